@@ -7,8 +7,7 @@ from typing import Any
 import jax
 
 import jaxsan
-from benchmarks import common
-from tests import datasets
+from benchmarks import common, datasets
 
 SETS = ("phishing", "mushrooms")
 SEEDS = 3

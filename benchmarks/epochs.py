@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import pytest
 import scipy.sparse
 import scipy.special
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 
 import jaxsan
-from benchmarks import common
-from tests import datasets
+from benchmarks import common, datasets
 
 SEEDS, TOL = 5, 1e-6
 GAP, FLOAT32_GAP = 1e-6, 1e-4  # Relative differences of two objectives that count as agreement.
@@ -242,7 +240,7 @@ def main() -> bool:
             parser.error(f"{name!r} is not a set; choose from {', '.join(names)}")
         try:
             datasets.path(name)
-        except pytest.skip.Exception as absent:
+        except FileNotFoundError as absent:
             parser.error(f"{absent}; name the sets that are")
     warnings.simplefilter("ignore", jaxsan.ConvergenceWarning)
     cases = [c for c in CASES if c.name in chosen and (arguments.slow or not c.is_slow)]

@@ -10,8 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 import jaxsan
-from benchmarks import common
-from tests import datasets
+from benchmarks import common, datasets
 
 SETS = ("phishing", "mushrooms", "ijcnn1", "a9a")
 

@@ -13,8 +13,7 @@ import numpy as np
 import scipy.special
 
 import jaxsan
-from benchmarks import common
-from tests import datasets
+from benchmarks import common, datasets
 
 SETS, COUNTS = ("ijcnn1", "a9a", "covtype.binary.scale"), (2, 4, 8)
 TOL, MAX_ROUNDS = 1e-6, 40

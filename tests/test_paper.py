@@ -7,6 +7,7 @@ import pytest
 from helpers import key, needs_kernel
 
 import jaxsan
+from benchmarks.datasets import binary
 
 
 @pytest.mark.slow
@@ -31,5 +32,5 @@ def test_the_loader_reads_test_files_and_csv(name, shape):
 
 
 def test_the_upper_half_of_the_labels_is_positive():
-    assert list(datasets.binary(np.array([2, 1, 2]))) == [1, -1, 1]
-    assert list(datasets.binary(np.array([7, 0, 3, 9]))) == [1, -1, -1, 1]
+    assert list(binary(np.array([2, 1, 2]))) == [1, -1, 1]
+    assert list(binary(np.array([7, 0, 3, 9]))) == [1, -1, -1, 1]

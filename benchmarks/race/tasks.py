@@ -7,7 +7,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.special import expit, softmax
 
-from tests import datasets
+from benchmarks import datasets
 
 TARGET = 1e-6
 
