@@ -10,7 +10,7 @@ import jaxsan
 
 
 @needs_kernel
-@pytest.mark.parametrize("name, limit", [("australian", 30), ("w8a", 30), ("sms_spam_tfidf", 20)])
+@pytest.mark.parametrize("name, limit", [("australian", 13), ("w8a", 9), ("sms_spam_tfidf", 9)])
 def test_binary_sets_converge_in_few_epochs_and_at_other_penalties(name, limit):
     X, y = datasets.paper_setup(name, dense=False)
     n, given = len(y), X.toarray() if name == "australian" else X
