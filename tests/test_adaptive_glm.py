@@ -19,6 +19,7 @@ from helpers import (
     key,
     make_data,
     make_options,
+    needs_kernel,
     pair,
 )
 
@@ -30,12 +31,12 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 N, D = awkward.TALL
 DENSE, CSR = np.asarray, scipy.sparse.csr_array
 
-# The metric, and two routes to the same steps. Tests that need one take the first. The "custom"
-# route spells out the loss and the penalty as the user's own functions, and so runs in XLA.
+# The metric, and two routes to the same steps: on the kernel, and in XLA. Tests that need one take
+# the first. The "custom" route spells out the loss and the penalty as the user's own functions.
 ROUTES = {
     "logistic": ("auto", (DENSE, "auto"), (CSR, "custom")),
-    "squared": ("auto", (CSR, "auto"), (DENSE, "auto")),
-    "pseudo_huber": ("diagonal", (DENSE, "auto"), (CSR, "auto")),
+    "squared": ("auto", (CSR, "auto"), (DENSE, "xla")),
+    "pseudo_huber": ("diagonal", (DENSE, "auto"), (CSR, "xla")),
     "poisson": ("full", (CSR, "auto"), (DENSE, "xla")),
     "multinomial": ("diagonal", (CSR, "auto"), (DENSE, "xla")),
 }
@@ -86,12 +87,14 @@ def assert_same_path(a, b):
     assert_close(a.params, b.params, 1e-6)
 
 
+@needs_kernel
 @pytest.mark.parametrize("loss", ROUTES)
 def test_every_loss_with_every_option_on_both_layouts_and_back_ends(loss):
     options = EVERY_OPTION.copy()
     if loss == "multinomial":
         options["offset"] = np.random.default_rng(0).normal(size=(N, 3)) / 3
     (first, f), (second, _) = (fit(*data(loss), loss, route, **options) for route in (0, 1))
+    assert (first.backend, second.backend) == ("native", "xla")
     assert_same_path(first, second)
     assert_close(first.value, f.value(first.params), 1e-13)
     assert_close(np.ravel(first.params), f.minimiser(), 1e-6)
