@@ -1,5 +1,6 @@
 """Small problems and comparisons. Compiling is what tests cost, so nearly all share one shape."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,10 +80,11 @@ def member(tree, index):
 
 
 def assert_close(actual, expected, tol=1e-10):
-    """Compares pytrees leaf by leaf. A NaN never passes."""
-    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
-        assert np.shape(a) == np.shape(b)
-        np.testing.assert_allclose(a, b, rtol=tol, atol=tol, equal_nan=False)
+    """Alone, chex would broadcast a scalar and take a NaN to equal a NaN."""
+    trees = jax.tree.map(np.asarray, (actual, expected))
+    chex.assert_trees_all_equal_shapes(*trees)
+    chex.assert_trees_all_close(*trees, rtol=tol, atol=tol)
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(trees))
 
 
 def assert_same_solution(actual, expected):

@@ -2,10 +2,10 @@
 
 import pickle
 
-import jax
+import chex
 import numpy as np
 import pytest
-from helpers import D, as_tree, assert_close, failed_solve, key, make_data, tree_problem
+from helpers import D, as_tree, failed_solve, key, make_data, tree_problem
 
 import jaxsan
 
@@ -42,8 +42,8 @@ def test_a_resumed_solve_equals_the_unbroken_one(case, through, tmp_path):
 
     whole, first = (run(key=key(1), params=start, max_epochs=k) for k in (5, 2))
     restored = through(first.state, solver.init(problem, params=start), tmp_path)
-    assert jax.tree.structure(restored) == jax.tree.structure(first.state)
-    assert_close(run(state=restored, max_epochs=3).state, whole.state, 0)
+    chex.assert_trees_all_equal(restored, first.state, strict=True)
+    chex.assert_trees_all_equal(run(state=restored, max_epochs=3).state, whole.state, strict=True)
 
 
 @pytest.mark.parametrize("through", [through_pickle, through_orbax])
@@ -53,4 +53,6 @@ def test_a_state_from_inside_an_epoch_resumes_exactly(through, tmp_path):
     for _ in range(7):
         state = solver.update(problem, state)
     restored = through(state, template, tmp_path)
-    assert_close(solver.epoch(problem, restored), solver.epoch(problem, state), 0)
+    chex.assert_trees_all_equal(
+        solver.epoch(problem, restored), solver.epoch(problem, state), strict=True
+    )

@@ -3,6 +3,7 @@
 import functools
 import pickle
 
+import chex
 import jax
 import numpy as np
 import oracle
@@ -88,7 +89,7 @@ def test_it_finds_the_minimum_over_a_pytree(solver):
     start = as_tree(np.zeros(D))
     solution = jaxsan.solve(tree_problem(X, Y), solver, params=start)
     assert solution.converged and solution.backend == "xla"
-    assert jax.tree.structure(solution.params) == jax.tree.structure(start)
+    chex.assert_trees_all_equal_shapes_and_dtypes(solution.params, start)
     assert oracle.GLM(X, Y).grad_norm(as_vector(solution.params)) <= 1e-6
 
 
@@ -109,8 +110,8 @@ def test_steps_are_pure_and_keep_the_type_of_the_state(solver, problem):
         functools.partial(solver.update, index=rows(solver, 3)),
     ):
         after = step(problem, state)
-        assert_close(step(problem, state), after, 0)
-        assert_close(state, before, 0)
+        chex.assert_trees_all_equal(step(problem, state), after, strict=True)
+        chex.assert_trees_all_equal(state, before, strict=True)
         assert jax.tree.map(jax.typeof, after) == jax.tree.map(jax.typeof, state)
     with pytest.raises(AttributeError):
         state.params = None
@@ -179,7 +180,7 @@ def test_five_epochs_and_five_more_are_ten(solver, problem):
         assert resumed.epochs == 5
         assert_close((resumed.params, resumed.state), (ten.params, ten.state))
         assert_close(resumed.history.value, ten.history.value[5:])
-    assert_close(five.state, before, 0)
+    chex.assert_trees_all_equal(five.state, before, strict=True)
 
 
 @pytest.mark.parametrize("n, d", [(N - 1, D), (N, D - 1)])

@@ -1,5 +1,6 @@
 """Awkward but valid input, of the kinds that have tripped other solvers."""
 
+import chex
 import jax
 import numpy as np
 import oracle
@@ -178,7 +179,7 @@ def test_a_problem_keeps_its_own_copy_of_the_data():
     problems = jaxsan.glm(X, y, offset=y), jaxsan.finite_sum(jax.numpy.vdot, X)
     before = jax.tree.map(np.array, problems)
     X[:], y[:] = 0, 0
-    assert_close(problems, before, 0)
+    chex.assert_trees_all_equal(problems, before, strict=True)
 
 
 def test_three_penalties_over_five_sparse_folds_compile_once(compilations):

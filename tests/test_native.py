@@ -84,7 +84,7 @@ def check_steps(outputs, f, a, method, tol=1e-10, indices=None):
 
 def check_sweep(outputs, f, a, tol=1e-10):
     w, f.strengths = a["params"], 0 * f.strengths
-    assert_close(outputs, (f.value(w), f.grad(w), f.X @ w + f.offsets), tol)
+    assert_close(tuple(outputs), (f.value(w), f.grad(w), f.X @ w + f.offsets), tol)
 
 
 @needs_kernel

@@ -3,6 +3,7 @@
 import functools
 import pickle
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -292,7 +293,7 @@ def test_pytrees_keep_their_dtypes(dtypes, linear_solver):
     assert_close(np.array(params["w"], float), optimum(), 0.03)
     call = functools.partial(optimizer.update, index=0, value_fn=tree_loss)
     step, _ = jax.eval_shape(call, params, state, params)
-    assert tuple(x.dtype.name for x in step["w"]) == dtypes
+    chex.assert_trees_all_equal_shapes_and_dtypes(step, start)
 
 
 def test_a_donated_state_resumes_exactly_from_a_pickle():
@@ -301,7 +302,7 @@ def test_a_donated_state_resumes_exactly_from_a_pickle():
     saved = pickle.dumps(carry)
     unbroken = functools.reduce(step, IID[17:40], carry)
     resumed = functools.reduce(step, IID[17:40], pickle.loads(saved))
-    jax.tree.map(np.testing.assert_array_equal, resumed, unbroken)
+    chex.assert_trees_all_equal(resumed, unbroken, strict=True)
     assert_close(resumed[0], transcription(IID[:40], 1.0)[0], 1e-12)
 
 

@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,10 +102,8 @@ def float32_resumes_exactly_from_orbax():
         checkpointer.save(Path(folder, "state"), state)
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(Path(folder, "state"), first)
-    ends = [jax.tree.leaves(solver.epoch(problem, s)) for s in (state, restored)]
     assert state.params.dtype == np.float32
-    for ours, theirs in zip(*ends, strict=True):
-        np.testing.assert_array_equal(ours, theirs)
+    chex.assert_trees_all_equal(*[solver.epoch(problem, s) for s in (state, restored)], strict=True)
 
 
 @pytest.mark.slow
