@@ -1,7 +1,7 @@
 # Every target does its own set-up, in a virtual environment.
 #   make demo       fit a real data set, and save a convergence plot
 #   make test       run the tests; ARGS="..." goes to pytest, and ARGS="-m slow" runs the rest
-#   make lint       run ruff and mypy
+#   make lint       run ruff, mypy and clang-format
 #   make notebooks  run the notebooks; ARGS="--save FOLDER" keeps copies with outputs
 #   make setup      only the set-up
 #   make clean      remove the environment and all that was built
@@ -39,6 +39,7 @@ lint: setup
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)/*.cc $(KERNEL)/*.h benchmarks/*.cc
 
 setup: $(INSTALLED)
 

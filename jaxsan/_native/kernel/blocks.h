@@ -9,18 +9,15 @@ constexpr Index kGroup = 4;  // Dense rows that share each load of w, and each s
 
 // What to do to each entry of X first.
 struct Plain {
-  template <class V>
-  V operator()(V x) const { return x; }
+  template <class V> V operator()(V x) const { return x; }
 };
 
 struct Square {
-  template <class V>
-  auto operator()(V x) const { return 1.0 * x * x; }
+  template <class V> auto operator()(V x) const { return 1.0 * x * x; }
 };
 
 // A vector as `multiply` reads it. Sparse rows need no padding, and their vectors can be huge.
-template <class T>
-class Operand {
+template <class T> class Operand {
  public:
   Operand(const T* values, Index d, bool is_sparse)
       : copy_(is_sparse && std::is_same_v<T, double> ? 0 : padded<double>(d)), data(&copy_[0]) {
@@ -65,8 +62,7 @@ void accumulate(S, const Rows& rows, Index first, Index count, const double* slo
 }
 
 // A whole block of dense rows that vectors can cover.
-template <class T>
-struct DenseBlock : DenseRows<T> {};
+template <class T> struct DenseBlock : DenseRows<T> {};
 
 template <class S, class T, class Entry = Plain>
 void multiply(S, const DenseBlock<T>& rows, Index first, Index, const double* w, double* t,
@@ -84,8 +80,8 @@ void multiply(S, const DenseBlock<T>& rows, Index first, Index, const double* w,
 }
 
 template <class S, class T, class Entry = Plain>
-void accumulate(S, const DenseBlock<T>& rows, Index first, Index, const double* slopes,
-                double* sum, Entry entry = {}) {
+void accumulate(S, const DenseBlock<T>& rows, Index first, Index, const double* slopes, double* sum,
+                Entry entry = {}) {
   for (Index b = 0; b < kBlock; b += kGroup) {
     const T* a = rows[first + b].values;
     // Memory would idle during this half of the work, so fetch the next block meanwhile.
@@ -132,7 +128,9 @@ inline void for_classes(Simd<double, kBytes> simd, Index c, Index k, const Body&
 template <class S, class Row, class T>
 inline void multiply_row(S widest, const Row& row, const T* w, Index k, double* t) {
   for_classes(widest, 0, k, [=](auto simd, Index c) {
-    const auto term = [&](Index i) { return double(row.values[i]) * simd.load(w + row.column(i) * k + c); };
+    const auto term = [&](Index i) {
+      return double(row.values[i]) * simd.load(w + row.column(i) * k + c);
+    };
     typename decltype(simd)::Vector sum{};
     Index i = 0;
     for (; i + 1 < row.size; i += 2) sum += term(i) + term(i + 1);

@@ -27,8 +27,7 @@ inline void require(bool condition, const char* what) {
 }
 
 // One member's part of an operand, of rank at most 2.
-template <class T>
-struct Array {
+template <class T> struct Array {
   T* data = nullptr;
   Index rank = 0, rows = 1, columns = 1;
 
@@ -50,8 +49,7 @@ struct Array {
 };
 
 // Runs task(0..count) on XLA's threads. The caller works too, so a busy pool cannot block it.
-template <class Task>
-void parallel_for(ffi::ThreadPool& pool, Index count, const Task& task) {
+template <class Task> void parallel_for(ffi::ThreadPool& pool, Index count, const Task& task) {
   struct Progress {
     std::atomic<Index> next{0}, finished{0};
     std::atomic<bool> failed{false};
@@ -85,15 +83,13 @@ class Member {
       : pool(pool), inputs_(inputs), outputs_(outputs), attributes_(attributes), batch_(batch),
         number_(number) {}
 
-  template <class T>
-  Array<const T> input() {
+  template <class T> Array<const T> input() {
     auto buffer = inputs_.get<ffi::AnyBuffer>(next_input_++);
     require(buffer.has_value(), "an input is missing");
     return slice<const T>(*buffer, /*may_be_shared=*/true);
   }
 
-  template <class T>
-  Array<T> output() {
+  template <class T> Array<T> output() {
     auto buffer = outputs_.get<ffi::AnyBuffer>(next_output_++);
     require(buffer.has_value(), "an output is missing");
     return slice<T>(**buffer, /*may_be_shared=*/false);
@@ -108,8 +104,7 @@ class Member {
   ffi::ThreadPool& pool;
 
  private:
-  template <class T>
-  Array<T> slice(ffi::AnyBuffer buffer, bool may_be_shared) const {
+  template <class T> Array<T> slice(ffi::AnyBuffer buffer, bool may_be_shared) const {
     using Plain = std::remove_const_t<T>;
     constexpr auto type = std::is_same_v<Plain, double>     ? ffi::F64
                           : std::is_same_v<Plain, float>    ? ffi::F32
@@ -168,10 +163,10 @@ ffi::Error handle(ffi::RemainingArgs inputs, ffi::RemainingRets outputs, ffi::Di
   }
 }
 
-#define JAXSAN_EXPORT(symbol, Kernel)                                                            \
-  extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* symbol(XLA_FFI_CallFrame*);   \
-  XLA_FFI_DEFINE_HANDLER_SYMBOL(symbol, jaxsan::handle<Kernel>,                                  \
-                                xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs()    \
-                                    .Ctx<xla::ffi::ThreadPool>())
+#define JAXSAN_EXPORT(symbol, Kernel)                                                          \
+  extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* symbol(XLA_FFI_CallFrame*); \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(                                                               \
+      symbol, jaxsan::handle<Kernel>,                                                          \
+      xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs().Ctx<xla::ffi::ThreadPool>())
 
 }  // namespace jaxsan

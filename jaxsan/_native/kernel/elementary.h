@@ -7,8 +7,7 @@
 
 namespace jaxsan {
 
-template <class To, class From>
-inline To bit_cast(From x) {
+template <class To, class From> inline To bit_cast(From x) {
   To result;
   std::memcpy(&result, &x, sizeof result);
   return result;
@@ -23,8 +22,8 @@ inline double exponential(double x) {
   // In pairs, for a short chain of dependent operations: a row step waits for this result.
   const double low = (1.0 / 2 + r * (1.0 / 6)) + r2 * (1.0 / 24 + r * (1.0 / 120));
   const double middle = (1.0 / 720 + r * (1.0 / 5040)) + r2 * (1.0 / 40320 + r * (1.0 / 362880));
-  const double high = (1.0 / 3628800 + r * (1.0 / 39916800)) +
-                      r2 * (1.0 / 479001600 + r * (1.0 / 6227020800));
+  const double high =
+      (1.0 / 3628800 + r * (1.0 / 39916800)) + r2 * (1.0 / 479001600 + r * (1.0 / 6227020800));
   const double series = 1 + (r + r2 * (low + r4 * (middle + r4 * high)));
   const double result = series * bit_cast<double>((bit_cast<uint64_t>(shifted) + 1023) << 52);
   return x < -708 ? 0 : x > 709 ? std::numeric_limits<double>::infinity() : result;

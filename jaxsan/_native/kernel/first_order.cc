@@ -8,15 +8,13 @@ namespace {
 constexpr Index kAhead = 8;  // Steps between a prefetch and its use.
 
 // A private copy of a vector, padded with zeros.
-template <class T>
-struct Padded : Scratch<T> {
+template <class T> struct Padded : Scratch<T> {
   Padded(const T* source, Index d) : Scratch<T>(padded<T>(d)) { std::copy_n(source, d, data()); }
   T* data() const { return &(*this)[0]; }
 };
 
 // The operands that both methods start with, as FirstOrderSolver._call_native passes them.
-template <class T>
-class Steps {
+template <class T> class Steps {
   Data<T> data_;
   const Array<const int32_t> indices_;
   const Array<const T> strengths_, numbers_;
@@ -50,8 +48,7 @@ class Steps {
 
   // Calls step(simd, j, a, factors, inside) for each row j of the order, and soon(j) some steps
   // before. Past d, the row a holds other numbers, and the factors and `inside` are zero.
-  template <class Soon, class Step>
-  void run(const T* w, const Soon& soon, const Step& step) {
+  template <class Soon, class Step> void run(const T* w, const Soon& soon, const Step& step) {
     const Index width = padded<T>(d);
     Scratch<T> scratch(3 * width);
     T *factors = &scratch[0], *inside = factors + width, *spare_row = inside + width;
@@ -78,15 +75,13 @@ class Steps {
   }
 };
 
-template <class S, class T>
-T dot(const T* a, const T* w, Index d) {
+template <class S, class T> T dot(const T* a, const T* w, Index d) {
   typename S::Vector total{};
   for (Index i = 0; i < d; i += S::kLanes) total += S::load(a + i) * S::load(w + i);
   return S::sum(total);
 }
 
-template <class T>
-struct SagSteps {
+template <class T> struct SagSteps {
   static void run(Member& member) {
     Steps<T> steps(member);
     const Index n = steps.n, d = steps.d;
@@ -126,8 +121,7 @@ struct SagSteps {
   }
 };
 
-template <class T>
-struct SvrgSteps {
+template <class T> struct SvrgSteps {
   static void run(Member& member) {
     Steps<T> steps(member);
     const Index d = steps.d;

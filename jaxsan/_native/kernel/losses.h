@@ -61,8 +61,7 @@ inline double softmax(double* t, Index k, double y) {
 }
 
 // Calls body(loss) for a loss of one margin.
-template <class Body>
-inline auto with_loss(Index id, const Body& body) {
+template <class Body> inline auto with_loss(Index id, const Body& body) {
   switch (id) {
     case kLogistic: return body(Logistic{});
     case kSquared: return body(Squared{});

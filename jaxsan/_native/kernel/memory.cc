@@ -11,8 +11,7 @@ namespace {
 
 constexpr Index kHugePage = 2 << 20;
 
-template <class T>
-struct Zeros {
+template <class T> struct Zeros {
   static void run(Member& member) {
     const auto out = member.output<T>();
     const Index step = kHugePage / sizeof(T), size = out.size();

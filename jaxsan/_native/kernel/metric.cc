@@ -1,4 +1,4 @@
-// What builds a full metric. See gram, inverse_root and transform in products.py.
+// What builds a full metric. See GLM.gram, GLM.inverse_root and metrics.transform.
 #include <cmath>
 
 #include "blocks.h"
@@ -22,14 +22,12 @@ inline void multiply_tile(const double* a, Index a_row, Index a_step, const doub
 // An odd number of cache lines, so that a column of a matrix does not fall into one cache set.
 Index stride_for(Index width) { return width | 8; }
 
-template <class Row>
-inline void unpack(const Row& row, double scale, double* target, Index d) {
+template <class Row> inline void unpack(const Row& row, double scale, double* target, Index d) {
   if (row.size < d) std::fill_n(target, d, 0);
   for (Index i = 0; i < row.size; ++i) target[row.column(i)] = scale * row.values[i];
 }
 
-template <class T>
-struct Gram {
+template <class T> struct Gram {
   static void run(Member& member) {
     Data<T> data(member);
     const auto weights = member.input<T>().shaped(data.n);
@@ -74,9 +72,10 @@ struct Gram {
       const Index length = rows.entries() / data.n + 1;
       const bool mostly_zero = 4 * length < d;
       Parts parts(data.n, used * (mostly_zero ? length * length : d * d / 16), width * stride);
-      const double* sums = parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
-        mostly_zero ? by_entries(rows, begin, end, sum) : by_tiles(simd, rows, begin, end, sum);
-      });
+      const double* sums =
+          parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
+            mostly_zero ? by_entries(rows, begin, end, sum) : by_tiles(simd, rows, begin, end, sum);
+          });
       for (Index r = 0; r < d; ++r) {
         for (Index c = 0; c <= r; ++c) out[r * d + c] = out[c * d + r] = sums[r * stride + c];
       }
@@ -106,8 +105,7 @@ bool eliminate(Array<const T> matrix, const double* scales, double ridge, double
   return true;
 }
 
-template <class T>
-struct InverseRoot {
+template <class T> struct InverseRoot {
   static void run(Member& member) {
     const auto input = member.input<T>();
     const Index d = input.rows;
@@ -119,10 +117,12 @@ struct InverseRoot {
     }
     bool found = false;
     for (Index attempt = 0; attempt < ridges.rows && !found; ++attempt) {
-      vectorised<double>([&](auto) { found = eliminate(matrix, scales.data(), ridges[attempt], factors.data()); });
+      vectorised<double>(
+          [&](auto) { found = eliminate(matrix, scales.data(), ridges[attempt], factors.data()); });
     }
     for (Index r = 0; r < d; ++r) {
-      for (Index c = 0; c < d; ++c) out[r * d + c] = c < r ? 0 : found ? scales[r] * factors[c * d + r] : NAN;
+      for (Index c = 0; c < d; ++c)
+        out[r * d + c] = c < r ? 0 : found ? scales[r] * factors[c * d + r] : NAN;
     }
   }
 };
@@ -169,8 +169,7 @@ void transform_block(S, const SparseRows<T>& rows, Index first, Index count, con
   }
 }
 
-template <class T>
-struct Transform {
+template <class T> struct Transform {
   static void run(Member& member) {
     Data<T> data(member);
     const auto input = member.input<T>();
@@ -185,22 +184,24 @@ struct Transform {
     for (Index r = 0; r < d; ++r) std::copy_n(&given[r * d], d, &basis[r * stride]);
 
     data.with_matrix(d, [&](const auto& rows) {
-      Parts(n, rows.entries() * d / 4, 0).run(member.pool, [&](auto simd, Index begin, Index end, double*) {
-        using S = decltype(simd);
-        Scratch<double> spare(kBlock * stride);
-        for (Index first = begin; first < end; first += kBlock) {
-          const Index count = std::min(kBlock, end - first);
-          transform_block(simd, rows, first, count, &basis[0], stride, &spare[0], &out[first * width]);
-          for (Index j = first; j < first + count; ++j) {
-            typename S::Vector sum{};
-            for (Index c = 0; c < width; c += S::kLanes) {
-              const auto z = S::load(&out[j * width + c]);
-              sum += z * z;
+      Parts(n, rows.entries() * d / 4, 0)
+          .run(member.pool, [&](auto simd, Index begin, Index end, double*) {
+            using S = decltype(simd);
+            Scratch<double> spare(kBlock * stride);
+            for (Index first = begin; first < end; first += kBlock) {
+              const Index count = std::min(kBlock, end - first);
+              transform_block(simd, rows, first, count, &basis[0], stride, &spare[0],
+                              &out[first * width]);
+              for (Index j = first; j < first + count; ++j) {
+                typename S::Vector sum{};
+                for (Index c = 0; c < width; c += S::kLanes) {
+                  const auto z = S::load(&out[j * width + c]);
+                  sum += z * z;
+                }
+                norms[j] = S::sum(sum);
+              }
             }
-            norms[j] = S::sum(sum);
-          }
-        }
-      });
+          });
     });
   }
 };

@@ -42,8 +42,7 @@ class Shuffle {
   uint32_t n_, mask_, half_, words_[kTurns], rotations_[kTurns];
 };
 
-template <class T>
-struct Visits {
+template <class T> struct Visits {
   static void run(Member& member) {
     const auto curvatures = member.input<T>().shaped(kAny);
     const Index n = curvatures.rows;
@@ -72,7 +71,8 @@ struct Visits {
 #pragma omp simd reduction(+ : base)
       for (Index j = 0; j < n; ++j) base += least(leverage(j));
       const double wanted = base + extra * extra_scale;
-      const double scale = n / std::max<double>(n, wanted), spare = std::max(n - wanted, 0.0) / total;
+      const double scale = n / std::max<double>(n, wanted),
+                   spare = std::max(n - wanted, 0.0) / total;
 
       // Marks where each row's run of visits ends. A running count then lists the rows.
       double end = (words[0] >> 9) * 0x1p-23, visits[kBlock];
@@ -82,7 +82,8 @@ struct Visits {
           const double u = leverage(first + b);
           visits[b] = (least(u) + (u > 1 ? u - 1 : 0) * extra_scale) * scale + u * spare;
         }
-        for (Index b = 0; b < count; ++b) end += visits[b], ++rows[end >= 0 && end < n ? Index(end) : n];
+        for (Index b = 0; b < count; ++b)
+          end += visits[b], ++rows[end >= 0 && end < n ? Index(end) : n];
       }
       for (Index j = 0, row = 0; j < n; ++j) rows[j] = row += rows[j];
     });

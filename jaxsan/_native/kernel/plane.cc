@@ -7,8 +7,7 @@ namespace {
 
 constexpr Index kSums = 7;
 
-template <class T>
-struct Plane {
+template <class T> struct Plane {
   static void run(Member& member) {
     Data<T> data(member);
     const bool has_classes = data.loss == kMultinomial;

@@ -1,11 +1,10 @@
-// Products of X with vectors. See products.py.
+// Products of X with vectors. See GLM.multiply and GLM.moments.
 #include "blocks.h"
 
 namespace jaxsan {
 namespace {
 
-template <class T>
-struct Multiply {
+template <class T> struct Multiply {
   static void run(Member& member) {
     Data<T> data(member);
     const auto vector = member.input<T>();
@@ -15,27 +14,27 @@ struct Multiply {
     const Operand<T> w(vector.data, k == 1 ? d : 0, data.is_sparse());
 
     data.with_matrix(d, [&](const auto& rows) {
-      Parts(data.n, rows.entries() * k, 0).run(member.pool, [&](auto simd, Index begin, Index end, double*) {
-        Scratch<double> t(std::max(kBlock, k));
-        if (k != 1) {
-          for (Index j = begin; j < end; ++j) {
-            multiply_row(simd, rows[j], vector.data, k, &t[0]);
-            std::copy_n(&t[0], k, &out[j * k]);
-          }
-          return;
-        }
-        for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
-          if (squared) multiply(simd, block, first, count, w.data, &t[0], Square{});
-          else multiply(simd, block, first, count, w.data, &t[0]);
-          std::copy_n(&t[0], count, &out[first]);
-        });
-      });
+      Parts(data.n, rows.entries() * k, 0)
+          .run(member.pool, [&](auto simd, Index begin, Index end, double*) {
+            Scratch<double> t(std::max(kBlock, k));
+            if (k != 1) {
+              for (Index j = begin; j < end; ++j) {
+                multiply_row(simd, rows[j], vector.data, k, &t[0]);
+                std::copy_n(&t[0], k, &out[j * k]);
+              }
+              return;
+            }
+            for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
+              if (squared) multiply(simd, block, first, count, w.data, &t[0], Square{});
+              else multiply(simd, block, first, count, w.data, &t[0]);
+              std::copy_n(&t[0], count, &out[first]);
+            });
+          });
     });
   }
 };
 
-template <class T>
-struct Moments {
+template <class T> struct Moments {
   static void run(Member& member) {
     Data<T> data(member);
     const auto weights = member.input<T>().shaped(data.n);
@@ -45,15 +44,16 @@ struct Moments {
 
     data.with_matrix(d, [&](const auto& rows) {
       Parts parts(data.n, 2 * rows.entries(), 2 * width);
-      const double* sums = parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
-        for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
-          double own[kBlock];
-          std::copy_n(&weights[first], count, own);
-          if (std::count(own, own + count, 0) == count) return;
-          accumulate(simd, block, first, count, own, sum);
-          accumulate(simd, block, first, count, own, sum + width, Square{});
-        });
-      });
+      const double* sums =
+          parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
+            for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
+              double own[kBlock];
+              std::copy_n(&weights[first], count, own);
+              if (std::count(own, own + count, 0) == count) return;
+              accumulate(simd, block, first, count, own, sum);
+              accumulate(simd, block, first, count, own, sum + width, Square{});
+            });
+          });
       std::copy_n(sums, d, means.data);
       std::copy_n(sums + width, d, squares.data);
     });

@@ -14,16 +14,14 @@ inline void prefetch(const void* address) {
 }
 
 // Asks for the start of a row that a coming step needs. The hardware follows on from there.
-template <class T>
-inline void prefetch(const T* data, Index count, Index most_bytes = 1024) {
+template <class T> inline void prefetch(const T* data, Index count, Index most_bytes = 1024) {
   const char* bytes = reinterpret_cast<const char*>(data);
   const Index size = std::min<Index>(count * sizeof(T), most_bytes);
   for (Index i = 0; i < size; i += 64) prefetch(bytes + i);
   if (size > 0) prefetch(bytes + size - 1);
 }
 
-template <class T>
-struct DenseRow {
+template <class T> struct DenseRow {
   const T* values;
   Index size;
 
@@ -31,8 +29,7 @@ struct DenseRow {
   void prefetch_beyond(Index) const {}
 };
 
-template <class T>
-struct SparseRow {
+template <class T> struct SparseRow {
   const T* values;
   const int32_t* columns;
   Index size;
@@ -48,8 +45,7 @@ struct SparseRow {
   }
 };
 
-template <class T>
-struct DenseRows {
+template <class T> struct DenseRows {
   const T* values;
   Index n, d;
 
@@ -69,8 +65,7 @@ struct DenseRows {
   }
 };
 
-template <class T>
-struct SparseRows {
+template <class T> struct SparseRows {
   const T* values;
   const int32_t *columns, *starts;
   Index n, d, capacity;
@@ -99,8 +94,7 @@ struct SparseRows {
   }
 };
 
-template <class T>
-class Data {
+template <class T> class Data {
  public:
   explicit Data(Member& member)
       : values_(member.input<T>()), columns_(member.input<int32_t>()),
@@ -111,16 +105,14 @@ class Data {
   }
 
   // Checks the offsets against k margins a row, and goes on as with_matrix.
-  template <class Body>
-  void with_rows(Index d, Index k, const Body& body) {
+  template <class Body> void with_rows(Index d, Index k, const Body& body) {
     require(k > 0, "there are no classes");
     offsets_.data = offsets_.optional(n, k);
     with_matrix(d, body);
   }
 
   // Checks X against d columns, and calls body(rows).
-  template <class Body>
-  void with_matrix(Index d, const Body& body) const {
+  template <class Body> void with_matrix(Index d, const Body& body) const {
     require(d > 0, "there are no parameters");
     if (!is_sparse()) return body(DenseRows<T>{values_.shaped(n, d).data, n, d});
     const Index capacity = values_.shaped(kAny).rows;
@@ -166,12 +158,11 @@ class Parts {
  public:
   // `work` counts multiplications. Each part has a sum of `width` numbers to clear and to add up.
   Parts(Index n, Index work, Index width)
-      : n_(n), count_(count_for(work, width)),
-        width_(width), stride_(padded<double>(width) + 32), sums_(count_ * stride_) {}
+      : n_(n), count_(count_for(work, width)), width_(width), stride_(padded<double>(width) + 32),
+        sums_(count_ * stride_) {}
 
   // Runs loop(simd, first, end, sum) for each part, and returns the total of their sums.
-  template <class Loop>
-  const double* run(ffi::ThreadPool& pool, const Loop& loop) {
+  template <class Loop> const double* run(ffi::ThreadPool& pool, const Loop& loop) {
     parallel_for(pool, count_, [&](Index part) {
       vectorised<double>(
           [&](auto simd) { loop(simd, start(part), start(part + 1), &sums_[part * stride_]); });
@@ -205,8 +196,7 @@ struct Order {
 
   bool is_row(Index j) const { return j >= 0 && j < n; }
 
-  template <class Body>
-  void look_ahead(Index step, const Body& body) const {
+  template <class Body> void look_ahead(Index step, const Body& body) const {
     if (step < indices.rows && is_row(indices[step])) body(indices[step]);
   }
 };

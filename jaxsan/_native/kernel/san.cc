@@ -1,4 +1,4 @@
-// Steps of SAN and SANA on a GLM. See row_step in splitting.py and GLM.newton_direction.
+// Steps of SAN and SANA on a GLM. See SAN._step and GLM.newton_direction.
 #include "losses.h"
 #include "rows.h"
 
@@ -7,8 +7,7 @@ namespace {
 
 constexpr Index kAhead = 8;  // Steps between a prefetch and its use.
 
-template <class T>
-struct SanSteps {
+template <class T> struct SanSteps {
   static void run(Member& member) {
     Data<T> data(member);
     const Index n = data.n;

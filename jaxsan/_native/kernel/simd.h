@@ -9,15 +9,13 @@
 namespace jaxsan {
 
 // Working vectors are padded with zeros to a multiple of this, so no loop needs a scalar tail.
-template <class T>
-constexpr Index padded(Index size) {
+template <class T> constexpr Index padded(Index size) {
   constexpr Index lanes = 64 / sizeof(T);
   return (size + lanes - 1) / lanes * lanes;
 }
 
 // Zeroed working memory that starts and ends on a cache line of its own.
-template <class T>
-class Scratch {
+template <class T> class Scratch {
  public:
   explicit Scratch(Index size) : memory_(size + 128 / sizeof(T)) {
     data_ = memory_.data() + -reinterpret_cast<uintptr_t>(memory_.data()) % 64 / sizeof(T);
@@ -31,18 +29,15 @@ class Scratch {
   T* data_;
 };
 
-template <class T, int kBytes>
-struct Simd {
+template <class T, int kBytes> struct Simd {
   typedef T Vector __attribute__((vector_size(kBytes)));
   static constexpr Index kLanes = kBytes / sizeof(T);
 
-  template <class From>
-  static Vector load(const From* source) {
+  template <class From> static Vector load(const From* source) {
     return load(source, std::make_index_sequence<kLanes>{});
   }
 
-  template <class To>
-  static void store(To* target, Vector v) {
+  template <class To> static void store(To* target, Vector v) {
     typedef To Unaligned __attribute__((vector_size(kLanes * sizeof(To)), aligned(sizeof(To))));
     *reinterpret_cast<Unaligned*>(target) = __builtin_convertvector(v, Unaligned);
   }
@@ -65,23 +60,26 @@ struct Simd {
     else return Vector{T(v[kLane])...};
   }
 
-  template <size_t... kLane>
-  static auto fold(Vector v, std::index_sequence<kLane...>) {
+  template <size_t... kLane> static auto fold(Vector v, std::index_sequence<kLane...>) {
     using Half = typename Simd<T, kBytes / 2>::Vector;
     return Half{v[kLane]...} + Half{v[kLanes / 2 + kLane]...};
   }
 };
 
-template <class T, class Loop>
-__attribute__((flatten)) void run_baseline(Loop loop) { loop(Simd<T, 16>{}); }
+template <class T, class Loop> __attribute__((flatten)) void run_baseline(Loop loop) {
+  loop(Simd<T, 16>{});
+}
 
 #if defined(__x86_64__)
 template <class T, class Loop>
-__attribute__((flatten, target("avx2,fma"))) void run_avx2(Loop loop) { loop(Simd<T, 32>{}); }
+__attribute__((flatten, target("avx2,fma"))) void run_avx2(Loop loop) {
+  loop(Simd<T, 32>{});
+}
 
 template <class T, class Loop>
-__attribute__((flatten, target("avx512f,avx512vl,avx512dq,avx2,fma")))
-void run_avx512(Loop loop) { loop(Simd<T, 64>{}); }
+__attribute__((flatten, target("avx512f,avx512vl,avx512dq,avx2,fma"))) void run_avx512(Loop loop) {
+  loop(Simd<T, 64>{});
+}
 #endif
 
 // The widest vectors to use, in bytes. JAXSAN_VECTOR_BYTES lowers it, to test the other loops.
@@ -99,8 +97,7 @@ inline int vector_bytes() {
 }
 
 // Compiles loop(simd), with all that it calls, for each instruction set, and runs the best one.
-template <class T, class Loop>
-void vectorised(const Loop& loop) {
+template <class T, class Loop> void vectorised(const Loop& loop) {
 #if defined(__x86_64__)
   if (vector_bytes() >= 64) return run_avx512<T>(loop);
   if (vector_bytes() >= 32) return run_avx2<T>(loop);

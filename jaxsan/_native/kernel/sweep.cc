@@ -6,8 +6,7 @@
 namespace jaxsan {
 namespace {
 
-template <class T>
-struct RowTerms {
+template <class T> struct RowTerms {
   T *margins, *slopes, *curvatures;
 };
 
@@ -56,8 +55,7 @@ double sweep_classes(S simd, const Data<T>& data, const Row& row, Index j, Index
   return weight * value;
 }
 
-template <class T>
-struct Sweep {
+template <class T> struct Sweep {
   static void run(Member& member) {
     Data<T> data(member);
     const bool has_classes = data.loss == kMultinomial;
@@ -70,18 +68,20 @@ struct Sweep {
 
     data.with_rows(d, k, [&](const auto& rows) {
       Parts parts(n, (rows.entries() + 16 * n) * k, width + 1);
-      const double* sums = parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
-        if (has_classes) {
-          Scratch<double> p(padded<double>(k));
-          for (Index j = begin; j < end; ++j) {
-            sum[width] += sweep_classes(simd, data, rows[j], j, k, params.data, &p[0], sum, out);
-          }
-          return;
-        }
-        for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
-          sum[width] += sweep_block(simd, data, block, first, count, w.data, sum, out);
-        });
-      });
+      const double* sums =
+          parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
+            if (has_classes) {
+              Scratch<double> p(padded<double>(k));
+              for (Index j = begin; j < end; ++j) {
+                sum[width] +=
+                    sweep_classes(simd, data, rows[j], j, k, params.data, &p[0], sum, out);
+              }
+              return;
+            }
+            for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
+              sum[width] += sweep_block(simd, data, block, first, count, w.data, sum, out);
+            });
+          });
       for (Index i = 0; i < d * k; ++i) gradient[i] = sums[i] * (1.0 / n);
       loss[0] = sums[width] / n;
     });
