@@ -103,7 +103,7 @@ def epoch_against_reading(read: Any, n: int, d: int) -> list[bool]:
 
     @jax.jit
     def walk(problem: Any, state: Any) -> Any:
-        return glm_epoch.steps(problem, state, jnp.int32(n), "native", "auto").walk
+        return glm_epoch.steps(problem.on_backend("native"), state, jnp.int32(n), "auto").walk
 
     runs = (
         lambda: read(X.ctypes.data, d, order.ctypes.data, n),

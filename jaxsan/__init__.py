@@ -3,31 +3,37 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
+from jaxsan import _stored  # noqa: F401
 from jaxsan._driver.solution import Solution
 from jaxsan._driver.solve import solve
+from jaxsan._native import loops as _loops  # noqa: F401
+from jaxsan._problems.base import Problem
 from jaxsan._problems.finite_sum import finite_sum
-from jaxsan._problems.glm import glm
+from jaxsan._problems.glm_input import glm
 from jaxsan._problems.losses import custom_loss
 from jaxsan._problems.penalties import custom_penalty, l2, pseudo_huber
 from jaxsan._problems.shard import shard
 from jaxsan._snrvm.solver import snrvm
 from jaxsan._solvers.adaptive.solver import adaptive_san
-from jaxsan._solvers.iqn import iqn
-from jaxsan._solvers.sag import sag
-from jaxsan._solvers.san import san
-from jaxsan._solvers.san_id import san_id
-from jaxsan._solvers.sana import sana
-from jaxsan._solvers.snm import snm
-from jaxsan._solvers.splitting import SANState
-from jaxsan._solvers.svrg import svrg
+from jaxsan._solvers.base import Solver
+from jaxsan._solvers.paper.san import san
+from jaxsan._solvers.paper.san_id import san_id
+from jaxsan._solvers.paper.sana import sana
+from jaxsan._solvers.paper.state import SANState
+from jaxsan._solvers.rivals.iqn import iqn
+from jaxsan._solvers.rivals.sag import sag
+from jaxsan._solvers.rivals.snm import snm
+from jaxsan._solvers.rivals.svrg import svrg
 from jaxsan._status import ConvergenceWarning, Status
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Problem",
     "SANState",
     "Solution",
+    "Solver",
     "Status",
     "adaptive_san",
     "custom_loss",

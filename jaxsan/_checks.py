@@ -82,6 +82,17 @@ def count(name: str, value: Any, minimum: int) -> int:
     return int(value)
 
 
+def index(value: Any, size: int, choices: str, advice: str = "") -> Any:
+    """One integer, which is below `size` unless it is traced."""
+    value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if value.shape != () or not jnp.issubdtype(value.dtype, jnp.integer):
+        found = f"{value.dtype}{list(value.shape)}"
+        raise TypeError(f"index is {found}; it must be one integer.{advice}")
+    if not is_traced(value) and not 0 <= int(value) < size:
+        raise IndexError(f"index is {value}, out of range: use {choices}.")
+    return value
+
+
 def option(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, choices))}.")

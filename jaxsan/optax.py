@@ -12,9 +12,8 @@ import optax
 
 from jaxsan import _checks, _trees
 from jaxsan._batching import select
-from jaxsan._problems.newton import LINEAR_SOLVERS, solve_shifted_hessian
+from jaxsan._problems.newton import LINEAR_SOLVERS, solve_damped
 from jaxsan._solvers import table
-from jaxsan._solvers.splitting import add_to_pending
 from jaxsan._status import ConvergenceWarning, Status, code, flag
 from jaxsan._trees import PyTree
 
@@ -140,14 +139,14 @@ def _step(
     entries = state.table.visit(jnp.clip(index, 0, n - 1))
     alpha = _trees.subtract(entries.pending, state.shift)
     residual = _trees.subtract(alpha, _cast_like(grads, params))
-    direction, solved = solve_shifted_hessian(fun, params, residual, 1.0, linear_solver)
+    direction, solved = solve_damped(fun, params, residual, 1.0, linear_solver)
 
     outcome = flag(code(Status.RUNNING), ~valid, Status.INVALID_INPUT)
     outcome = flag(outcome, solved != Status.RUNNING, solved)
     outcome = flag(outcome, ~_trees.all_finite(direction), Status.DIVERGED)
     taken = outcome == Status.RUNNING
     step = select(taken, _trees.scale(step_size, direction), _trees.zeros_like(direction))
-    entries, mean = add_to_pending(entries, state.table_mean, -1, step)
+    entries, mean = entries.add_to_pending(state.table_mean, -1, step)
 
     # The paper averages at random, once in n row steps on average. A count needs no key.
     steps = state.since_averaging + taken.astype(jnp.int32)
@@ -271,14 +270,8 @@ def _check_shapes(grads: PyTree, state: SANOptState, params: PyTree, n: int | No
 
 def _check_index(index: Any, n: int) -> jax.Array:
     """The index as an int32. A traced one may be out of range."""
-    index = jnp.asarray(index) if _checks.is_traced(index) else np.asarray(index)
-    if index.shape != () or not jnp.issubdtype(index.dtype, jnp.integer):
-        raise TypeError(
-            f"index is {index.dtype}{list(index.shape)}; it must be one integer. For mini-batches, "
-            "split the data once, and pass the number of the batch."
-        )
-    if not _checks.is_traced(index) and not 0 <= int(index) < n:
-        raise IndexError(f"index is {index}, out of range: use 0 to {n - 1}.")
+    advice = " For mini-batches, split the data once, and pass the number of the batch."
+    index = _checks.index(index, n, f"0 to {n - 1}", advice)
     if index.dtype.itemsize > 4:  # Narrowing could wrap it into range.
         index = jnp.where((index >= 0) & (index < n), index, n)
     return jnp.asarray(index, jnp.int32)

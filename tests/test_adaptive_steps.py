@@ -107,6 +107,6 @@ def test_a_step_on_xla_copies_nothing_as_long_as_the_data(loss, layout, metric):
     rows, y = make_data(loss=loss, n=1237)
     problem = jaxsan.glm(layout(rows), y, loss=loss)
     state = jax.eval_shape(jaxsan.adaptive_san(metric, backend="xla").init, problem)
-    steps = jax.jit(lambda p, s, count: glm_epoch.steps(p, s, count, "xla", "auto").walk)
+    steps = jax.jit(lambda p, s, count: glm_epoch.steps(p, s, count, "auto").walk)
     loops = steps.lower(problem, state, np.int32(9)).compile().as_text().partition("ENTRY")[0]
     assert "[1237]" in loops and not re.search(r"\[1237\]\S* copy\(", loops)

@@ -162,9 +162,8 @@ def test_the_kernel_skips_wild_indices_and_refuses_short_operands(make):
 
     def kernel(indices, state):
         if solver.name == "svrg":
-            return solver._call_native(problem, state, indices, state[1:3], ())
-        rows, *pending = state.table
-        return solver._call_native(problem, state, indices, pending, (rows, *state[2:4]))
+            return [solver._inner_steps(problem.on_backend("native"), state, indices)]
+        return solver._run(problem.on_backend("native"), state, indices)
 
     wild = [-(2**31), -1, N, N + 1, 2**31 - 1] * 4
     orders = np.int32([[0, N - 1, *[-1] * 20], [0, *wild, N - 1], [*[-1] * 20, 0, N - 1]])

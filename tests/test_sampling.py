@@ -7,17 +7,22 @@ import scipy.stats
 from helpers import key, keys
 
 from jaxsan._solvers import sampling
+from jaxsan._solvers.paper import san
 
 SIGNIFICANCE = 1e-4
 
 draw = jax.jit(sampling.draw, static_argnums=(1, 2, 3))
+draw_or_average = jax.jit(san.draw, static_argnums=(1, 2, 3))
 start = jax.jit(sampling.start)
 
 
 def stream(seed, n, epochs, order, probability=None):
     sampler, parts = start(key(seed)), []
     for _ in range(epochs):
-        indices, sampler = draw(sampler, n, n, order, probability)
+        if probability is None:
+            indices, sampler = draw(sampler, n, n, order)
+        else:
+            indices, sampler = draw_or_average(sampler, n, n, order, probability)
         parts.append(np.asarray(indices))
     return np.concatenate(parts)
 

@@ -22,7 +22,7 @@ from helpers import (
 
 import jaxsan
 from jaxsan import Status
-from jaxsan._solvers import sampling
+from jaxsan._solvers.paper import san
 
 METHODS = ["san", "sana"]
 X, Y = make_data()
@@ -39,11 +39,11 @@ def some_indices(method, seed, count=60):
 
 
 def drawn_indices(method, state, count, order="uniform"):
-    probability = 1 / (N + 1) if method == "san" else None
+    probability = 1 / (N + 1) if method == "san" else 0
     return np.asarray(_draw(state.sampler, N, count, order, probability)[0])
 
 
-_draw = jax.jit(sampling.draw, static_argnums=(1, 2, 3))
+_draw = jax.jit(san.draw, static_argnums=(1, 2, 3))
 
 
 def follow(solver, problem, f, step, indices, start):
@@ -96,7 +96,7 @@ def test_a_custom_loss_and_penalty_take_the_same_steps():
     w, alphas = oracle.run("san", f, drawn_indices("san", state, N))
     state = solver.epoch(problem, state)
     assert_close((state.params, state.alphas), (w, alphas))
-    assert_close(jax.jit(problem.evaluate, static_argnums=1)(w, "xla"), (f.value(w), f.grad(w)))
+    assert_close(jax.jit(problem.evaluate)(w), (f.value(w), f.grad(w)))
 
 
 @pytest.mark.parametrize("backend", [pytest.param("native", marks=needs_kernel), "xla"])
@@ -127,7 +127,7 @@ def test_epochs_are_the_papers_on_both_back_ends(
     assert state.params.dtype == state.alphas.dtype == dtype
     tol = 1e-10 if dtype == np.float64 else 1e-5
     assert_close((state.params, state.alphas), oracle.run(method, f, indices, 0.9), tol)
-    measured = jax.jit(type(problem).evaluate, static_argnums=2)(problem, state.params, backend)
+    measured = jax.jit(type(problem).evaluate)(problem.on_backend(backend), state.params)
     assert_close(measured, (f.value(state.params), f.grad(state.params)), tol)
 
 

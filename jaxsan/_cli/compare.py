@@ -18,6 +18,7 @@ from jaxsan._cli.solvers import make_solver
 from jaxsan._io.atomic import write_atomically
 from jaxsan._io.libsvm import read_libsvm, source_name
 from jaxsan._plot import new_figure, save_figure
+from jaxsan._problems.penalties import PENALTIES
 from jaxsan.studies import Study, compare
 
 
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
         X,
         encode_labels(y, arguments.loss)[1],
         loss=arguments.loss,
-        penalty=getattr(jaxsan, arguments.penalty)(strength),
+        penalty=PENALTIES[arguments.penalty](strength),
         intercept=arguments.intercept,
     )
     study = compare(

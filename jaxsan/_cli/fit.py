@@ -32,6 +32,7 @@ from jaxsan._io.atomic import is_stream
 from jaxsan._io.libsvm import read_libsvm, source_name
 from jaxsan._io.model import Model, read_model, write_model
 from jaxsan._plot import convergence_figure, save_figure
+from jaxsan._problems.penalties import PENALTIES
 
 
 @jax.enable_x64(True)
@@ -50,7 +51,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
         scorable = scoring.can_score(arguments.loss, labels, test.y, source_name(arguments.test))
 
     strength = 1 / rows if arguments.strength is None else arguments.strength
-    penalty = getattr(jaxsan, arguments.penalty)(strength)
+    penalty = PENALTIES[arguments.penalty](strength)
     problem = jaxsan.glm(
         X, targets, loss=arguments.loss, penalty=penalty, intercept=arguments.intercept
     )
@@ -107,7 +108,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
     return conclude(solution.status, arguments.solver)
 
 
-def _solver(arguments: argparse.Namespace) -> Any:
+def _solver(arguments: argparse.Namespace) -> jaxsan.Solver:
     if arguments.solver == "adaptive_san":
         return make_solver(arguments.solver, arguments, metric=arguments.metric)
     if arguments.metric != "auto":
@@ -144,7 +145,7 @@ def _check_files(arguments: argparse.Namespace) -> None:
 
 
 def _solve(
-    problem: Any, solver: Any, arguments: argparse.Namespace, progress: bool
+    problem: jaxsan.Problem, solver: jaxsan.Solver, arguments: argparse.Namespace, progress: bool
 ) -> jaxsan.Solution:
     with warnings.catch_warnings():
         # `conclude` reports the status, in terms of the command's options.
@@ -203,7 +204,7 @@ def _fields(result: dict[str, Any], model: Model) -> dict[str, object]:
         "data": f"{train['rows']:,} rows, {model.width:,} features, {train['nonzeros']:,} non-zeros"
     }
     names = [] if model.labels is None else list(map(format_number, model.labels))
-    if model.loss == "logistic":
+    if names and model.coefficients.ndim == 1:
         fields["labels"] = "{} is negative, {} is positive".format(*names)
     elif model.labels is not None:
         fields["labels"] = f"{len(names):,} classes: {preview(model.labels, format_number)}"
@@ -220,7 +221,7 @@ def _fields(result: dict[str, Any], model: Model) -> dict[str, object]:
     if test:
         fields["test data"] = f"{test['rows']:,} rows, {test['nonzeros']:,} non-zeros"
         fields |= scoring.score_fields(test, "test ")
-    if model.loss == "multinomial":
+    if model.coefficients.ndim == 2:
         for name, column in zip(names[:SHOWN], model.coefficients.T, strict=False):
             fields[f"coefficients of {name}"] = preview(column)
         if len(names) > SHOWN:

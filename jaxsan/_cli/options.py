@@ -7,6 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import jaxsan
+from jaxsan._backend import BACKENDS
+from jaxsan._problems.losses import LOSSES, for_classes
+from jaxsan._problems.penalties import PENALTIES, l2
+from jaxsan._solvers.adaptive.metrics import METRICS
 
 # What `solve` picks. A test keeps the two in step.
 _DEFAULT_SOLVER = "adaptive_san"
@@ -59,7 +63,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     )
     solver.add_argument(
         "--metric",
-        choices=("auto", "full", "diagonal"),
+        choices=METRICS,
         default="auto",
         help="adaptive_san's metric: full takes fewer epochs on correlated features, diagonal "
         "less memory (default: chosen by cost)",
@@ -143,12 +147,12 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     model = parser.add_argument_group("model")
     model.add_argument(
         "--loss",
-        choices=("logistic", "multinomial", "squared", "pseudo_huber", "poisson"),
-        default="logistic",
+        choices=list(LOSSES),
+        default=for_classes(2),
         help="default: %(default)s",
     )
     model.add_argument(
-        "--penalty", choices=("l2", "pseudo_huber"), default="l2", help="default: %(default)s"
+        "--penalty", choices=list(PENALTIES), default=l2.__name__, help="default: %(default)s"
     )
     model.add_argument(
         "--strength",
@@ -175,7 +179,7 @@ def _run_options(solver: Any, max_epochs: int) -> None:
     )
     solver.add_argument(
         "--backend",
-        choices=("auto", "native", "xla"),
+        choices=BACKENDS,
         default="auto",
         help="the C++ kernel or plain XLA (default: the kernel where it can run)",
     )

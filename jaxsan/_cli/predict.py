@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
 
     columns = {"predictions": scoring.predictions(model, margins)}
     if arguments.probabilities:
-        columns["probabilities"] = scoring.probabilities(margins)
+        columns["probabilities"] = scoring.probabilities(model, margins)
     scores = {}
     if y.size and scoring.can_score(model.loss, model.labels, y, name):
         scores = scoring.score(model, margins, y)

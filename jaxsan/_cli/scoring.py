@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsan._cli.report import format_number, preview, print_remark
 from jaxsan._io.model import Model
+from jaxsan._problems.losses import LOSSES
 
 
 def margins_of(model: Model, X: Any) -> np.ndarray:
@@ -18,21 +19,19 @@ def predictions(model: Model, margins: np.ndarray) -> np.ndarray:
     if model.labels is not None:
         return model.labels[margins.argmax(axis=1) if margins.ndim == 2 else 1 * (margins > 0)]
     with np.errstate(over="ignore"):
-        return np.exp(margins) if model.loss == "poisson" else margins
+        return LOSSES[model.loss].mean(margins)
 
 
-def probabilities(margins: np.ndarray) -> np.ndarray:
+def probabilities(model: Model, margins: np.ndarray) -> np.ndarray:
     """The probability of each class, `(n, classes)`."""
-    if margins.ndim == 1:
-        margins = np.column_stack([np.zeros_like(margins), margins])
-    odds = np.exp(margins - margins.max(axis=1, keepdims=True))
-    return odds / odds.sum(axis=1, keepdims=True)
+    mean = LOSSES[model.loss].mean
+    return mean(margins) if margins.ndim == 2 else mean(np.column_stack([-margins, margins]))
 
 
 def can_score(loss: str, labels: np.ndarray | None, y: np.ndarray, name: str) -> bool:
     """Whether a score against `y` would mean anything. Warns of labels that do not suit."""
-    if loss == "poisson" and y.min() < 0:
-        print_remark("warning", f"{name}: no score, because some labels are negative.")
+    if not (own := LOSSES[loss]).accepts(y).all():
+        print_remark("warning", f"{name}: no score, because {own.title} needs {own.needs}.")
         return False
     if labels is None or not (unknown := y[~np.isin(y, labels)]).size:
         return True
@@ -49,19 +48,16 @@ def can_score(loss: str, labels: np.ndarray | None, y: np.ndarray, name: str) ->
 
 def score(model: Model, margins: np.ndarray, y: np.ndarray) -> dict[str, float]:
     """The loss's usual score, under its name."""
-    predicted = predictions(model, margins)
     if model.labels is not None:
-        return {"accuracy": np.mean(predicted == y) if np.isfinite(margins).all() else np.nan}
+        right = predictions(model, margins) == y
+        return {"accuracy": np.mean(right) if np.isfinite(margins).all() else np.nan}
     with np.errstate(all="ignore"):  # A run that diverged still prints its result.
-        if model.loss == "poisson":
-            halves = y * (np.log(np.where(y > 0, y, 1)) - margins - 1) + predicted
-            return {"deviance": 2 * np.mean(halves)}
-        return {"rmse": np.hypot.reduce(predicted - y, initial=0) / len(y) ** 0.5}
+        return {LOSSES[model.loss].score_name: LOSSES[model.loss].score(margins, y)}
 
 
 def score_fields(scores: dict[str, float], prefix: str = "") -> dict[str, str]:
     """The score among `scores`, as people read it."""
-    styles = {"accuracy": ".2%", "deviance": ".6g", "rmse": ".6g"}
+    styles = {"accuracy": ".2%"} | {loss.score_name: ".6g" for loss in LOSSES.values()}
     return {
         prefix + name.replace("rmse", "RMSE"): format(scores[name], style)
         for name, style in styles.items()

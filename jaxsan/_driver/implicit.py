@@ -24,19 +24,19 @@ from jaxsan._status import ConvergenceWarning, Status
 from jaxsan._trees import PyTree
 
 
-def differentiable(solve: Callable[[], Run], problem: Problem, backend: str) -> Run:
+def differentiable(solve: Callable[[], Run], problem: Problem) -> Run:
     """`solve()`, with the derivatives of its `params` and `value` in all that `problem` holds."""
     solve_with, inputs = _explicit(solve)
     run = solve_with(lax.stop_gradient(inputs))
     # The solver's own numbers and the start are left out: the minimum does not depend on them.
     objective, theta = _explicit(lambda w: _objective(problem, w), run.verdict.params)
-    steer, fixed = _explicit(lambda w: _preconditioner(problem, w, backend), run.verdict.params)
+    steer, fixed = _explicit(lambda w: _preconditioner(problem, w), run.verdict.params)
     return _attach(objective, steer, run, theta, lax.stop_gradient(fixed))
 
 
 # Under jit so that they are traced once, and not by every call that is never differentiated.
 _objective = jax.jit(lambda problem, params: (problem.value(params), problem.grad(params)))
-_preconditioner = jax.jit(hessian.preconditioner, static_argnums=2)
+_preconditioner = jax.jit(lambda problem, params: problem.preconditioner(params))
 
 
 def _explicit(fun: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Any]]:

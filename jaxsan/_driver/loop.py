@@ -17,8 +17,6 @@ from jaxsan._solvers.base import Solver, State, initial_state
 from jaxsan._status import Status, code, flag
 from jaxsan._trees import PyTree
 
-_OPTIONS = ("backend", "report")
-
 
 class Run(NamedTuple):
     """A run between two epochs. `history` has a row (value, gradient norm) for each epoch."""
@@ -29,7 +27,7 @@ class Run(NamedTuple):
     history: jax.Array
 
 
-@functools.partial(jax.jit, static_argnames=("history_length", "backend"))
+@functools.partial(jax.jit, static_argnames="history_length")
 def start(
     solver: Solver,
     problem: Problem,
@@ -38,7 +36,6 @@ def start(
     state: State | None,
     tol: Any,
     history_length: int,
-    backend: str,
 ) -> Run:
     if state is None:
         state = initial_state(solver, problem, key, params)
@@ -47,9 +44,9 @@ def start(
         state = jax.tree.map(jnp.copy, state)
         # An earlier failure is forgotten: the caller may have mended its cause.
         status = flag(code(Status.RUNNING), ~solver._is_valid(), Status.INVALID_INPUT)
-        state = solver._resume(problem, state._replace(status=status), backend)
+        state = solver._resume(problem, state._replace(status=status))
     history = jnp.full((history_length, 2), jnp.nan, _trees.dtype(state.params))
-    if backend == "xla":
+    if problem.backend == "xla":
         # It stays NaN, but is now traced if the user's functions close over a tracer.
         history += problem.probe(state.params).astype(history.dtype)
     return Run(state, stopping.undecided(state.params, tol), jnp.int32(0), history)
@@ -61,7 +58,6 @@ def advance(
     run: Run,
     max_epochs: jax.Array,
     pause_at: jax.Array,
-    backend: str,
     report: Callable[..., None] | None = None,
 ) -> Run:
     """Runs until every member of the batch has ended, or has made `pause_at` epochs."""
@@ -70,7 +66,7 @@ def advance(
         return run.verdict.status == Status.RUNNING
 
     def turn(run: Run) -> Run:
-        measurement = solver._measure(problem, run.state, backend)
+        measurement = solver._measure(problem, run.state)
         verdict = stopping.judge(
             problem,
             run.verdict,
@@ -87,7 +83,7 @@ def advance(
         active = verdict.status == Status.RUNNING
         if report is not None:
             jax.debug.callback(report, *map(batch_max, (run.epochs, verdict.grad_norm, active)))
-        state = if_any(active, lambda s, on: solver._epoch(problem, s, on, backend), run.state)
+        state = if_any(active, lambda s, on: solver._epoch(problem, s, on), run.state)
         return Run(state, verdict, run.epochs + active.astype(jnp.int32), history)
 
     run = lax.while_loop(lambda r: batch_max(is_running(r) & (r.epochs <= pause_at)), turn, run)
@@ -103,20 +99,19 @@ def compiled_advance(backend: str) -> Callable[..., Run]:
     use_older = backend == "native" and jaxlib.version.__version__ == "0.10.2"
     options = {"xla_cpu_use_fusion_emitters": False} if use_older else None
     return jax.jit(
-        advance, static_argnames=_OPTIONS, donate_argnames="run", compiler_options=options
+        advance, static_argnames="report", donate_argnames="run", compiler_options=options
     )
 
 
-@functools.partial(jax.jit, static_argnames=("history_length", *_OPTIONS))
+@functools.partial(jax.jit, static_argnames=("history_length", "report"))
 def run_to_end(
     solver: Solver,
     problem: Problem,
     origin: tuple[Any, ...],
     max_epochs: jax.Array,
     history_length: int,
-    backend: str,
     report: Callable[..., None] | None,
 ) -> Run:
     """`start` from `origin` and `advance` as one program, which then holds only one state."""
-    run = start(solver, problem, *origin, history_length, backend)
-    return advance(solver, problem, run, max_epochs, max_epochs, backend, report)
+    run = start(solver, problem, *origin, history_length)
+    return advance(solver, problem, run, max_epochs, max_epochs, report)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxsan import _checks
+from jaxsan._solvers.base import State
 from jaxsan._status import Status
 from jaxsan._trees import PyTree
 
@@ -48,7 +49,7 @@ class Solution:
     tol: Any
     epochs: Any
     history: History
-    state: Any = dataclasses.field(repr=False)
+    state: State = dataclasses.field(repr=False)
     status_code: Any
     backend: str = dataclasses.field(metadata={"static": True})
 

@@ -88,7 +88,8 @@ def solve_quietly(
     """`solve` without its warning, which no filter can hold back safely among threads."""
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}; pass one such as jaxsan.san(), with the brackets.")
-    backend = solver.backend_for(problem)
+    problem = solver._bind(problem)
+    backend = problem.backend
     max_epochs = min(_checks.count("max_epochs", max_epochs, 0), 2**31 - 2)
     if tol is not None:
         tol = _checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
@@ -101,17 +102,17 @@ def solve_quietly(
     length = min(max_epochs + 1, history_limit)
     padded = max(1024, 1 << (length - 1).bit_length())  # Most budgets share one compilation.
     origin = (check_key(key), checked_start(problem, params), state, tol)
-    options: dict[str, Any] = {"max_epochs": max_epochs, "backend": backend}
+    options: dict[str, Any] = {"max_epochs": max_epochs}
 
     # Concrete arguments do not prove an eager call: they may be constants of a function under
     # `jit`, and the user's functions may close over tracers. What `start` returns does.
     traced = _checks.is_traced((solver, problem, origin))
-    run = None if traced else loop.start(solver, problem, *origin, padded, backend)
+    run = None if traced else loop.start(solver, problem, *origin, padded)
     if run is None or _checks.is_traced(run):
         report = bar.report if bar else None
         options.update(history_length=padded, report=report)
         run = implicit.differentiable(
-            lambda: loop.run_to_end(solver, problem, origin, **options), problem, backend
+            lambda: loop.run_to_end(solver, problem, origin, **options), problem
         )
         return _solution(run, length, backend, lambda x: x)
 

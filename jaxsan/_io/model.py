@@ -15,12 +15,12 @@ import numpy as np
 
 from jaxsan._io.atomic import write_atomically
 from jaxsan._io.libsvm import MAX_INDEX
+from jaxsan._problems.losses import LOSSES
 
 VERSION = 1
 
 _HEADER = "jaxsan-model.json"
 _ARRAYS = {"columns": "<i4", "coefficients": "<f8", "intercept": "<f8"}
-_REGRESSIONS = ("squared", "pseudo_huber", "poisson")
 # What zipfile, its decompressors, json and NumPy raise on bytes that make no sense.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -43,7 +43,7 @@ class Model(NamedTuple):
         loss: The loss's name.
         labels: The classes in increasing order, or None for a regression.
         index_base: The file index of the first feature.
-        coefficients: `(width,)`, or `(width, classes)` for the multinomial loss.
+        coefficients: `(width,)`, or `(width, classes)` for a loss of many margins.
         intercept: `()` or `(classes,)`; zero if none was fitted.
         status: How the fit ended: the name of a `Status`.
         training: A record of the fit, for people to read. It must be valid JSON.
@@ -127,8 +127,8 @@ def _version_1(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
         for name, dtype in _ARRAYS.items()
     )
     loss, width, index_base = header["loss"], header["width"], header["index_base"]
-    labels = None if loss in _REGRESSIONS else np.array(header["labels"], np.float64)
-    classes = () if labels is None or loss == "logistic" else labels.shape
+    labels = np.array(header["labels"], np.float64) if LOSSES[loss].max_classes else None
+    classes = labels.shape if labels is not None and LOSSES[loss].margin_shape else ()
     if not (
         header["version"] == 1
         and (labels is None or _are_classes(labels, loss))
@@ -147,5 +147,5 @@ def _version_1(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
 
 
 def _are_classes(labels: np.ndarray, loss: str) -> bool:
-    counted = len(labels) >= 2 if loss == "multinomial" else loss == "logistic" and len(labels) == 2
+    counted = 2 <= len(labels) <= LOSSES[loss].max_classes
     return bool(counted and np.isfinite(labels).all() and np.array_equal(labels, np.unique(labels)))

@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-BACKENDS = ("auto", "native", "xla")
-
 
 @functools.cache
 def _library() -> ctypes.CDLL | str:
@@ -93,14 +91,3 @@ def _refuse(primals: Any, tangents: Any) -> Any:
         "The native kernel has no derivative. Differentiate jaxsan.solve, which needs none, or "
         'pass backend="xla" to differentiate the steps of san or sana.'
     )
-
-
-def zeros(shape: tuple[int, int], dtype: Any, backend: str, like: Sequence[jax.Array]) -> jax.Array:
-    """A table of zeros. The kernel puts it on huge pages, which rows read at random need.
-
-    It makes one for each member of a `vmap` that batches any of `like`. XLA's copies would be slow.
-    """
-    if backend != "native":
-        return jnp.zeros(shape, dtype)
-    inputs = (jnp.zeros(0, dtype), *like)
-    return call("zeros", inputs, results=(jax.ShapeDtypeStruct(shape, dtype),))[0]

@@ -1,24 +1,34 @@
 """What a solver may ask of a problem."""
 
 import abc
-from typing import ClassVar, TypeVar
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxsan._problems import newton
-from jaxsan._trees import PyTree
+from jaxsan._problems import hessian, newton
+from jaxsan._trees import Node, PyTree, static
 
 T = TypeVar("T")
 
 
-class Problem(abc.ABC):
+class Problem(Node):
     """A finite sum f(w) = (1/n) Σ f_i(w), as an immutable pytree. See `glm` and `finite_sum`."""
 
     is_sharded: ClassVar[bool] = False
+    has_margins: ClassVar[bool] = False
+    """Whether a term depends on w through its row's margin a·w, apart from the penalty."""
 
-    axes: tuple[str, ...] = ()
+    axes: tuple[str, ...] = static(default=(), kw_only=True, repr=False)
     """The mesh axes over which this is one device's part of a sharded problem."""
+
+    backend: str = static(default="xla", kw_only=True, repr=False)
+    """Which implementation of the inner loops runs. A solver sets it on its own copy."""
+
+    def on_backend(self, backend: str) -> Self:
+        return self if backend == self.backend else dataclasses.replace(self, backend=backend)
 
     @property
     @abc.abstractmethod
@@ -31,7 +41,7 @@ class Problem(abc.ABC):
 
     def grad(self, params: PyTree) -> PyTree:
         """∇f(w)."""
-        return self.evaluate(self.as_params(params), "xla")[1]
+        return self.on_backend("xla").evaluate(self.as_params(params))[1]
 
     @abc.abstractmethod
     def as_params(self, params: PyTree | None) -> PyTree:
@@ -45,9 +55,21 @@ class Problem(abc.ABC):
         """∇f_j(w)."""
         return jax.grad(self.row_value)(params, index)
 
-    def evaluate(self, params: PyTree, backend: str) -> tuple[jax.Array, PyTree]:
+    def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
         """f(w) and ∇f(w) in one pass over the data."""
         return self.device_mean(jax.value_and_grad(self.value)(params))
+
+    def on_devices(self, fun: Callable[..., T], arguments: Any, is_split: Any, gives: Any) -> T:
+        """Runs `fun(part, *arguments)` on each part. A problem that is not sharded is its own.
+
+        `is_split` and `gives` are pytree prefixes of booleans for the arguments and the result:
+        true where an array is split along its first axis, false where every device has it whole.
+        """
+        return fun(self, *arguments)
+
+    def part_shapes(self) -> "Problem":
+        """One part, of which only the shapes may be read."""
+        return self
 
     def device_mean(self, x: T) -> T:
         """The mean of `x` over the parts of a sharded problem. Otherwise `x`."""
@@ -67,11 +89,11 @@ class Problem(abc.ABC):
         return self.row_value(params, jnp.int32(0))
 
     def newton_direction(
-        self, params: PyTree, index: jax.Array, alpha: PyTree, shift: float, linear_solver: str
+        self, params: PyTree, index: jax.Array, alpha: PyTree, ridge: float, linear_solver: str
     ) -> tuple[PyTree, jax.Array]:
-        """Solves (shift·I + ∇²f_j(w)) d = α − ∇f_j(w). Returns d and a status code."""
+        """Solves (ridge·I + ∇²f_j(w)) d = α − ∇f_j(w). Returns d and a status code."""
         return newton.direction(
-            lambda w: self.row_value(w, index), params, alpha, shift, linear_solver
+            lambda w: self.row_value(w, index), params, alpha, ridge, linear_solver
         )
 
     def batch_moves(
@@ -108,8 +130,25 @@ class Problem(abc.ABC):
         """Whether `params` proves that f has no minimum, however small its gradient is."""
         return jnp.zeros((), bool)
 
-    def native_obstacle(self) -> str | None:
-        """Why the native kernel cannot run this problem, or None if it can."""
+    def preconditioner(self, params: PyTree) -> hessian.Preconditioner:
+        """For systems in ∇²f(w)."""
+        return hessian.preconditioner(self.value, params)
+
+    @property
+    def has_rank_one_hessians(self) -> bool:
+        """Whether a term's Hessian changes only along a_i a_iᵀ."""
+        return False
+
+    def unbounded_part(self) -> str | None:
+        """What has no known bound on its curvature, or None if there is a `max_curvature`."""
+        return "a finite_sum"
+
+    def max_curvature(self) -> jax.Array:
+        """L_max, a bound on the curvature of every term."""
+        raise NotImplementedError(f"{self.unbounded_part()} has no known bound on its curvature.")
+
+    def native_obstacle(self, one_margin_method: str | None = None) -> str | None:
+        """Why the kernel cannot run this, or None. Name a method that takes scalar margins only."""
         return "the kernel runs only problems made by jaxsan.glm"
 
 

@@ -1,6 +1,5 @@
 """The mean of any twice-differentiable function over a data set."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,20 +9,17 @@ import numpy as np
 
 from jaxsan import _checks
 from jaxsan._problems.base import Problem
-from jaxsan._trees import PyTree
+from jaxsan._trees import PyTree, static
 
 # Rows used where a mean only has to be of the right size.
 _SAMPLE_ROWS = 64
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class FiniteSum(Problem):
     """f_i(w) = fun(w, data[i]). Made by `finite_sum`."""
 
     data: PyTree
-    fun: Callable[[PyTree, PyTree], jax.Array] = dataclasses.field(metadata={"static": True})
-    axes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    fun: Callable[[PyTree, PyTree], jax.Array] = static()
 
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _native, _trees
+from jaxsan import _checks, _linalg
+from jaxsan._backend import inner_loop
 from jaxsan._batching import batch_max
-from jaxsan._problems import woodbury
+from jaxsan._linalg import matmul, per_row
+from jaxsan._problems import hessian, woodbury
 from jaxsan._problems.base import Problem
-from jaxsan._problems.ingest import as_matrix
-from jaxsan._problems.losses import Loss, as_loss
-from jaxsan._problems.matrices import Matrix, map_entries, per_row
-from jaxsan._problems.penalties import Penalty, l2
+from jaxsan._problems.losses import Loss
+from jaxsan._problems.matrices import Matrix, fold_blocks, map_entries
+from jaxsan._problems.penalties import Penalty
 from jaxsan._status import Status, code, flag
+from jaxsan._trees import static
 
 
 class Sweep(NamedTuple):
@@ -37,8 +39,6 @@ class Sweep(NamedTuple):
     curvatures: jax.Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class GLM(Problem):
     """f_i(w) = weights_i · φ(a_i·w + offsets_i, targets_i) + R(w). Made by `glm`.
 
@@ -47,8 +47,8 @@ class GLM(Problem):
         targets: y, as the loss encodes it.
         weights: The sample weights scaled to a mean of 1, or None.
         offsets: Added to the margins, or None.
-        origin: The sum of the given weights, and 1 if the penalty is the default: what `shard`
-            needs to join the problems of several processes.
+        weight_and_default: The sum of the given weights, and 1 if the penalty is the default:
+            what `shard` needs to join the problems of several processes.
     """
 
     matrix: Matrix
@@ -56,16 +56,17 @@ class GLM(Problem):
     weights: jax.Array | None
     offsets: jax.Array | None
     penalty: Penalty
-    origin: jax.Array
-    loss: Loss = dataclasses.field(metadata={"static": True})
-    intercept: bool = dataclasses.field(metadata={"static": True})
-    axes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    weight_and_default: jax.Array
+    loss: Loss = static()
+    intercept: bool = static()
+
+    has_margins = True
 
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""
         splits = jax.tree.map(lambda _: True, self)
-        whole = jax.tree.map(lambda _: False, (self.penalty, self.origin))
-        return dataclasses.replace(splits, penalty=whole[0], origin=whole[1])
+        whole = jax.tree.map(lambda _: False, (self.penalty, self.weight_and_default))
+        return dataclasses.replace(splits, penalty=whole[0], weight_and_default=whole[1])
 
     @property
     def num_examples(self) -> int:
@@ -112,7 +113,7 @@ class GLM(Problem):
 
     def _penalised(self, terms: jax.Array) -> jax.Array:
         strengths = per_row(self.strengths(), terms)
-        if self.penalty.native:
+        if self.penalty.is_native:
             return strengths * terms
         return strengths * jnp.where(jnp.isfinite(terms) | (strengths != 0), terms, 0)
 
@@ -140,18 +141,12 @@ class GLM(Problem):
         params = self.as_params(params)
         return self._value_at(params, self.margins(params))
 
-    def evaluate(self, params: jax.Array, backend: str) -> tuple[jax.Array, jax.Array]:
-        return self.sweep(params, backend)[:2]
+    def evaluate(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.sweep(params)[:2]
 
-    def sweep(self, params: jax.Array, backend: str) -> Sweep:
+    @inner_loop
+    def sweep(self, params: jax.Array) -> Sweep:
         n, y = self.num_examples, self.targets
-        if backend == "native":
-            rows = (n, *self.loss.margin_shape)
-            results = self.results((), params.shape, rows, rows, (n,))
-            loss, grad, *terms = self.call_native("sweep", (params,), results=results)
-            loss, grad = self.device_mean((loss, grad))
-            value = loss + _trees.sums(self.penalty_terms(params))[0]
-            return Sweep(value, grad + self.penalty_grad(params), *terms)
         t = self.margins(params)
         slopes, curvatures = self.loss.slope(t, y), self.loss.curvature(t, y)
         reach = 1 + jnp.abs(t) + (1 if self.loss.margin_shape else jnp.abs(y))
@@ -160,6 +155,30 @@ class GLM(Problem):
         grad = self.matrix.rmatvec(slopes) / n + self.penalty_grad(params)
         value, grad = self.device_mean((self._value_at(params, t), grad))
         return Sweep(value, grad, t, slopes, self.weighted(curvatures))
+
+    @inner_loop
+    def multiply(self, w: jax.Array, squared: bool = False) -> jax.Array:
+        """X w, or (X ∘ X) w."""
+        return (map_entries(jnp.square, self.matrix) if squared else self.matrix).matvec(w)
+
+    @inner_loop
+    def moments(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Σ weights_i a_i and Σ weights_i a_i ∘ a_i."""
+        return self.matrix.rmatvec(weights), map_entries(jnp.square, self.matrix).rmatvec(weights)
+
+    @inner_loop
+    def gram(self, weights: jax.Array) -> jax.Array:
+        """Σ weights_i a_i a_iᵀ, for weights ≥ 0. The kernel skips rows of weight zero."""
+
+        def add(total: jax.Array, start: jax.Array, rows: jax.Array, is_new: jax.Array) -> Any:
+            own = jnp.where(is_new, jax.lax.dynamic_slice_in_dim(weights, start, len(rows)), 0)
+            return total + matmul(rows.T, own[:, None] * rows)
+
+        return fold_blocks(self.matrix, add, jnp.zeros(self.matrix.shape[1:] * 2, self.dtype))
+
+    @inner_loop
+    def inverse_root(self, matrix: jax.Array) -> jax.Array:
+        return _linalg.inverse_root(matrix)
 
     def row_value(self, params: jax.Array, index: jax.Array) -> jax.Array:
         _, margin = self.row_and_margin(params, index)
@@ -172,18 +191,18 @@ class GLM(Problem):
         return per_row(row, params) * slope + self.penalty_grad(params)
 
     def newton_direction(
-        self, params: Any, index: jax.Array, alpha: Any, shift: Any, linear_solver: str
+        self, params: Any, index: jax.Array, alpha: Any, ridge: Any, linear_solver: str
     ) -> tuple[jax.Array, jax.Array]:
-        """By Sherman–Morrison: shift·I + ∇²f_j is a diagonal D⁻¹ plus φ''·a aᵀ.
+        """By Sherman–Morrison: ridge·I + ∇²f_j is a diagonal D⁻¹ plus φ''·a aᵀ.
 
         The direction is −D (e + x a), where e = ∇R(w) − α and the scalar x solves
         (1 + φ''·aᵀD a) x = φ' − φ''·aᵀD e.
         """
         if linear_solver != "auto":
-            return super().newton_direction(params, index, alpha, shift, linear_solver)
+            return super().newton_direction(params, index, alpha, ridge, linear_solver)
         row, margin = self.row_and_margin(params, index)
         row, target = per_row(row, params), self.targets[index]
-        diagonal = shift + self.penalty_curvature(params)
+        diagonal = ridge + self.penalty_curvature(params)
         excess = self.penalty_grad(params) - alpha
         q = jnp.sum(row * row / diagonal, axis=0)
         drift = jnp.sum(row * excess / diagonal, axis=0)
@@ -229,7 +248,7 @@ class GLM(Problem):
     def euclidean_moves(
         self, params: Any, index: jax.Array, alpha: Any, linear_solver: str
     ) -> tuple[tuple[Any, Any], jax.Array]:
-        """By Sherman–Morrison with the shift i, because Δw + i Δα = (H + iI)⁻¹ (α − ∇f_j(w))."""
+        """By Sherman–Morrison with the ridge i, because Δw + i Δα = (H + iI)⁻¹ (α − ∇f_j(w))."""
         if linear_solver != "auto":
             return super().euclidean_moves(params, index, alpha, linear_solver)
         with jax.numpy_dtype_promotion("standard"):
@@ -252,118 +271,33 @@ class GLM(Problem):
         unpenalised = jnp.all(self.penalty.strength == 0)
         return unpenalised & jax.lax.cond(batch_max(unpenalised), separated, lambda: False)
 
-    def native_obstacle(self) -> str | None:
+    def preconditioner(self, params: jax.Array) -> hessian.Preconditioner:
+        penalty = self.penalty_curvature(params).reshape(len(params), -1)
+        classes, penalty = penalty.shape[1], jnp.mean(penalty, axis=1)
+        weights = self.sweep(params).curvatures / (self.num_examples * classes)
+        if len(params) <= hessian.DENSE_COLUMNS:
+            root = self.inverse_root(self.gram(weights) + jnp.diag(penalty))
+        else:
+            diagonal = self.moments(weights)[1] + penalty
+            root = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
+        return hessian.Preconditioner(root, (penalty == 0) & (classes > 1))
+
+    @property
+    def has_rank_one_hessians(self) -> bool:
+        return self.penalty.is_quadratic and not self.loss.margin_shape
+
+    def unbounded_part(self) -> str | None:
+        unbounded = (x.title for x in (self.loss, self.penalty) if x.curvature_bound == np.inf)
+        return next(unbounded, None)
+
+    def max_curvature(self) -> jax.Array:
+        norms = self.multiply(jnp.ones(self.matrix.shape[1], self.dtype), True)
+        of_loss = self.loss.curvature_bound * jnp.max(self.weighted(norms))
+        return of_loss + self.penalty.curvature_bound * jnp.max(self.strengths())
+
+    def native_obstacle(self, one_margin_method: str | None = None) -> str | None:
         if self.loss.native_id is None:
-            return "the kernel does not know a custom loss"
-        return None if self.penalty.native else "the kernel does not know a custom penalty"
-
-    def results(self, *shapes: tuple[int, ...]) -> list[jax.ShapeDtypeStruct]:
-        """The `results` of `call_native`, in the working precision."""
-        return [jax.ShapeDtypeStruct(shape, self.dtype) for shape in shapes]
-
-    def call_native(self, name: str, inputs: Any, **options: Any) -> list[jax.Array]:
-        """Calls a kernel whose first operands are this problem's data, as rows.h reads them."""
-        nothing = jnp.zeros(0, self.dtype)
-        optional = [nothing if x is None else x for x in (self.weights, self.offsets)]
-        data = (*self.matrix.native_operands(), self.targets, *optional)
-        return _native.call(name, (*data, *inputs), loss=self.loss.native_id, **options)
-
-
-def glm(
-    X: Any,
-    y: Any,
-    *,
-    loss: str | Loss = "logistic",
-    penalty: Penalty | None = None,
-    intercept: bool = False,
-    sample_weight: Any = None,
-    offset: Any = None,
-    num_classes: int | None = None,
-) -> GLM:
-    """The problem of minimising Σ s_i φ(a_i·w + b + offset_i, y_i) / Σ s_i + R(w).
-
-    Its parameters are one array, (d,) or (d, classes), with one more last row b for an intercept.
-    It computes in float32 if X is float32 or JAX's x64 mode is off, and otherwise in float64.
-
-    Args:
-        X: The rows a_i, (n, d): a NumPy or JAX array, or a SciPy sparse matrix.
-        y: The targets, (n,).
-        loss: φ: `"logistic"` (labels ±1, 0/1 or bool), `"squared"`, `"pseudo_huber"`,
-            `"poisson"` (y ≥ 0), `"multinomial"` (labels 0..k−1), or a `custom_loss`.
-        penalty: R: `l2`, `pseudo_huber` or a `custom_penalty`. None means `l2(1 / Σ s_i)`.
-        intercept: Whether to fit b. It is never penalised.
-        sample_weight: The weights s_i ≥ 0, (n,). None means ones.
-        offset: Added to the margins: (n,), or (n, classes) for the multinomial loss.
-        num_classes: k for the multinomial loss. None means the largest label plus one, which
-            needs a `y` that is not traced.
-
-    Example:
-        >>> import numpy as np, jaxsan
-        >>> problem = jaxsan.glm(np.eye(2), [0, 1], penalty=jaxsan.l2(0.1))
-        >>> print(problem.grad(np.zeros(2)))
-        [ 0.25 -0.25]
-    """
-    intercept = bool(intercept)
-    matrix = as_matrix(X, intercept)
-    n, features, dtype = matrix.shape[0], matrix.shape[1] - intercept, matrix.values.dtype
-
-    targets = _row_values("y", y, (n,))
-    loss = as_loss(loss, targets, num_classes)
-    targets = loss.encode(targets)
-    offsets = None if offset is None else _offsets(offset, (n, *loss.margin_shape))
-    weights, total = (None, n) if sample_weight is None else _weights(sample_weight, n)
-    origin = (jnp if _checks.is_traced(total) else np).array([total, penalty is None])
-    if penalty is None:
-        penalty = l2(1 / total)
-    elif not isinstance(penalty, Penalty):
-        raise TypeError(f"penalty is {penalty!r}; pass one such as jaxsan.l2(strength).")
-    if np.shape(penalty.strength) not in ((), (features,)):
-        raise ValueError(
-            f"strength has shape {np.shape(penalty.strength)}; pass a scalar, or one value for "
-            f"each of the {features} features of X."
-        )
-
-    named = {"y": targets, "sample_weight": weights, "offset": offsets, "penalty": penalty}
-    copies = [_in_precision(name, tree, dtype) for name, tree in named.items()]
-    copies.append(_in_precision("sample_weight", origin, dtype))
-    targets, weights, offsets, penalty, origin = jax.device_put(copies, may_alias=True)
-    return GLM(matrix, targets, weights, offsets, penalty, origin, loss, intercept)
-
-
-def _in_precision(name: str, tree: Any, dtype: Any) -> Any:
-    """A copy of `tree` in the working precision."""
-
-    def convert(x: Any) -> Any:
-        if _checks.is_traced(x):
-            return x.astype(dtype)
-        with np.errstate(over="ignore"):
-            copy = np.array(x, dtype)
-        if not np.isfinite(copy).all():
-            raise ValueError(f"{name} has entries too large for {dtype}; scale them down.")
-        return copy
-
-    return jax.tree.map(convert, tree)
-
-
-def _row_values(name: str, values: Any, shape: tuple[int, ...]) -> Any:
-    array = _checks.real_array(name, values)
-    if array.shape != shape:
-        raise ValueError(f"{name} has shape {array.shape}; the rows of X need shape {shape}.")
-    # At full width, because the sum of float16 weights overflows.
-    return _checks.finite(name, array.astype(float))
-
-
-def _offsets(offset: Any, shape: tuple[int, ...]) -> Any:
-    if len(shape) == 2 and np.shape(offset) == shape[:1]:  # The same for every class.
-        return _row_values("offset", offset, shape[:1])[:, None] + np.zeros(shape[1])
-    return _row_values("offset", offset, shape)
-
-
-def _weights(sample_weight: Any, n: int) -> tuple[Any, Any]:
-    """The weights at a mean of 1, and their original sum."""
-    weights = _row_values("sample_weight", sample_weight, (n,))
-    weights = _checks.non_negative("sample_weight", weights)
-    total = weights.sum()
-    if not _checks.is_traced(total) and total == 0:
-        raise ValueError("sample_weight is all zero; at least one weight must be positive.")
-    return weights * (n / total), total
+            return f"the kernel does not know {self.loss.title}"
+        if one_margin_method and self.loss.margin_shape:
+            return f"the kernel does not run {one_margin_method} on {self.loss.title}"
+        return None if self.penalty.is_native else f"the kernel does not know {self.penalty.title}"

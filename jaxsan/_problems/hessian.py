@@ -7,15 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxsan._problems import products
-from jaxsan._problems.base import Problem
-from jaxsan._problems.glm import GLM
-from jaxsan._problems.matrices import matmul
-from jaxsan._problems.newton import conjugate_gradients
+from jaxsan._linalg import conjugate_gradients, inverse_root, matmul
 from jaxsan._trees import PyTree
 
 # Up to these sizes, a dense matrix undoes the scale and correlation of the parameters.
-_DENSE_COLUMNS, _DENSE_PARAMETERS = 1024, 128
+DENSE_COLUMNS, _DENSE_PARAMETERS = 1024, 128
 _MAX_STEPS = 10_000
 
 
@@ -31,28 +27,13 @@ class Preconditioner(NamedTuple):
     is_free: jax.Array
 
 
-def preconditioner(problem: Problem, params: PyTree, backend: str) -> Preconditioner:
-    if isinstance(problem, GLM):
-        return _for_glm(problem, params, backend)
+def preconditioner(fun: Callable[[PyTree], jax.Array], params: PyTree) -> Preconditioner:
     point, unravel = ravel_pytree(params)
     root = jnp.ones_like(point)
     if point.size <= _DENSE_PARAMETERS:
-        _, times = jax.linearize(jax.grad(lambda w: problem.value(unravel(w))), point)
-        root = products.inverse_root(jax.lax.map(times, jnp.diag(root)), "xla")
+        _, times = jax.linearize(jax.grad(lambda w: fun(unravel(w))), point)
+        root = inverse_root(jax.lax.map(times, jnp.diag(root)))
     return Preconditioner(root, jnp.zeros(point.size, bool))
-
-
-def _for_glm(problem: GLM, params: jax.Array, backend: str) -> Preconditioner:
-    penalty = problem.penalty_curvature(params).reshape(len(params), -1)
-    classes, penalty = penalty.shape[1], jnp.mean(penalty, axis=1)
-    weights = problem.sweep(params, backend).curvatures / (problem.num_examples * classes)
-    if len(params) <= _DENSE_COLUMNS:
-        matrix = products.gram(problem, weights, backend) + jnp.diag(penalty)
-        root = products.inverse_root(matrix, backend)
-    else:
-        diagonal = products.moments(problem, weights, backend)[1] + penalty
-        root = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
-    return Preconditioner(root, (penalty == 0) & (classes > 1))
 
 
 def solve(

@@ -1,9 +1,9 @@
-"""Losses φ(t, y) of a margin t and a target y."""
+"""Losses φ(t, y) of a margin t and a target y. docs/extending.md shows how to add one."""
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,34 @@ from jaxsan import _checks
 
 @dataclasses.dataclass(frozen=True)
 class Loss(abc.ABC):
-    """A convex loss. Its methods act on one row or, along leading axes, on many."""
+    """A convex loss. Its methods act on one row or, along leading axes, on many.
 
-    native_id: ClassVar[int | None] = None
-    """The loss's number in the kernel's losses.h, if it is there."""
+    Attributes:
+        name: What `glm`, the estimators, the command and the model file call it.
+        suits: The targets that it is for, as advice names them.
+        max_classes: 0 for a regression. With 2, y is ±1 and the loss depends on y t alone.
+        needs: What `accepts` asks of a target, in words.
+        score_name: The name of `score`.
+        curvature_bound: The supremum of φ'', or of its largest eigenvalue.
+        native_id: The loss's number in the kernel's losses.h, if it is there.
+    """
 
+    name: ClassVar[str]
+    suits: ClassVar[str] = "regression"
+    max_classes: ClassVar[float] = 0
+    needs: ClassVar[str] = "real numbers"
+    score_name: ClassVar[str] = "rmse"
     is_quadratic: ClassVar[bool] = False
+    curvature_bound: ClassVar[float] = np.inf
+    native_id: ClassVar[int | None] = None
+
+    def __init_subclass__(cls) -> None:
+        cls.native_id = vars(cls).get("native_id")  # A subclass may be another function.
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        return f"the {self.name} loss"
 
     @property
     def margin_shape(self) -> tuple[int, ...]:
@@ -31,12 +53,16 @@ class Loss(abc.ABC):
         """φ(t, y)."""
 
     @abc.abstractmethod
+    def mean(self, t: Any) -> Any:
+        """The expected target, or the probabilities, at margins t: a NumPy or a JAX array."""
+
     def slope(self, t: jax.Array, y: jax.Array) -> jax.Array:
         """φ'(t, y), in t."""
+        return jax.grad(lambda t: jnp.sum(self.value(t, y)))(t)
 
-    @abc.abstractmethod
     def curvature(self, t: jax.Array, y: jax.Array) -> jax.Array:
         """φ''(t, y), in t. For a vector of margins, its diagonal."""
+        return jax.grad(lambda t: jnp.sum(self.slope(t, y)))(t)
 
     def curvature_times(self, t: jax.Array, y: jax.Array, v: jax.Array) -> jax.Array:
         """φ''(t, y) v."""
@@ -49,19 +75,43 @@ class Loss(abc.ABC):
         pivot = 1 + self.curvature(t, y) * q
         return rhs / pivot, pivot <= 0
 
+    def accepts(self, y: Any) -> Any:
+        """For each finite target, whether the loss is defined there."""
+        return y == y
+
     def encode(self, y: Any) -> Any:
         """Checks finite targets, and returns them as the other methods take them."""
-        return y
+        return _checks.require("y", y, self.accepts, f"{self.title} needs {self.needs}")
+
+    def score(self, t: np.ndarray, y: np.ndarray) -> float:
+        """How well a regression's margins predict y."""
+        return np.hypot.reduce(self.mean(t) - y, initial=0) / len(y) ** 0.5
 
     def separates(self, t: jax.Array, y: jax.Array) -> jax.Array:
         """For each row, whether its loss keeps falling as t is scaled up."""
         return jnp.zeros(y.shape, bool)
 
 
+LOSSES: dict[str, Loss] = {}
+L = TypeVar("L", bound=Loss)
+
+
+def register(loss: type[L]) -> type[L]:
+    """Makes a loss known by its name, everywhere."""
+    LOSSES[loss.name] = loss()
+    return loss
+
+
+@register
 class Logistic(Loss):
     """log(1 + exp(−y t)), with y = ±1."""
 
-    native_id = 0
+    name, suits, max_classes = "logistic", "two classes", 2
+    native_id, curvature_bound = 0, 0.25
+
+    def mean(self, t: Any) -> Any:
+        xp = t.__array_namespace__()
+        return xp.exp(-xp.logaddexp(0, -t))
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
         return jax.nn.softplus(-y * t)
@@ -88,11 +138,14 @@ class Logistic(Loss):
         return y * t > 0
 
 
+@register
 class Squared(Loss):
     """½ (t − y)²."""
 
-    native_id = 1
-    is_quadratic = True
+    name, native_id, curvature_bound, is_quadratic = "squared", 1, 1.0, True
+
+    def mean(self, t: Any) -> Any:
+        return t
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
         return 0.5 * (t - y) ** 2
@@ -104,10 +157,14 @@ class Squared(Loss):
         return jnp.ones_like(t)
 
 
+@register
 class PseudoHuber(Loss):
     """√(1 + (t − y)²) − 1."""
 
-    native_id = 2
+    name, suits, native_id, curvature_bound = "pseudo_huber", "outliers", 2, 1.0
+
+    def mean(self, t: Any) -> Any:
+        return t
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
         return (t - y) ** 2 / (jnp.sqrt(1 + (t - y) ** 2) + 1)
@@ -119,10 +176,15 @@ class PseudoHuber(Loss):
         return (1 + (t - y) ** 2) ** -1.5
 
 
+@register
 class Poisson(Loss):
     """exp(t) − y t."""
 
-    native_id = 3
+    name, title, suits, native_id = "poisson", "the Poisson loss", "counts", 3
+    needs, score_name = "counts >= 0", "deviance"
+
+    def mean(self, t: Any) -> Any:
+        return t.__array_namespace__().exp(t)
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.exp(t) - y * t
@@ -133,17 +195,26 @@ class Poisson(Loss):
     def curvature(self, t: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.exp(t)
 
-    def encode(self, y: Any) -> Any:
-        return _checks.require("y", y, lambda x: x >= 0, "the Poisson loss needs counts >= 0")
+    def accepts(self, y: Any) -> Any:
+        return y >= 0
+
+    def score(self, t: np.ndarray, y: np.ndarray) -> float:
+        return 2 * np.mean(y * (np.log(np.where(y > 0, y, 1)) - t - 1) + np.exp(t))
 
 
+@register
 @dataclasses.dataclass(frozen=True)
 class Multinomial(Loss):
     """log Σ exp(t_c) − t_y, with a margin for each class along the last axis."""
 
-    num_classes: int
+    num_classes: int = 2
 
-    native_id = 4
+    name, suits, max_classes = "multinomial", "more classes", np.inf
+    native_id, curvature_bound = 4, 0.5
+
+    def mean(self, t: Any) -> Any:
+        odds = t.__array_namespace__().exp(t - t.max(axis=-1, keepdims=True))
+        return odds / odds.sum(axis=-1, keepdims=True)
 
     @property
     def margin_shape(self) -> tuple[int, ...]:
@@ -192,14 +263,13 @@ class CustomLoss(Loss):
 
     fun: Callable[[jax.Array, jax.Array], jax.Array]
 
+    title = "a custom loss"
+
+    def mean(self, t: Any) -> Any:
+        return t
+
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.vectorize(self.fun)(t, y).astype(t.dtype)
-
-    def slope(self, t: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.vectorize(jax.grad(self.fun))(t, y)
-
-    def curvature(self, t: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.vectorize(jax.grad(jax.grad(self.fun)))(t, y)
 
 
 def custom_loss(fun: Callable[[jax.Array, jax.Array], jax.Array]) -> Loss:
@@ -220,24 +290,19 @@ def custom_loss(fun: Callable[[jax.Array, jax.Array], jax.Array]) -> Loss:
     return CustomLoss(fun)
 
 
-LOSSES: dict[str, Loss] = {
-    "logistic": Logistic(),
-    "squared": Squared(),
-    "pseudo_huber": PseudoHuber(),
-    "poisson": Poisson(),
-}
+def for_classes(count: int) -> str:
+    """The name of the first loss that takes this many classes."""
+    return next(name for name, loss in LOSSES.items() if loss.max_classes >= count)
 
 
 def as_loss(loss: Any, y: Any, num_classes: int | None) -> Loss:
-    if isinstance(loss, str) and loss == "multinomial":
-        return Multinomial(_count_classes(y, num_classes))
+    if not isinstance(loss, Loss):
+        loss = custom_loss(loss) if callable(loss) else LOSSES[_checks.option("loss", loss, LOSSES)]
+    if loss.margin_shape:
+        return dataclasses.replace(loss, num_classes=_count_classes(y, num_classes))
     if num_classes is not None:
         raise ValueError(f'num_classes is {num_classes}; it applies only to loss="multinomial".')
-    if isinstance(loss, Loss):
-        return loss
-    if callable(loss):
-        return custom_loss(loss)
-    return LOSSES[_checks.option("loss", loss, [*LOSSES, "multinomial"])]
+    return loss
 
 
 def _count_classes(y: Any, num_classes: int | None) -> int:

@@ -8,17 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsan._linalg import matmul, per_row
+from jaxsan._trees import Node, static
+
 T = TypeVar("T")
 
-
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
-    """A product at full precision: accelerators round float32 operands by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def per_row(vector: jax.Array, like: jax.Array) -> jax.Array:
-    """Shapes `vector` to scale the leading axis of `like`."""
-    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+_BLOCK_ENTRIES = 2**18
 
 
 def _entry(array: jax.Array, index: jax.Array) -> jax.Array:
@@ -30,9 +25,7 @@ def _add_at(array: jax.Array, index: jax.Array, amount: jax.Array) -> jax.Array:
     return lax.dynamic_update_index_in_dim(array, total, index, 0, allow_negative_indices=False)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Dense:
+class Dense(Node):
     """An (n, d) array."""
 
     values: jax.Array
@@ -66,14 +59,8 @@ class Dense:
         row = self.values[index] * scales(slice(None))
         return jax.tree.map(lambda v, amount: v + per_row(row, v) * amount, vs, amounts)
 
-    def native_operands(self) -> tuple[jax.Array, ...]:
-        nothing = jnp.zeros(0, jnp.int32)
-        return self.values, nothing, nothing
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Sparse:
+class Sparse(Node):
     """CSR arrays with no repeated entry.
 
     `values` and `columns` are padded with zeros, so that similar matrices share compiled code.
@@ -82,7 +69,7 @@ class Sparse:
     values: jax.Array
     columns: jax.Array
     starts: jax.Array
-    num_columns: int = dataclasses.field(metadata={"static": True})
+    num_columns: int = static()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -139,9 +126,6 @@ class Sparse:
 
         return self.fold_row(index, add, vs)
 
-    def native_operands(self) -> tuple[jax.Array, ...]:
-        return self.values, self.columns, self.starts
-
 
 Matrix = Dense | Sparse
 
@@ -149,3 +133,21 @@ Matrix = Dense | Sparse
 def map_entries(fun: Callable[[jax.Array], jax.Array], matrix: Matrix) -> Matrix:
     """Applies `fun`, which must keep zeros, to every entry."""
     return dataclasses.replace(matrix, values=fun(matrix.values))
+
+
+def fold_blocks(
+    matrix: Matrix, fun: Callable[[T, jax.Array, jax.Array, jax.Array], T], carry: T
+) -> T:
+    """Folds `fun(carry, start, rows, is_new)` over dense blocks, so no temporary is as large as X.
+
+    The last block overlaps the one before it; `is_new` marks the rows that it adds.
+    """
+    n, d = matrix.shape
+    size = min(n, max(256, _BLOCK_ENTRIES // d))
+
+    def turn(number: jax.Array, carry: T) -> T:
+        start = jnp.minimum(number * size, n - size)
+        is_new = start + jnp.arange(size, dtype=jnp.int32) >= number * size
+        return fun(carry, start, matrix.block(start, size), is_new)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-n // size)), turn, carry)

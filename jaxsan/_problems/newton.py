@@ -1,15 +1,16 @@
-"""The shifted Newton system of any function, by a dense Hessian or by conjugate gradients."""
+"""The damped Newton system of any function, by a dense Hessian or by conjugate gradients."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsan import _trees
-from jaxsan._problems.matrices import per_row
+from jaxsan._linalg import conjugate_gradients, per_row
 from jaxsan._status import Status, code, flag
 from jaxsan._trees import PyTree
 
@@ -23,34 +24,35 @@ def direction(
     fun: Callable[[PyTree], jax.Array],
     params: PyTree,
     alpha: PyTree,
-    shift: Any,
+    ridge: Any,
     linear_solver: str,
 ) -> tuple[PyTree, jax.Array]:
-    """Solves (shift·I + ∇²fun(w)) d = α − ∇fun(w). Returns d and a status code."""
+    """Solves (ridge·I + ∇²fun(w)) d = α − ∇fun(w). Returns d and a status code."""
     grad = jax.grad(fun)(params)
     residual = jax.tree.map(jnp.subtract, alpha, grad)
-    return solve_shifted_hessian(fun, params, residual, shift, linear_solver)
+    return solve_damped(fun, params, residual, ridge, linear_solver)
 
 
-def solve_shifted_hessian(
-    fun: Callable[[PyTree], jax.Array], params: PyTree, rhs: PyTree, shift: Any, linear_solver: str
+def solve_damped(
+    fun: Callable[[PyTree], jax.Array], params: PyTree, rhs: PyTree, ridge: Any, linear_solver: str
 ) -> tuple[PyTree, jax.Array]:
-    """Solves (shift·I + ∇²fun(w)) x = rhs. Returns x and a status code."""
+    """Solves (ridge·I + ∇²fun(w)) x = rhs. Returns x and a status code."""
+    chex.assert_trees_all_equal_shapes(params, rhs)
     point, unravel = ravel_pytree(params)
     vector = ravel_pytree(rhs)[0]
-    shift = jnp.asarray(shift, point.dtype)
+    ridge = jnp.asarray(ridge, point.dtype)
 
     def flat_fun(w: jax.Array) -> jax.Array:
         return fun(unravel(w))
 
     if _is_dense(linear_solver, point.size):
-        matrix = jax.hessian(flat_fun)(point) + shift * jnp.eye(point.size, dtype=point.dtype)
+        matrix = jax.hessian(flat_fun)(point) + ridge * jnp.eye(point.size, dtype=point.dtype)
         factor = jnp.linalg.cholesky(matrix)
         solution = jax.scipy.linalg.cho_solve((factor, True), vector)
         indefinite = jnp.isfinite(matrix).all() & ~(jnp.diagonal(factor) > 0).all()
         return unravel(solution), flag(code(Status.RUNNING), indefinite, Status.NEGATIVE_CURVATURE)
     _, hessian_times = jax.linearize(jax.grad(flat_fun), point)
-    solution, status = conjugate_gradients(lambda v: hessian_times(v) + shift * v, vector)
+    solution, status = conjugate_gradients(lambda v: hessian_times(v) + ridge * v, vector)
     return unravel(solution), status
 
 
@@ -76,7 +78,7 @@ def batch_moves(
     grads, hessians_times = jax.linearize(row_grads, params)
     residuals = masked(_trees.subtract(alphas, grads))
     rhs = jax.tree.map(lambda x: jnp.sum(x, axis=0), residuals)
-    step, status = solve_shifted_hessian(total, params, rhs, 1.0, linear_solver)
+    step, status = solve_damped(total, params, rhs, 1.0, linear_solver)
     return (step, _trees.subtract(masked(hessians_times(step)), residuals)), status
 
 
@@ -99,49 +101,3 @@ def euclidean_moves(
 
 def _is_dense(linear_solver: str, size: int) -> bool:
     return linear_solver == "hessian" or (linear_solver == "auto" and size <= _DENSE_LIMIT)
-
-
-class _Search(NamedTuple):
-    solution: jax.Array
-    residual: jax.Array
-    direction: jax.Array
-    error: jax.Array
-    steps: jax.Array
-    indefinite: jax.Array
-
-
-def conjugate_gradients(
-    matvec: Callable[[jax.Array], jax.Array],
-    rhs: jax.Array,
-    max_steps: int | None = None,
-    rtol: Any = None,
-) -> tuple[jax.Array, jax.Array]:
-    """Solves a positive definite system, by default to working precision.
-
-    Returns x and a status code. `jax.scipy.sparse.linalg.cg` reports neither negative curvature
-    nor a failure to converge.
-    """
-    if max_steps is None:
-        max_steps = min(20 + 5 * rhs.size, 2000)
-    # At unit size, the squares of a tiny right-hand side cannot underflow.
-    unit = jnp.maximum(jnp.max(jnp.abs(rhs)), jnp.finfo(rhs.dtype).tiny)
-    rhs = rhs / unit
-    target = (100 * jnp.finfo(rhs.dtype).eps if rtol is None else rtol) ** 2 * (rhs @ rhs)
-
-    def unfinished(s: _Search) -> jax.Array:
-        return (s.error > target) & (s.steps < max_steps) & ~s.indefinite
-
-    def step(s: _Search) -> _Search:
-        product = matvec(s.direction)
-        curvature = s.direction @ product
-        length = s.error / curvature
-        residual = s.residual - length * product
-        error = residual @ residual
-        direction = residual + (error / s.error) * s.direction
-        solution = s.solution + length * s.direction
-        return _Search(solution, residual, direction, error, s.steps + 1, curvature <= 0)
-
-    start = _Search(jnp.zeros_like(rhs), rhs, rhs, rhs @ rhs, jnp.int32(0), jnp.zeros((), bool))
-    end = lax.while_loop(unfinished, step, start)
-    status = flag(code(Status.RUNNING), end.indefinite, Status.NEGATIVE_CURVATURE)
-    return end.solution * unit, flag(status, end.error > target, Status.CG_FAILED)

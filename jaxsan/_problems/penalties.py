@@ -1,48 +1,54 @@
-"""Separable penalties R(w) = Σ strength_k · r(w_k)."""
+"""Separable penalties R(w) = Σ strength_k · r(w_k). docs/extending.md shows how to add one."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxsan import _checks
+from jaxsan._trees import Node, static
+
+F = TypeVar("F", bound=Callable[..., "Penalty"])
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Penalty(abc.ABC):
+class Penalty(Node):
     """A strength, which is a pytree leaf, and a convex function r applied entry by entry."""
 
     strength: Any
-    native: ClassVar[bool] = True
+
+    title: ClassVar[str] = "a custom penalty"
     is_quadratic: ClassVar[bool] = False
+    curvature_bound: ClassVar[float] = float("inf")
+    is_native: ClassVar[bool] = False
+    """Whether it is in the kernel's one family, the pseudo-Huber function of `native_delta`."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.is_native = vars(cls).get("is_native", False)  # A subclass may be another function.
 
     @abc.abstractmethod
     def value(self, w: jax.Array) -> jax.Array:
         """r(w)."""
 
-    @abc.abstractmethod
     def slope(self, w: jax.Array) -> jax.Array:
         """r'(w)."""
+        return jax.grad(lambda w: jnp.sum(self.value(w)))(w)
 
-    @abc.abstractmethod
     def curvature(self, w: jax.Array) -> jax.Array:
         """r''(w)."""
+        return jax.grad(lambda w: jnp.sum(self.slope(w)))(w)
 
     @property
     def native_delta(self) -> Any:
-        """The kernel knows one family, the pseudo-Huber function. L2 is its member δ = ∞."""
         return float("inf")
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class L2(Penalty):
     """r(w) = ½ w². Made by `l2`."""
 
-    is_quadratic: ClassVar[bool] = True
+    is_quadratic, is_native, curvature_bound = True, True, 1.0
 
     def value(self, w: jax.Array) -> jax.Array:
         return 0.5 * w**2
@@ -54,12 +60,12 @@ class L2(Penalty):
         return jnp.ones_like(w)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class PseudoHuberPenalty(Penalty):
     """r(w) = δ² (√(1 + (w/δ)²) − 1). Made by `pseudo_huber`."""
 
     delta: Any
+
+    is_native, curvature_bound = True, 1.0
 
     def _root(self, w: jax.Array) -> jax.Array:
         return jnp.sqrt(1 + (w / self.delta) ** 2)
@@ -78,40 +84,41 @@ class PseudoHuberPenalty(Penalty):
         return self.delta
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class CustomPenalty(Penalty):
     """A scalar function, differentiated by JAX. Made by `custom_penalty`."""
 
-    fun: Callable[[jax.Array], jax.Array] = dataclasses.field(metadata={"static": True})
-    native: ClassVar[bool] = False
+    fun: Callable[[jax.Array], jax.Array] = static()
 
     def value(self, w: jax.Array) -> jax.Array:
         return jnp.vectorize(self.fun)(w).astype(w.dtype)
 
-    def slope(self, w: jax.Array) -> jax.Array:
-        return jnp.vectorize(jax.grad(self.fun))(w)
 
-    def curvature(self, w: jax.Array) -> jax.Array:
-        return jnp.vectorize(jax.grad(jax.grad(self.fun)))(w)
+PENALTIES: dict[str, Callable[..., Penalty]] = {}
+"""The functions that make a penalty from a strength alone, as the command does."""
 
 
-def _strength(strength: Any) -> Any:
+def register(make: F) -> F:
+    return PENALTIES.setdefault(make.__name__, make)  # type: ignore[return-value]
+
+
+def checked_strength(strength: Any) -> Any:
     array = _checks.real_array("strength", strength)
     if array.ndim > 1:
         raise ValueError(f"strength has shape {array.shape}; pass a scalar or one per feature.")
     return _checks.non_negative("strength", array * 1.0)
 
 
+@register
 def l2(strength: Any) -> Penalty:
     """The penalty ½ · strength · ‖w‖².
 
     Args:
         strength: A scalar, or one value per feature; at least 0. Changing it never recompiles.
     """
-    return L2(_strength(strength))
+    return L2(checked_strength(strength))
 
 
+@register
 def pseudo_huber(strength: Any, delta: Any = 1.0) -> Penalty:
     """The penalty strength · Σ δ² (√(1 + (w_k/δ)²) − 1): like L2 near zero, like L1 beyond δ.
 
@@ -119,7 +126,7 @@ def pseudo_huber(strength: Any, delta: Any = 1.0) -> Penalty:
         strength: A scalar, or one value per feature; at least 0.
         delta: The width δ > 0 of the quadratic part.
     """
-    return PseudoHuberPenalty(_strength(strength), _checks.positive("delta", delta))
+    return PseudoHuberPenalty(checked_strength(strength), _checks.positive("delta", delta))
 
 
 def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -> Penalty:
@@ -137,4 +144,4 @@ def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -
     if not callable(fun):
         raise TypeError(f"fun is a {type(fun).__name__}; pass a scalar function fun(w).")
     _checks.scalar_function("The penalty fun(w)", fun, 1)
-    return CustomPenalty(_strength(strength), fun)
+    return CustomPenalty(checked_strength(strength), fun)

@@ -69,9 +69,10 @@ class _Dealer:
             raise ValueError("mesh must have devices of this process alone, or of every process.")
         # At random: a device that saw only one kind of row would propose poor steps.
         order = np.random.default_rng(0).permutation(problem.num_examples)
-        self.hands = [np.sort(order[i :: len(self.devices)]) for i in range(len(self.devices))]
-        facts = {"rows": problem.num_examples, "longest": len(self.hands[0])}
-        self.facts = _exchange(facts | _facts(problem, self.hands), len(owners) > 1)
+        # For each device, its share of the rows.
+        self.shares = [np.sort(order[i :: len(self.devices)]) for i in range(len(self.devices))]
+        facts = {"rows": problem.num_examples, "longest": len(self.shares[0])}
+        self.facts = _exchange(facts | _facts(problem, self.shares), len(owners) > 1)
         for fact in ("kind", "penalty"):
             if len(set(found := [f.get(fact) for f in self.facts])) > 1:
                 raise ValueError(f"The processes' problems differ in their {fact}: {found}.")
@@ -86,7 +87,7 @@ class _Dealer:
     def split(self, piece: Callable[[np.ndarray], np.ndarray]) -> jax.Array:
         """One array from `piece(rows)` for each device, made one piece at a time."""
         pieces = [
-            jax.device_put(piece(h), d) for h, d in zip(self.hands, self.devices, strict=True)
+            jax.device_put(piece(s), d) for s, d in zip(self.shares, self.devices, strict=True)
         ]
         shape = (self.mesh.size * len(pieces[0]), *pieces[0].shape[1:])
         sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
@@ -99,13 +100,13 @@ class _Dealer:
     def rows(self, array: Any) -> jax.Array:
         """Padded with copies of a real row, on which any function of the data is defined."""
         array = np.asarray(array)
-        return self.split(lambda hand: array[_extended(hand, self.length)])
+        return self.split(lambda share: array[_extended(share, self.length)])
 
     def weights(self, weights: np.ndarray, total: float) -> jax.Array:
         """Zero on the padding, and with a mean of 1 over all devices."""
         scale = self.mesh.size * self.length / total
         return self.split(
-            lambda hand: _extended(weights[hand], self.length) * weights.dtype.type(scale)
+            lambda share: _extended(weights[share], self.length) * weights.dtype.type(scale)
         )
 
 
@@ -113,11 +114,11 @@ def _extended(array: np.ndarray, length: int) -> np.ndarray:
     return np.pad(array, (0, length - len(array)))
 
 
-def _facts(problem: GLM | FiniteSum, hands: list[np.ndarray]) -> dict[str, Any]:
+def _facts(problem: GLM | FiniteSum, shares: list[np.ndarray]) -> dict[str, Any]:
     if isinstance(problem, FiniteSum):
         example = jax.eval_shape(lambda data: jax.tree.map(lambda x: x[0], data), problem.data)
         return {"kind": _shortened(f"finite_sum of {_trees.describe(example)}")}
-    total, is_default = np.asarray(problem.origin).tolist()
+    total, is_default = np.asarray(problem.weight_and_default).tolist()
     penalty = [np.asarray(x).tolist() for x in jax.tree.leaves(problem.penalty)]
     facts = {
         "kind": (
@@ -130,7 +131,7 @@ def _facts(problem: GLM | FiniteSum, hands: list[np.ndarray]) -> dict[str, Any]:
     }
     if isinstance(problem.matrix, Sparse):
         lengths = np.diff(problem.matrix.starts)
-        facts["entries"] = max(int(lengths[hand].sum()) for hand in hands)
+        facts["entries"] = max(int(lengths[share].sum()) for share in shares)
     return facts
 
 
@@ -152,7 +153,10 @@ def _exchange(facts: dict[str, Any], with_others: bool) -> list[dict[str, Any]]:
 
 def _glm_parts(problem: GLM, dealer: _Dealer) -> GLM:
     n, dtype = problem.num_examples, problem.dtype
-    (own, is_default), total = np.asarray(problem.origin).tolist(), dealer.total("weight")
+    (own, is_default), total = (
+        np.asarray(problem.weight_and_default).tolist(),
+        dealer.total("weight"),
+    )
     weights = np.ones(n, dtype) if problem.weights is None else np.asarray(problem.weights)
     penalty = problem.penalty
     if is_default:
@@ -164,7 +168,7 @@ def _glm_parts(problem: GLM, dealer: _Dealer) -> GLM:
         weights=dealer.weights(weights * (own / n), total),
         offsets=None if problem.offsets is None else dealer.rows(problem.offsets),
         penalty=jax.tree.map(dealer.whole, penalty),
-        origin=dealer.whole(np.array([total, is_default], dtype)),
+        weight_and_default=dealer.whole(np.array([total, is_default], dtype)),
     )
 
 
@@ -175,17 +179,17 @@ def _matrix_parts(matrix: Matrix, dealer: _Dealer) -> Matrix:
     lengths = np.diff(starts)
 
     def entries(array: Any) -> jax.Array:
-        def piece(hand: np.ndarray) -> np.ndarray:
+        def piece(share: np.ndarray) -> np.ndarray:
             is_dealt = np.zeros(len(lengths), bool)
-            is_dealt[hand] = True
+            is_dealt[share] = True
             return _extended(
                 np.asarray(array)[: starts[-1]][np.repeat(is_dealt, lengths)], capacity
             )
 
         return dealer.split(piece)
 
-    def own_starts(hand: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.r_[0, _extended(lengths[hand], dealer.length)], dtype=np.int32)
+    def own_starts(share: np.ndarray) -> np.ndarray:
+        return np.cumsum(np.r_[0, _extended(lengths[share], dealer.length)], dtype=np.int32)
 
     columns = entries(matrix.columns)
     return Sparse(entries(matrix.values), columns, dealer.split(own_starts), matrix.num_columns)

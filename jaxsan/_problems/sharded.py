@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsan._problems.base import Problem
-from jaxsan._trees import PyTree
+from jaxsan._problems.finite_sum import FiniteSum
+from jaxsan._problems.glm import GLM
+from jaxsan._trees import PyTree, static
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class Sharded(Problem):
     """The mean of equally long problems, one on each device. Made by `shard`.
 
@@ -24,9 +24,9 @@ class Sharded(Problem):
         size: The number of rows, padding aside.
     """
 
-    parts: Any
-    mesh: Mesh = dataclasses.field(metadata={"static": True})
-    size: int = dataclasses.field(metadata={"static": True})
+    parts: GLM | FiniteSum
+    mesh: Mesh = static()
+    size: int = static()
 
     is_sharded = True
 
@@ -34,9 +34,7 @@ class Sharded(Problem):
     def num_examples(self) -> int:
         return self.size
 
-    def part_shapes(self) -> Any:
-        """One device's part, with shapes in place of arrays."""
-
+    def part_shapes(self) -> Problem:
         def shape(x: jax.Array, is_split: bool) -> jax.ShapeDtypeStruct:
             own = (x.shape[0] // self.mesh.size, *x.shape[1:]) if is_split else x.shape
             return jax.ShapeDtypeStruct(own, x.dtype)
@@ -44,18 +42,14 @@ class Sharded(Problem):
         return jax.tree.map(shape, self.parts, self.parts.per_row_leaves())
 
     def on_devices(self, fun: Callable[..., Any], arguments: Any, is_split: Any, gives: Any) -> Any:
-        """Runs `fun(part, *arguments)` on each device. The part can average over the devices.
-
-        `is_split` and `gives` are pytree prefixes of booleans for the arguments and the result:
-        true where an array is split along its first axis, false where every device has it whole.
-        """
         axes = self.mesh.axis_names
+        setting = {"axes": axes, "backend": self.backend}
 
         def specs(splits: Any) -> Any:
             return jax.tree.map(lambda split: PartitionSpec(*[axes] * split), splits)
 
         return jax.shard_map(
-            lambda part, arguments: fun(dataclasses.replace(part, axes=axes), *arguments),
+            lambda part, arguments: fun(dataclasses.replace(part, **setting), *arguments),
             mesh=self.mesh,
             in_specs=specs((self.parts.per_row_leaves(), is_split)),
             out_specs=specs(gives),
@@ -65,7 +59,7 @@ class Sharded(Problem):
     def _of_each_part(self, method: str, params: PyTree) -> PyTree:
         """What each part says on its own, along a new first axis."""
 
-        def alone(part: Any, params: PyTree) -> PyTree:
+        def alone(part: Problem, params: PyTree) -> PyTree:
             result = getattr(dataclasses.replace(part, axes=()), method)(params)
             return jax.tree.map(lambda x: x[None], result)
 
@@ -77,7 +71,7 @@ class Sharded(Problem):
     def value(self, params: PyTree) -> jax.Array:
         return _mean_of_parts(self, "value", self.as_params(params))
 
-    def evaluate(self, params: PyTree, backend: str) -> tuple[jax.Array, PyTree]:
+    def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
         return self.value(params), _mean_of_parts(self, "grad", params)
 
     def gradient_scale(self, params: PyTree) -> PyTree:
@@ -92,10 +86,10 @@ class Sharded(Problem):
     def probe(self, params: PyTree) -> jax.Array:
         return _mean_of_parts(self, "probe", params)
 
-    def native_obstacle(self) -> str | None:
+    def native_obstacle(self, one_margin_method: str | None = None) -> str | None:
         if (platform := self.mesh.devices.flat[0].platform) != "cpu":
             return f"the kernel runs on the CPU, and the mesh is of {platform.upper()}s"
-        return self.parts.native_obstacle()
+        return self.parts.native_obstacle(one_margin_method)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -6,12 +6,13 @@ With k margins a row, `rows` is (b, d), `blocks` holds the C_j and is (b, k, k),
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxsan._batching import batch_max
-from jaxsan._problems.matrices import matmul
+from jaxsan._linalg import matmul
 
 _einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
@@ -23,6 +24,7 @@ def solve(
 
     Returns v, x and whether the system is indefinite. It factors a matrix of side k·min(b, d).
     """
+    chex.assert_shape(blocks, (*slopes.shape, diagonal.shape[1]))
     method = _by_rows if rows.shape[0] < rows.shape[1] else _by_columns
     direction, x, indefinite = method(rows, blocks, diagonal, excess, slopes)
     return direction, x, indefinite | jnp.any(diagonal <= 0)

@@ -1,7 +1,6 @@
 """Distributions of a sketch S and a metric W, for any system."""
 
 import abc
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,19 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks, _trees
-from jaxsan._problems.matrices import matmul
+from jaxsan._linalg import matmul
 from jaxsan._snrvm import metrics
-from jaxsan._snrvm.system import System, as_pytree, flat, num_equations
+from jaxsan._snrvm.system import System, as_pytree, num_equations
 from jaxsan._solvers import sampling
-from jaxsan._solvers.base import STATIC
-from jaxsan._trees import PyTree
+from jaxsan._trees import Node, PyTree, flat, static
 
 Linear = Callable[[PyTree], PyTree]
 Pair = tuple[Linear, Linear | None]
 """r ↦ Sᵀr, and v ↦ W⁻¹v or None for the identity."""
 
 
-class Distribution(abc.ABC):
+class Distribution(Node):
     """An immutable pytree. A draw is an index if the outcomes are finitely many, else a key."""
 
     @abc.abstractmethod
@@ -82,14 +80,12 @@ def _at(inverse: Any, x: PyTree) -> Linear | None:
     return None if inverse is None else functools.partial(inverse, x)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class RowBlocks(Distribution):
     """Made by `row_blocks`."""
 
     probabilities: jax.Array | None
     inverse: Any
-    size: int = dataclasses.field(metadata=STATIC)
+    size: int = static()
 
     def num_outcomes(self, F: System, x: PyTree) -> int:
         m = num_equations(F, x)
@@ -133,13 +129,11 @@ def row_blocks(
     return RowBlocks(_normalised(probabilities), metrics.as_inverse(metric, inverse_metric), size)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class Gaussian(Distribution):
     """Made by `gaussian`."""
 
     inverse: Any
-    size: int = dataclasses.field(metadata=STATIC)
+    size: int = static()
 
     def num_outcomes(self, F: System, x: PyTree) -> None:
         return None
@@ -160,14 +154,12 @@ def gaussian(size: int = 1, metric: Any = None, inverse_metric: Any = None) -> D
     return Gaussian(metrics.as_inverse(metric, inverse_metric), _checks.count("size", size, 1))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class Custom(Distribution):
     """Made by `custom`."""
 
     fun: Any
     probabilities: jax.Array | None
-    outcomes: int | None = dataclasses.field(metadata=STATIC)
+    outcomes: int | None = static()
 
     def num_outcomes(self, F: System, x: PyTree) -> int | None:
         return self.outcomes

@@ -1,6 +1,5 @@
 """The distributions with which SNRVM is SAN, SANA or SAN-id on the function-splitting system."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -10,11 +9,11 @@ from jax.flatten_util import ravel_pytree
 from jaxsan._batching import select
 from jaxsan._problems.base import Problem
 from jaxsan._snrvm.distributions import Distribution, Linear, Pair
-from jaxsan._snrvm.system import Splitting, System, flat
+from jaxsan._snrvm.system import Splitting, System
 from jaxsan._solvers import sampling
-from jaxsan._solvers.base import STATIC
-from jaxsan._solvers.san import check_probability
-from jaxsan._trees import PyTree
+from jaxsan._solvers.paper.san import check_probability
+from jaxsan._solvers.paper.san import draw as draw_iterations
+from jaxsan._trees import PyTree, flat, static
 
 
 def _problem(F: System) -> Problem:
@@ -37,13 +36,11 @@ def _hessian_metric(problem: Problem, params: PyTree, index: jax.Array, used: An
     )
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class RowOrAverage(Distribution):
     """Made by `san` and `san_id`. Outcome n is the equation mean(α) = 0."""
 
     averaging_probability: Any
-    metric: str = dataclasses.field(metadata=STATIC)
+    metric: str = static()
 
     def _probability(self, n: int) -> Any:
         return 1 / (n + 1) if self.averaging_probability is None else self.averaging_probability
@@ -57,7 +54,7 @@ class RowOrAverage(Distribution):
 
     def draw(self, F: System, x: PyTree, sampler: sampling.Sampler) -> tuple[jax.Array, Any]:
         n = _problem(F).num_examples
-        indices, sampler = sampling.draw(sampler, n, 1, "uniform", self._probability(n))
+        indices, sampler = draw_iterations(sampler, n, 1, "uniform", self._probability(n))
         return indices[0], sampler
 
     def epoch_length(self, F: System, x: PyTree) -> int:
@@ -71,8 +68,6 @@ class RowOrAverage(Distribution):
         return lambda r: select(is_row, _row(r[1], index), r[0]), inverse
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class RowAndAverage(Distribution):
     """Made by `sana`."""
 

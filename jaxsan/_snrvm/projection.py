@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxsan import _memory, _trees
-from jaxsan._problems.matrices import matmul
+from jaxsan._linalg import matmul
 from jaxsan._snrvm.distributions import Linear, Pair
-from jaxsan._snrvm.system import System, flat, num_equations
+from jaxsan._snrvm.system import System, num_equations
 from jaxsan._status import Status, code, flag
-from jaxsan._trees import PyTree
+from jaxsan._trees import PyTree, flat
 
 
 def linearise(F: System, x: PyTree, sketch: Linear) -> tuple[jax.Array, jax.Array]:

@@ -10,28 +10,18 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxsan import _checks, _trees
-from jaxsan._problems import losses
 from jaxsan._problems.base import Problem
 from jaxsan._problems.glm import GLM
-from jaxsan._problems.matrices import map_entries
 from jaxsan._snrvm import paper, projection
 from jaxsan._snrvm.distributions import Distribution, check_distribution
 from jaxsan._snrvm.solver import check_index
-from jaxsan._snrvm.system import System, as_point, as_system, flat, num_equations, splitting
-from jaxsan._trees import PyTree
+from jaxsan._snrvm.system import System, as_point, as_system, num_equations, splitting
+from jaxsan._trees import PyTree, flat
 
 _MAX_UNKNOWNS = 500  # Each outcome may need its own factorisation of a p × p matrix.
 _MAX_EQUATIONS = 5000
 
 _DISTRIBUTIONS = {"san": paper.san, "sana": paper.sana}
-
-# The largest eigenvalue that φ'' can have.
-_CURVATURES = {
-    losses.Logistic: 0.25,
-    losses.Squared: 1,
-    losses.PseudoHuber: 1,
-    losses.Multinomial: 0.5,
-}
 
 
 def residual(problem: Problem, params: PyTree, alphas: PyTree) -> jax.Array:
@@ -221,11 +211,8 @@ def _known_constants(problem: Problem) -> tuple[float | None, float | None]:
     """μ_f and L_f, where they follow from the problem's form."""
     if not (isinstance(problem, GLM) and problem.penalty.is_quadratic):
         return None, None
-    strengths, curvature = np.asarray(problem.strengths()), _CURVATURES.get(type(problem.loss))
-    if curvature is None:
-        return strengths.min(), None
-    squares = map_entries(jnp.square, problem.matrix).matvec(jnp.ones_like(strengths))
-    return strengths.min(), curvature * np.max(problem.weighted(squares)) + strengths.max()
+    smoothness = None if problem.unbounded_part() else float(problem.max_curvature())
+    return float(problem.strengths().min()), smoothness
 
 
 def san_bound(

@@ -1,6 +1,5 @@
 """SNRVM, Sketched Newton–Raphson with a variable metric."""
 
-import dataclasses
 import functools
 import time
 import warnings
@@ -18,16 +17,14 @@ from jaxsan._snrvm.distributions import Distribution, check_distribution
 from jaxsan._snrvm.results import MESSAGES, Root, SNRVMState
 from jaxsan._snrvm.system import System, as_point, as_system, num_equations
 from jaxsan._solvers import sampling
-from jaxsan._solvers.splitting import check_step_size
+from jaxsan._solvers.paper.state import check_step_size
 from jaxsan._status import ConvergenceWarning, Status, code, flag
-from jaxsan._trees import PyTree
+from jaxsan._trees import Node, PyTree
 
 _CHUNK_SECONDS = 0.1  # Compiled code cannot be interrupted, so an eager solve returns this often.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class SNRVM:
+class SNRVM(Node):
     """Made by `snrvm`."""
 
     distribution: Distribution
@@ -85,12 +82,7 @@ class SNRVM:
 def check_index(index: Any, count: int | None) -> Any:
     if count is None:
         raise ValueError("index is given, but the distribution is not finite; leave it out.")
-    index = index if _checks.is_traced(index) else np.asarray(index)
-    if index.shape != () or not jnp.issubdtype(index.dtype, jnp.integer):
-        raise TypeError(f"index is {index.dtype}{list(index.shape)}; it must be one integer.")
-    if not _checks.is_traced(index) and not 0 <= index < count:
-        raise IndexError(f"index is {index}, out of range: use 0 to {count - 1}.")
-    return index
+    return _checks.index(index, count, f"0 to {count - 1}")
 
 
 def _check_state(state: Any) -> None:

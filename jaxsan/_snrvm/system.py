@@ -1,23 +1,17 @@
 """Systems F(x) = 0 as arguments of compiled code, and the system that SAN solves."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxsan import _checks, _memory, _trees
 from jaxsan._problems.base import Problem, check_problem
-from jaxsan._trees import PyTree
+from jaxsan._trees import Node, PyTree
 
 System = Callable[[PyTree], PyTree]
-
-
-def flat(tree: PyTree) -> jax.Array:
-    return ravel_pytree(tree)[0]
 
 
 def as_pytree(name: str, fun: Any) -> Any:
@@ -59,9 +53,7 @@ def num_equations(F: System, x: PyTree) -> int:
     return _trees.size(residual)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Splitting:
+class Splitting(Node):
     """F(w, α) = (mean(α), ∇f_i(w) − α_i for all i). Made by `splitting`."""
 
     problem: Problem

@@ -1,34 +1,42 @@
 """The contract that every solver keeps, and the checks at its boundary."""
 
 import abc
-import functools
 import warnings
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks, _native, _trees
+from jaxsan._backend import BACKENDS
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._solvers import sampling
 from jaxsan._status import ConvergenceWarning, Status, flag
-from jaxsan._trees import PyTree
-
-State = Any
-"""A NamedTuple with at least `params` and `status`."""
+from jaxsan._trees import Node, PyTree, static
 
 SKIP = -1
 """The index of a step that changes nothing."""
 
-STATIC = {"static": True}
-"""The metadata of a solver's field that is an option: a new value compiles anew."""
+
+class State(Protocol):
+    """A solver's state: a NamedTuple with at least these."""
+
+    @property
+    def params(self) -> PyTree: ...
+    @property
+    def status(self) -> jax.Array: ...
+    def _replace(self, *args: Any, **changes: Any) -> Self: ...
 
 
-class Solver(abc.ABC):
+S = TypeVar("S", bound=State)
+P = TypeVar("P", bound=Problem)
+
+
+class Solver(Node, Generic[S]):
     """A method, as an immutable pytree whose leaves are its numeric hyperparameters.
 
-    A method is a frozen dataclass that defines `_init`, `_update` and `_epoch`. Those take
+    A subclass is a frozen dataclass that defines `_init`, `_update` and `_epoch`. Those take
     checked arguments and always run traced. The public functions here check and compile them.
     """
 
@@ -38,9 +46,12 @@ class Solver(abc.ABC):
 
     can_shard: ClassVar[bool] = False
 
-    backend: str
+    backend: str = static(default="auto", kw_only=True)
 
-    def init(self, problem: Problem, key: Any = None, params: PyTree | None = None) -> State:
+    def __post_init__(self) -> None:
+        _checks.option("backend", self.backend, BACKENDS)
+
+    def init(self, problem: Problem, key: Any = None, params: PyTree | None = None) -> S:
         """The state before the first step.
 
         Args:
@@ -48,10 +59,10 @@ class Solver(abc.ABC):
             key: A JAX random key. None means `jax.random.key(0)`.
             params: The start. A GLM starts at zero by default; a `finite_sum` needs one.
         """
-        self.backend_for(problem)
+        problem = self._bind(problem)
         return _init(self, problem, sampling.check_key(key), checked_start(problem, params))
 
-    def update(self, problem: Problem, state: State, index: Any = None) -> State:
+    def update(self, problem: Problem, state: S, index: Any = None) -> S:
         """One iteration, on a drawn row or on row `index`. `index == n` is the averaging step.
 
         With a `batch_size`, `index` may be a vector of up to that many distinct rows. A traced
@@ -63,16 +74,16 @@ class Solver(abc.ABC):
         self.check_state(problem, state)
         if index is not None:
             index = self._check_index(index, problem.num_examples)
-        return _warn_of_failure(state, _update(self, problem, state, index))
+        return _warn_of_failure(state, _update(self, self._bind(problem), state, index))
 
-    def epoch(self, problem: Problem, state: State) -> State:
+    def epoch(self, problem: Problem, state: S) -> S:
         """n iterations, as n calls of `update` would make them, on the tuned path.
 
         With a `batch_size` b they are ⌈n / b⌉ iterations, which visit n rows.
         """
-        backend = self.backend_for(problem)
+        problem = self._bind(problem)
         self.check_state(problem, state)
-        return _warn_of_failure(state, _epoch(self, problem, state, backend))
+        return _warn_of_failure(state, _epoch(self, problem, state))
 
     def backend_for(self, problem: Problem) -> str:
         """Which path `epoch` takes on `problem`: `"native"` or `"xla"`."""
@@ -89,7 +100,12 @@ class Solver(abc.ABC):
             raise RuntimeError(f'backend="native" is unavailable: {obstacle}. Use backend="auto".')
         return "xla" if obstacle else "native"
 
-    def check_state(self, problem: Problem, state: State) -> None:
+    def _bind(self, problem: P) -> P:
+        """The problem, on the back end that this solver chooses for it."""
+        backend = self.backend_for(problem)
+        return problem.on_backend(backend)
+
+    def check_state(self, problem: Problem, state: S) -> None:
         """Refuses a state that this solver did not make for a problem of this shape."""
         check_problem(problem)
         if not hasattr(state, "_fields"):
@@ -97,13 +113,8 @@ class Solver(abc.ABC):
         _check_state(self, problem, state)
 
     def _check_index(self, index: Any, n: int) -> Any:
-        index = index if _checks.is_traced(index) else np.asarray(index)
-        if np.shape(index) != () or not jnp.issubdtype(index.dtype, jnp.integer):
-            raise TypeError(f"index is {index.dtype}{list(index.shape)}; it must be one integer.")
-        if not _checks.is_traced(index) and not 0 <= index < n + self.has_averaging_step:
-            extra = f", or {n} for the averaging step" if self.has_averaging_step else ""
-            raise IndexError(f"index is {index}, out of range: use 0 to {n - 1}{extra}.")
-        return index
+        extra = f", or {n} for the averaging step" if self.has_averaging_step else ""
+        return _checks.index(index, n + self.has_averaging_step, f"0 to {n - 1}{extra}")
 
     def _is_valid_index(self, index: jax.Array, n: int) -> jax.Array:
         """What `_check_index` asks of the values, for an index that is traced."""
@@ -117,23 +128,23 @@ class Solver(abc.ABC):
         return f"the kernel does not implement {self.name}"
 
     @abc.abstractmethod
-    def _init(self, problem: Any, sampler: sampling.Sampler, params: PyTree) -> State: ...
+    def _init(self, problem: Problem, sampler: sampling.Sampler, params: PyTree) -> S: ...
 
     @abc.abstractmethod
-    def _update(self, problem: Any, state: State, index: jax.Array | None) -> State:
+    def _update(self, problem: Problem, state: S, index: jax.Array | None) -> S:
         """One iteration. `index` is None (draw one), in range, or `SKIP`."""
 
     @abc.abstractmethod
-    def _epoch(self, problem: Any, state: State, active: jax.Array, backend: str) -> State:
+    def _epoch(self, problem: Problem, state: S, active: jax.Array) -> S:
         """n iterations, or none for a member of a batch that is not `active`."""
 
-    def _resume(self, problem: Any, state: State, backend: str) -> State:
+    def _resume(self, problem: Problem, state: S) -> S:
         """Readies a state from an earlier run, whose problem may have had other values."""
         return state
 
-    def _measure(self, problem: Any, state: State, backend: str) -> tuple[PyTree, Any, PyTree]:
+    def _measure(self, problem: Problem, state: S) -> tuple[PyTree, Any, PyTree]:
         """w, f(w) and ∇f(w), for the stopping test."""
-        return state.params, *problem.evaluate(state.params, backend)
+        return state.params, *problem.evaluate(state.params)
 
 
 def checked_start(problem: Problem, params: PyTree | None) -> PyTree | None:
@@ -141,11 +152,11 @@ def checked_start(problem: Problem, params: PyTree | None) -> PyTree | None:
     return None if params is None else problem.as_params(params)
 
 
-def _flag_invalid(state: State, invalid: jax.Array) -> State:
+def _flag_invalid(state: S, invalid: jax.Array) -> S:
     return state._replace(status=flag(state.status, invalid, Status.INVALID_INPUT))
 
 
-def initial_state(solver: Solver, problem: Problem, key: Any, params: PyTree | None) -> State:
+def initial_state(solver: Solver[S], problem: Problem, key: Any, params: PyTree | None) -> S:
     state = solver._init(problem, sampling.start(key), problem.as_params(params))
     return _flag_invalid(state, ~solver._is_valid())
 
@@ -154,7 +165,7 @@ _init = jax.jit(initial_state)
 
 
 @jax.jit
-def _update(solver: Solver, problem: Problem, state: State, index: jax.Array | None) -> State:
+def _update(solver: Solver[S], problem: Problem, state: S, index: jax.Array | None) -> S:
     valid = solver._is_valid()
     if index is not None:
         # A wider integer must be compared before it is narrowed, and a narrower one after.
@@ -164,16 +175,16 @@ def _update(solver: Solver, problem: Problem, state: State, index: jax.Array | N
     return solver._update(problem, _flag_invalid(state, ~valid), index)
 
 
-@functools.partial(jax.jit, static_argnames="backend")
-def _epoch(solver: Solver, problem: Problem, state: State, backend: str) -> State:
+@jax.jit
+def _epoch(solver: Solver[S], problem: Problem, state: S) -> S:
     valid = solver._is_valid()
-    return solver._epoch(problem, _flag_invalid(state, ~valid), valid, backend)
+    return solver._epoch(problem, _flag_invalid(state, ~valid), valid)
 
 
 _accepted: set[Any] = set()
 
 
-def _check_state(solver: Solver, problem: Problem, state: State) -> None:
+def _check_state(solver: Solver, problem: Problem, state: Any) -> None:
     leaves, structure = jax.tree.flatten((solver, problem, state))
     signature = (structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves))
     if signature in _accepted:
@@ -199,7 +210,7 @@ def _check_state(solver: Solver, problem: Problem, state: State) -> None:
     _accepted.add(signature)
 
 
-def _warn_of_failure(old: State, new: State) -> State:
+def _warn_of_failure(old: State, new: S) -> S:
     if not _checks.is_traced(new.status) and (status := int(new.status)) != int(old.status):
         warnings.warn(Status(status).message, ConvergenceWarning, stacklevel=3)
     return new

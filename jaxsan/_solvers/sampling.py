@@ -106,30 +106,27 @@ def permute(seed: jax.Array, lap: jax.Array, position: jax.Array, n: int) -> jax
     return x
 
 
+def bernoulli(sampler: Sampler, count: int, probability: Any) -> jax.Array:
+    """For each of the next `count` draws, true with the given probability."""
+    words = bits(sampler.seed, 0, sampler.draws + jnp.arange(count, dtype=_u32))
+    # In float32 on purpose: the draws are then the same with and without x64.
+    return words.astype(jnp.float32) < jnp.asarray(probability, jnp.float32) * 2.0**32
+
+
 def draw(
-    sampler: Sampler, n: int, count: int, sampling: str, averaging_probability: Any = None
+    sampler: Sampler, n: int, count: int, sampling: str, unused: jax.Array | None = None
 ) -> tuple[jax.Array, Sampler]:
-    """The next `count` ≤ n indices. Each is n, the averaging step, with the given probability."""
+    """The next `count` ≤ n rows. A draw that is `unused` uses up no row of a shuffle."""
     steps = jnp.arange(count, dtype=_u32)
-    counters = sampler.draws + steps
-    averaging = jnp.zeros(count, bool)
-    if averaging_probability is not None:
-        # In float32 on purpose: the draws are then the same with and without x64.
-        threshold = jnp.asarray(averaging_probability, jnp.float32) * 2.0**32
-        averaging = bits(sampler.seed, 0, counters).astype(jnp.float32) < threshold
     if sampling == "uniform":
-        rows = _below(bits(sampler.seed, 1, counters), n)
+        rows = _below(bits(sampler.seed, 1, sampler.draws + steps), n)
     else:
-        # An averaging step uses up no row of the shuffle.
-        visits = steps + 1
-        if averaging_probability is not None:
-            visits = jnp.cumsum(~averaging, dtype=_u32)
+        visits = steps + 1 if unused is None else jnp.cumsum(~unused, dtype=_u32)
         laps, positions = _wrap(sampler.lap, sampler.position + visits - 1, n)
         rows = permute(sampler.seed, laps, positions, n)
         lap, position = _wrap(sampler.lap, sampler.position + visits[-1], n)
         sampler = sampler._replace(lap=lap, position=position)
-    indices = jnp.where(averaging, _u32(n), rows).astype(jnp.int32)
-    return indices, sampler._replace(draws=sampler.draws + _u32(count))
+    return rows.astype(jnp.int32), sampler._replace(draws=sampler.draws + _u32(count))
 
 
 def _wrap(lap: jax.Array, position: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:

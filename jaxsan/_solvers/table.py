@@ -1,6 +1,6 @@
 """A table with one entry per row, which compiled loops update in place."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,15 @@ class Table(NamedTuple):
     def visit(self, index: jax.Array) -> "Table":
         """The same table with row `index` pending: read it there, and replace it there."""
         return table_of(self.flushed(), index)
+
+    def add_to_pending(self, mean: PyTree, scale: Any, change: PyTree) -> tuple["Table", PyTree]:
+        """The table and its mean, after adding scale · change to the pending entry."""
+        new = _trees.add_scaled(self.pending, scale, change)
+        # The mean follows what was stored, rounding included, so the two never drift apart.
+        stored = _trees.subtract(new, self.pending)
+        if jnp.ndim(self.pending_index):
+            stored = jax.tree.map(lambda rows: jnp.sum(rows, axis=0), stored)
+        return self._replace(pending=new), _trees.add_scaled(mean, 1 / self.num_rows, stored)
 
 
 def table_of(rows: PyTree, index: jax.Array | int = 0) -> Table:

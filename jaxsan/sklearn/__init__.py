@@ -21,13 +21,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxsan import _checks
+from jaxsan._problems.losses import LOSSES, for_classes
 from jaxsan._status import Status
 from jaxsan.sklearn._fitting import Fit, fit_glm
 
 __all__ = ["SANClassifier", "SANRegressor"]
 
 _INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
-_REGRESSION_LOSSES = ("squared", "pseudo_huber", "poisson")
 
 
 class _LinearModel(BaseEstimator):
@@ -155,14 +155,14 @@ class SANClassifier(ClassifierMixin, _LinearModel):
         is_warm = self._can_start_warm(X) and np.array_equal(classes, self.classes_)
         if len(classes) == 2:
             start = (self.coef_[0], self.intercept_) if is_warm else None
-            fit = self._solve(X, codes, weights, start, loss="logistic")
+            fit = self._solve(X, codes, weights, start, loss=for_classes(2))
             self.coef_, self.intercept_ = fit.coef[None], fit.intercept[None]
         else:
             # A class of no weight has an intercept of −∞, which no solver reaches: it is left out.
             kept = has_weight if self.fit_intercept else np.ones_like(has_weight)
             codes, k = np.maximum(np.cumsum(kept) - 1, 0)[codes], int(kept.sum())
             start = (self.coef_[kept].T, self.intercept_[kept]) if is_warm else None
-            fit = self._solve(X, codes, weights, start, loss="multinomial", num_classes=k)
+            fit = self._solve(X, codes, weights, start, loss=for_classes(3), num_classes=k)
             self.coef_ = np.zeros((len(classes), X.shape[1]), X.dtype)
             self.intercept_ = np.full(len(classes), np.log(np.finfo(X.dtype).tiny), X.dtype)
             # A shift of all classes alike changes no probability. scikit-learn's is zero.
@@ -258,12 +258,14 @@ class SANRegressor(RegressorMixin, _LinearModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss == "poisson"
+        loss = LOSSES.get(str(self.loss))
+        tags.target_tags.positive_only = loss is not None and not loss.accepts(-1.0)
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits to X, (n, features), and targets y, (n,), with weights of at least 0."""
-        loss = _checks.option("loss", self.loss, _REGRESSION_LOSSES)
+        regressions = [name for name, loss in LOSSES.items() if not loss.max_classes]
+        loss = _checks.option("loss", self.loss, regressions)
         X, y = validate_data(self, X, y, y_numeric=True, **_INPUT)
         start = (self.coef_, self.intercept_) if self._can_start_warm(X) else None
         fit = self._solve(X, y, _sample_weights(sample_weight, len(y)), start, loss=loss)
@@ -272,9 +274,9 @@ class SANRegressor(RegressorMixin, _LinearModel):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The margin of each row, (n,). For the Poisson loss, its exponential: the mean count."""
+        """The expected target of each row, (n,): for counts, the exponential of its margin."""
         margins = self._margins(X)
-        return np.exp(margins) if self._fitted_loss == "poisson" else margins
+        return LOSSES[self._fitted_loss].mean(margins)
 
 
 def _flag(name: str, value: Any) -> bool:

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from jaxsan._driver.solve import solve_quietly
-from jaxsan._problems.glm import GLM, glm
+from jaxsan._problems.glm import GLM
+from jaxsan._problems.glm_input import glm
 from jaxsan._problems.penalties import l2
 from jaxsan._solvers.adaptive.solver import adaptive_san
 from jaxsan._status import Status
-from jaxsan.sklearn._padding import extended, padded
+from jaxsan.sklearn._padding import padded
 
 # scikit-learn expects a weight of 2 and a repeated row to give predictions equal to seven digits.
 _FLOAT64_TOL = 1e-10
@@ -51,7 +52,9 @@ def fit_glm(
     with jax.enable_x64(is_float64):
         X = padded(X, intercept)
         rows, columns = X.shape
-        y, weights = extended(y, rows), extended(weights, rows)
+        # The added rows have no weight, and a target on which the loss is defined.
+        added = (0, rows - len(y))
+        y, weights = np.pad(y, added, mode="edge"), np.pad(weights, added)
         problem = glm(X, y, penalty=l2(alpha), intercept=intercept, sample_weight=weights, **loss)
         del X
 

@@ -39,8 +39,3 @@ def padded(X: Any, intercept: bool) -> Any:
         starts = np.pad(X.indptr, (0, rows - n), mode="edge")
         return type(X)((X.data, X.indices, starts), shape=(rows, columns), copy=False)
     return np.pad(X, ((0, rows - n), (0, columns - d))) if X.nbytes <= _CHEAP_COPY_BYTES else X
-
-
-def extended(values: np.ndarray, length: int) -> np.ndarray:
-    """`values`, followed by zeros up to `length`."""
-    return np.pad(values, (0, length - len(values)))

@@ -1,6 +1,5 @@
 """Runs pairs of a solver and a seed, in batches that fit memory."""
 
-import functools
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -55,67 +54,38 @@ def run_in_batches(
 ) -> Iterator[Outcome]:
     """Runs solvers that differ only in their numbers, at most `limit` at a time."""
     size = math.ceil(len(members) / math.ceil(len(members) / limit))
-    backend = members[0][0].backend_for(task.problem)
+    task = task._replace(problem=members[0][0]._bind(task.problem))
     if size == 1:
         # A run of no passes compiles both programs, so that no clock counts that.
-        _run(task._replace(max_epochs=0), members[:1], backend)
+        _run(task._replace(max_epochs=0), members[:1])
     for first in range(0, len(members), size):
         batch = list(members[first : first + size])
         # A shorter last batch would compile anew.
-        yield from _run(task, batch + batch[-1:] * (size - len(batch)), backend)[: len(batch)]
+        yield from _run(task, batch + batch[-1:] * (size - len(batch)))[: len(batch)]
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7))
-def _start_batch(
-    solvers: Solver,
-    problem: Problem,
-    keys: jax.Array,
-    params: PyTree | None,
-    state: None,
-    tol: Any,
-    length: int,
-    backend: str,
-) -> loop.Run:
-    def start(solver: Solver, key: jax.Array) -> loop.Run:
-        return loop.start(solver, problem, key, params, state, tol, length, backend)
-
-    return jax.vmap(start)(solvers, keys)
+# Over solvers and their keys or runs.
+_start_batch = jax.jit(jax.vmap(loop.start, (0, None, 0, *[None] * 4)), static_argnums=6)
+_advance_batch = jax.jit(jax.vmap(loop.advance, (0, None, 0, None, None)), donate_argnums=2)
 
 
-@functools.partial(jax.jit, static_argnames="backend", donate_argnames="runs")
-def _advance_batch(
-    solvers: Solver,
-    problem: Problem,
-    runs: loop.Run,
-    max_epochs: jax.Array,
-    pause_at: jax.Array,
-    backend: str,
-) -> loop.Run:
-    def advance(solver: Solver, run: loop.Run) -> loop.Run:
-        return loop.advance(solver, problem, run, max_epochs, pause_at, backend)
-
-    return jax.vmap(advance)(solvers, runs)
-
-
-def _run(task: Task, members: Sequence[tuple[Solver, int]], backend: str) -> list[Outcome]:
+def _run(task: Task, members: Sequence[tuple[Solver, int]]) -> list[Outcome]:
     solvers, keys = zip(*((solver, jax.random.key(seed)) for solver, seed in members), strict=True)
     alone = len(members) == 1
     start: Any = loop.start if alone else _start_batch
-    advance: Any = loop.compiled_advance(backend) if alone else _advance_batch
+    advance: Any = loop.compiled_advance(task.problem.backend) if alone else _advance_batch
     solver = solvers[0] if alone else jax.tree.map(lambda *x: jnp.stack(x), *solvers)
     key = keys[0] if alone else jnp.stack(keys)
 
     # One pass a call: Python then sees Ctrl-C, and can read the clock.
     began = time.perf_counter()
     origin = (key, task.params, None, task.tol)
-    run = start(solver, task.problem, *origin, task.history_length, backend)
+    run = start(solver, task.problem, *origin, task.history_length)
     seconds: list[float] = []
     while np.any(np.asarray(run.verdict.status) == Status.RUNNING):
         done = len(seconds)
         seconds.append(time.perf_counter() - began)
-        run = advance(
-            solver, task.problem, run, max_epochs=task.max_epochs, pause_at=done, backend=backend
-        )
+        run = advance(solver, task.problem, run, task.max_epochs, done)
 
     verdict, epochs, histories = jax.tree.map(
         lambda x: np.asarray(x)[None] if alone else np.asarray(x),

@@ -5,11 +5,16 @@
 
 namespace jaxsan {
 
+// TRUSTED, FIRST_RADIUS and MAX_REPEATS of row_steps.py.
+struct Trust {
+  double length, first_radius;
+  Index repeats;
+};
+
 // Limits how far one Newton step may move a margin.
 class Radius {
  public:
-  static constexpr double kTrusted = 0.3;
-  static constexpr int kMaxIterations = 40;
+  explicit Radius(double first) : radius_(first) {}
 
   // The factor for a step of this length. It is `turning` if it opposes the last one.
   double shorten(double length, bool turning) {
@@ -20,7 +25,7 @@ class Radius {
   }
 
  private:
-  double radius_ = 2, last_ = 0;
+  double radius_, last_ = 0;
   bool turned_ = false;
 };
 
@@ -36,13 +41,14 @@ inline double newton_step(Index loss, double t, double y, double weight, double 
   return (phi.slope - slope) / (1 + phi.curvature * q);
 }
 
-inline double project(Index loss, double t, double y, double weight, double slope, double q) {
-  Radius radius;
+inline double project(const Trust& trust, Index loss, double t, double y, double weight,
+                      double slope, double q) {
+  Radius radius(trust.first_radius);
   double delta = 0, last = 0;
-  for (int i = 0; i < Radius::kMaxIterations; ++i) {
+  for (Index i = 0; i < trust.repeats; ++i) {
     const double step = newton_step(loss, t, y, weight, slope + delta, q);
     const double length = q * std::fabs(step);
-    if (!(length > Radius::kTrusted) || loss == kSquared) return delta + step;
+    if (!(length > trust.length) || loss == kSquared) return delta + step;
     last = step * radius.shorten(length, step * last < 0);
     delta += last, t -= q * last;
   }
@@ -51,13 +57,13 @@ inline double project(Index loss, double t, double y, double weight, double slop
 
 // The same for the k margins of the multinomial loss. `spare` holds 3 · padded(k) numbers.
 template <class T>
-void project_classes(const double* t, double y, double weight, const T* slopes, double q, Index k,
-                     double* delta, double* spare) {
+void project_classes(const Trust& trust, const double* t, double y, double weight, const T* slopes,
+                     double q, Index k, double* delta, double* spare) {
   double *p = spare, *step = p + padded<double>(k), *last = step + padded<double>(k);
   std::fill_n(delta, k, 0);
   std::fill_n(last, k, 0);
-  Radius radius;
-  for (int i = 0; i < Radius::kMaxIterations; ++i) {
+  Radius radius(trust.first_radius);
+  for (Index i = 0; i < trust.repeats; ++i) {
     for (Index c = 0; c < k; ++c) p[c] = t[c] - q * delta[c];
     softmax(p, k, y);
     double weighted = 0, total = 0, largest = 0, agreement = 0;
@@ -72,7 +78,7 @@ void project_classes(const double* t, double y, double weight, const T* slopes, 
       largest = std::max(largest, std::fabs(step[c]));
       agreement += step[c] * last[c];
     }
-    const bool far = q * largest > Radius::kTrusted;
+    const bool far = q * largest > trust.length;
     const double factor = far ? radius.shorten(q * largest, agreement < 0) : 1;
     for (Index c = 0; c < k; ++c) delta[c] += last[c] = factor * step[c];
     if (!far) return;

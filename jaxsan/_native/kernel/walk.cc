@@ -5,13 +5,14 @@
 namespace jaxsan {
 namespace {
 
-template <class T>
-struct Walk {
+template <class T> struct Walk {
   explicit Walk(Member& member) : data(member), n(data.n) {
     order = {member.input<int32_t>().shaped(n), n};
     const auto span = member.input<int32_t>().shaped(3);
     first = std::clamp<Index>(span[0], 0, n), end = std::clamp<Index>(span[1], first, n);
     inverse_averaged = 1.0 / span[2];
+    const auto radii = member.input<T>().shaped(2);
+    trust = {radii[0], radii[1], member.attribute("repeats")};
     const auto given = member.input<T>().shaped(n, data.loss == kMultinomial ? kAny : 1);
     margins = given.data, k = given.columns;
     norms = member.input<T>().shaped(n).data;
@@ -23,21 +24,21 @@ struct Walk {
     overlaps = member.input<T>().optional(n);
     require(transformed ? d == padded<double>(d) : scales && overlaps, "the metric is missing");
     slopes = member.output<T>().shaped(n, k).data;
-    total = member.output<T>().shaped(d, k).data, along = member.output<T>().shaped(k).data;
+    total = member.output<T>().shaped(d, k).data, centre_total = member.output<T>().shaped(k).data;
     average = member.output<T>().shaped(d, k).data;
-    average_along = member.output<T>().shaped(k).data;
+    centre_average = member.output<T>().shaped(k).data;
   }
 
   // Calls step(j, next row, elapsed, share) for each step, with its row on the way to the cache.
-  template <class Rows, class Step>
-  void for_steps(const Rows& rows, const Step& step) const {
+  template <class Rows, class Step> void for_steps(const Rows& rows, const Step& step) const {
     const Index ahead = rows.entries() > 64 * n ? 4 : 8;  // Steps between a prefetch and its use.
     for (Index position = first; position < end; ++position) {
       order.look_ahead(position + 2 * ahead, [&](Index j) { rows.prefetch_start(j); });
       order.look_ahead(position + ahead, [&](Index j) {
         rows.prefetch_row(j);
         data.prefetch_row(j);
-        for (const T* numbers : {margins + j * k, (const T*)slopes + j * k, norms + j}) prefetch(numbers);
+        for (const T* numbers : {margins + j * k, (const T*)slopes + j * k, norms + j})
+          prefetch(numbers);
         if (overlaps) prefetch(overlaps + j);
       });
       const Index j = order.indices[position];
@@ -51,7 +52,8 @@ struct Walk {
   // The part of a step that does not depend on how the row is stored. Returns δ.
   double settle(Index j, double moved, double share, double& sum, double& average_sum) const {
     const double overlap = overlaps ? overlaps[j] : 0, t = margins[j] + overlap * sum + moved;
-    const double delta = project(data.loss, t, data.target(j), data.weight(j), slopes[j], norms[j]);
+    const double delta =
+        project(trust, data.loss, t, data.target(j), data.weight(j), slopes[j], norms[j]);
     slopes[j] += delta;
     sum += overlap * delta;
     average_sum += overlap * delta * share;
@@ -69,7 +71,7 @@ struct Walk {
     double *older = scale + width, *newer = older + width;  // D a for the last two rows.
     std::copy_n(total, d, v), std::copy_n(average, d, mean), std::copy_n(drift, d, pull);
     if (kScaled) std::copy_n(scales, d, scale);
-    double sum = along[0], average_sum = average_along[0];
+    double sum = centre_total[0], average_sum = centre_average[0];
     double older_delta = 0, older_shared = 0, newer_delta = 0, newer_shared = 0;
     for_steps(rows, [&](Index j, Index next, double elapsed, double share) {
       const Entry* a = kScaled ? rows.dense(j, &spare[0]) : rows[j].values;
@@ -92,17 +94,20 @@ struct Walk {
       total[i] = v[i] - older_delta * older[i] - newer_delta * newer[i];
       average[i] = mean[i] - older_shared * older[i] - newer_shared * newer[i];
     }
-    along[0] = sum, average_along[0] = average_sum;
+    centre_total[0] = sum, centre_average[0] = average_sum;
   }
 
-  template <bool kScaled, class S>
-  void one_margin(S, const SparseRows<T>& rows) const {
+  template <bool kScaled, class S> void one_margin(S, const SparseRows<T>& rows) const {
     struct alignas(32) Column {  // Side by side, so that an entry of a row touches one cache line.
       double total, drift, average, scale;
     };
     if (rows.entries() < 8 * d) {  // Too few entries to repay the copy.
-      struct View { T &total, &average; const T &drift, &scale; };
-      return sparse_steps(rows, [&](Index i) { return View{total[i], average[i], drift[i], scales[i]}; });
+      struct View {
+        T &total, &average;
+        const T &drift, &scale;
+      };
+      return sparse_steps(rows,
+                          [&](Index i) { return View{total[i], average[i], drift[i], scales[i]}; });
     }
     const std::unique_ptr<Column[]> columns(new Column[d]);
     for (Index i = 0; i < d; ++i) columns[i] = {total[i], drift[i], average[i], scales[i]};
@@ -110,10 +115,9 @@ struct Walk {
     for (Index i = 0; i < d; ++i) total[i] = columns[i].total, average[i] = columns[i].average;
   }
 
-  template <class At>
-  void sparse_steps(const SparseRows<T>& rows, const At& at) const {
+  template <class At> void sparse_steps(const SparseRows<T>& rows, const At& at) const {
     using Pair = Simd<double, 16>::Vector;
-    double sum = along[0], average_sum = average_along[0];
+    double sum = centre_total[0], average_sum = centre_average[0];
     for_steps(rows, [&](Index j, Index, double elapsed, double share) {
       const auto row = rows[j];
       const auto term = [&](Index i) {
@@ -131,11 +135,10 @@ struct Walk {
         column.total -= change, column.average -= share * change;
       }
     });
-    along[0] = sum, average_along[0] = average_sum;
+    centre_total[0] = sum, centre_average[0] = average_sum;
   }
 
-  template <class S, class Rows>
-  void many_margins(S simd, const Rows& rows) const {
+  template <class S, class Rows> void many_margins(S simd, const Rows& rows) const {
     const Index width = padded<double>(k);
     Scratch<double> scratch(5 * width);
     double *t = &scratch[0], *delta = t + width, *spare = delta + width;
@@ -143,18 +146,19 @@ struct Walk {
       const auto row = rows[j];
       const double overlap = overlaps ? overlaps[j] : 0;
       multiply_row(simd, row, total, k, t), multiply_row(simd, row, drift, k, delta);
-      for (Index c = 0; c < k; ++c) t[c] += margins[j * k + c] + overlap * along[c] - elapsed * delta[c];
-      project_classes(t, data.target(j), data.weight(j), slopes + j * k, norms[j], k, delta, spare);
+      for (Index c = 0; c < k; ++c)
+        t[c] += margins[j * k + c] + overlap * centre_total[c] - elapsed * delta[c];
+      project_classes(trust, t, data.target(j), data.weight(j), slopes + j * k, norms[j], k, delta,
+                      spare);
       add_scaled(slopes + j * k, 1, delta, k);
-      add_scaled(along, overlap, delta, k);
-      add_scaled(average_along, overlap * share, delta, k);
+      add_scaled(centre_total, overlap, delta, k);
+      add_scaled(centre_average, overlap * share, delta, k);
       add_outer(simd, total, row, scales, -1, delta, k);
       add_outer(simd, average, row, scales, -share, delta, k);
     });
   }
 
-  template <bool kScaled, class Rows>
-  void over(const Rows& rows) const {
+  template <bool kScaled, class Rows> void over(const Rows& rows) const {
     vectorised<double>([walk = *this, rows](auto simd) {
       if (walk.data.loss == kMultinomial) return walk.many_margins(simd, rows);
       walk.template one_margin<kScaled>(simd, rows);
@@ -163,18 +167,20 @@ struct Walk {
 
   static void run(Member& member) {
     Walk walk(member);
-    if (walk.transformed) return walk.over<false>(DenseRows<float>{walk.transformed, walk.n, walk.d});
+    if (walk.transformed)
+      return walk.over<false>(DenseRows<float>{walk.transformed, walk.n, walk.d});
     walk.data.with_matrix(walk.d, [&](const auto& rows) { walk.over<true>(rows); });
   }
 
   Data<T> data;
   Order order;
+  Trust trust;
   Index n, d, k, first, end;
   double inverse_averaged;
   const float* transformed;  // The rows of a full metric. A diagonal one has the next two.
   const T *scales, *overlaps;
   const T *margins, *norms, *drift;
-  T *slopes, *total, *along, *average, *average_along;
+  T *slopes, *total, *centre_total, *average, *centre_average;
 };
 
 }  // namespace

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxsan import _memory, _trees
-from jaxsan._batching import batch_max, if_any, select
-from jaxsan._problems import products
+from jaxsan._backend import inner_loop
+from jaxsan._batching import if_any, select
 from jaxsan._problems.glm import GLM, Sweep
 from jaxsan._solvers.adaptive import metrics, row_steps, safeguard, visits
-from jaxsan._solvers.adaptive.row_steps import Ground, Walk
+from jaxsan._solvers.adaptive.row_steps import Plan, Walk
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, total_share
 from jaxsan._status import Status, code, flag
 
@@ -36,14 +35,14 @@ class GLMWork(NamedTuple):
     """The `work` of a state on a GLM: O(n + d) numbers beside the metric.
 
     Attributes:
-        ground, walk: See `row_steps`.
+        plan, walk: See `row_steps`.
         source: See `Source`.
         curvatures: The rows' curvatures at the anchor.
         move_margins: X·move.
         order: The rows that this epoch visits.
     """
 
-    ground: Ground
+    plan: Plan
     walk: Walk
     source: Source
     curvatures: jax.Array
@@ -51,8 +50,8 @@ class GLMWork(NamedTuple):
     order: jax.Array
 
     def displacement(self, position: jax.Array) -> jax.Array:
-        v = self.walk.total - position.astype(self.curvatures.dtype) * self.ground.drift
-        return self.ground.metric.to_params(v, self.walk.along)
+        v = self.walk.total - position.astype(self.curvatures.dtype) * self.plan.drift
+        return self.plan.metric.to_params(v, self.walk.centre_total)
 
 
 def check_fits(problem: GLM, metric: str, token: jax.Array) -> jax.Array:
@@ -65,16 +64,14 @@ def check_fits(problem: GLM, metric: str, token: jax.Array) -> jax.Array:
     return _memory.check_batch_fits(token, nbytes, what, advice)
 
 
-def start(
-    problem: GLM, params: jax.Array, seed: jax.Array, metric: str, backend: str
-) -> tuple[Anchor, GLMWork]:
+def start(problem: GLM, params: jax.Array, seed: jax.Array, metric: str) -> tuple[Anchor, GLMWork]:
     (n, d), dtype = problem.matrix.shape, problem.dtype
-    sweep = problem.sweep(params, backend)
-    empty = metrics.choose(problem, metric).empty(problem, backend, like=(seed[0], sweep.value))
+    sweep = problem.sweep(params)
+    empty = metrics.choose(problem, metric).empty(problem, like=(seed[0], sweep.value))
     shape = jax.eval_shape(empty.direction, params).shape
     zeros, v = jnp.zeros(n, dtype), jnp.zeros(shape, dtype)
     work = GLMWork(
-        ground=Ground(sweep.margins, empty, zeros, v),
+        plan=Plan(sweep.margins, empty, zeros, v),
         walk=_fresh_walk(sweep.slopes, v),
         source=Source(zeros, jnp.zeros(d, dtype), jnp.zeros((), dtype)),
         curvatures=sweep.curvatures,
@@ -86,28 +83,28 @@ def start(
 
 def per_row_leaves(problem: GLM, metric: str) -> GLMWork:
     """True where the work has an entry for each row. Between epochs, devices agree on the rest."""
-    ground = Ground._make((True, metrics.choose(problem, metric).per_row_leaves(), True, False))
+    plan = Plan._make((True, metrics.choose(problem, metric).per_row_leaves(), True, False))
     walk, source = Walk._make((True, *[False] * 5)), Source._make((True, False, False))
-    return GLMWork._make((ground, walk, source, True, True, True))
+    return GLMWork._make((plan, walk, source, True, True, True))
 
 
 def _fresh_walk(slopes: jax.Array, like: jax.Array) -> Walk:
-    v, along = jnp.zeros_like(like), jnp.zeros(like.shape[1:], like.dtype)
-    return Walk(slopes, v, along, v, along, jnp.zeros((), bool))
+    v, c = jnp.zeros_like(like), jnp.zeros(like.shape[1:], like.dtype)
+    return Walk(slopes, v, c, v, c, jnp.zeros((), bool))
 
 
 def _anchored(work: GLMWork, sweep: Sweep) -> GLMWork:
     """SAN's averaging step, made exact: every β_i is set to its row's slope at the anchor."""
     return work._replace(
-        ground=work.ground._replace(margins=sweep.margins),
+        plan=work.plan._replace(margins=sweep.margins),
         walk=_fresh_walk(sweep.slopes, work.walk.total),
         curvatures=sweep.curvatures,
     )
 
 
-def restart(problem: GLM, state: AdaptiveSANState, backend: str) -> tuple[Anchor, GLMWork]:
+def restart(problem: GLM, state: AdaptiveSANState) -> tuple[Anchor, GLMWork]:
     """The anchor on a problem with other values, and work that remembers nothing of the old one."""
-    sweep = problem.sweep(state.anchor.params, backend)
+    sweep = problem.sweep(state.anchor.params)
     work = _anchored(state.work, sweep)._replace(
         source=state.work.source._replace(damping=jnp.zeros_like(state.damping)),
         move_margins=jnp.zeros_like(sweep.margins),
@@ -125,18 +122,18 @@ def _penalty_bound(problem: GLM, params: jax.Array) -> jax.Array:
     return jnp.maximum(curvature, jnp.where(is_even, secant, 0))
 
 
-def open_epoch(problem: GLM, state: AdaptiveSANState, opening: jax.Array, backend: str) -> GLMWork:
+def open_epoch(problem: GLM, state: AdaptiveSANState, opening: jax.Array) -> GLMWork:
     """Rebuilds the metric if it is out of date, and sets the drift and the order."""
     work, old = state.work, state.work.source
     penalty = _penalty_bound(problem, state.anchor.params).reshape(len(old.penalty), -1)
     classes = penalty.shape[1]  # They share one metric, made from their mean curvature.
     new = Source(work.curvatures, jnp.mean(penalty, axis=1), state.damping)
-    norms = work.ground.norms
+    norms = work.plan.norms
     change, size = _trees.sums(
         jnp.abs(new.curvatures - old.curvatures) * norms, old.curvatures * norms
     )
     change, size = problem.device_mean((change, size))
-    fresh = change <= _CURVATURE_CHANGE[type(work.ground.metric)] * size
+    fresh = change <= _CURVATURE_CHANGE[type(work.plan.metric)] * size
     fresh &= _is_near(new.damping, old.damping)
     if not problem.penalty.is_quadratic:
         fresh &= jnp.all(_is_near(new.penalty, old.penalty))
@@ -144,20 +141,20 @@ def open_epoch(problem: GLM, state: AdaptiveSANState, opening: jax.Array, backen
     def rebuild(carry: tuple[Any, ...], needed: jax.Array) -> tuple[Any, ...]:
         metric, *rest = carry
         metric, norms = metric.rebuilt(
-            problem, new.curvatures / classes, rest[0], new.penalty, new.damping, needed, backend
+            problem, new.curvatures / classes, rest[0], new.penalty, new.damping, needed
         )
         return metric, *select(needed, [norms, new], rest)
 
-    carry = (work.ground.metric, work.ground.norms, old)
+    carry = (work.plan.metric, work.plan.norms, old)
     metric, norms, source = if_any(opening & ~fresh, rebuild, carry)
     sampler = state.sampler._replace(seed=problem.device_seed(state.sampler.seed))
     planned = (
         metric.direction(state.anchor.grad),
-        visits.order(work.curvatures, norms, sampler, backend),
+        visits.order(problem, work.curvatures, norms, sampler),
     )
-    drift, order = select(opening, planned, (work.ground.drift, work.order))
-    ground = Ground(work.ground.margins, metric, norms, drift)
-    return work._replace(ground=ground, source=source, order=order)
+    drift, order = select(opening, planned, (work.plan.drift, work.order))
+    plan = Plan(work.plan.margins, metric, norms, drift)
+    return work._replace(plan=plan, source=source, order=order)
 
 
 def _is_near(new: jax.Array, old: jax.Array) -> jax.Array:
@@ -170,52 +167,43 @@ def step(
     """One row step, on row `index` or on the next of the order."""
     work, position = state.work, state.position
     index = work.order.at[position].get(mode="clip") if index is None else index
-    walk = row_steps.step(problem, work.ground, work.walk, position, index, taken)
+    walk = row_steps.step(problem, work.plan, work.walk, position, index, taken)
     return work._replace(walk=walk)
 
 
-def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, backend: str, _: str) -> GLMWork:
+def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GLMWork:
     """The next `count` row steps, which do not pass the end of the epoch."""
-    work, first = state.work, state.position
-    if backend == "native":
-        walk = row_steps.native_steps(
-            problem, work.ground, work.walk, work.order, first, first + count
-        )
-        return work._replace(walk=walk)
-
-    def turn(k: jax.Array, walk: Walk) -> Walk:
-        index = work.order.at[first + k].get(mode="clip")
-        return row_steps.step(problem, work.ground, walk, first + k, index, k < count)
-
-    return work._replace(walk=lax.fori_loop(jnp.int32(0), batch_max(count), turn, work.walk))
+    work = state.work
+    walk = row_steps.steps(problem, work.plan, work.walk, work.order, state.position, count)
+    return work._replace(walk=walk)
 
 
-def close_epoch(problem: GLM, state: AdaptiveSANState, closing: jax.Array, backend: str) -> Closing:
+def close_epoch(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Closing:
     work, params = state.work, state.anchor.params
-    ground, walk = work.ground, work.walk
+    plan, walk = work.plan, work.walk
     elapsed = total_share(state.position, problem.num_examples, problem.dtype)
-    proposal = ground.metric.to_params(walk.average - elapsed * ground.drift, walk.average_along)
+    proposal = plan.metric.to_params(walk.average - elapsed * plan.drift, walk.centre_average)
     proposal = problem.device_mean(proposal)
     if problem.loss.margin_shape:
         proposal = _balance_classes(problem, params, proposal)
     directions = (proposal, state.move)
-    shifts = (products.multiply(problem, proposal, backend), work.move_margins)
+    moves = (problem.multiply(proposal), work.move_margins)
     expand_penalty = _penalty_in_plane(problem, params, directions)
     # The slope along the proposal is finite only if all its entries are.
     usable = jnp.isfinite(expand_penalty(jnp.zeros(2, problem.dtype))[2])
 
     def expand(a: jax.Array) -> jax.Array:
-        loss = _expand_loss(problem, ground.margins, shifts, a, backend)
+        loss = loss_in_plane(problem, plan.margins, moves, a)
         return problem.device_mean(loss) + expand_penalty(a)
 
     outcome = safeguard.search(expand, state.anchor.value, usable & closing)
     a = outcome.coefficients
     move = jnp.where(usable, _combine(a, directions), 0)
-    sweep = problem.sweep(params + move, backend)
-    move_margins = jnp.where((a[0] != 0) | (a[1] != 0), _combine(a, shifts), 0)
+    sweep = problem.sweep(params + move)
+    move_margins = jnp.where((a[0] != 0) | (a[1] != 0), _combine(a, moves), 0)
 
     def recompute(old: jax.Array, needed: jax.Array) -> jax.Array:
-        return jnp.where(needed, products.multiply(problem, move, backend), old)
+        return jnp.where(needed, problem.multiply(move), old)
 
     # The old margins' error comes along, times a[1]. If it could grow, the search would come to
     # descend along it, and so lead away from the minimum.
@@ -244,20 +232,13 @@ def _balance_classes(problem: GLM, params: jax.Array, proposal: jax.Array) -> ja
     return proposal - jnp.where(curvature > 0, shift, jnp.mean(proposal, axis=1))[:, None]
 
 
-def _expand_loss(
-    problem: GLM,
-    margins: jax.Array,
-    shifts: tuple[jax.Array, jax.Array],
-    a: jax.Array,
-    backend: str,
-) -> jax.Array:
+@inner_loop
+def loss_in_plane(problem: GLM, margins: jax.Array, moves: Any, a: jax.Array) -> jax.Array:
     """The mean loss in the plane, as `safeguard.search` takes it. It does not read X."""
-    if backend == "native":
-        return problem.call_native("plane", (margins, *shifts, a), results=problem.results((7,)))[0]
-    loss, y, (u, v) = problem.loss, problem.targets, shifts
-    t = margins + _combine(a, shifts)
+    loss, y, (u, v) = problem.loss, problem.targets, moves
+    t = margins + _combine(a, moves)
     value, slope = problem.weighted(loss.value(t, y)), problem.weighted(loss.slope(t, y))
-    hu, hv = (problem.weighted(loss.curvature_times(t, y, x)) for x in shifts)
+    hu, hv = (problem.weighted(loss.curvature_times(t, y, x)) for x in moves)
     size = jnp.sum(jnp.abs(value)) + jnp.sum(jnp.abs(slope * t))
     sums = [jnp.sum(x) for x in (value, size, slope * u, slope * v, hu * u, hu * v, hv * v)]
     return jnp.stack(sums) / problem.num_examples

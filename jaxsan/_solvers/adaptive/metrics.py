@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsan import _memory, _native, _trees
+from jaxsan import _memory, _trees
+from jaxsan._backend import inner_loop
 from jaxsan._batching import select
-from jaxsan._problems import products
+from jaxsan._linalg import matmul, per_row
 from jaxsan._problems.glm import GLM
-from jaxsan._problems.matrices import Dense, Matrix, matmul, per_row
+from jaxsan._problems.matrices import Dense, Matrix, fold_blocks
 from jaxsan._solvers import sampling
 
 METRICS = ("auto", "full", "diagonal")
@@ -53,10 +54,10 @@ class Full(NamedTuple):
         return cls._make((False, True))
 
     @classmethod
-    def empty(cls, problem: GLM, backend: str, like: Any) -> "Full":
+    def empty(cls, problem: GLM, like: Any) -> "Full":
         n, d = problem.matrix.shape
         width = -(-d // 8) * 8  # Whole vectors for the kernel.
-        rows = _native.zeros((n, width), jnp.float32, backend, like)
+        rows = zero_rows(problem, (n, width), like)
         return cls(jnp.zeros((d, d), problem.dtype), rows)
 
     def rebuilt(
@@ -67,16 +68,15 @@ class Full(NamedTuple):
         penalty: jax.Array,
         damping: jax.Array,
         needed: jax.Array,
-        backend: str,
     ) -> tuple["Full", jax.Array]:
         """The new metric where it is `needed`, and each row's aᵀD a."""
         n = problem.num_examples
-        hessian = _hessian(problem, jnp.where(needed, curvatures, 0), norms, backend)
+        hessian = _hessian(problem, jnp.where(needed, curvatures, 0), norms)
         hessian = problem.device_mean(hessian)
         stiffness = _FULL_STIFFNESS * _stiffness(_diagonal(hessian), penalty, damping, n)
-        basis = products.inverse_root(n * _add_to_diagonal(stiffness * hessian, penalty), backend)
+        basis = problem.inverse_root(n * _add_to_diagonal(stiffness * hessian, penalty))
         basis = jnp.where(needed, basis, self.basis)
-        rows, norms = products.transform(problem, basis, self.rows, needed, backend)
+        rows, norms = transform(problem, basis, self.rows, needed)
         return Full(basis, rows), norms
 
     def direction(self, grad: jax.Array) -> jax.Array:
@@ -84,7 +84,7 @@ class Full(NamedTuple):
         padding = [(0, self.rows.shape[1] - len(grad))] + [(0, 0)] * (grad.ndim - 1)
         return jnp.pad(matmul(self.basis.T, grad), padding)
 
-    def to_params(self, v: jax.Array, along: jax.Array) -> jax.Array:
+    def to_params(self, v: jax.Array, centre_total: jax.Array) -> jax.Array:
         return matmul(self.basis, v[: len(self.basis)])
 
     def matrix(self, problem: GLM) -> Matrix:
@@ -96,17 +96,35 @@ class Full(NamedTuple):
     def overlap(self, index: jax.Array) -> Any:
         return jnp.zeros((), self.basis.dtype)
 
-    def native_operands(self) -> tuple[jax.Array, ...]:
-        nothing = jnp.zeros(0, self.basis.dtype)
-        return self.rows, nothing, nothing
+
+@inner_loop
+def zero_rows(problem: GLM, shape: tuple[int, int], like: Any) -> jax.Array:
+    """Float32 zeros, for each member of a `vmap` that batches any of `like`."""
+    return jnp.zeros(shape, jnp.float32)
 
 
-def _hessian(problem: GLM, curvatures: jax.Array, norms: jax.Array, backend: str) -> jax.Array:
+@inner_loop
+def transform(problem: GLM, basis: jax.Array, rows: jax.Array, needed: jax.Array) -> Any:
+    """X·basis written over the float32 `rows`, and the squared norm of each row.
+
+    `basis` is upper triangular, and `rows` is padded with columns of zeros. Where it is not
+    `needed`, `rows` already holds the product and the norms are unused.
+    """
+
+    def write(out: jax.Array, start: jax.Array, block: jax.Array, _: jax.Array) -> jax.Array:
+        product = matmul(block, basis).astype(out.dtype)
+        return lax.dynamic_update_slice(out, product, (start, jnp.int32(0)))
+
+    rows = fold_blocks(problem.matrix, write, rows)
+    return rows, jnp.sum(jnp.square(rows.astype(problem.dtype)), axis=1)
+
+
+def _hessian(problem: GLM, curvatures: jax.Array, norms: jax.Array) -> jax.Array:
     """H, from a sample of the rows if they are many. `norms` are the old metric's, or zeros."""
     n, d = problem.matrix.shape
     size = max(_SAMPLE_PER_COLUMN * d, _SMALLEST_SAMPLE)
     if n <= 2 * size:
-        return products.gram(problem, curvatures / n, backend)
+        return problem.gram(curvatures / n)
     # Rows are drawn by leverage, which finds the few that alone inform some direction.
     leverage, total = _trees.sums(curvatures * norms, curvatures)
     known = leverage > 0
@@ -114,9 +132,9 @@ def _hessian(problem: GLM, curvatures: jax.Array, norms: jax.Array, backend: str
     chances = jnp.minimum(size * shares, 1)
     words = sampling.bits(jnp.zeros(2, jnp.uint32), 5, jnp.arange(n, dtype=jnp.uint32))
     drawn = (words >> 8).astype(problem.dtype) + 0.5 < chances * 2**24
-    hessian = products.gram(problem, jnp.where(drawn, curvatures / (n * chances), 0), backend)
+    hessian = problem.gram(jnp.where(drawn, curvatures / (n * chances), 0))
     # The first time there are no leverages, and the exact diagonal makes up for missed columns.
-    exact = products.moments(problem, jnp.where(known, 0, curvatures / n), backend)[1]
+    exact = problem.moments(jnp.where(known, 0, curvatures / n))[1]
     return _add_to_diagonal(hessian, jnp.where(exact > 2 * _diagonal(hessian), exact, 0))
 
 
@@ -131,8 +149,9 @@ def _add_to_diagonal(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 class Diagonal(NamedTuple):
     """H as the columns' variances plus the rank-one term of their means, which centres them.
 
-    Then D = diag(inverse) − centre·centreᵀ, and w − anchor = v + along·centre. A step touches
-    the entries of v that its row has, and the one number `along`. `overlaps` is X·centre.
+    Then D = diag(inverse) − centre·centreᵀ, and w − anchor = v + centre_total·centre. A step
+    touches the entries of v that its row has, and the one number `centre_total`. `overlaps` is
+    X·centre.
     """
 
     inverse: jax.Array
@@ -144,7 +163,7 @@ class Diagonal(NamedTuple):
         return cls._make((False, False, True))
 
     @classmethod
-    def empty(cls, problem: GLM, backend: str, like: Any) -> "Diagonal":
+    def empty(cls, problem: GLM, like: Any) -> "Diagonal":
         n, d = problem.matrix.shape
         return cls(*(jnp.zeros(size, problem.dtype) for size in (d, d, n)))
 
@@ -156,11 +175,10 @@ class Diagonal(NamedTuple):
         penalty: jax.Array,
         damping: jax.Array,
         needed: jax.Array,
-        backend: str,
     ) -> tuple["Diagonal", jax.Array]:
         n, finfo = problem.num_examples, jnp.finfo(problem.dtype)
         first, second, mean_curvature = problem.device_mean(
-            (*products.moments(problem, curvatures / n, backend), _trees.sums(curvatures)[0] / n)
+            (*problem.moments(curvatures / n), _trees.sums(curvatures)[0] / n)
         )
         means = first * lax.rsqrt(jnp.maximum(mean_curvature, finfo.tiny))
         varies = second - means**2 > finfo.eps**0.6 * second
@@ -174,8 +192,8 @@ class Diagonal(NamedTuple):
         diagonal = jnp.where(varies, diagonal, penalty + stiffness * second / (10 + 10 * load))
         inverse = jnp.where(diagonal > 0, 1 / (n * diagonal), 0)
         centre = inverse * means * lax.rsqrt(1 / n + _trees.sums(inverse * means**2)[0])
-        overlaps = products.multiply(problem, centre, backend)
-        norms = products.multiply(problem, inverse, backend, squared=True) - overlaps**2
+        overlaps = problem.multiply(centre)
+        norms = problem.multiply(inverse, True) - overlaps**2
         return select(needed, Diagonal(inverse, centre, overlaps), self), jnp.maximum(norms, 0)
 
     def direction(self, grad: jax.Array) -> jax.Array:
@@ -183,8 +201,8 @@ class Diagonal(NamedTuple):
         overlap = _trees.sums(centre * grad)[0] if grad.ndim == 1 else matmul(self.centre, grad)
         return per_row(self.inverse, grad) * grad - centre * overlap
 
-    def to_params(self, v: jax.Array, along: jax.Array) -> jax.Array:
-        return v + per_row(self.centre, v) * along
+    def to_params(self, v: jax.Array, centre_total: jax.Array) -> jax.Array:
+        return v + per_row(self.centre, v) * centre_total
 
     def matrix(self, problem: GLM) -> Matrix:
         return problem.matrix
@@ -194,9 +212,6 @@ class Diagonal(NamedTuple):
 
     def overlap(self, index: jax.Array) -> Any:
         return self.overlaps[index]
-
-    def native_operands(self) -> tuple[jax.Array, ...]:
-        return jnp.zeros(0, jnp.float32), self.inverse, self.overlaps
 
 
 Metric = Full | Diagonal

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsan._backend import inner_loop
+from jaxsan._batching import batch_max
 from jaxsan._problems.glm import GLM
 from jaxsan._solvers.adaptive import state as states
 from jaxsan._solvers.adaptive.metrics import Metric
 
 # A Newton step that moves a margin by less than this is trusted. After a longer one comes another.
-_TRUSTED, _FIRST_RADIUS, _MAX_ITERATIONS = 0.3, 2.0, 40
+TRUSTED, FIRST_RADIUS, MAX_REPEATS = 0.3, 2.0, 40
 
 
 class Walk(NamedTuple):
@@ -19,20 +21,21 @@ class Walk(NamedTuple):
 
     Attributes:
         slopes: β_i, the table: α_i is β_i a_i plus a term that all rows share.
-        total, along: The sum of the steps so far.
-        average, average_along: The same, with each step weighted by its `share`.
+        total: The sum of the steps so far.
+        centre_total: Its multiple of a diagonal metric's centre, which is held apart.
+        average, centre_average: The same, with each step weighted by its `share`.
         saw_nan: Whether the loss was NaN at a finite margin.
     """
 
     slopes: jax.Array
     total: jax.Array
-    along: jax.Array
+    centre_total: jax.Array
     average: jax.Array
-    average_along: jax.Array
+    centre_average: jax.Array
     saw_nan: jax.Array
 
 
-class Ground(NamedTuple):
+class Plan(NamedTuple):
     """What stays fixed while they do.
 
     Attributes:
@@ -61,7 +64,7 @@ def project(problem: GLM, index: jax.Array, t: jax.Array, slope: jax.Array, q: j
     zero = jnp.zeros_like(slope)
     # One step solves a quadratic loss. It keeps the loop all the same: without it XLA reads β again
     # for each use of δ, and so copies all the slopes before it writes one.
-    trusted = jnp.inf if loss.is_quadratic else _TRUSTED
+    trusted = jnp.inf if loss.is_quadratic else TRUSTED
 
     def iterate(carry: Any) -> Any:
         delta, last, radius, turned, count = carry
@@ -73,23 +76,23 @@ def project(problem: GLM, index: jax.Array, t: jax.Array, slope: jax.Array, q: j
         far = length > trusted
         step = jnp.where(far & (length > radius), step * (radius / length), step)
         turned |= turning
-        count = jnp.where(far, count + 1, _MAX_ITERATIONS)
+        count = jnp.where(far, count + 1, MAX_REPEATS)
         return delta + step, step, jnp.where(turned, radius, 2 * radius), turned, count
 
-    start = (zero, zero, jnp.full_like(q, _FIRST_RADIUS), jnp.zeros((), bool), jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[-1] < _MAX_ITERATIONS, iterate, start)[0]
+    start = (zero, zero, jnp.full_like(q, FIRST_RADIUS), jnp.zeros((), bool), jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[-1] < MAX_REPEATS, iterate, start)[0]
 
 
 def step(
-    problem: GLM, ground: Ground, walk: Walk, position: jax.Array, index: jax.Array, taken: Any
+    problem: GLM, plan: Plan, walk: Walk, position: jax.Array, index: jax.Array, taken: Any
 ) -> Walk:
     """β_j += δ and w −= D (∇f(anchor) + δ a_j), if `taken`."""
-    metric, matrix = ground.metric, ground.metric.matrix(problem)
+    metric, matrix = plan.metric, plan.metric.matrix(problem)
     elapsed, overlap = (position + 1).astype(problem.dtype), metric.overlap(index)
-    moved = matrix.row_dot(index, lambda k: walk.total[k] - elapsed * ground.drift[k])
-    t = ground.margins[index] + moved + overlap * walk.along
+    moved = matrix.row_dot(index, lambda k: walk.total[k] - elapsed * plan.drift[k])
+    t = plan.margins[index] + moved + overlap * walk.centre_total
     slope = walk.slopes[index]
-    delta = jnp.where(taken, project(problem, index, t, slope, ground.norms[index]), 0)
+    delta = jnp.where(taken, project(problem, index, t, slope, plan.norms[index]), 0)
     shared = delta * states.share(position, problem.num_examples, problem.dtype)
     total, average = matrix.add_row(
         index, metric.scales, (-delta, -shared), (walk.total, walk.average)
@@ -102,20 +105,20 @@ def step(
     return Walk(
         slopes=walk.slopes.at[index].add(delta),
         total=total,
-        along=walk.along + overlap * delta,
+        centre_total=walk.centre_total + overlap * delta,
         average=average,
-        average_along=walk.average_along + overlap * shared,
+        centre_average=walk.centre_average + overlap * shared,
         saw_nan=saw_nan,
     )
 
 
-def native_steps(
-    problem: GLM, ground: Ground, walk: Walk, order: jax.Array, first: jax.Array, end: jax.Array
+@inner_loop
+def steps(
+    problem: GLM, plan: Plan, walk: Walk, order: jax.Array, first: jax.Array, count: jax.Array
 ) -> Walk:
-    """The steps at positions `first` to `end` of `order`."""
-    span = jnp.array([first, end, states.averaged_steps(problem.num_examples)], jnp.int32)
-    inputs = (order, span, ground.margins, ground.norms, ground.drift)
-    slopes, total, along, average, average_along = problem.call_native(
-        "walk", (*inputs, *ground.metric.native_operands()), in_place=walk[:5]
-    )
-    return Walk(slopes, total, along, average, average_along, walk.saw_nan)
+    """`count` steps, from position `first` of `order`."""
+
+    def turn(k: jax.Array, walk: Walk) -> Walk:
+        return step(problem, plan, walk, first + k, order.at[first + k].get(mode="clip"), k < count)
+
+    return lax.fori_loop(jnp.int32(0), batch_max(count), turn, walk)

@@ -4,44 +4,51 @@
 together, for single steps and for whole epochs alike.
 """
 
-import dataclasses
-import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsan import _checks, _native, _trees
+from jaxsan import _checks, _trees
 from jaxsan._batching import batch_max, if_any, select
 from jaxsan._problems.base import Problem
-from jaxsan._problems.glm import GLM
 from jaxsan._problems.newton import LINEAR_SOLVERS
-from jaxsan._problems.sharded import Sharded
 from jaxsan._solvers.adaptive import glm_epoch, safeguard, sum_epoch
 from jaxsan._solvers.adaptive.metrics import METRICS
-from jaxsan._solvers.adaptive.state import AdaptiveSANState
-from jaxsan._solvers.base import SKIP, STATIC, Solver
+from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, Work
+from jaxsan._solvers.base import SKIP, Solver
 from jaxsan._solvers.sampling import Sampler
 from jaxsan._status import Status, code, flag
-from jaxsan._trees import PyTree
+from jaxsan._trees import PyTree, static
 
 # A failed step only raises the damping. The run ends when failures keep coming nonetheless.
-_TROUBLE_LIMIT, _TROUBLE_FADING = 6.0, 0.25
+_FAILURE_LIMIT, _FAILURE_FADING = 6.0, 0.25
 
 
-def _epochs_of(problem: Problem) -> Any:
-    return glm_epoch if isinstance(problem, GLM) else sum_epoch
+class _Epochs(Protocol):
+    """What `glm_epoch` and `sum_epoch` both define."""
+
+    per_row_leaves: Callable[..., Any]
+    check_fits: Callable[..., jax.Array]
+    start: Callable[..., tuple[Anchor, Work]]
+    restart: Callable[..., tuple[Anchor, Work]]
+    open_epoch: Callable[..., Work]
+    step: Callable[..., Work]
+    steps: Callable[..., Work]
+    close_epoch: Callable[..., Closing]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class AdaptiveSAN(Solver):
+def _epochs_of(problem: Problem) -> _Epochs:
+    return cast(_Epochs, glm_epoch if problem.has_margins else sum_epoch)
+
+
+class AdaptiveSAN(Solver[AdaptiveSANState]):
     """Made by `adaptive_san`."""
 
-    metric: str = dataclasses.field(metadata=STATIC)
-    linear_solver: str = dataclasses.field(metadata=STATIC)
-    backend: str = dataclasses.field(metadata=STATIC)
+    metric: str = static()
+    linear_solver: str = static()
 
     name = "adaptive_san"
     has_averaging_step = True
@@ -50,31 +57,27 @@ class AdaptiveSAN(Solver):
     def _native_obstacle(self, problem: Problem) -> str | None:
         return problem.native_obstacle()
 
-    def _on_devices(self, problem: Sharded, fun: Any, arguments: Any, is_state: bool = True) -> Any:
+    def _on_devices(self, problem: Problem, fun: Any, arguments: Any, is_state: bool = True) -> Any:
         """Runs `fun(part, *arguments)`, which gives a state, on each part of `problem`."""
         part = problem.part_shapes()
         work = _epochs_of(part).per_row_leaves(part, self.metric)
-        state = AdaptiveSANState._make(
+        state: AdaptiveSANState = AdaptiveSANState._make(
             work if f == "work" else False for f in AdaptiveSANState._fields
         )
         return problem.on_devices(fun, arguments, (state if is_state else False, False), state)
 
     def _init(self, problem: Problem, sampler: Sampler, params: PyTree) -> AdaptiveSANState:
-        if isinstance(problem, Sharded):
+        if problem.is_sharded:
             return self._on_devices(problem, self._init, (sampler, params), is_state=False)
         epochs = _epochs_of(problem)
         sampler = sampler._replace(seed=epochs.check_fits(problem, self.metric, sampler.seed))
-        anchor, work = epochs.start(
-            problem, params, sampler.seed, self.metric, self.backend_for(problem)
-        )
+        anchor, work = epochs.start(problem, params, sampler.seed, self.metric)
         return _first_state(anchor, work, sampler, code(Status.RUNNING))
 
-    def _resume(self, problem: Problem, state: AdaptiveSANState, backend: str) -> AdaptiveSANState:
-        if isinstance(problem, Sharded):
-            return self._on_devices(
-                problem, lambda p, s, _: self._resume(p, s, backend), (state, ())
-            )
-        anchor, work = _epochs_of(problem).restart(problem, state, backend)
+    def _resume(self, problem: Problem, state: AdaptiveSANState) -> AdaptiveSANState:
+        if problem.is_sharded:
+            return self._on_devices(problem, lambda p, s, _: self._resume(p, s), (state, ()))
+        anchor, work = _epochs_of(problem).restart(problem, state)
         old, close = state.anchor, jnp.finfo(anchor.value.dtype).eps ** 0.5
         same = jnp.abs(anchor.value - old.value) <= close * jnp.abs(old.value)
         same &= _trees.norm(_trees.subtract(anchor.grad, old.grad)) <= close * _trees.norm(old.grad)
@@ -84,29 +87,28 @@ class AdaptiveSAN(Solver):
             _first_state(anchor, work, state.sampler, state.status),
         )
 
-    def _measure(self, problem: Problem, state: AdaptiveSANState, backend: str) -> Any:
+    def _measure(self, problem: Problem, state: AdaptiveSANState) -> Any:
         return state.anchor
 
     def _update(
         self, problem: Problem, state: AdaptiveSANState, index: jax.Array | None
     ) -> AdaptiveSANState:
-        n, backend = problem.num_examples, self.backend_for(problem)
+        n = problem.num_examples
         taken = jnp.ones((), bool) if index is None else (index != SKIP) & (index < n)
         row = None if index is None else jnp.clip(index, 0, n - 1)
-        state = _open(problem, state, taken, backend)
+        state = _open(problem, state, taken)
         work = _epochs_of(problem).step(problem, state, row, taken, self.linear_solver)
         state = state._replace(work=work, position=state.position + taken.astype(jnp.int32))
         closing = state.position == n
         if index is not None:
             closing |= (index == n) & (state.position > 0)
-        return _close(problem, state, closing, backend)
+        return _close(problem, state, closing)
 
     def _epoch(
-        self, problem: Problem, state: AdaptiveSANState, active: jax.Array, backend: str
+        self, problem: Problem, state: AdaptiveSANState, active: jax.Array
     ) -> AdaptiveSANState:
-        if isinstance(problem, Sharded):
-            epoch = functools.partial(self._epoch, backend=backend)
-            return self._on_devices(problem, epoch, (state, active))
+        if problem.is_sharded:
+            return self._on_devices(problem, self._epoch, (state, active))
         n, epochs = problem.num_examples, _epochs_of(problem)
         state = state._replace(status=epochs.check_fits(problem, self.metric, state.status))
 
@@ -114,51 +116,51 @@ class AdaptiveSAN(Solver):
         def turn(carry: tuple[AdaptiveSANState, jax.Array]) -> tuple[AdaptiveSANState, jax.Array]:
             state, remaining = carry
             count = jnp.minimum(remaining, n - state.position)
-            state = _open(problem, state, count > 0, backend)
-            work = epochs.steps(problem, state, count, backend, self.linear_solver)
+            state = _open(problem, state, count > 0)
+            work = epochs.steps(problem, state, count, self.linear_solver)
             state = state._replace(work=work, position=state.position + count)
-            return _close(problem, state, state.position == n, backend), remaining - count
+            return _close(problem, state, state.position == n), remaining - count
 
         remaining = jnp.where(active, n, 0).astype(jnp.int32)
         return lax.while_loop(lambda c: batch_max(c[1] > 0), turn, (state, remaining))[0]
 
 
-def _first_state(anchor: Any, work: Any, sampler: Sampler, status: jax.Array) -> AdaptiveSANState:
+def _first_state(
+    anchor: Anchor, work: Work, sampler: Sampler, status: jax.Array
+) -> AdaptiveSANState:
     move, one = _trees.zeros_like(anchor.params), jnp.ones_like(anchor.value)
     return AdaptiveSANState(anchor, move, one, 0 * one, jnp.int32(0), work, sampler, status)
 
 
-def _open(
-    problem: Problem, state: AdaptiveSANState, stepping: jax.Array, backend: str
-) -> AdaptiveSANState:
+def _open(problem: Problem, state: AdaptiveSANState, stepping: jax.Array) -> AdaptiveSANState:
     opening = stepping & (state.position == 0)
 
-    def run(work: Any, opening: jax.Array) -> Any:
-        return _epochs_of(problem).open_epoch(problem, state._replace(work=work), opening, backend)
+    def run(work: Work, opening: jax.Array) -> Work:
+        return _epochs_of(problem).open_epoch(problem, state._replace(work=work), opening)
 
     return state._replace(work=if_any(opening, run, state.work))
 
 
-def _close(
-    problem: Problem, state: AdaptiveSANState, closing: jax.Array, backend: str
-) -> AdaptiveSANState:
+def _close(problem: Problem, state: AdaptiveSANState, closing: jax.Array) -> AdaptiveSANState:
     def run(state: AdaptiveSANState, closing: jax.Array) -> AdaptiveSANState:
-        end = _epochs_of(problem).close_epoch(problem, state, closing, backend)
+        end = _epochs_of(problem).close_epoch(problem, state, closing)
         failed = end.fault != Status.RUNNING
         fault = flag(end.fault, end.outcome.concave, Status.NEGATIVE_CURVATURE)
-        troubled = fault != Status.RUNNING
-        troubles = jnp.maximum(state.troubles + jnp.where(troubled, 1, -_TROUBLE_FADING), 0)
+        is_failure = fault != Status.RUNNING
+        recent_failures = jnp.maximum(
+            state.recent_failures + jnp.where(is_failure, 1, -_FAILURE_FADING), 0
+        )
         # An infinite value is a step too far, and is undone. A NaN is a fault in the function.
         status = flag(state.status, end.outcome.saw_nan, Status.DIVERGED)
         closed = AdaptiveSANState(
             anchor=end.anchor,
             move=end.move,
             damping=safeguard.adapted(state.damping, end.outcome.coefficients[0], failed),
-            troubles=troubles.astype(state.troubles.dtype),
+            recent_failures=recent_failures.astype(state.recent_failures.dtype),
             position=jnp.zeros_like(state.position),
             work=end.work,
             sampler=state.sampler._replace(lap=state.sampler.lap + 1),
-            status=flag(status, troubles > _TROUBLE_LIMIT, fault),
+            status=flag(status, recent_failures > _FAILURE_LIMIT, fault),
         )
         return select(closing, closed, state)
 
@@ -198,5 +200,5 @@ def adaptive_san(
     return AdaptiveSAN(
         _checks.option("metric", metric, METRICS),
         _checks.option("linear_solver", linear_solver, LINEAR_SOLVERS),
-        _checks.option("backend", backend, _native.BACKENDS),
+        backend=backend,
     )

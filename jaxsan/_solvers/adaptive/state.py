@@ -1,6 +1,6 @@
 """The state of `adaptive_san`, and the weights of the average that ends an epoch."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,24 @@ class Anchor(NamedTuple):
     grad: PyTree
 
 
-class AdaptiveSANState(NamedTuple):
+class Work(Protocol):
+    """The part of the state that depends on the kind of problem."""
+
+    def displacement(self, position: jax.Array) -> PyTree:
+        """w − anchor, after `position` steps."""
+
+
+W = TypeVar("W", bound=Work)
+
+
+class AdaptiveSANState(NamedTuple, Generic[W]):
     """The state of `adaptive_san`.
 
     Attributes:
         anchor: Where the current epoch began.
         move: From the previous anchor to this one.
         damping: The adapted factor on the metric. Larger means shorter row steps.
-        troubles: A fading count of the epochs in which steps failed.
+        recent_failures: A fading count of the epochs in which steps failed.
         position: How many row steps the current epoch has made.
         work: The rest, which depends on the kind of problem.
         sampler: The position in the random stream.
@@ -38,9 +48,9 @@ class AdaptiveSANState(NamedTuple):
     anchor: Anchor
     move: PyTree
     damping: jax.Array
-    troubles: jax.Array
+    recent_failures: jax.Array
     position: jax.Array
-    work: Any
+    work: W
     sampler: Sampler
     status: jax.Array
 
@@ -48,10 +58,10 @@ class AdaptiveSANState(NamedTuple):
     def params(self) -> PyTree:
         """The iterate w, computed on request. Between epochs it is the anchor."""
 
-        def compute(anchor: PyTree, work: Any, position: jax.Array) -> PyTree:
+        def compute(anchor: PyTree, work: Work, position: jax.Array) -> PyTree:
             inside = position > 0
-            shift = work.displacement(position)
-            return jax.tree.map(lambda w, s: jnp.where(inside, w + s, w), anchor, shift)
+            moved = work.displacement(position)
+            return jax.tree.map(lambda w, s: jnp.where(inside, w + s, w), anchor, moved)
 
         for _ in range(self.status.ndim):
             compute = jax.vmap(compute)
@@ -69,7 +79,7 @@ class Closing(NamedTuple):
 
     anchor: Anchor
     move: PyTree
-    work: Any
+    work: Work
     outcome: Outcome
     fault: jax.Array
 

@@ -50,7 +50,7 @@ def _fresh_work(scale: jax.Array, params: PyTree) -> SumWork:
 
 
 def _anchor(problem: Problem, params: PyTree) -> Anchor:
-    value, grad = problem.evaluate(params, "xla")
+    value, grad = problem.evaluate(params)
     return Anchor(params, value.astype(_trees.dtype(params)), grad)
 
 
@@ -62,19 +62,15 @@ def per_row_leaves(problem: Problem, metric: str) -> bool:
     return False
 
 
-def start(
-    problem: Problem, params: PyTree, seed: jax.Array, metric: str, backend: str
-) -> tuple[Anchor, SumWork]:
+def start(problem: Problem, params: PyTree, seed: jax.Array, metric: str) -> tuple[Anchor, SumWork]:
     return _anchor(problem, params), _fresh_work(jnp.zeros((), _trees.dtype(params)), params)
 
 
-def restart(problem: Problem, state: AdaptiveSANState, backend: str) -> tuple[Anchor, SumWork]:
-    return start(problem, state.anchor.params, state.sampler.seed, "auto", backend)
+def restart(problem: Problem, state: AdaptiveSANState) -> tuple[Anchor, SumWork]:
+    return start(problem, state.anchor.params, state.sampler.seed, "auto")
 
 
-def open_epoch(
-    problem: Problem, state: AdaptiveSANState, opening: jax.Array, backend: str
-) -> SumWork:
+def open_epoch(problem: Problem, state: AdaptiveSANState, opening: jax.Array) -> SumWork:
     # Measured anew each time: the curvature at a far start can be 1e100 times that at the end.
     scale = jnp.where(opening, _measure_scale(problem, state), state.work.scale)
     return state.work._replace(scale=scale)
@@ -114,20 +110,20 @@ def step(
         index = index.astype(jnp.int32)
     params = _trees.add_scaled(anchor.params, 1, work.total)
     alpha = _trees.subtract(problem.row_grad(anchor.params, index), anchor.grad)
-    shift = state.damping * work.scale
-    direction, fault = problem.newton_direction(params, index, alpha, shift, linear_solver)
+    ridge = state.damping * work.scale
+    direction, fault = problem.newton_direction(params, index, alpha, ridge, linear_solver)
     fault = flag(fault, ~_trees.all_finite(direction), Status.DIVERGED)
     # After a failure the epoch stands still, and proposes what it had reached.
     taken &= work.fault == Status.RUNNING
     saw_nan = work.saw_nan | (taken & jnp.isnan(problem.row_value(params, index)))
     direction = select(taken & (fault == Status.RUNNING), direction, _trees.zeros_like(direction))
     total = _trees.add_scaled(work.total, 1, direction)
-    average = _trees.add_scaled(work.average, share(state.position, n, shift.dtype), direction)
+    average = _trees.add_scaled(work.average, share(state.position, n, ridge.dtype), direction)
     return SumWork(work.scale, total, average, flag(work.fault, taken, fault), saw_nan)
 
 
 def steps(
-    problem: Problem, state: AdaptiveSANState, count: jax.Array, backend: str, linear_solver: str
+    problem: Problem, state: AdaptiveSANState, count: jax.Array, linear_solver: str
 ) -> SumWork:
     def turn(k: jax.Array, work: SumWork) -> SumWork:
         current = state._replace(work=work, position=state.position + k)
@@ -136,9 +132,7 @@ def steps(
     return lax.fori_loop(jnp.int32(0), batch_max(count), turn, state.work)
 
 
-def close_epoch(
-    problem: Problem, state: AdaptiveSANState, closing: jax.Array, backend: str
-) -> Closing:
+def close_epoch(problem: Problem, state: AdaptiveSANState, closing: jax.Array) -> Closing:
     params, work = state.anchor.params, state.work
     work = work._replace(
         average=problem.device_mean(work.average),

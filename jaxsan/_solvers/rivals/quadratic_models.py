@@ -13,14 +13,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxsan._batching import if_any, select
-from jaxsan._problems import products
+from jaxsan._linalg import inverse_root, matmul
 from jaxsan._problems.base import Problem
-from jaxsan._problems.matrices import matmul
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import SKIP
-from jaxsan._solvers.incremental import IncrementalSolver, visit
+from jaxsan._solvers.rivals.incremental import IncrementalSolver, visit
 from jaxsan._status import Status, code, flag
-from jaxsan._trees import PyTree
+from jaxsan._trees import PyTree, flat
 
 
 class ModelState(NamedTuple):
@@ -45,22 +44,22 @@ class ModelState(NamedTuple):
     status: jax.Array
 
 
-class ModelSolver(IncrementalSolver):
+class ModelSolver(IncrementalSolver[ModelState]):
     """A method over `ModelState`: it defines `_models`, `_mean_model` and `_renew`."""
 
     @abc.abstractmethod
-    def _models(self, problem: Any, params: PyTree) -> PyTree:
+    def _models(self, problem: Problem, params: PyTree) -> PyTree:
         """The rows of the table, for models made at `params`."""
 
     @abc.abstractmethod
-    def _mean_model(self, problem: Any, rows: PyTree, params: PyTree) -> tuple[Any, Any]:
+    def _mean_model(self, problem: Problem, rows: PyTree, params: PyTree) -> tuple[Any, Any]:
         """The gradient at `params` and the Hessian of the mean of the models."""
 
     @abc.abstractmethod
-    def _renew(self, problem: Any, state: ModelState, index: jax.Array) -> ModelState:
+    def _renew(self, problem: Problem, state: ModelState, index: jax.Array) -> ModelState:
         """Makes row `index`'s model anew at w, which minimises the mean of the old ones."""
 
-    def _keeps_inverse(self, problem: Any) -> bool:
+    def _keeps_inverse(self, problem: Problem) -> bool:
         return True
 
     def _start(self, problem: Problem, sampler: sampling.Sampler, params: PyTree) -> ModelState:
@@ -72,7 +71,7 @@ class ModelSolver(IncrementalSolver):
         point, unravel = ravel_pytree(state.params)
         return self._renew(problem, state._replace(params=unravel(point + state.move)), index)
 
-    def _run(self, problem: Any, state: ModelState, indices: jax.Array, backend: str) -> ModelState:
+    def _run(self, problem: Problem, state: ModelState, indices: jax.Array) -> ModelState:
         active, count = indices[0] != SKIP, len(indices)
         state = visit(state, jnp.int32(0))
 
@@ -88,11 +87,7 @@ class ModelSolver(IncrementalSolver):
         matrix, move, age, status = if_any(due, rebuild, kept)
         age = jnp.where(active, age + count, age)
         state = state._replace(matrix=matrix, move=move, age=age, status=status)
-        return super()._run(problem, state, indices, backend)
-
-
-def flat(tree: PyTree) -> jax.Array:
-    return ravel_pytree(tree)[0]
+        return super()._run(problem, state, indices)
 
 
 def taylor(problem: Problem, index: jax.Array, centre: jax.Array, params: PyTree) -> Any:
@@ -105,7 +100,7 @@ def taylor(problem: Problem, index: jax.Array, centre: jax.Array, params: PyTree
 
 def invert(matrix: jax.Array, status: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The inverse of a semidefinite matrix; for an indefinite one, zero and a failed status."""
-    root = products.inverse_root(matrix, "xla")
+    root = inverse_root(matrix)
     curvatures = jnp.sum(root * matmul(matrix, root), axis=0)
     rounding = jnp.finfo(matrix.dtype).eps ** 0.5 * matmul(abs(jnp.diagonal(matrix)), root**2)
     indefinite = jnp.isfinite(matrix).all() & ~jnp.all(curvatures >= -rounding)

@@ -1,16 +1,15 @@
 """SAG, the stochastic average gradient method."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxsan import _trees
+from jaxsan._backend import inner_loop
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import Solver
-from jaxsan._solvers.first_order import FirstOrderSolver, check_step_size
-from jaxsan._solvers.incremental import check_backend
+from jaxsan._solvers.rivals.first_order import FirstOrderSolver, check_step_size
 from jaxsan._status import Status, code
 from jaxsan._trees import PyTree
 
@@ -37,9 +36,7 @@ class SAGState(NamedTuple):
     status: jax.Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class SAG(FirstOrderSolver):
+class SAG(FirstOrderSolver[SAGState]):
     """Made by `sag`."""
 
     name = "sag"
@@ -65,15 +62,9 @@ class SAG(FirstOrderSolver):
             excess=_trees.subtract(_trees.subtract(mean, state.table_mean), change),
         )
 
-    def _run(self, problem: Any, state: SAGState, indices: jax.Array, backend: str) -> SAGState:
-        if backend != "native":
-            return super()._run(problem, state, indices, backend)
-        rows, *pending = state.table
-        params, rows, mean, excess = self._call_native(
-            problem, state, indices, pending, (rows, state.table_mean, state.excess)
-        )
-        entries = table.table_of(rows)
-        return state._replace(params=params, table=entries, table_mean=mean, excess=excess)
+    @inner_loop
+    def _run(self, problem: Problem, state: SAGState, indices: jax.Array) -> SAGState:
+        return super()._run(problem, state, indices)
 
 
 def sag(step_size: Any = None, backend: str = "auto") -> Solver:
@@ -101,4 +92,4 @@ def sag(step_size: Any = None, backend: str = "auto") -> Solver:
         Schmidt, Le Roux and Bach, "Minimizing Finite Sums with the Stochastic Average Gradient",
         Mathematical Programming, 2017.
     """
-    return SAG(SAG.name, check_backend(backend), check_step_size(step_size))
+    return SAG(check_step_size(step_size), backend=backend)

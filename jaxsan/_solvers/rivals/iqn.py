@@ -1,6 +1,5 @@
 """IQN, the incremental quasi-Newton method: a BFGS model of each term."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +9,17 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsan import _checks, _trees
 from jaxsan._batching import if_any, select
+from jaxsan._linalg import matmul
 from jaxsan._problems.base import Problem
-from jaxsan._problems.matrices import matmul
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import Solver
-from jaxsan._solvers.incremental import check_backend
-from jaxsan._solvers.quadratic_models import ModelSolver, ModelState, add_rank_one, flat, taylor
-from jaxsan._trees import PyTree
+from jaxsan._solvers.rivals.quadratic_models import (
+    ModelSolver,
+    ModelState,
+    add_rank_one,
+    taylor,
+)
+from jaxsan._trees import PyTree, flat
 
 # A secant pair is used only if its curvature is this many times its rounding error.
 _SIGNIFICANCE = 100
@@ -37,8 +40,6 @@ class Model(NamedTuple):
         return abs(self.grad) + abs(jnp.diagonal(self.hessian) * self.centre)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class IQN(ModelSolver):
     """Made by `iqn`."""
 
@@ -66,7 +67,7 @@ class IQN(ModelSolver):
 
         return lax.map(model, jnp.arange(problem.num_examples, dtype=jnp.int32))
 
-    def _resume(self, problem: Any, state: ModelState, backend: str) -> ModelState:
+    def _resume(self, problem: Problem, state: ModelState) -> ModelState:
         """Under other data or another penalty, the secants would span two problems: start anew."""
         (point, unravel), rows = ravel_pytree(state.params), state.table.flushed()
 
@@ -151,4 +152,4 @@ def iqn(initial_curvature: Any = None, backend: str = "auto") -> Solver:
     """
     if initial_curvature is not None:
         initial_curvature = _checks.positive("initial_curvature", initial_curvature)
-    return IQN(IQN.name, check_backend(backend), initial_curvature)
+    return IQN(initial_curvature, backend=backend)

@@ -1,38 +1,43 @@
 """SANA, SAN with simultaneous projections: Algorithm 2 of the paper."""
 
-import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from jaxsan import _trees
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling
 from jaxsan._solvers.base import Solver
-from jaxsan._solvers.splitting import SANState, SplittingSolver, check_options, row_step
+from jaxsan._solvers.paper.san import SAN
+from jaxsan._solvers.paper.state import SANState, check_options, move
+from jaxsan._solvers.sampling import Sampler
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class SANA(SplittingSolver):
+class SANA(SAN):
     """Made by `sana`."""
 
     name = "sana"
+    has_averaging_step = False
 
-    def _draw(self, sampler: Any, n: int, count: int) -> tuple[jax.Array, Any]:
+    def _draw(self, sampler: Sampler, n: int, count: int) -> tuple[jax.Array, Sampler]:
         return sampling.draw(sampler, n, count, self.sampling)
+
+    def _step(self, problem: Problem, state: SANState, index: jax.Array) -> SANState:
+        ridge, j = 1 - 1 / problem.num_examples, jnp.maximum(index, 0)
+        # One row has no ridge, and Sherman–Morrison would divide by an unpenalised column's zero.
+        linear_solver = "cg" if ridge == 0 and self.linear_solver == "auto" else self.linear_solver
+        state = state._replace(table=state.table.visit(j))
+        alpha = _trees.subtract(state.table.pending, state.shift)
+        d, outcome = problem.newton_direction(state.params, j, alpha, ridge, linear_solver)
+        state = move(state, self.step_size, (d, _trees.scale(-1, d)), index >= 0, outcome)
+        # The table's mean fell by γ d / n, so this adds that to every α_i, in O(d).
+        return state._replace(shift=state.table_mean)
 
     def _native_obstacle(self, problem: Problem) -> str | None:
         if problem.num_examples == 1:
             return "the kernel needs at least two rows for sana"
         return super()._native_obstacle(problem)
-
-    def _step(self, problem: Problem, state: SANState, index: jax.Array) -> SANState:
-        shift = 1 - 1 / problem.num_examples
-        # One row has no shift, and Sherman–Morrison would divide by an unpenalised column's zero.
-        linear_solver = "cg" if shift == 0 and self.linear_solver == "auto" else self.linear_solver
-        state = row_step(problem, state, index, self.step_size, shift, linear_solver)
-        # The table's mean fell by γ d / n, so this adds that to every α_i, in O(d).
-        return state._replace(shift=state.table_mean)
 
 
 def sana(
@@ -57,4 +62,4 @@ def sana(
         >>> print(jaxsan.solve(problem, jaxsan.sana()).status)
         converged
     """
-    return SANA(*check_options(step_size, sampling, linear_solver, backend))
+    return SANA(*check_options(step_size, sampling, linear_solver), backend=backend)

@@ -1,7 +1,6 @@
 """SNM, the stochastic Newton method: a second-order Taylor model of each term."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +8,20 @@ from jax import lax
 
 from jaxsan import _memory, _trees
 from jaxsan._batching import select
-from jaxsan._problems import products
+from jaxsan._linalg import matmul
 from jaxsan._problems.base import Problem
 from jaxsan._problems.glm import GLM
-from jaxsan._problems.matrices import matmul
 from jaxsan._solvers import table
 from jaxsan._solvers.base import Solver
-from jaxsan._solvers.incremental import check_backend
-from jaxsan._solvers.quadratic_models import (
+from jaxsan._solvers.rivals.quadratic_models import (
     ModelSolver,
     ModelState,
     add_rank_one,
-    flat,
     invert,
     taylor,
 )
 from jaxsan._status import Status, flag
-from jaxsan._trees import PyTree
+from jaxsan._trees import PyTree, flat
 
 _WORKING_MATRICES = 6  # While one is inverted.
 
@@ -47,22 +43,17 @@ def _expand(problem: GLM, margin: jax.Array, index: Any = ...) -> Expansion:
     return Expansion(margin, *terms)
 
 
-def _is_rank_one(problem: Problem) -> bool:
-    """Whether a term's Hessian changes only along a_i a_iᵀ."""
-    return (
-        isinstance(problem, GLM) and problem.penalty.is_quadratic and not problem.loss.margin_shape
-    )
+def _rank_one(problem: Problem) -> TypeGuard[GLM]:
+    return problem.has_rank_one_hessians
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
 class SNM(ModelSolver):
     """Made by `snm`. Its table holds an `Expansion` for an L2 GLM, and otherwise a point."""
 
     name = "snm"
 
     def _keeps_inverse(self, problem: Problem) -> bool:
-        return _is_rank_one(problem)
+        return _rank_one(problem)
 
     def _check_fits(self, token: jax.Array, problem: Problem, params: PyTree) -> jax.Array:
         d = _trees.size(params)
@@ -71,20 +62,20 @@ class SNM(ModelSolver):
         token = _memory.check_batch_fits(
             token, nbytes, what, "Use adaptive_san, or fewer features."
         )
-        if _is_rank_one(problem):
+        if _rank_one(problem):
             return token
         return table.check_fits(token, problem.num_examples, params)
 
-    def _models(self, problem: Any, params: PyTree) -> PyTree:
-        if _is_rank_one(problem):
+    def _models(self, problem: Problem, params: PyTree) -> PyTree:
+        if _rank_one(problem):
             return _expand(problem, problem.margins(params))
         return jnp.tile(flat(params), (problem.num_examples, 1))
 
-    def _mean_model(self, problem: Any, rows: PyTree, params: PyTree) -> tuple[Any, Any]:
+    def _mean_model(self, problem: Problem, rows: PyTree, params: PyTree) -> tuple[Any, Any]:
         n = problem.num_examples
-        if _is_rank_one(problem):
+        if _rank_one(problem):
             grad = problem.matrix.rmatvec(rows.slope_at(problem.margins(params))) / n
-            hessian = products.gram(problem, rows.curvature / n, "xla")
+            hessian = problem.gram(rows.curvature / n)
             return grad + problem.penalty_grad(params), hessian + jnp.diag(problem.strengths())
 
         def add(index: jax.Array, total: Any) -> Any:
@@ -93,8 +84,10 @@ class SNM(ModelSolver):
         zero = jnp.zeros_like(rows[0])
         return lax.fori_loop(jnp.int32(0), jnp.int32(n), add, (zero, jnp.diag(zero)))
 
-    def _renew(self, problem: Any, state: ModelState, index: jax.Array) -> ModelState:
-        return (_renew_row if _is_rank_one(problem) else _renew_term)(problem, state, index)
+    def _renew(self, problem: Problem, state: ModelState, index: jax.Array) -> ModelState:
+        if _rank_one(problem):
+            return _renew_row(problem, state, index)
+        return _renew_term(problem, state, index)
 
 
 def _renew_row(problem: GLM, state: ModelState, index: jax.Array) -> ModelState:
@@ -150,4 +143,4 @@ def snm(backend: str = "auto") -> Solver:
         Kovalev, Mishchenko and Richtárik, "Stochastic Newton and Cubic Newton Methods with Simple
         Local Linear-Quadratic Rates", 2019.
     """
-    return SNM(SNM.name, check_backend(backend))
+    return SNM(backend=backend)

@@ -4,7 +4,6 @@ Here H_j = ∇²f_j(w). For one row that metric gives SAN's step, as the paper's
 adds up the rows' residuals, where the paper's would average them; see docs/method.md.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -16,17 +15,15 @@ from jaxsan import _checks, _trees
 from jaxsan._batching import select
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling, table
-from jaxsan._solvers.base import STATIC, Solver
-from jaxsan._solvers.splitting import SANState, averaging_step, check_pending, initial_state, move
-from jaxsan._status import Status, flag
-from jaxsan._trees import PyTree
+from jaxsan._solvers.base import Solver
+from jaxsan._solvers.paper.state import SANState, check_pending, initial_state, move
+from jaxsan._solvers.sampling import Sampler
+from jaxsan._trees import PyTree, static
 
 _u32 = np.uint32
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class MiniBatchSAN(Solver):
+class MiniBatchSAN(Solver[SANState]):
     """Made by `san` with a `batch_size` above 1.
 
     A batch is always `batch_size` indices, and n marks a place that holds no row. The sampler's
@@ -34,11 +31,10 @@ class MiniBatchSAN(Solver):
     """
 
     step_size: Any
-    sampling: str = dataclasses.field(metadata=STATIC)
-    linear_solver: str = dataclasses.field(metadata=STATIC)
-    backend: str = dataclasses.field(metadata=STATIC)
+    sampling: str = static()
+    linear_solver: str = static()
     averaging_probability: Any
-    batch_size: int = dataclasses.field(metadata=STATIC)
+    batch_size: int = static()
 
     name = "san"
     has_averaging_step = True
@@ -77,7 +73,7 @@ class MiniBatchSAN(Solver):
         rows = jnp.sort(index)
         return (rows[0] >= 0) & (rows[-1] < n) & jnp.all(rows[1:] != rows[:-1])
 
-    def _init(self, problem: Problem, sampler: Any, params: PyTree) -> SANState:
+    def _init(self, problem: Problem, sampler: Sampler, params: PyTree) -> SANState:
         n = problem.num_examples
         if self.batch_size > n:
             raise ValueError(f"batch_size is {self.batch_size}, above the {n} rows; use 1 to {n}.")
@@ -94,7 +90,7 @@ class MiniBatchSAN(Solver):
         rows = jnp.pad(rows, (0, self.batch_size - len(rows)), constant_values=n)
         return self._step(problem, state, jnp.all(index == n), rows)
 
-    def _epoch(self, problem: Problem, state: SANState, active: Any, backend: str) -> SANState:
+    def _epoch(self, problem: Problem, state: SANState, active: Any) -> SANState:
         n = problem.num_examples
         (averages, batches), sampler = self._draw(state.sampler, n, self._batches_per_pass(n))
         state = state._replace(
@@ -110,7 +106,9 @@ class MiniBatchSAN(Solver):
     def _batches_per_pass(self, n: int) -> int:
         return -(-n // self.batch_size)
 
-    def _draw(self, sampler: Any, n: int, count: int) -> tuple[tuple[jax.Array, jax.Array], Any]:
+    def _draw(
+        self, sampler: Sampler, n: int, count: int
+    ) -> tuple[tuple[jax.Array, jax.Array], Any]:
         """For each of the next `count` iterations, whether it averages first, and its batch."""
         seed, per_pass = sampler.seed, _u32(self._batches_per_pass(n))
         steps = jnp.arange(count, dtype=_u32)
@@ -130,10 +128,10 @@ class MiniBatchSAN(Solver):
         given = self.averaging_probability
         odds = jnp.asarray(1 / n if given is None else given / (1 - given), jnp.float32)
         chances = odds * jnp.sum(is_row.astype(jnp.float32), axis=1)
-        averages = sampling.bits(seed, 0, counters).astype(jnp.float32) < chances * 2.0**32
+        averages = sampling.bernoulli(sampler, count, chances)
 
         end = sampler.position + _u32(count)
-        sampler = sampling.Sampler(
+        sampler = Sampler(
             seed, sampler.draws + _u32(count), sampler.lap + end // per_pass, end % per_pass
         )
         return (averages, jnp.where(is_row, rows.astype(jnp.int32), n)), sampler
@@ -142,8 +140,10 @@ class MiniBatchSAN(Solver):
         self, problem: Problem, state: SANState, averages: jax.Array, rows: jax.Array
     ) -> SANState:
         """The averaging step if asked for, and then the projection onto the rows' equations."""
-        state = averaging_step(state, averages, self.step_size)
-        state = state._replace(table=state.table.visit(rows))
+        shift = lax.cond(
+            averages, lambda: state.averaged_shift(self.step_size), lambda: state.shift
+        )
+        state = state._replace(shift=shift, table=state.table.visit(rows))
         alphas = jax.vmap(_trees.subtract, (0, None))(state.table.pending, state.shift)
         n = problem.num_examples
         present = rows < n
@@ -152,8 +152,4 @@ class MiniBatchSAN(Solver):
         moves, outcome = problem.batch_moves(
             state.params, rows, present, alphas, self.linear_solver
         )
-        taken = present[0] & (outcome == Status.RUNNING)
-        of_params, of_alphas = select(taken, moves, _trees.zeros_like(moves))
-        params = _trees.add_scaled(state.params, self.step_size, of_params)
-        state = move(state, params, self.step_size, of_alphas)
-        return state._replace(status=flag(state.status, present[0], outcome))
+        return move(state, self.step_size, moves, present[0], outcome)

@@ -1,25 +1,22 @@
 """SVRG, the stochastic variance-reduced gradient method."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxsan import _trees
+from jaxsan._backend import inner_loop
 from jaxsan._batching import if_any, select
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling
-from jaxsan._solvers.base import SKIP, STATIC, Solver
-from jaxsan._solvers.first_order import FirstOrderSolver, check_step_size
-from jaxsan._solvers.incremental import check_backend
+from jaxsan._solvers.base import SKIP, Solver
+from jaxsan._solvers.rivals.first_order import FirstOrderSolver, check_step_size
 from jaxsan._status import Status, code
-from jaxsan._trees import PyTree
+from jaxsan._trees import Node, PyTree, static
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Cycle:
+class Cycle(Node):
     """A place among the 2n iterations of an outer loop.
 
     Attributes:
@@ -28,7 +25,7 @@ class Cycle:
     """
 
     position: jax.Array
-    rows: int = dataclasses.field(metadata=STATIC)
+    rows: int = static()
 
     def after(self, count: Any) -> "Cycle":
         n = self.rows
@@ -58,19 +55,15 @@ class SVRGState(NamedTuple):
     status: jax.Array
 
 
-def _with_snapshot(
-    problem: Problem, state: SVRGState, point: PyTree, due: jax.Array, backend: str
-) -> SVRGState:
+def _with_snapshot(problem: Problem, state: SVRGState, point: PyTree, due: jax.Array) -> SVRGState:
     def take(old: Any, due: jax.Array) -> Any:
-        return select(due, (point, problem.evaluate(point, backend)[1]), old)
+        return select(due, (point, problem.evaluate(point)[1]), old)
 
     snapshot, grad = if_any(due, take, (state.snapshot, state.snapshot_grad))
     return state._replace(snapshot=snapshot, snapshot_grad=grad)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class SVRG(FirstOrderSolver):
+class SVRG(FirstOrderSolver[SVRGState]):
     """Made by `svrg`."""
 
     name = "svrg"
@@ -80,9 +73,9 @@ class SVRG(FirstOrderSolver):
         cycle, step = Cycle(jnp.int32(-n), n), self._default_step(problem, params)
         return SVRGState(params, zero, zero, cycle, step, sampler, code(Status.RUNNING))
 
-    def _resume(self, problem: Any, state: SVRGState, backend: str) -> SVRGState:
-        state = _with_snapshot(problem, state, state.snapshot, state.cycle.position >= 0, backend)
-        return super()._resume(problem, state, backend)
+    def _resume(self, problem: Problem, state: SVRGState) -> SVRGState:
+        state = _with_snapshot(problem, state, state.snapshot, state.cycle.position >= 0)
+        return super()._resume(problem, state)
 
     def _step(self, problem: Problem, state: SVRGState, index: jax.Array) -> SVRGState:
         now, then = (problem.row_grad(w, index) for w in (state.params, state.snapshot))
@@ -90,34 +83,33 @@ class SVRG(FirstOrderSolver):
         params = _trees.add_scaled(state.params, -self._step_size(state), grad)
         return state._replace(params=params)
 
-    def _update(self, problem: Any, state: SVRGState, index: jax.Array | None) -> SVRGState:
+    def _update(self, problem: Problem, state: SVRGState, index: jax.Array | None) -> SVRGState:
         if index is not None:
             due = (index != SKIP) & (state.cycle.position < 0)
-            state = _with_snapshot(problem, state, state.params, due, "xla")
+            state = _with_snapshot(problem.on_backend("xla"), state, state.params, due)
             cycle = state.cycle.after(jnp.where(due, -state.cycle.position, 0))
             state = state._replace(cycle=cycle)
         return super()._update(problem, state, index)
 
-    def _run(self, problem: Any, state: SVRGState, indices: jax.Array, backend: str) -> SVRGState:
+    def _run(self, problem: Problem, state: SVRGState, indices: jax.Array) -> SVRGState:
         active, count, first = indices[0] != SKIP, len(indices), state.cycle.position
         # w rests while a snapshot is paid for, so the last of those iterations can take all of it.
         due = active & (first < 0) & (first >= -count)
-        state = _with_snapshot(problem, state, state.params, due, backend)
+        state = _with_snapshot(problem, state, state.params, due)
         places = first + jnp.arange(count, dtype=jnp.int32)
         indices = jnp.where((places >= 0) & (places < problem.num_examples), indices, SKIP)
-        run_on_xla = super()._run
 
         def steps(params: PyTree, _: jax.Array) -> PyTree:
-            now = state._replace(params=params)
-            if backend != "native":
-                return run_on_xla(problem, now, indices, backend).params
-            inputs = (state.snapshot, state.snapshot_grad)
-            return self._call_native(problem, now, indices, inputs, ())[0]
+            return self._inner_steps(problem, state._replace(params=params), indices)
 
         return state._replace(
             params=if_any(active & (first > -count), steps, state.params),
             cycle=select(active, state.cycle.after(count), state.cycle),
         )
+
+    @inner_loop
+    def _inner_steps(self, problem: Problem, state: SVRGState, indices: jax.Array) -> PyTree:
+        return super()._run(problem, state, indices).params
 
 
 def svrg(step_size: Any = None, backend: str = "auto") -> Solver:
@@ -146,4 +138,4 @@ def svrg(step_size: Any = None, backend: str = "auto") -> Solver:
         Johnson and Zhang, "Accelerating Stochastic Gradient Descent using Predictive Variance
         Reduction", NeurIPS 2013.
     """
-    return SVRG(SVRG.name, check_backend(backend), check_step_size(step_size))
+    return SVRG(check_step_size(step_size), backend=backend)

@@ -1,0 +1,113 @@
+"""`glm`: checks the user's arguments, and makes the problem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsan import _checks
+from jaxsan._problems.glm import GLM
+from jaxsan._problems.ingest import as_matrix
+from jaxsan._problems.losses import Loss, as_loss
+from jaxsan._problems.penalties import Penalty, l2
+
+
+def glm(
+    X: Any,
+    y: Any,
+    *,
+    loss: str | Loss = "logistic",
+    penalty: Penalty | None = None,
+    intercept: bool = False,
+    sample_weight: Any = None,
+    offset: Any = None,
+    num_classes: int | None = None,
+) -> GLM:
+    """The problem of minimising Σ s_i φ(a_i·w + b + offset_i, y_i) / Σ s_i + R(w).
+
+    Its parameters are one array, (d,) or (d, classes), with one more last row b for an intercept.
+    It computes in float32 if X is float32 or JAX's x64 mode is off, and otherwise in float64.
+
+    Args:
+        X: The rows a_i, (n, d): a NumPy or JAX array, or a SciPy sparse matrix.
+        y: The targets, (n,).
+        loss: φ: `"logistic"` (labels ±1, 0/1 or bool), `"squared"`, `"pseudo_huber"`,
+            `"poisson"` (y ≥ 0), `"multinomial"` (labels 0..k−1), or a `custom_loss`.
+        penalty: R: `l2`, `pseudo_huber` or a `custom_penalty`. None means `l2(1 / Σ s_i)`.
+        intercept: Whether to fit b. It is never penalised.
+        sample_weight: The weights s_i ≥ 0, (n,). None means ones.
+        offset: Added to the margins: (n,), or (n, classes) for the multinomial loss.
+        num_classes: k for the multinomial loss. None means the largest label plus one, which
+            needs a `y` that is not traced.
+
+    Example:
+        >>> import numpy as np, jaxsan
+        >>> problem = jaxsan.glm(np.eye(2), [0, 1], penalty=jaxsan.l2(0.1))
+        >>> print(problem.grad(np.zeros(2)))
+        [ 0.25 -0.25]
+    """
+    intercept = bool(intercept)
+    matrix = as_matrix(X, intercept)
+    n, features, dtype = matrix.shape[0], matrix.shape[1] - intercept, matrix.values.dtype
+
+    targets = _row_values("y", y, (n,))
+    loss = as_loss(loss, targets, num_classes)
+    targets = loss.encode(targets)
+    offsets = None if offset is None else _offsets(offset, (n, *loss.margin_shape))
+    weights, total = (None, n) if sample_weight is None else _weights(sample_weight, n)
+    facts = (jnp if _checks.is_traced(total) else np).array([total, penalty is None])
+    if penalty is None:
+        penalty = l2(1 / total)
+    elif not isinstance(penalty, Penalty):
+        raise TypeError(f"penalty is {penalty!r}; pass one such as jaxsan.l2(strength).")
+    if np.shape(penalty.strength) not in ((), (features,)):
+        raise ValueError(
+            f"strength has shape {np.shape(penalty.strength)}; pass a scalar, or one value for "
+            f"each of the {features} features of X."
+        )
+
+    named = {"y": targets, "sample_weight": weights, "offset": offsets, "penalty": penalty}
+    copies = [_in_precision(name, tree, dtype) for name, tree in named.items()]
+    copies.append(_in_precision("sample_weight", facts, dtype))
+    targets, weights, offsets, penalty, facts = jax.device_put(copies, may_alias=True)
+    return GLM(matrix, targets, weights, offsets, penalty, facts, loss, intercept)
+
+
+def _in_precision(name: str, tree: Any, dtype: Any) -> Any:
+    """A copy of `tree` in the working precision."""
+
+    def convert(x: Any) -> Any:
+        if _checks.is_traced(x):
+            return x.astype(dtype)
+        with np.errstate(over="ignore"):
+            copy = np.array(x, dtype)
+        if not np.isfinite(copy).all():
+            raise ValueError(f"{name} has entries too large for {dtype}; scale them down.")
+        return copy
+
+    return jax.tree.map(convert, tree)
+
+
+def _row_values(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+    array = _checks.real_array(name, values)
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}; the rows of X need shape {shape}.")
+    # At full width, because the sum of float16 weights overflows.
+    return _checks.finite(name, array.astype(float))
+
+
+def _offsets(offset: Any, shape: tuple[int, ...]) -> Any:
+    if len(shape) == 2 and np.shape(offset) == shape[:1]:  # The same for every class.
+        return _row_values("offset", offset, shape[:1])[:, None] + np.zeros(shape[1])
+    return _row_values("offset", offset, shape)
+
+
+def _weights(sample_weight: Any, n: int) -> tuple[Any, Any]:
+    """The weights at a mean of 1, and their original sum."""
+    weights = _row_values("sample_weight", sample_weight, (n,))
+    weights = _checks.non_negative("sample_weight", weights)
+    total = weights.sum()
+    if not _checks.is_traced(total) and total == 0:
+        raise ValueError("sample_weight is all zero; at least one weight must be positive.")
+    return weights * (n / total), total

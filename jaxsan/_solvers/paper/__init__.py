@@ -1,0 +1,1 @@
+"""The paper's methods, iterate for iterate. Start with san.py."""

@@ -1,0 +1,93 @@
+"""Keeps pickles and checkpoints opening, wherever their classes move and whatever they are named.
+
+A new pickle names `restore`, which must stay here, and a key of `_CLASSES`. One of format version
+1 names the module that its class was in then.
+"""
+
+import copyreg
+import enum
+import importlib
+import sys
+import types
+from typing import Any
+
+import jax
+
+# Each line is a module of today, the one of version 1 if it was another, and their classes.
+# "Old=New" is a class that was renamed.
+_PLACES = (
+    ("_status", None, "Status"),
+    ("_driver.solution", None, "Solution History"),
+    ("_problems.glm", None, "GLM"),
+    ("_problems.finite_sum", None, "FiniteSum"),
+    ("_problems.matrices", None, "Dense Sparse"),
+    ("_problems.losses", None, "Logistic Squared PseudoHuber Poisson Multinomial CustomLoss"),
+    ("_problems.penalties", None, "L2 PseudoHuberPenalty CustomPenalty"),
+    ("_snrvm.results", None, "SNRVMState Root"),
+    ("_solvers.sampling", None, "Sampler"),
+    ("_solvers.table", None, "Table"),
+    ("_solvers.adaptive.solver", None, "AdaptiveSAN"),
+    ("_solvers.adaptive.state", None, "AdaptiveSANState Anchor"),
+    ("_solvers.adaptive.glm_epoch", None, "GLMWork Source"),
+    ("_solvers.adaptive.row_steps", None, "Walk Ground=Plan"),
+    ("_solvers.adaptive.metrics", None, "Full Diagonal"),
+    ("_solvers.adaptive.sum_epoch", None, "SumWork"),
+    ("_solvers.paper.state", "_solvers.splitting", "SANState"),
+    ("_solvers.paper.san", "_solvers.san", "SAN"),
+    ("_solvers.paper.sana", "_solvers.sana", "SANA"),
+    ("_solvers.paper.san_id", "_solvers.san_id", "SANId"),
+    ("_solvers.paper.minibatch", "_solvers.minibatch", "MiniBatchSAN"),
+    ("_solvers.rivals.sag", "_solvers.sag", "SAG SAGState"),
+    ("_solvers.rivals.svrg", "_solvers.svrg", "SVRG SVRGState Cycle"),
+    ("_solvers.rivals.snm", "_solvers.snm", "SNM Expansion"),
+    ("_solvers.rivals.iqn", "_solvers.iqn", "IQN Model"),
+    ("_solvers.rivals.quadratic_models", "_solvers.quadratic_models", "ModelState"),
+)
+
+# The fields that were renamed, with the names that pickles and checkpoints store them under.
+_STORED_NAMES = {
+    "GLM": {"weight_and_default": "origin"},
+    "AdaptiveSANState": {"recent_failures": "troubles"},
+    "GLMWork": {"plan": "ground"},
+    "Walk": {"centre_total": "along", "centre_average": "average_along"},
+}
+
+_CLASSES: dict[str, Any] = {}
+
+
+def restore(name: str, *values: Any) -> Any:
+    """A tuple or a status from its values, or any other object, empty, for pickle to fill."""
+    return _CLASSES[name](*values) if values else object.__new__(_CLASSES[name])
+
+
+def _protect(name: str, cls: Any) -> None:
+    def reduce(x: Any) -> Any:
+        if isinstance(x, tuple | enum.Enum):
+            return restore, (name, *(x if isinstance(x, tuple) else [x.value]))
+        return restore, (name,), vars(x)
+
+    _CLASSES[name] = cls
+    copyreg.pickle(cls, reduce)
+    stored = _STORED_NAMES.get(name)
+    if stored and issubclass(cls, tuple):  # A checkpoint finds each array by its path in the tree.
+        keys = [jax.tree_util.GetAttrKey(stored.get(x, x)) for x in cls._fields]  # type: ignore[attr-defined]
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda x: (list(zip(keys, x, strict=True)), None),
+            lambda _, children: cls(*children),
+            lambda x: (x, None),
+        )
+    elif stored:
+        today = {old: new for new, old in stored.items()}
+        cls.__setstate__ = lambda x, state: x.__dict__.update(
+            {today.get(field, field): value for field, value in state.items()}
+        )
+
+
+for _now, _then, _names in _PLACES:
+    _module = importlib.import_module(f"jaxsan.{_now}")
+    _path = f"jaxsan.{_then or _now}"
+    for _name in _names.split():
+        _old, _, _new = _name.partition("=")
+        _protect(_old, getattr(_module, _new or _old))
+        setattr(sys.modules.setdefault(_path, types.ModuleType(_path)), _old, _CLASSES[_old])
