@@ -2,10 +2,14 @@
 
 import re
 from pathlib import Path
+from unittest import mock
 from urllib.parse import unquote, urlsplit
 
 import jax
 import pytest
+
+from jaxsan._problems.losses import LOSSES
+from jaxsan._problems.penalties import PENALTIES
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,7 +41,8 @@ def default_jax():
     """JAX in float32, as a new user has it. Whatever an example then changes is put back."""
     before = dict(jax.config.values)
     jax.config.update("jax_enable_x64", False)
-    yield
+    with mock.patch.dict(LOSSES), mock.patch.dict(PENALTIES):
+        yield
     for name, value in jax.config.values.items():
         if name in before and value != before[name]:
             jax.config.update(name, before[name])
