@@ -8,10 +8,10 @@ from jaxsan._driver.solution import Solution
 from jaxsan._driver.solve import solve
 from jaxsan._native import loops as _loops  # noqa: F401
 from jaxsan._problems.base import Problem
+from jaxsan._problems.custom import custom_loss, custom_penalty
 from jaxsan._problems.finite_sum import finite_sum
 from jaxsan._problems.glm_input import glm
-from jaxsan._problems.losses import custom_loss
-from jaxsan._problems.penalties import custom_penalty, l2, pseudo_huber
+from jaxsan._problems.penalties import l2, pseudo_huber
 from jaxsan._problems.shard import shard
 from jaxsan._snrvm.solver import snrvm
 from jaxsan._solvers.adaptive.solver import adaptive_san

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsan import _checks, _trees
@@ -101,7 +102,9 @@ def solve_quietly(
 
     length = min(max_epochs + 1, history_limit)
     padded = max(1024, 1 << (length - 1).bit_length())  # Most budgets share one compilation.
-    origin = (check_key(key), checked_start(problem, params), state, tol)
+    params = checked_start(problem, params)
+    problem = problem.as_now(params if state is None else jax.eval_shape(lambda s: s.params, state))
+    origin = (check_key(key), params, state, tol)
     options: dict[str, Any] = {"max_epochs": max_epochs}
 
     # Concrete arguments do not prove an eager call: they may be constants of a function under

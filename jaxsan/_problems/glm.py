@@ -57,7 +57,7 @@ class GLM(Problem):
     offsets: jax.Array | None
     penalty: Penalty
     weight_and_default: jax.Array
-    loss: Loss = static()
+    loss: Loss
     intercept: bool = static()
 
     has_margins = True
@@ -65,8 +65,12 @@ class GLM(Problem):
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""
         splits = jax.tree.map(lambda _: True, self)
-        whole = jax.tree.map(lambda _: False, (self.penalty, self.weight_and_default))
-        return dataclasses.replace(splits, penalty=whole[0], weight_and_default=whole[1])
+        shared = {x: getattr(self, x) for x in ("loss", "penalty", "weight_and_default")}
+        return dataclasses.replace(splits, **jax.tree.map(lambda _: False, shared))
+
+    def as_now(self, params: Any) -> "GLM":
+        loss, penalty = self.loss.as_now(self.dtype), self.penalty.as_now(self.dtype)
+        return dataclasses.replace(self, loss=loss, penalty=penalty)
 
     @property
     def num_examples(self) -> int:

@@ -1,5 +1,6 @@
 """`glm`: checks the user's arguments, and makes the problem."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks
+from jaxsan._problems.custom import custom_loss
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.ingest import as_matrix
-from jaxsan._problems.losses import Loss, as_loss
+from jaxsan._problems.losses import LOSSES, Loss
 from jaxsan._problems.penalties import Penalty, l2
 
 
@@ -52,7 +54,7 @@ def glm(
     n, features, dtype = matrix.shape[0], matrix.shape[1] - intercept, matrix.values.dtype
 
     targets = _row_values("y", y, (n,))
-    loss = as_loss(loss, targets, num_classes)
+    loss = _as_loss(loss, targets, num_classes)
     targets = loss.encode(targets)
     offsets = None if offset is None else _offsets(offset, (n, *loss.margin_shape))
     weights, total = (None, n) if sample_weight is None else _weights(sample_weight, n)
@@ -92,7 +94,8 @@ def _in_precision(name: str, tree: Any, dtype: Any) -> Any:
 def _row_values(name: str, values: Any, shape: tuple[int, ...]) -> Any:
     array = _checks.real_array(name, values)
     if array.shape != shape:
-        raise ValueError(f"{name} has shape {array.shape}; the rows of X need shape {shape}.")
+        many = " To fit several, vmap over them." * (array.shape[: len(shape)] == shape)
+        raise ValueError(f"{name} has shape {array.shape}; the rows of X need shape {shape}.{many}")
     # At full width, because the sum of float16 weights overflows.
     return _checks.finite(name, array.astype(float))
 
@@ -111,3 +114,26 @@ def _weights(sample_weight: Any, n: int) -> tuple[Any, Any]:
     if not _checks.is_traced(total) and total == 0:
         raise ValueError("sample_weight is all zero; at least one weight must be positive.")
     return weights * (n / total), total
+
+
+def _as_loss(loss: Any, y: Any, num_classes: int | None) -> Loss:
+    if not isinstance(loss, Loss):
+        loss = custom_loss(loss) if callable(loss) else LOSSES[_checks.option("loss", loss, LOSSES)]
+    if loss.margin_shape:
+        return dataclasses.replace(loss, num_classes=_count_classes(y, num_classes))
+    if num_classes is not None:
+        raise ValueError(f'num_classes is {num_classes}; it applies only to loss="multinomial".')
+    return loss
+
+
+def _count_classes(y: Any, num_classes: int | None) -> int:
+    if num_classes is not None:
+        return _checks.count("num_classes", num_classes, 2)
+    if _checks.is_traced(y):
+        raise ValueError("y is traced, so its classes cannot be counted; pass num_classes.")
+    if y.max() >= max(len(y), 1000):
+        raise ValueError(
+            f"y has the label {y.max():g} but only {len(y)} rows; the multinomial loss needs "
+            "labels 0..k-1. Renumber them, or pass num_classes."
+        )
+    return max(2, int(y.max()) + 1)

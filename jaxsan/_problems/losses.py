@@ -1,19 +1,17 @@
 """Losses φ(t, y) of a margin t and a target y. docs/extending.md shows how to add one."""
 
 import abc
-import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks
+from jaxsan._trees import Node, static
 
 
-@dataclasses.dataclass(frozen=True)
-class Loss(abc.ABC):
+class Loss(Node):
     """A convex loss. Its methods act on one row or, along leading axes, on many.
 
     Attributes:
@@ -36,7 +34,12 @@ class Loss(abc.ABC):
     native_id: ClassVar[int | None] = None
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         cls.native_id = vars(cls).get("native_id")  # A subclass may be another function.
+
+    def as_now(self, dtype: Any) -> Self:
+        """See `Problem.as_now`."""
+        return self
 
     @property
     def title(self) -> str:
@@ -203,11 +206,10 @@ class Poisson(Loss):
 
 
 @register
-@dataclasses.dataclass(frozen=True)
 class Multinomial(Loss):
     """log Σ exp(t_c) − t_y, with a margin for each class along the last axis."""
 
-    num_classes: int = 2
+    num_classes: int = static(default=2)
 
     name, suits, max_classes = "multinomial", "more classes", np.inf
     native_id, curvature_bound = 4, 0.5
@@ -257,62 +259,6 @@ class Multinomial(Loss):
         return jnp.sum(t, axis=-1, where=own) > jnp.max(t, axis=-1, where=~own, initial=-jnp.inf)
 
 
-@dataclasses.dataclass(frozen=True)
-class CustomLoss(Loss):
-    """A scalar function, differentiated by JAX. Made by `custom_loss`."""
-
-    fun: Callable[[jax.Array, jax.Array], jax.Array]
-
-    title = "a custom loss"
-
-    def mean(self, t: Any) -> Any:
-        return t
-
-    def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.vectorize(self.fun)(t, y).astype(t.dtype)
-
-
-def custom_loss(fun: Callable[[jax.Array, jax.Array], jax.Array]) -> Loss:
-    """A loss for `glm` from a scalar function `fun(margin, target)`, convex in the margin.
-
-    JAX derives it twice, and it runs on the XLA back end.
-
-    Example:
-        >>> import jax.numpy as jnp, jaxsan
-        >>> log_cosh = jaxsan.custom_loss(lambda t, y: jnp.logaddexp(t - y, y - t))
-        >>> problem = jaxsan.glm(jnp.eye(3), jnp.arange(3.0), loss=log_cosh)
-        >>> print(jaxsan.solve(problem).status)
-        converged
-    """
-    if not callable(fun):
-        raise TypeError(f"fun is a {type(fun).__name__}; pass a function fun(margin, target).")
-    _checks.scalar_function("The loss fun(margin, target)", fun, 2)
-    return CustomLoss(fun)
-
-
 def for_classes(count: int) -> str:
     """The name of the first loss that takes this many classes."""
     return next(name for name, loss in LOSSES.items() if loss.max_classes >= count)
-
-
-def as_loss(loss: Any, y: Any, num_classes: int | None) -> Loss:
-    if not isinstance(loss, Loss):
-        loss = custom_loss(loss) if callable(loss) else LOSSES[_checks.option("loss", loss, LOSSES)]
-    if loss.margin_shape:
-        return dataclasses.replace(loss, num_classes=_count_classes(y, num_classes))
-    if num_classes is not None:
-        raise ValueError(f'num_classes is {num_classes}; it applies only to loss="multinomial".')
-    return loss
-
-
-def _count_classes(y: Any, num_classes: int | None) -> int:
-    if num_classes is not None:
-        return _checks.count("num_classes", num_classes, 2)
-    if _checks.is_traced(y):
-        raise ValueError("y is traced, so its classes cannot be counted; pass num_classes.")
-    if y.max() >= max(len(y), 1000):
-        raise ValueError(
-            f"y has the label {y.max():g} but only {len(y)} rows; the multinomial loss needs "
-            "labels 0..k-1. Renumber them, or pass num_classes."
-        )
-    return max(2, int(y.max()) + 1)

@@ -2,13 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxsan import _checks
-from jaxsan._trees import Node, static
+from jaxsan._trees import Node
 
 F = TypeVar("F", bound=Callable[..., "Penalty"])
 
@@ -39,6 +39,10 @@ class Penalty(Node):
     def curvature(self, w: jax.Array) -> jax.Array:
         """r''(w)."""
         return jax.grad(lambda w: jnp.sum(self.slope(w)))(w)
+
+    def as_now(self, dtype: Any) -> Self:
+        """See `Problem.as_now`."""
+        return self
 
     @property
     def native_delta(self) -> Any:
@@ -84,15 +88,6 @@ class PseudoHuberPenalty(Penalty):
         return self.delta
 
 
-class CustomPenalty(Penalty):
-    """A scalar function, differentiated by JAX. Made by `custom_penalty`."""
-
-    fun: Callable[[jax.Array], jax.Array] = static()
-
-    def value(self, w: jax.Array) -> jax.Array:
-        return jnp.vectorize(self.fun)(w).astype(w.dtype)
-
-
 PENALTIES: dict[str, Callable[..., Penalty]] = {}
 """The functions that make a penalty from a strength alone, as the command does."""
 
@@ -127,21 +122,3 @@ def pseudo_huber(strength: Any, delta: Any = 1.0) -> Penalty:
         delta: The width δ > 0 of the quadratic part.
     """
     return PseudoHuberPenalty(checked_strength(strength), _checks.positive("delta", delta))
-
-
-def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -> Penalty:
-    """The penalty strength · Σ fun(w_k), for a convex, twice-differentiable scalar `fun`.
-
-    It runs on the XLA back end.
-
-    Example:
-        >>> import jax.numpy as jnp, jaxsan
-        >>> penalty = jaxsan.custom_penalty(lambda w: w**2 + w**4, strength=0.1)
-        >>> problem = jaxsan.glm(jnp.eye(3), jnp.arange(3.0), loss="squared", penalty=penalty)
-        >>> print(jaxsan.solve(problem).status)
-        converged
-    """
-    if not callable(fun):
-        raise TypeError(f"fun is a {type(fun).__name__}; pass a scalar function fun(w).")
-    _checks.scalar_function("The penalty fun(w)", fun, 1)
-    return CustomPenalty(checked_strength(strength), fun)

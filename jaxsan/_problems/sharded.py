@@ -65,6 +65,9 @@ class Sharded(Problem):
 
         return self.on_devices(alone, (params,), False, True)
 
+    def as_now(self, params: PyTree | None) -> Problem:
+        return dataclasses.replace(self, parts=self.parts.as_now(params))  # type: ignore[arg-type]
+
     def as_params(self, params: PyTree | None) -> PyTree:
         return self.parts.as_params(params)
 

@@ -1,0 +1,71 @@
+"""Losses and penalties from the user's own scalar functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsan import _checks
+from jaxsan._problems.losses import Loss
+from jaxsan._problems.penalties import Penalty, checked_strength
+from jaxsan._trees import static
+
+
+class CustomLoss(Loss):
+    """A scalar function, differentiated by JAX. Made by `custom_loss`."""
+
+    fun: Callable[[jax.Array, jax.Array], jax.Array] = static()
+
+    title = "a custom loss"
+
+    def mean(self, t: Any) -> Any:
+        return t
+
+    def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.vectorize(self.fun)(t, y).astype(t.dtype)
+
+
+def custom_loss(fun: Callable[[jax.Array, jax.Array], jax.Array]) -> Loss:
+    """A loss for `glm` from a scalar function `fun(margin, target)`, convex in the margin.
+
+    JAX derives it twice, and it runs on the XLA back end.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsan
+        >>> log_cosh = jaxsan.custom_loss(lambda t, y: jnp.logaddexp(t - y, y - t))
+        >>> problem = jaxsan.glm(jnp.eye(3), jnp.arange(3.0), loss=log_cosh)
+        >>> print(jaxsan.solve(problem).status)
+        converged
+    """
+    if not callable(fun):
+        raise TypeError(f"fun is a {type(fun).__name__}; pass a function fun(margin, target).")
+    _checks.scalar_function("The loss fun(margin, target)", fun, 2)
+    return CustomLoss(fun)
+
+
+class CustomPenalty(Penalty):
+    """A scalar function, differentiated by JAX. Made by `custom_penalty`."""
+
+    fun: Callable[[jax.Array], jax.Array] = static()
+
+    def value(self, w: jax.Array) -> jax.Array:
+        return jnp.vectorize(self.fun)(w).astype(w.dtype)
+
+
+def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -> Penalty:
+    """The penalty strength · Σ fun(w_k), for a convex, twice-differentiable scalar `fun`.
+
+    It runs on the XLA back end.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsan
+        >>> penalty = jaxsan.custom_penalty(lambda w: w**2 + w**4, strength=0.1)
+        >>> problem = jaxsan.glm(jnp.eye(3), jnp.arange(3.0), loss="squared", penalty=penalty)
+        >>> print(jaxsan.solve(problem).status)
+        converged
+    """
+    if not callable(fun):
+        raise TypeError(f"fun is a {type(fun).__name__}; pass a scalar function fun(w).")
+    _checks.scalar_function("The penalty fun(w)", fun, 1)
+    return CustomPenalty(checked_strength(strength), fun)
