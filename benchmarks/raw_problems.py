@@ -1,0 +1,185 @@
+"""Random raw problems, and an independent float64 Newton solve of each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+import scipy.special
+
+LOSSES = ("logistic", "squared", "pseudo_huber", "poisson", "multinomial")
+SHAPES = ((60, 4), (400, 12))
+CLASSES = 3
+
+
+class Raw(NamedTuple):
+    """A problem with an intercept. X, y and the weights are float64 copies of what is solved."""
+
+    X: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    strength: float
+    loss: str
+    dtype: type
+    is_sparse: bool
+    traits: str
+
+
+def draw(seed: int) -> Raw:
+    """Loss, precision, layout and shape cycle with the seed, and the rest is random."""
+    rng = np.random.default_rng(seed)
+    loss, dtype = LOSSES[seed % 5], (np.float64, np.float32)[seed // 5 % 2]
+    is_sparse, (n, d) = bool(seed // 10 % 2), SHAPES[seed // 20 % 2]
+    names = ("columns", "targets", "uncentred", "collinear", "rare", "weights", "penalty")
+    has = {name: rng.random() < 0.45 for name in names}
+
+    Z = rng.normal(size=(n, d))
+    if is_sparse:
+        Z *= rng.random((n, d)) < 0.4
+    if has["collinear"]:
+        kind = rng.integers(4)
+        if kind == 0:  # A full set of dummies.
+            Z[:, :2] = np.eye(2)[rng.integers(2, size=n)]
+        elif kind == 1:  # A copy, and a constant.
+            Z[:, 1], Z[:, 2] = Z[:, 0], 1
+        else:
+            Z[:, 1] = Z[:, 0] + 10 ** rng.uniform(-5, -1) * Z[:, 1]
+    signal = Z @ rng.normal(size=(d, CLASSES)) / np.sqrt(d)
+    X = Z.copy()
+    if has["uncentred"]:
+        X[:, -2:] += 10 ** rng.uniform(0, 5, 2)
+    if has["columns"]:  # Powers of two keep a copy exact.
+        X *= 2.0 ** rng.integers(-40, 41, d if rng.random() < 0.7 else 1)
+
+    scale, rarity = 10 ** rng.uniform(-12, 12) if has["targets"] else 1, 3.0 * has["rare"]
+    if loss == "logistic":
+        y = 1.0 * (signal[:, 0] - rarity + rng.logistic(size=n) > 0)
+    elif loss == "multinomial":
+        y = 1.0 * np.argmax(signal - [0, 0, rarity] + rng.gumbel(size=signal.shape), axis=1)
+    elif loss == "poisson":
+        y = scale * rng.poisson(np.exp(signal[:, 0] + 1 - rarity))
+    else:
+        level = 10 ** rng.uniform(0, 4) * has["uncentred"]
+        y = scale * (level + signal[:, 0] + 10 ** rng.uniform(-3, 0.5) * rng.standard_t(4, n))
+    weights = 10 ** rng.uniform(-2, 2, n) * (rng.random(n) > 0.1) if has["weights"] else np.ones(n)
+    X, y, weights = (x.astype(dtype).astype(float) for x in (X, y, weights))
+    strength = float(dtype(has["penalty"] / n))
+    traits = " ".join(name for name in names if has[name])
+    return Raw(X, y, weights, strength, loss, dtype, is_sparse, traits)
+
+
+def arguments(raw: Raw) -> tuple[Any, np.ndarray]:
+    X = raw.X.astype(raw.dtype)
+    return scipy.sparse.csr_array(X) if raw.is_sparse else X, raw.y
+
+
+def predict(raw: Raw, params: Any) -> np.ndarray:
+    """The mean response, (n, 1) or (n, classes), summed in extended precision."""
+    params = np.asarray(params, np.longdouble).reshape(raw.X.shape[1] + 1, -1)
+    return _mean(raw.loss, (raw.X @ params[:-1] + params[-1]).astype(float))
+
+
+def _mean(loss: str, t: np.ndarray) -> np.ndarray:
+    links = {"logistic": scipy.special.expit, "poisson": np.exp}
+    return (
+        scipy.special.softmax(t, axis=1) if loss == "multinomial" else links.get(loss, np.array)(t)
+    )
+
+
+def _observed(raw: Raw) -> np.ndarray:
+    return np.eye(CLASSES)[raw.y.astype(int)] if raw.loss == "multinomial" else raw.y[:, None]
+
+
+def _basis(raw: Raw) -> tuple[np.ndarray, np.ndarray]:
+    """(A, P): margins are A·u and the penalty is ½‖P·u‖², with A well conditioned."""
+    used = raw.weights > 0
+    centred = raw.X - raw.X[used][0]
+    centred -= centred[used].mean(axis=0)
+    norms = np.linalg.norm(centred[used], axis=0)
+    stacked = np.vstack([centred[used], np.sqrt(raw.strength) * np.eye(len(norms))])
+    scales = np.where(norms > 0, 1 / np.maximum(np.linalg.norm(stacked, axis=0), 1e-300), 0)
+    _, values, vectors = np.linalg.svd(stacked * scales, full_matrices=False)
+    kept = values > 1e-10 * values[0]
+    to_params = scales[:, None] * vectors[kept].T / values[kept]
+    A = np.c_[centred @ to_params, np.full(len(centred), used.sum() ** -0.5)]
+    return A, np.sqrt(raw.strength) * np.pad(to_params, ((0, 0), (0, 1)))
+
+
+def has_minimum(raw: Raw) -> bool:
+    """By a linear programme: is there a free direction in which some row gains and none loses?"""
+    if raw.loss in ("squared", "pseudo_huber"):
+        return True
+    used = raw.weights > 0
+    A, y = _basis(raw)[0][used, -1 if raw.strength else 0 :], raw.y[used]
+    pinned = np.zeros((0, A.shape[1]))
+    if raw.loss == "logistic":
+        gains = (2 * y[:, None] - 1) * A
+    elif raw.loss == "poisson":
+        gains, pinned = -A[y == 0], A[y > 0]
+    else:
+        pairs = _observed(raw)[used][:, None] - np.eye(CLASSES)
+        gains = np.einsum("icm,ik->icmk", pairs, A).reshape(len(A) * CLASSES, -1)
+        pinned = np.zeros((0, gains.shape[1]))
+    found = scipy.optimize.linprog(
+        -gains.sum(axis=0), -gains, np.zeros(len(gains)), pinned, np.zeros(len(pinned)), (-1, 1)
+    )
+    return -found.fun < 1e-6
+
+
+def _terms(loss: str, t: np.ndarray, y: np.ndarray, width: float) -> tuple[np.ndarray, ...]:
+    """Each row's slope and Hessian. `width` is that of the pseudo-Huber loss's quadratic part."""
+    mean = _mean(loss, t)
+    if loss == "multinomial":
+        others = mean @ (1 - np.eye(CLASSES))
+        hessians = np.where(
+            np.eye(CLASSES), (mean * others)[:, None], -mean[:, None] * mean[..., None]
+        )
+        return np.where(y == 1, -others, mean), hessians
+    if loss == "pseudo_huber":
+        root = np.hypot(width, t - y)
+        return (t - y) / root, (width**2 / root**3)[..., None]
+    if loss == "logistic":
+        rest = scipy.special.expit(-t)
+        return np.where(y == 1, -rest, mean), (mean * rest)[..., None]
+    return mean - y, (mean if loss == "poisson" else np.ones_like(t))[..., None]
+
+
+def optimum(raw: Raw) -> np.ndarray:
+    """The predictions at the minimum, by Newton's method with an exact line search."""
+    (A, P), y, s = _basis(raw), _observed(raw), raw.weights / raw.weights.sum()
+    k, u, level, widths = y.shape[1], np.zeros((A.shape[1], y.shape[1])), 0.0, [1.0]
+    if raw.loss == "poisson":
+        level = np.log(s @ raw.y)
+    elif raw.loss in ("squared", "pseudo_huber"):
+        level = np.median(raw.y)
+        if raw.loss == "pseudo_huber":  # On a large scale it is nearly |t − y|: narrow it by steps.
+            widths = list(np.geomspace(max(raw.y.std(), 1), max(1, 1e-7 * raw.y.std()), 15))
+
+    def gradient(u: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+        slopes, hessians = _terms(raw.loss, np.where(s[:, None] > 0, A @ u + level, 0), y, width)
+        return A.T @ (s[:, None] * slopes) + P.T @ (P @ u), hessians
+
+    for width in dict.fromkeys(widths):
+        for _ in range(300):
+            grad, hessians = gradient(u, width)
+            H = np.einsum("ia,icd,ib->acbd", s[:, None] * A, hessians, A, optimize=True)
+            H = H.reshape(u.size, u.size) + np.kron(P.T @ P, np.eye(k))
+            unit = np.diag(H) ** -0.5
+            step = unit * np.linalg.lstsq(unit[:, None] * H * unit, -unit * grad.ravel(), 1e-14)[0]
+            step, length = step.reshape(u.shape), 1.0
+            with np.errstate(all="ignore"):
+                while length > 1e-30 and not np.sum(
+                    gradient(u + length * step, width)[0] * step
+                ) <= -0.1 * np.sum(grad * step) * (length == 1):
+                    length /= 2
+            u = u + length * step
+            if np.abs(A @ step).max() <= 1e-9 * np.abs(A @ u).max() or length <= 1e-30:
+                break
+    return _mean(raw.loss, A @ u + level)
+
+
+def error(raw: Raw, params: Any) -> float:
+    """The largest error of a prediction, over their spread or the noise, whichever is larger."""
+    used, best = raw.weights > 0, optimum(raw)
+    spread, noise = best[used].std(axis=0).max(), (best - _observed(raw))[used].std(axis=0).max()
+    return float(np.abs(predict(raw, params) - best)[used].max() / max(spread, noise))
