@@ -43,7 +43,7 @@ _MESSAGES = {
     Status.CONVERGED: "The gradient norm reached the tolerance.",
     Status.RUNNING: "No step has failed.",
     Status.MAX_EPOCHS: (
-        "The budget of epochs was spent before the gradient norm reached the tolerance. Raise "
+        "The budget of epochs was spent before the fit reached the tolerance. Raise "
         "max_epochs or resume from solution.state. With adaptive_san on a glm whose columns are "
         'correlated, metric="full" needs fewer epochs. The paper\'s methods are sensitive to '
         "scaling: with those, scale the columns so that rows have norm near 1, or switch to "
@@ -56,9 +56,9 @@ _MESSAGES = {
         "fix the scaling of the columns, lower step_size, or switch to adaptive_san."
     ),
     Status.PRECISION_LIMIT: (
-        "The gradient is down to rounding error, so the tolerance is out of reach at this "
-        "precision. Raise tol, centre and scale the columns, or use float64 data with "
-        "jax_enable_x64 on (with it off, JAX rounds float64 input to float32)."
+        "The gradient is down to rounding error, so the tolerance, or the minimum itself, is out "
+        "of reach at this precision. Centre and scale the columns, raise tol, or use float64 data "
+        "with jax_enable_x64 on (with it off, JAX rounds float64 input to float32)."
     ),
     Status.INVALID_INPUT: (
         "The input is invalid: the objective is not finite at the start, or a traced value is out "
@@ -75,8 +75,9 @@ _MESSAGES = {
         'Fix the scaling of the parameters, or pass linear_solver="hessian".'
     ),
     Status.SEPARABLE: (
-        "The classes are perfectly separable and there is no penalty, so no minimum exists: the "
-        "parameters grow without bound. Use a penalty with a positive strength."
+        "There is no minimum: some parameters with no penalty grow without bound. The classes are "
+        "separable, wholly or in part, or a group has no events. Use a penalty with a positive "
+        "strength, or drop or merge the columns or classes concerned."
     ),
 }
 

@@ -130,6 +130,11 @@ def dtype(x: PyTree) -> Any:
     return jnp.result_type(*jax.tree.leaves(x))
 
 
+def precision(x: PyTree) -> Any:
+    """The `finfo` of the narrowest leaf."""
+    return jnp.finfo(min((leaf.dtype for leaf in jax.tree.leaves(x)), key=lambda t: t.itemsize))
+
+
 def describe(x: PyTree) -> str:
     """Shapes and dtypes, for comparisons and error messages."""
     return str(jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", x)).replace("'", "")

@@ -45,14 +45,20 @@ def start(
         # An earlier failure is forgotten: the caller may have mended its cause.
         status = flag(code(Status.RUNNING), ~solver._is_valid(), Status.INVALID_INPUT)
         state = solver._resume(problem, state._replace(status=status))
-    history = jnp.full((history_length, 2), jnp.nan, _trees.dtype(state.params))
+    history = jnp.full((history_length, 2), jnp.inf, _trees.dtype(state.params))
     if problem.backend == "xla":
-        # It stays NaN, but is now traced if the user's functions close over a tracer.
-        history += problem.probe(state.params).astype(history.dtype)
+        # It keeps its values, but is now traced if the user's functions close over a tracer.
+        history += 0 * jnp.isnan(problem.probe(state.params)).astype(history.dtype)
     return Run(state, stopping.undecided(state.params, tol), jnp.int32(0), history)
 
 
-def advance(
+def _tell(report: Callable[..., None] | None, epochs: jax.Array, verdict: stopping.Verdict) -> None:
+    if report is not None:
+        running = verdict.status == Status.RUNNING
+        jax.debug.callback(report, *map(batch_max, (epochs, verdict.grad_norm, running)))
+
+
+def _run_epochs(
     solver: Solver,
     problem: Problem,
     run: Run,
@@ -60,10 +66,7 @@ def advance(
     pause_at: jax.Array,
     report: Callable[..., None] | None = None,
 ) -> Run:
-    """Runs until every member of the batch has ended, or has made `pause_at` epochs."""
-
-    def is_running(run: Run) -> jax.Array:
-        return run.verdict.status == Status.RUNNING
+    """Runs until every member of the batch has ended, is due an examination, or is to pause."""
 
     def turn(run: Run) -> Run:
         measurement = solver._measure(problem, run.state)
@@ -75,32 +78,75 @@ def advance(
             run.epochs,
             max_epochs,
         )
-        verdict = select(is_running(run), verdict, run.verdict)
+        verdict = select(
+            run.verdict.can_go_on & (run.verdict.judged_epoch < run.epochs), verdict, run.verdict
+        )
         params, value, grad = measurement
         entry = jnp.stack([value.astype(verdict.value.dtype), stopping.checked_norm(params, grad)])
         history = run.history.at[run.epochs].set(entry, mode="drop")
         # Members that have ended sit the epoch out: selecting afterwards would copy their tables.
-        active = verdict.status == Status.RUNNING
-        if report is not None:
-            jax.debug.callback(report, *map(batch_max, (run.epochs, verdict.grad_norm, active)))
+        active = verdict.can_go_on
+        _tell(report, run.epochs, verdict)
         state = if_any(active, lambda s, on: solver._epoch(problem, s, on), run.state)
         return Run(state, verdict, run.epochs + active.astype(jnp.int32), history)
 
-    run = lax.while_loop(lambda r: batch_max(is_running(r) & (r.epochs <= pause_at)), turn, run)
-    status = stopping.final_status(problem, run.verdict)
-    return run._replace(verdict=run.verdict._replace(status=status))
+    run = lax.while_loop(
+        lambda r: batch_max(r.verdict.can_go_on & (r.epochs <= pause_at)), turn, run
+    )
+    return run._replace(verdict=stopping.concluded(problem, run.verdict))
+
+
+def _examined(problem: Problem, verdict: stopping.Verdict, max_epochs: Any) -> stopping.Verdict:
+    return stopping.concluded(problem, stopping.examine(problem, verdict, max_epochs))
+
+
+def advance(
+    solver: Solver,
+    problem: Problem,
+    run: Run,
+    max_epochs: jax.Array,
+    pause_at: jax.Array,
+    report: Callable[..., None] | None = None,
+) -> Run:
+    """Runs until every member of the batch has ended, or has made more than `pause_at` epochs."""
+    if run.verdict.review is None:
+        return _run_epochs(solver, problem, run, max_epochs, pause_at, report)
+
+    def turn(run: Run) -> Run:
+        run = _run_epochs(solver, problem, run, max_epochs, pause_at, report)
+        is_due = (run.verdict.status == Status.RUNNING) & ~run.verdict.can_go_on
+
+        def examine(verdict: stopping.Verdict, _: jax.Array) -> stopping.Verdict:
+            verdict = _examined(problem, verdict, max_epochs)
+            _tell(report, run.epochs, verdict)
+            return verdict
+
+        return run._replace(verdict=if_any(is_due, examine, run.verdict))
+
+    return lax.while_loop(
+        lambda r: batch_max(r.verdict.can_go_on & (r.epochs <= pause_at)), turn, run
+    )
 
 
 @functools.cache
 def compiled_advance(backend: str) -> Callable[..., Run]:
-    """`advance` for calls from Python. JAX refuses compiler options inside another `jit`."""
+    """`advance` for calls from Python, which may return early. Most runs never need the
+    examination, so it is compiled apart.
+    """
     # This XLA has older emitters too, which compile the code between kernel calls in half the time
-    # and run it as fast. Newer ones refuse the option.
+    # and run it as fast. Newer ones refuse the option, as does a `jit` inside another.
     use_older = backend == "native" and jaxlib.version.__version__ == "0.10.2"
     options = {"xla_cpu_use_fusion_emitters": False} if use_older else None
-    return jax.jit(
-        advance, static_argnames="report", donate_argnames="run", compiler_options=options
-    )
+    run_epochs = jax.jit(_run_epochs, donate_argnames="run", compiler_options=options)
+    examined = jax.jit(_examined, compiler_options=options)
+
+    def call(solver: Solver, problem: Problem, run: Run, max_epochs: int, pause_at: int) -> Run:
+        run = run_epochs(solver, problem, run, max_epochs, pause_at)
+        if run.verdict.review is None or not run.verdict.review.is_due:
+            return run
+        return run._replace(verdict=examined(problem, run.verdict, max_epochs))
+
+    return call
 
 
 @functools.partial(jax.jit, static_argnames=("history_length", "report"))

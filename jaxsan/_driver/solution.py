@@ -41,6 +41,8 @@ class Solution:
         state: The solver's state: `solve(problem, solver, state=state)` resumes from it.
         status_code: `status` as an int32.
         backend: The path that ran the epochs: `"native"` or `"xla"`.
+        runaway: After an eager run that found no minimum, some columns whose coefficients grow
+            without bound, if it could tell.
     """
 
     params: PyTree
@@ -52,6 +54,7 @@ class Solution:
     state: State = dataclasses.field(repr=False)
     status_code: Any
     backend: str = dataclasses.field(metadata={"static": True})
+    runaway: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def converged(self) -> Any:

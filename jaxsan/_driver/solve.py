@@ -7,12 +7,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks, _trees
 from jaxsan._driver import implicit, loop
 from jaxsan._driver.progress import ProgressBar
 from jaxsan._driver.solution import History, Solution
+from jaxsan._driver.stopping import DefaultTol
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.adaptive.solver import adaptive_san
 from jaxsan._solvers.base import Solver, State, checked_start
@@ -36,7 +38,7 @@ def solve(
     *,
     progress: bool = False,
 ) -> Solution:
-    """Runs epochs until the Euclidean norm of the full gradient is at most `tol`.
+    """Runs epochs until the minimum is found, or the norm of the full gradient is at most `tol`.
 
     It works under `jit` and `vmap`, where only `solution.status` can report a failure. Called
     eagerly it also issues a `ConvergenceWarning`, and Ctrl-C stops it.
@@ -51,8 +53,9 @@ def solve(
         params: The start. A GLM starts at zero by default; a `finite_sum` needs one.
         state: A state to resume from, in place of `params`. It carries its own random stream, so
             `key` is not used.
-        tol: None means 1e-6 in float64. In float32 it means 1e-5, or the rounding error of the
-            gradient where that is larger.
+        tol: The Euclidean norm to reach. None means 1e-6 (1e-5 in float32, or the gradient's
+            rounding error if that is larger), and also a test of the answer itself that does not
+            depend on the units of the data.
         max_epochs: The budget of this call. Static under `jit`.
         progress: Whether to show a progress bar (the `progress` extra).
 
@@ -68,11 +71,20 @@ def solve(
     if not _checks.is_traced((solution.status_code, solution.grad_norm)) and not solution.converged:
         warnings.warn(
             f"{solver.name} stopped after {solution.epochs} epochs with a gradient norm of "
-            f"{solution.grad_norm:.3g} (tol {solution.tol:.3g}). {solution.status.message}",
+            f"{solution.grad_norm:.3g} (tol {solution.tol:.3g}). "
+            + explain(solution, solver, problem),
             ConvergenceWarning,
             stacklevel=2,
         )
     return solution
+
+
+def explain(solution: Solution, solver: Solver, problem: Problem) -> str:
+    """Why a run ended, and advice that suits its solver and problem."""
+    message = solver._advice(solution.status, problem.part_shapes()) or solution.status.message
+    if not solution.runaway:
+        return message
+    return f"{message} The columns at fault, counted from 0, include {list(solution.runaway)}."
 
 
 def solve_quietly(
@@ -92,7 +104,7 @@ def solve_quietly(
     problem = solver._bind(problem)
     backend = problem.backend
     max_epochs = min(_checks.count("max_epochs", max_epochs, 0), 2**31 - 2)
-    if tol is not None:
+    if not (tol is None or isinstance(tol, DefaultTol)):
         tol = _checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
     if state is not None:
         if params is not None:
@@ -117,7 +129,7 @@ def solve_quietly(
         run = implicit.differentiable(
             lambda: loop.run_to_end(solver, problem, origin, **options), problem
         )
-        return _solution(run, length, backend, lambda x: x)
+        return _solution(run, length, problem, lambda x: x)
 
     # The cost of a native epoch is predictable, so a small problem needs only one call.
     size = _trees.nbytes((problem, run.state))
@@ -126,7 +138,7 @@ def solve_quietly(
     # Processes must make the same calls, so they cannot each go by their own clock.
     timed = run.epochs.is_fully_addressable
     run = _run_in_short_calls(advance, run, first, timed, max_epochs, bar)
-    return _solution(run, length, backend, lambda x: np.asarray(x)[()])
+    return _solution(run, length, problem, lambda x: np.asarray(x)[()])
 
 
 def _run_in_short_calls(
@@ -155,16 +167,28 @@ def _run_in_short_calls(
             bar.close()
 
 
-def _solution(run: loop.Run, length: int, backend: str, fetch: Callable[[Any], Any]) -> Solution:
-    verdict, history = run.verdict, fetch(run.history)
+def _solution(
+    run: loop.Run, length: int, problem: Problem, fetch: Callable[[Any], Any]
+) -> Solution:
+    verdict, history, epochs = run.verdict, fetch(run.history)[:length], fetch(run.epochs)
+    runaway: list[int] = []
+    if not _checks.is_traced(run):
+        history = np.where(np.arange(length)[:, None] <= epochs, history, np.nan)
+        if verdict.review is not None and fetch(verdict.status) == Status.SEPARABLE:
+            width = getattr(problem.part_shapes(), "num_features", 0)
+            runaway = [k for k in fetch(verdict.review.runaway).tolist() if 0 <= k < width]
+    elif not jax.debug_nans.value:  # It would take the padding for a fault, so that stays inf.
+        is_known = jnp.arange(length, dtype=epochs.dtype)[:, None] <= epochs
+        history = jnp.where(is_known, history, jnp.nan)
     return Solution(
         params=verdict.params,
         value=fetch(verdict.value),
         grad_norm=fetch(verdict.grad_norm),
         tol=fetch(verdict.tol),
-        epochs=fetch(run.epochs),
-        history=History(history[:length, 0], history[:length, 1]),
+        epochs=epochs,
+        history=History(history[:, 0], history[:, 1]),
         state=run.state,
         status_code=fetch(verdict.status),
-        backend=backend,
+        backend=problem.backend,
+        runaway=tuple(runaway),
     )

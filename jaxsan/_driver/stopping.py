@@ -1,6 +1,10 @@
-"""The stopping test, which looks at the full gradient and never at the size of a step."""
+"""The stopping test, which looks at the full gradient and never at the size of a step.
 
-from typing import Any, NamedTuple
+With no `tol` from the user, a small gradient is not enough: the point must also pass `accuracy`'s
+cheap bound, or else an examination by a Newton step.
+"""
+
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +12,9 @@ from jax import lax
 
 from jaxsan import _trees
 from jaxsan._batching import batch_max, select
+from jaxsan._driver import accuracy, no_minimum
 from jaxsan._problems.base import Problem
+from jaxsan._problems.glm import GLM
 from jaxsan._status import Status, code, flag
 from jaxsan._trees import PyTree
 
@@ -17,36 +23,81 @@ _DEFAULT_TOL = {64: 1e-6, 32: 1e-5}
 # A gradient entry counts as rounding error within this many epsilons of its scale.
 _ROUNDING = 4
 
-# Epochs without a new best gradient norm before rounding is suspected. A tolerance that the user
-# chose gets longer, since the estimate of the rounding error is on the high side.
-_PATIENCE, _PATIENCE_FOR_CHOSEN_TOL = 2, 6
+# Epochs without a new best gradient norm before rounding is suspected. The estimate of the rounding
+# error is on the high side, so only the default in float32, which often needs it, is quick.
+_PATIENCE, _PATIENCE_IN_FLOAT32 = 6, 2
+
+# On ill-conditioned data a solver ends above that estimate. After this many epochs without a new
+# best, the default allows it a quarter of the digits.
+_LONG_PATIENCE = 20
+
+_WITHIN_REACH = 100  # If the bound misses by less than this, more epochs cost less than a step.
+
+# Examinations in which the decrement fails to halve, before an acceptable point is taken, and
+# before rounding is blamed for one that is not.
+_SETTLED, _STUCK = 3, 8
+
+_NAMED_COLUMNS = 8
+
+
+class DefaultTol(NamedTuple):
+    """Asks for the default test, with another tolerance for the gradient in float64."""
+
+    in_float64: Any
+
+
+class Review(NamedTuple):
+    """What the default test carries from epoch to epoch.
+
+    Attributes:
+        is_met: Whether the gradient is within the tolerance, or its rounding error.
+        is_due: Whether the run waits for `examine`.
+        next_epoch: The earliest epoch of the next examination.
+        best_decrement, stalls: The record of the examinations, and how many have not improved it.
+        start_size: ‖w‖ at the start.
+        gradient: ∇f(w).
+        runaway: The first columns of a direction with no minimum, padded with −1.
+    """
+
+    is_met: jax.Array
+    is_due: jax.Array
+    next_epoch: jax.Array
+    best_decrement: jax.Array
+    stalls: jax.Array
+    start_size: jax.Array
+    gradient: PyTree
+    runaway: jax.Array
 
 
 class Verdict(NamedTuple):
-    """The latest finite measurement, and what follows from it."""
+    """The latest finite measurement, and what follows from it. A user's `tol` has no `review`."""
 
     params: PyTree
     value: jax.Array
     grad_norm: jax.Array
     tol: jax.Array
-    tol_gives_way: jax.Array
     status: jax.Array
     best_grad_norm: jax.Array
     stalled_epochs: jax.Array
+    judged_epoch: jax.Array
+    review: Review | None
 
-
-def _precision(params: PyTree) -> Any:
-    return jnp.finfo(min((x.dtype for x in jax.tree.leaves(params)), key=lambda t: t.itemsize))
+    @property
+    def can_go_on(self) -> jax.Array:
+        running = self.status == Status.RUNNING
+        return running if self.review is None else running & ~self.review.is_due
 
 
 def undecided(params: PyTree, tol: Any) -> Verdict:
-    dtype = _trees.dtype(params)
-    bits = max(32, _precision(params).bits)
-    # In float32 no fixed tolerance is reachable on all data, so the default gives way to rounding.
-    gives_way = jnp.array(tol is None and bits < 64)
-    tol = jnp.array(_DEFAULT_TOL[bits] if tol is None else tol, dtype)
-    nan, inf = jnp.array(jnp.nan, dtype), jnp.array(jnp.inf, dtype)
-    return Verdict(params, nan, nan, tol, gives_way, code(Status.RUNNING), inf, jnp.int32(0))
+    dtype, bits = _trees.dtype(params), max(32, _trees.precision(params).bits)
+    inf, zero, review = jnp.array(jnp.inf, dtype), jnp.int32(0), None
+    if tol is None or isinstance(tol, DefaultTol):
+        tol = tol.in_float64 if tol is not None and bits == 64 else _DEFAULT_TOL[bits]
+        no, none = jnp.zeros((), bool), jnp.full(_NAMED_COLUMNS, -1, jnp.int32)
+        size, gradient = _trees.norm(params), _trees.zeros_like(params)
+        review = Review(no, no, zero, inf, zero, size, gradient, none)
+    tol = jnp.array(tol, dtype)
+    return Verdict(params, inf, inf, tol, code(Status.RUNNING), inf, zero, zero - 1, review)
 
 
 def checked_norm(params: PyTree, grad: PyTree) -> jax.Array:
@@ -63,49 +114,129 @@ def judge(
     max_epochs: jax.Array,
 ) -> Verdict:
     """Decides on (w, f(w), ∇f(w)), measured after `epochs` epochs."""
-    params, value, grad = measurement
+    (params, value, grad), tol, review = measurement, old.tol, old.review
     value, grad_norm = value.astype(old.value.dtype), checked_norm(params, grad)
     finite = jnp.isfinite(value) & jnp.isfinite(grad_norm)
     improved = grad_norm < 0.9 * old.best_grad_norm
     stalled = jnp.where(improved, 0, old.stalled_epochs + 1)
 
-    patience = jnp.where(old.tol_gives_way, _PATIENCE, _PATIENCE_FOR_CHOSEN_TOL)
-    at_floor = _is_rounding_error(problem, params, grad, old.tol, stalled >= patience)
-    tol = jnp.where(at_floor & old.tol_gives_way, jnp.maximum(old.tol, grad_norm), old.tol)
-
     invalid = (step_status == Status.INVALID_INPUT) | jnp.isnan(tol) | (~finite & (epochs == 0))
     status = flag(old.status, invalid, Status.INVALID_INPUT)
     status = flag(status, step_status != Status.RUNNING, step_status)
     status = flag(status, ~finite, Status.DIVERGED)
-    status = flag(status, grad_norm <= tol, Status.CONVERGED)
-    status = flag(status, at_floor, Status.PRECISION_LIMIT)
-    status = flag(status, epochs >= max_epochs, Status.MAX_EPOCHS)
+
+    is_quick = review is not None and _trees.precision(params).bits < 64
+    suspected = stalled >= (_PATIENCE_IN_FLOAT32 if is_quick else _PATIENCE)
+    # With all of `tol`, a slow solver would seem to be at the floor just before it converged.
+    is_lenient = review is not None and stalled >= _LONG_PATIENCE
+    needed = suspected & (grad_norm > tol)
+    at_floor = _is_rounding_error(problem, params, grad, tol / 2, needed, is_lenient)
+    if review is None:
+        status = flag(status, grad_norm <= tol, Status.CONVERGED)
+        status = flag(status, at_floor, Status.PRECISION_LIMIT)
+        status = flag(status, epochs >= max_epochs, Status.MAX_EPOCHS)
+    else:
+        is_met = (grad_norm <= tol) | at_floor
+        miss = _bound(problem, params, grad, is_met)
+        # A minimum at zero with no noise has no scale but the start's.
+        is_zero = _trees.norm(params) < _trees.precision(params).eps * review.start_size
+        status = flag(status, is_met & ((miss <= 1) | is_zero), Status.CONVERGED)
+        is_due = is_met & (epochs >= review.next_epoch) & ((miss > _WITHIN_REACH) | suspected)
+        is_due = (is_due | (epochs >= max_epochs)) & (status == Status.RUNNING)
+        review = review._replace(is_met=is_met, is_due=is_due, gradient=grad)
 
     kept = select(finite | (epochs == 0), (params, value, grad_norm), old[:3])
     best = jnp.where(improved, grad_norm, old.best_grad_norm)
-    return Verdict(*kept, tol, old.tol_gives_way, status, best, stalled)
+    return Verdict(*kept, tol, status, best, stalled, epochs, review)
+
+
+def _bound(problem: Problem, params: PyTree, grad: PyTree, needed: jax.Array) -> jax.Array:
+    unknown = jnp.array(jnp.inf, _trees.dtype(params))
+    if not problem.part_shapes().has_margins:
+        return unknown
+    return lax.cond(
+        batch_max(needed),
+        lambda: problem.on_devices(accuracy.bound, (params, grad), False, False),
+        lambda: unknown,
+    )
 
 
 def _is_rounding_error(
-    problem: Problem, params: PyTree, grad: PyTree, tol: jax.Array, suspected: jax.Array
+    problem: Problem,
+    params: PyTree,
+    grad: PyTree,
+    beyond: Any,
+    suspected: jax.Array,
+    is_lenient: Any,
 ) -> jax.Array:
-    """Whether all but half of `tol` is rounding error. It costs a pass, if `suspected`.
-
-    With all of `tol`, a slow solver would seem to be at the floor just before it converged.
-    """
+    """Whether the gradient is rounding error, but for `beyond`. It costs a pass, if `suspected`."""
 
     def check() -> jax.Array:
         # Entry by entry: the rounding error of a large column must not excuse a small one.
-        unit = _ROUNDING * _precision(params).eps
+        eps = float(_trees.precision(params).eps)
+        unit = _ROUNDING * jnp.where(is_lenient, eps**0.75, eps)
         scale = problem.gradient_scale(params)
         excess = jax.tree.map(lambda g, s: jnp.maximum(abs(g) - unit * s, 0), grad, scale)
-        return (_trees.norm(excess) <= tol / 2) & jnp.isfinite(_trees.norm(scale))
+        return (_trees.norm(excess) <= beyond) & jnp.isfinite(_trees.norm(scale))
 
     return suspected & lax.cond(batch_max(suspected), check, lambda: False)
 
 
-def final_status(problem: Problem, verdict: Verdict) -> jax.Array:
+def examine(problem: Problem, old: Verdict, max_epochs: jax.Array) -> Verdict:
+    """Decides by a Newton step, where that is due. It costs several epochs."""
+    review, epochs = cast(Review, old.review), old.judged_epoch
+    arguments = (old.params, review.gradient)
+    distance, has_none, runaway = problem.on_devices(_inspect, arguments, False, False)
+    decrement = jnp.abs(distance.decrement).astype(old.value.dtype)
+    improved = decrement < review.best_decrement / 2
+    stalls, is_last = jnp.where(improved, 0, review.stalls + 1), epochs >= max_epochs
+    is_taken = distance.is_small | (distance.is_acceptable & ((stalls >= _SETTLED) | is_last))
+
+    status = flag(old.status, jnp.any(runaway >= 0) | (has_none & review.is_met), Status.SEPARABLE)
+    status = flag(status, review.is_met & is_taken, Status.CONVERGED)
+    is_stuck = _is_rounding_error(problem, *arguments, 0, review.is_met & (stalls >= _STUCK), True)
+    status = flag(status, is_stuck, Status.PRECISION_LIMIT)
+    status = flag(status, is_last, Status.MAX_EPOCHS)
+    new = review._replace(
+        is_due=jnp.zeros_like(review.is_due),
+        next_epoch=epochs + 1 + epochs // 16,
+        best_decrement=jnp.where(improved, decrement, review.best_decrement),
+        stalls=stalls,
+        runaway=runaway,
+    )
+    return select(review.is_due, old._replace(status=status, review=new), old)
+
+
+def _inspect(
+    part: Problem, params: PyTree, grad: PyTree
+) -> tuple[accuracy.Distance, jax.Array, jax.Array]:
+    """The distance, whether f seems to have no minimum, and the columns that prove it."""
+    preconditioner, runaway = part.preconditioner(params), jnp.full(_NAMED_COLUMNS, -1, jnp.int32)
+    if not part.has_margins:
+        distance = accuracy.of_terms(part, params, grad, preconditioner)
+        return distance, no_minimum.falls_for_ever(part, params, grad, distance.step), runaway
+    glm = cast(GLM, part)
+    distance, has_none = (
+        accuracy.of_margins(glm, params, grad, preconditioner),
+        glm.is_separated_by(params),
+    )
+    if glm.loss.can_escape:
+        columns = no_minimum.runaway_columns(glm, params, preconditioner)
+        runaway = jnp.flatnonzero(columns, size=_NAMED_COLUMNS, fill_value=-1).astype(jnp.int32)
+    elif glm.loss.can_escape is None:
+        has_none = no_minimum.falls_for_ever(glm, params, grad, distance.step)
+    return distance, has_none, runaway
+
+
+def concluded(problem: Problem, verdict: Verdict) -> Verdict:
     """On separable data a small gradient, or a slow run, has a cause of its own."""
     ended = jnp.array([Status.CONVERGED, Status.MAX_EPOCHS, Status.PRECISION_LIMIT], jnp.int32)
-    separable = jnp.any(verdict.status == ended) & problem.is_separated_by(verdict.params)
-    return jnp.where(separable, code(Status.SEPARABLE), verdict.status)
+    separable = jnp.any(verdict.status == ended) & problem.on_devices(
+        lambda part, w: part.is_separated_by(w), (verdict.params,), False, False
+    )
+    status = jnp.where(separable, code(Status.SEPARABLE), verdict.status)
+    # The default gives way to rounding.
+    tol = jnp.where(
+        status == Status.CONVERGED, jnp.maximum(verdict.tol, verdict.grad_norm), verdict.tol
+    )
+    return verdict._replace(status=status, tol=tol)

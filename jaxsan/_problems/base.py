@@ -55,6 +55,11 @@ class Problem(Node):
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
         """f_j(w)."""
 
+    def row_values(self, params: PyTree) -> jax.Array:
+        """Every f_j(w)."""
+        rows = jnp.arange(self.num_examples, dtype=jnp.int32)
+        return jax.vmap(self.row_value, (None, 0))(params, rows)
+
     def row_grad(self, params: PyTree, index: jax.Array) -> PyTree:
         """∇f_j(w)."""
         return jax.grad(self.row_value)(params, index)
@@ -80,7 +85,8 @@ class Problem(Node):
         return jax.lax.pmean(x, self.axes) if self.axes else x
 
     def device_max(self, x: jax.Array) -> jax.Array:
-        return jax.lax.pmax(x.astype(jnp.int32), self.axes).astype(x.dtype) if self.axes else x
+        wide = x.astype(jnp.int32) if x.dtype == bool else x
+        return jax.lax.pmax(wide, self.axes).astype(x.dtype) if self.axes else x
 
     def device_seed(self, seed: jax.Array) -> jax.Array:
         """A different seed on each device."""
@@ -136,7 +142,7 @@ class Problem(Node):
 
     def preconditioner(self, params: PyTree) -> hessian.Preconditioner:
         """For systems in ∇²f(w)."""
-        return hessian.preconditioner(self.value, params)
+        return hessian.preconditioner(self.grad, params)
 
     @property
     def has_rank_one_hessians(self) -> bool:

@@ -30,6 +30,7 @@ class Sweep(NamedTuple):
         slopes: Each row's weighted φ'(t).
         curvatures: Each row's weighted φ''(t), or its trace. Where the loss is nearly straight it
             is at least |φ'| / (1 + |t| + |y|), so that a metric made from it bounds the steps.
+            For labels and counts, 1 takes the place of |y|.
     """
 
     value: jax.Array
@@ -81,6 +82,10 @@ class GLM(Problem):
         return (self.matrix.shape[1], *self.loss.margin_shape)
 
     @property
+    def num_features(self) -> int:
+        return self.matrix.shape[1] - self.intercept
+
+    @property
     def dtype(self) -> Any:
         return self.matrix.values.dtype
 
@@ -117,8 +122,6 @@ class GLM(Problem):
 
     def _penalised(self, terms: jax.Array) -> jax.Array:
         strengths = per_row(self.strengths(), terms)
-        if self.penalty.is_native:
-            return strengths * terms
         return strengths * jnp.where(jnp.isfinite(terms) | (strengths != 0), terms, 0)
 
     def margins(self, params: jax.Array) -> jax.Array:
@@ -131,6 +134,9 @@ class GLM(Problem):
             return terms
         weights = per_row(self.weights[index], terms)
         return weights * jnp.where(jnp.isfinite(terms) | (weights != 0), terms, 0)
+
+    def has_weight(self) -> jax.Array:
+        return jnp.ones(self.num_examples, bool) if self.weights is None else self.weights != 0
 
     def row_and_margin(self, params: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
         row = self.matrix.row(index)
@@ -153,7 +159,7 @@ class GLM(Problem):
         n, y = self.num_examples, self.targets
         t = self.margins(params)
         slopes, curvatures = self.loss.slope(t, y), self.loss.curvature(t, y)
-        reach = 1 + jnp.abs(t) + (1 if self.loss.margin_shape else jnp.abs(y))
+        reach = 1 + jnp.abs(t) + (jnp.abs(y) if self.loss.targets_are_margins else 1)
         curvatures = jnp.maximum(curvatures, jnp.abs(slopes) / reach).reshape(n, -1).sum(axis=1)
         slopes = self.weighted(slopes)
         grad = self.matrix.rmatvec(slopes) / n + self.penalty_grad(params)
@@ -268,21 +274,37 @@ class GLM(Problem):
         return sizes.rmatvec(terms) / self.num_examples + jnp.abs(self.penalty_grad(params))
 
     def is_separated_by(self, params: jax.Array) -> jax.Array:
-        def separated() -> jax.Array:
-            rows = self.loss.separates(self.matrix.matvec(params), self.targets)
-            return jnp.all(rows if self.weights is None else rows | (self.weights == 0))
+        if not self.loss.can_escape:
+            return super().is_separated_by(params)
+        free = jnp.where(per_row(self.strengths() == 0, params), params, 0)
 
-        unpenalised = jnp.all(self.penalty.strength == 0)
-        return unpenalised & jax.lax.cond(batch_max(unpenalised), separated, lambda: False)
+        def escapes(moves: jax.Array) -> jax.Array:
+            gains, may_grow = self.loss.gains(moves, self.targets)
+            gains = jnp.where(per_row(self.has_weight(), gains), gains, 0)
+            is_wrong = self.device_max(~jnp.all(jnp.where(may_grow, gains >= 0, gains == 0)))
+            return ~is_wrong & self.device_max(jnp.any(gains > 0))
+
+        is_free = jnp.any(free[: self.num_features] != 0)
+        found = jax.lax.cond(
+            batch_max(is_free), lambda: escapes(self.multiply(free)), lambda: False
+        )
+        if not self.intercept:
+            return found
+        # An intercept escapes on its own if all the rows pull it one way.
+        zeros = jnp.zeros((self.num_examples, *self.loss.margin_shape), self.dtype)
+        slopes = self.weighted(self.loss.slope(zeros, self.targets))
+        up, down = (self.device_max(jnp.any(x, axis=0)) for x in (slopes < 0, slopes > 0))
+        way = up.astype(self.dtype) - down.astype(self.dtype)
+        return found | escapes(jnp.broadcast_to(way, zeros.shape))
 
     def preconditioner(self, params: jax.Array) -> hessian.Preconditioner:
         penalty = self.penalty_curvature(params).reshape(len(params), -1)
         classes, penalty = penalty.shape[1], jnp.mean(penalty, axis=1)
         weights = self.sweep(params).curvatures / (self.num_examples * classes)
         if len(params) <= hessian.DENSE_COLUMNS:
-            root = self.inverse_root(self.gram(weights) + jnp.diag(penalty))
+            root = self.inverse_root(self.device_mean(self.gram(weights)) + jnp.diag(penalty))
         else:
-            diagonal = self.moments(weights)[1] + penalty
+            diagonal = self.device_mean(self.moments(weights)[1]) + penalty
             root = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
         return hessian.Preconditioner(root, (penalty == 0) & (classes > 1))
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsan import _checks
 from jaxsan._trees import Node, static
@@ -20,6 +21,8 @@ class Loss(Node):
         max_classes: 0 for a regression. With 2, y is ±1 and the loss depends on y t alone.
         needs: What `accepts` asks of a target, in words.
         score_name: The name of `score`.
+        can_escape: Whether it may fall for ever along a margin, as `gains` tells. None is unknown.
+        targets_are_margins: Whether y is in the units of t, so that a margin may be as large.
         curvature_bound: The supremum of φ'', or of its largest eigenvalue.
         native_id: The loss's number in the kernel's losses.h, if it is there.
     """
@@ -30,6 +33,8 @@ class Loss(Node):
     needs: ClassVar[str] = "real numbers"
     score_name: ClassVar[str] = "rmse"
     is_quadratic: ClassVar[bool] = False
+    can_escape: ClassVar[bool | None] = None
+    targets_are_margins: ClassVar[bool] = True
     curvature_bound: ClassVar[float] = np.inf
     native_id: ClassVar[int | None] = None
 
@@ -90,9 +95,12 @@ class Loss(Node):
         """How well a regression's margins predict y."""
         return np.hypot.reduce(self.mean(t) - y, initial=0) / len(y) ** 0.5
 
-    def separates(self, t: jax.Array, y: jax.Array) -> jax.Array:
-        """For each row, whether its loss keeps falling as t is scaled up."""
-        return jnp.zeros(y.shape, bool)
+    def gains(self, v: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A linear function of a change v of the margins, and where it may be positive.
+
+        The loss falls for ever along v if the gains are at least 0 there, and 0 elsewhere.
+        """
+        return v, jnp.zeros(v.shape, bool)
 
 
 LOSSES: dict[str, Loss] = {}
@@ -111,6 +119,7 @@ class Logistic(Loss):
 
     name, suits, max_classes = "logistic", "two classes", 2
     native_id, curvature_bound = 0, 0.25
+    can_escape, targets_are_margins = True, False
 
     def mean(self, t: Any) -> Any:
         xp = t.__array_namespace__()
@@ -137,8 +146,8 @@ class Logistic(Loss):
             raise ValueError(f"y has labels {{{shown}}}; the logistic loss needs ±1 or 0/1.")
         return 2.0 * positive - 1.0
 
-    def separates(self, t: jax.Array, y: jax.Array) -> jax.Array:
-        return y * t > 0
+    def gains(self, v: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return y * v, jnp.ones(v.shape, bool)
 
 
 @register
@@ -146,6 +155,7 @@ class Squared(Loss):
     """½ (t − y)²."""
 
     name, native_id, curvature_bound, is_quadratic = "squared", 1, 1.0, True
+    can_escape = False
 
     def mean(self, t: Any) -> Any:
         return t
@@ -165,6 +175,7 @@ class PseudoHuber(Loss):
     """√(1 + (t − y)²) − 1."""
 
     name, suits, native_id, curvature_bound = "pseudo_huber", "outliers", 2, 1.0
+    can_escape = False
 
     def mean(self, t: Any) -> Any:
         return t
@@ -185,6 +196,7 @@ class Poisson(Loss):
 
     name, title, suits, native_id = "poisson", "the Poisson loss", "counts", 3
     needs, score_name = "counts >= 0", "deviance"
+    can_escape, targets_are_margins = True, False
 
     def mean(self, t: Any) -> Any:
         return t.__array_namespace__().exp(t)
@@ -201,6 +213,9 @@ class Poisson(Loss):
     def accepts(self, y: Any) -> Any:
         return y >= 0
 
+    def gains(self, v: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return -v, y == 0
+
     def score(self, t: np.ndarray, y: np.ndarray) -> float:
         return 2 * np.mean(y * (np.log(np.where(y > 0, y, 1)) - t - 1) + np.exp(t))
 
@@ -213,6 +228,7 @@ class Multinomial(Loss):
 
     name, suits, max_classes = "multinomial", "more classes", np.inf
     native_id, curvature_bound = 4, 0.5
+    can_escape, targets_are_margins = True, False
 
     def mean(self, t: Any) -> Any:
         odds = t.__array_namespace__().exp(t - t.max(axis=-1, keepdims=True))
@@ -223,7 +239,7 @@ class Multinomial(Loss):
         return (self.num_classes,)
 
     def _is_target(self, y: jax.Array) -> jax.Array:
-        return y[..., None] == jnp.arange(self.num_classes, dtype=y.dtype)
+        return y[..., None] == lax.broadcasted_iota(y.dtype, (*y.shape, self.num_classes), y.ndim)
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
         own = jnp.sum(jnp.where(self._is_target(y), t, 0), axis=-1, keepdims=True)
@@ -254,9 +270,9 @@ class Multinomial(Loss):
         needs = f"the multinomial loss needs whole labels from 0 to {k - 1}"
         return _checks.require("y", y, lambda x: (x >= 0) & (x < k) & (x % 1 == 0), needs)
 
-    def separates(self, t: jax.Array, y: jax.Array) -> jax.Array:
+    def gains(self, v: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         own = self._is_target(y)
-        return jnp.sum(t, axis=-1, where=own) > jnp.max(t, axis=-1, where=~own, initial=-jnp.inf)
+        return jnp.sum(v, axis=-1, where=own, keepdims=True) - v, ~own
 
 
 def for_classes(count: int) -> str:

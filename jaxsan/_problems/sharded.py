@@ -80,9 +80,6 @@ class Sharded(Problem):
     def gradient_scale(self, params: PyTree) -> PyTree:
         return _mean_of_parts(self, "gradient_scale", params)
 
-    def is_separated_by(self, params: PyTree) -> jax.Array:
-        return jnp.all(self._of_each_part("is_separated_by", params))
-
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
         raise NotImplementedError("The rows of a sharded problem cannot be addressed one by one.")
 

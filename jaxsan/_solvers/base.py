@@ -124,6 +124,10 @@ class Solver(Node, Generic[S]):
         """False if a traced hyperparameter was out of range, and so became NaN."""
         return jnp.isfinite(jnp.asarray(sum(jax.tree.leaves(self))))
 
+    def _advice(self, status: Status, problem: Problem) -> str | None:
+        """What to say in place of `status.message`, if this solver knows better."""
+        return None
+
     def _native_obstacle(self, problem: Problem) -> str | None:
         return f"the kernel does not implement {self.name}"
 

@@ -73,7 +73,7 @@ class _LinearModel(BaseEstimator):
         if fit.status != Status.CONVERGED:
             warnings.warn(
                 f"{type(self).__name__} stopped after {fit.epochs} epochs with a gradient norm of "
-                f"{fit.grad_norm:.3g} (tol {fit.tol:.3g}). {fit.status.message} In this "
+                f"{fit.grad_norm:.3g} (tol {fit.tol:.3g}). {fit.message} In this "
                 "estimator, the budget is max_iter and the penalty's strength is alpha.",
                 ConvergenceWarning,
                 stacklevel=3,
@@ -98,7 +98,7 @@ class SANClassifier(ClassifierMixin, _LinearModel):
         class_weight: A dict from label to weight, or `"balanced"` to give every class the same
             total weight. None means ones.
         tol: The gradient norm to reach. None means 1e-10 in float64 and 1e-5 in float32, or the
-            rounding error of the gradient where that is larger.
+            rounding error if that is larger, and also `solve`'s test of the answer itself.
         max_iter: The budget of epochs.
         warm_start: Whether to start from the previous fit's coefficients.
         random_state: Seeds the order of the rows: an integer, a `RandomState`, or None.
@@ -218,7 +218,7 @@ class SANRegressor(RegressorMixin, _LinearModel):
             and `"poisson"` is exp(t) − y t, for y ≥ 0.
         fit_intercept: Whether to fit an intercept. It is never penalised.
         tol: The gradient norm to reach. None means 1e-10 in float64 and 1e-5 in float32, or the
-            rounding error of the gradient where that is larger.
+            rounding error if that is larger, and also `solve`'s test of the answer itself.
         max_iter: The budget of epochs.
         warm_start: Whether to start from the previous fit's coefficients.
         random_state: Seeds the order of the rows: an integer, a `RandomState`, or None.

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsan._driver.solve import solve_quietly
+from jaxsan._driver.solve import explain, solve_quietly
+from jaxsan._driver.stopping import DefaultTol
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.glm_input import glm
 from jaxsan._problems.penalties import l2
@@ -28,6 +29,7 @@ class Fit(NamedTuple):
     status: Status
     grad_norm: float
     tol: float
+    message: str
 
 
 def fit_glm(
@@ -45,9 +47,7 @@ def fit_glm(
 ) -> Fit:
     """Fits in the precision of X. `start` is an earlier (coef, intercept); `loss` goes to `glm`."""
     d, is_float64 = X.shape[1], X.dtype == np.float64
-    tol_gives_way = tol is None
-    if tol is None and is_float64:
-        tol = _FLOAT64_TOL
+    stop = DefaultTol(_FLOAT64_TOL) if tol is None else tol
 
     with jax.enable_x64(is_float64):
         X = padded(X, intercept)
@@ -67,12 +67,11 @@ def fit_glm(
                 params = warm
         key = jax.random.key(seed)
         solution = solve_quietly(
-            problem, adaptive_san(), key, params, None, tol, max_epochs, history_limit=1
+            problem, adaptive_san(), key, params, None, stop, max_epochs, history_limit=1
         )
+        message = explain(solution, adaptive_san(), problem)
 
     status, params = solution.status, np.asarray(solution.params)
-    if status == Status.PRECISION_LIMIT and tol_gives_way:
-        status = Status.CONVERGED
     offset = params[-1] if intercept else np.zeros_like(params[-1])
-    measured = float(solution.grad_norm), float(solution.tol)
+    measured = float(solution.grad_norm), float(solution.tol), message
     return Fit(params[:d].copy(), np.array(offset), int(solution.epochs), status, *measured)

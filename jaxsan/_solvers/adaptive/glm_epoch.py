@@ -197,6 +197,14 @@ def close_epoch(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Cl
         return problem.device_mean(loss) + expand_penalty(a)
 
     outcome = safeguard.search(expand, state.anchor.value, usable & closing)
+
+    def rounding_of(a: jax.Array) -> jax.Array:
+        errors = jnp.abs(walk.slopes) * jnp.sqrt(
+            problem.multiply(_combine(a, directions) ** 2, True)
+        )
+        return problem.device_mean(jnp.sum(errors)) / len(errors)
+
+    outcome = safeguard.unless_rounding(outcome, expand, rounding_of)
     a = outcome.coefficients
     move = jnp.where(usable, _combine(a, directions), 0)
     sweep = problem.sweep(params + move)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsan._batching import select
+from jaxsan._batching import if_any, select
 
 _MAX_TRIALS = 40
 _ACCURACY = 1e-5  # The search ends when a Newton step would add this little to the decrease.
@@ -72,6 +72,29 @@ def search(
     start = _Search(jnp.zeros(2, value.dtype), value, jnp.array([1, 0], value.dtype), first, no, no)
     end = lax.while_loop(lambda s: s.trials < _MAX_TRIALS, trial, start)
     return Outcome(end.best, end.concave, end.saw_nan)
+
+
+def unless_rounding(
+    outcome: Outcome,
+    expand: Callable[[jax.Array], jax.Array],
+    rounding_of: Callable[[jax.Array], jax.Array],
+) -> Outcome:
+    """Replaces a long move that gains only rounding error by no more than the proposal.
+
+    Along a direction that the data does not determine, rounding error is all that changes, and a
+    long enough move would fit the noise with it. `rounding_of(coefficients)` is what rounding does
+    to that move's slope, in epsilons. It may cost a pass.
+    """
+
+    def check(a: jax.Array, is_long: jax.Array) -> jax.Array:
+        _, _, g1, g2, h11, _, _ = expand(jnp.zeros_like(a))
+        rounding = jnp.finfo(a.dtype).eps * rounding_of(a)
+        is_noise = is_long & (-(g1 * a[0] + g2 * a[1]) <= rounding) & (rounding < jnp.inf)
+        short = jnp.where(h11 > 0, jnp.clip(-g1 / h11, 0, 1), 0)
+        return jnp.where(is_noise, jnp.stack([short, 0 * short]), a)
+
+    a = outcome.coefficients
+    return outcome._replace(coefficients=if_any((abs(a[0]) > 4) | (abs(a[1]) > 1), check, a))
 
 
 def _length(a: jax.Array) -> jax.Array:

@@ -14,8 +14,9 @@ from jax import lax
 from jaxsan import _checks, _trees
 from jaxsan._batching import batch_max, if_any, select
 from jaxsan._problems.base import Problem
+from jaxsan._problems.glm import GLM
 from jaxsan._problems.newton import LINEAR_SOLVERS
-from jaxsan._solvers.adaptive import glm_epoch, safeguard, sum_epoch
+from jaxsan._solvers.adaptive import glm_epoch, metrics, safeguard, sum_epoch
 from jaxsan._solvers.adaptive.metrics import METRICS
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, Work
 from jaxsan._solvers.base import SKIP, Solver
@@ -56,6 +57,15 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
 
     def _native_obstacle(self, problem: Problem) -> str | None:
         return problem.native_obstacle()
+
+    def _advice(self, status: Status, problem: Problem) -> str | None:
+        if status != Status.MAX_EPOCHS:
+            return None
+        advice = "The budget of epochs was spent. Raise max_epochs or resume from solution.state."
+        if not problem.has_margins:
+            return f"{advice} A function with kinks, such as ReLU or abs, must be made smooth."
+        is_diagonal = metrics.choose(cast(GLM, problem), self.metric) is metrics.Diagonal
+        return advice + ' On correlated columns, metric="full" needs fewer epochs.' * is_diagonal
 
     def _on_devices(self, problem: Problem, fun: Any, arguments: Any, is_state: bool = True) -> Any:
         """Runs `fun(part, *arguments)`, which gives a state, on each part of `problem`."""

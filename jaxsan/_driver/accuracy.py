@@ -1,0 +1,126 @@
+"""How far a point is from the minimum, in terms that no change of units affects.
+
+The distance is a Newton step, and it is measured against the noise of the data.
+docs/stopping.md derives each test. The functions run on one part of a problem.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsan import _trees
+from jaxsan._linalg import per_row
+from jaxsan._problems import hessian
+from jaxsan._problems.base import Problem
+from jaxsan._problems.glm import GLM
+from jaxsan._trees import PyTree
+
+# The error that is aimed at, as a share of the noise: on average over the rows, and on any one.
+_TYPICAL, _LARGEST = 1e-4, 1e-3
+_ACCEPTABLE = 3e-3  # On any prediction, once the solver has stopped getting closer.
+
+
+class Distance(NamedTuple):
+    """What a Newton step says.
+
+    Attributes:
+        step: The step.
+        decrement: gᵀH⁻¹g, twice the decrease that it promises.
+        is_small: Whether it meets the aim.
+        is_acceptable: Whether it would change no prediction by much.
+    """
+
+    step: PyTree
+    decrement: jax.Array
+    is_small: jax.Array
+    is_acceptable: jax.Array
+
+
+def bound(problem: GLM, params: jax.Array, grad: jax.Array) -> jax.Array:
+    """At least the error over its aim, in two passes. Infinite unless every column is penalised.
+
+    The Hessian is at least the penalty's, once the intercept is eliminated.
+    """
+    sweep, n = problem.sweep(params), problem.num_examples
+    slopes, curvature = problem.device_mean(
+        (jnp.mean(jnp.abs(sweep.slopes), axis=0), jnp.mean(sweep.curvatures))
+    )
+    penalty, decrement, of_intercept = problem.penalty_curvature(params), 0 * curvature, 0.0
+    if problem.intercept:
+        means = problem.device_mean(problem.moments(sweep.curvatures / n)[0]) / curvature
+        decrement = slopes.size * jnp.sum(grad[-1] ** 2) / curvature
+        of_intercept = jnp.max(jnp.abs(grad[-1]) / (_LARGEST * slopes))  # type: ignore[assignment]
+        grad, penalty = (grad - per_row(means, grad) * grad[-1:])[:-1], penalty[:-1]
+    # Divided first, or the squares of a tiny gradient would underflow.
+    aim = _TYPICAL * jnp.sum(slopes) / jnp.sqrt(curvature)
+    terms = jnp.where(penalty > 0, (grad / aim) ** 2 / penalty, jnp.inf)
+    ratio = jnp.maximum(jnp.sqrt(decrement / aim / aim + jnp.sum(terms)), of_intercept)
+    return jnp.where(ratio >= 0, ratio, jnp.inf)
+
+
+def of_margins(
+    problem: GLM, params: jax.Array, grad: jax.Array, preconditioner: hessian.Preconditioner
+) -> Distance:
+    """For a GLM, by what the step does to the margins."""
+    loss, y, n = problem.loss, problem.targets, problem.num_examples
+    sweep, eps = problem.sweep(params), float(jnp.finfo(problem.dtype).eps)
+    t, weights = sweep.margins, per_row(sweep.curvatures, sweep.margins)
+
+    def centred(x: jax.Array) -> jax.Array:  # No prediction sees a shift of all classes alike.
+        return x - jnp.mean(x, axis=1, keepdims=True) if loss.margin_shape else x
+
+    def times(v: jax.Array) -> jax.Array:
+        terms = problem.weighted(loss.curvature_times(t, y, problem.multiply(centred(v))))
+        of_loss = problem.device_mean(problem.matrix.rmatvec(terms)) / n
+        return centred(of_loss + problem.penalty_curvature(params) * centred(v))
+
+    def mean(x: jax.Array) -> jax.Array:
+        return problem.device_mean(jnp.sum(x) / n)
+
+    def all_rows(holds: jax.Array) -> jax.Array:
+        return ~problem.device_max(jnp.any(~holds & per_row(problem.has_weight(), holds)))
+
+    step = centred(hessian.newton_step(times, centred(grad), preconditioner))
+    moves, curvature = problem.multiply(step), mean(sweep.curvatures)
+    shares = weights / (curvature * t[0].size)
+    deviations = jnp.abs(
+        centred(t) - problem.device_mean(jnp.mean(shares * centred(t), axis=0)) * t[0].size
+    )
+    slope, spread = mean(jnp.abs(sweep.slopes)), mean(shares * deviations)
+    # An exact fit has no noise, so a little of the margins' own variation is added.
+    units = slope / curvature + eps**0.2 * (spread + deviations)
+    rounding = 4 * eps * jnp.abs(t)
+    errors = jnp.maximum(jnp.abs(moves) - rounding, 0)
+    relative = jnp.where(errors > 0, errors / units, 0)
+    is_small = all_rows(relative <= _LARGEST) & (mean(shares * relative**2) <= _TYPICAL**2)
+
+    # A change of slope is one of prediction. The step counts only if the curvature holds along it.
+    changes = loss.curvature_times(t, y, moves)
+    further = loss.curvature_times(t + moves + jnp.sign(moves) * rounding, y, moves)
+    holds = all_rows(jnp.abs(further - changes) <= _ACCEPTABLE * slope)
+    allowed = _ACCEPTABLE * jnp.maximum(slope, curvature * spread)
+    is_acceptable = all_rows(jnp.abs(changes) <= allowed + loss.curvature(t, y) * rounding)
+    return Distance(step, -jnp.sum(grad * step), is_small & holds, is_acceptable & holds)
+
+
+def of_terms(
+    problem: Problem, params: PyTree, grad: PyTree, preconditioner: hessian.Preconditioner
+) -> Distance:
+    """For any sum, by how well the terms' slopes along the step cancel, as they do at a minimum."""
+    step = hessian.newton_step(
+        lambda v: jax.jvp(problem.grad, (params,), (v,))[1], grad, preconditioner
+    )
+    slopes = jax.jvp(problem.row_values, (params,), (step,))[1]
+    decrement = -_trees.vdot(grad, step)
+    noise = problem.device_mean(jnp.mean(jnp.abs(slopes))).astype(decrement.dtype)
+    # In an exact fit nothing cancels, and the step ends as small as the rounding of w.
+    scale = problem.device_mean(problem.gradient_scale(params))
+    size = _trees.vdot(scale, jax.tree.map(jnp.abs, params))
+    rounding = max(float(_trees.precision(params).eps), 1e-12) ** 2 * size
+    return Distance(
+        step,
+        decrement,
+        is_small=jnp.abs(decrement) <= jnp.maximum(_TYPICAL * noise, rounding),
+        is_acceptable=jnp.abs(decrement) <= jnp.maximum(_ACCEPTABLE * noise, 16 * rounding),
+    )
