@@ -1,12 +1,14 @@
 """Losses and penalties from the user's own scalar functions."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxsan import _checks
+from jaxsan._problems import closures
 from jaxsan._problems.losses import Loss
 from jaxsan._problems.penalties import Penalty, checked_strength
 from jaxsan._trees import static
@@ -15,15 +17,19 @@ from jaxsan._trees import static
 class CustomLoss(Loss):
     """A scalar function, differentiated by JAX. Made by `custom_loss`."""
 
-    fun: Callable[[jax.Array, jax.Array], jax.Array] = static()
+    fun: Callable[..., jax.Array] = static()
+    constants: tuple[jax.Array, ...] = ()
 
     title = "a custom loss"
+
+    def as_now(self, dtype: Any) -> Self:
+        return closures.node_as_now(self, *[jax.ShapeDtypeStruct((), dtype)] * 2)
 
     def mean(self, t: Any) -> Any:
         return t
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.vectorize(self.fun)(t, y).astype(t.dtype)
+        return jnp.vectorize(functools.partial(self.fun, *self.constants))(t, y).astype(t.dtype)
 
 
 def custom_loss(fun: Callable[[jax.Array, jax.Array], jax.Array]) -> Loss:
@@ -40,17 +46,22 @@ def custom_loss(fun: Callable[[jax.Array, jax.Array], jax.Array]) -> Loss:
     """
     if not callable(fun):
         raise TypeError(f"fun is a {type(fun).__name__}; pass a function fun(margin, target).")
-    _checks.scalar_function("The loss fun(margin, target)", fun, 2)
+    # Wrapped, or JAX would keep the trace, and with it the present values of NumPy arrays.
+    _checks.scalar_function("The loss fun(margin, target)", lambda t, y: fun(t, y), 2)
     return CustomLoss(fun)
 
 
 class CustomPenalty(Penalty):
     """A scalar function, differentiated by JAX. Made by `custom_penalty`."""
 
-    fun: Callable[[jax.Array], jax.Array] = static()
+    fun: Callable[..., jax.Array] = static()
+    constants: tuple[jax.Array, ...] = ()
+
+    def as_now(self, dtype: Any) -> Self:
+        return closures.node_as_now(self, jax.ShapeDtypeStruct((), dtype))
 
     def value(self, w: jax.Array) -> jax.Array:
-        return jnp.vectorize(self.fun)(w).astype(w.dtype)
+        return jnp.vectorize(functools.partial(self.fun, *self.constants))(w).astype(w.dtype)
 
 
 def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -> Penalty:
@@ -67,5 +78,5 @@ def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -
     """
     if not callable(fun):
         raise TypeError(f"fun is a {type(fun).__name__}; pass a scalar function fun(w).")
-    _checks.scalar_function("The penalty fun(w)", fun, 1)
+    _checks.scalar_function("The penalty fun(w)", lambda w: fun(w), 1)
     return CustomPenalty(checked_strength(strength), fun)

@@ -1,5 +1,6 @@
 """The mean of any twice-differentiable function over a data set."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks
+from jaxsan._problems import closures
 from jaxsan._problems.base import Problem
 from jaxsan._trees import PyTree, static
 
@@ -16,14 +18,35 @@ _SAMPLE_ROWS = 64
 
 
 class FiniteSum(Problem):
-    """f_i(w) = fun(w, data[i]). Made by `finite_sum`."""
+    """f_i(w) = fun(w, data[i]). Made by `finite_sum`.
+
+    Attributes:
+        constants: What `fun` read when `as_now` traced it, and now takes as its first arguments.
+    """
 
     data: PyTree
-    fun: Callable[[PyTree, PyTree], jax.Array] = static()
+    fun: Callable[..., jax.Array] = static()
+    constants: tuple[jax.Array, ...] = ()
 
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""
-        return jax.tree.map(lambda _: True, self)
+        splits = jax.tree.map(lambda _: True, self)
+        return dataclasses.replace(splits, constants=(False,) * len(self.constants))
+
+    def as_now(self, params: PyTree | None) -> "FiniteSum":
+        if closures.is_snapshot(self.fun):
+            return self
+        if not jax.tree.leaves(params):
+            self.as_params(params)  # Raises.
+
+        def shape(x: Any, skip: int = 0) -> jax.ShapeDtypeStruct:
+            is_weak = getattr(x, "weak_type", False)
+            dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+            return jax.ShapeDtypeStruct(x.shape[skip:], dtype, weak_type=is_weak)
+
+        example = jax.tree.map(lambda x: shape(x, skip=1), self.data)
+        program, constants = closures.snapshot(self._term, jax.tree.map(shape, params), example)
+        return dataclasses.replace(self, fun=program, constants=constants)
 
     @property
     def num_examples(self) -> int:
@@ -48,7 +71,7 @@ class FiniteSum(Problem):
         return self._term(params, jax.tree.map(lambda leaf: leaf[index], self.data))
 
     def _term(self, params: PyTree, example: PyTree) -> jax.Array:
-        term = self.fun(params, example)
+        term = self.fun(*self.constants, params, example)
         if not hasattr(term, "shape") or term.shape != ():
             found = f"shape {term.shape}" if hasattr(term, "shape") else type(term).__name__
             raise ValueError(f"fun(params, example) returned {found}; it must return a JAX scalar.")
@@ -77,8 +100,8 @@ def finite_sum(fun: Callable[[PyTree, PyTree], jax.Array], data: PyTree) -> Fini
 
     Args:
         fun: Maps a pytree of parameters and one example to a scalar. It must be twice
-            differentiable, should be convex, and includes any penalty. Compiled code is cached by
-            the identity of `fun`, so define it once.
+            differentiable, should be convex, and includes any penalty. Each `solve` traces it, and
+            so sees the present values of what it reads. New values compile nothing.
         data: A pytree of arrays with the same leading axis n.
 
     Example:
