@@ -1,6 +1,7 @@
 """Distributions of a sketch S and a metric W, for any system."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxsan import _checks, _trees
 from jaxsan._linalg import matmul
+from jaxsan._problems import closures
 from jaxsan._snrvm import metrics
 from jaxsan._snrvm.system import System, as_pytree, num_equations
 from jaxsan._solvers import sampling
@@ -32,6 +34,10 @@ class Distribution(Node):
     def num_outcomes(self, F: System, x: PyTree) -> int | None:
         """None if they are not finitely many."""
 
+    def as_now(self, F: System, x: PyTree, system: System) -> "Distribution":
+        """With the user's functions as they behave at this moment. `system` is F at this moment."""
+        return self
+
     def weights(self, F: System, x: PyTree) -> jax.Array | None:
         """The probability of each outcome, or None if they are equally likely."""
         return None
@@ -50,8 +56,7 @@ class Distribution(Node):
         """⌈m / τ⌉: the steps that see as many equations as there are."""
 
         def sketched(x: PyTree) -> PyTree:
-            draw, _ = self.draw(F, x, sampling.start(jnp.zeros(2, jnp.uint32)))
-            return self.pair(F, x, draw)[0](F(x))
+            return self.pair(F, x, _first_draw(self, F, x))[0](F(x))
 
         return -(-num_equations(F, x) // max(1, _trees.size(jax.eval_shape(sketched, x))))
 
@@ -109,6 +114,9 @@ class RowBlocks(Distribution):
 
         return sketch, _at(self.inverse, x)
 
+    def as_now(self, F: System, x: PyTree, system: System) -> Distribution:
+        return dataclasses.replace(self, inverse=metrics.as_now(self.inverse, x))
+
 
 def row_blocks(
     size: int = 1, probabilities: Any = None, metric: Any = None, inverse_metric: Any = None
@@ -145,6 +153,9 @@ class Gaussian(Distribution):
 
         return sketch, _at(self.inverse, x)
 
+    def as_now(self, F: System, x: PyTree, system: System) -> Distribution:
+        return dataclasses.replace(self, inverse=metrics.as_now(self.inverse, x))
+
 
 def gaussian(size: int = 1, metric: Any = None, inverse_metric: Any = None) -> Distribution:
     """Draws `size` combinations of all equations, with independent standard normal weights.
@@ -177,6 +188,38 @@ class Custom(Distribution):
             )
         return pair
 
+    def as_now(self, F: System, x: PyTree, system: System) -> Distribution:
+        draw = jax.eval_shape(_first_draw, dataclasses.replace(self, fun=None), system, x)
+        # With the user's own F, whose attributes `fun` may read.
+        sketch = jax.tree_util.Partial(_apply_sketch, self, F)
+        sketch_now = closures.snapshot_of_pytree(sketch, x, draw, jax.eval_shape(_call, system, x))
+        inverse = jax.tree_util.Partial(_apply_inverse, self, F)
+        inverse_now = closures.snapshot_of_pytree(inverse, x, draw, x)
+        return dataclasses.replace(self, fun=jax.tree_util.Partial(_pair, sketch_now, inverse_now))
+
+
+def _call(F: System, x: PyTree) -> PyTree:
+    return F(x)
+
+
+def _first_draw(distribution: Distribution, F: System, x: PyTree) -> jax.Array:
+    return distribution.draw(F, x, sampling.start(jnp.zeros(2, jnp.uint32)))[0]
+
+
+def _apply_sketch(custom: Custom, F: System, x: PyTree, draw: jax.Array, r: PyTree) -> PyTree:
+    return custom.pair(F, x, draw)[0](r)
+
+
+def _apply_inverse(custom: Custom, F: System, x: PyTree, draw: jax.Array, v: PyTree) -> Any:
+    inverse = custom.pair(F, x, draw)[1]
+    return None if inverse is None else inverse(v)
+
+
+def _pair(sketch: Any, inverse: Any, F: System, x: PyTree, draw: jax.Array) -> Pair:
+    is_identity = jax.eval_shape(lambda: inverse(x, draw, x)) is None
+    own = None if is_identity else functools.partial(inverse, x, draw)
+    return functools.partial(sketch, x, draw), own
+
 
 def custom(
     fun: Callable[..., Pair], outcomes: int | None = None, probabilities: Any = None
@@ -186,8 +229,7 @@ def custom(
     Args:
         fun: `fun(F, x, draw)` returns two linear functions. The first maps a residual r, shaped
             like F(x), to Sᵀr: any pytree, of the same shape for all draws. The second maps v,
-            shaped like x, to W⁻¹v; None means the identity. Compiled code is cached by the
-            identity of `fun`, so define it once.
+            shaped like x, to W⁻¹v; None means the identity.
         outcomes: If given, `draw` is an index below it. Otherwise `draw` is a random key.
         probabilities: One weight ≥ 0 per outcome, at any scale. None means equal weights.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxsan import _checks
+from jaxsan._problems import closures
 from jaxsan._snrvm.system import as_pytree
 from jaxsan._trees import PyTree
 
@@ -30,6 +31,13 @@ def as_inverse(metric: Any, inverse_metric: Any) -> Any:
             f"metric has shape {array.shape}; pass a diagonal (p,) or a (p, p) matrix."
         )
     return jax.tree_util.Partial(_solve, jnp.asarray(factor))
+
+
+def as_now(inverse: Any, x: PyTree) -> Any:
+    """A result of `as_inverse`, as it behaves at this moment."""
+    if inverse is None or getattr(inverse, "func", None) is _solve:
+        return inverse
+    return closures.snapshot_of_pytree(inverse, x, x)
 
 
 def _cholesky(matrix: Any) -> Any:

@@ -12,10 +12,11 @@ from jax import lax
 
 from jaxsan import _checks, _trees
 from jaxsan._batching import select
+from jaxsan._problems import closures
 from jaxsan._snrvm import projection
 from jaxsan._snrvm.distributions import Distribution, check_distribution
 from jaxsan._snrvm.results import MESSAGES, Root, SNRVMState
-from jaxsan._snrvm.system import System, as_point, as_system, num_equations
+from jaxsan._snrvm.system import System, as_point, as_system, num_equations, system_as_now
 from jaxsan._solvers import sampling
 from jaxsan._solvers.paper.state import check_step_size
 from jaxsan._status import ConvergenceWarning, Status, code, flag
@@ -32,7 +33,8 @@ class SNRVM(Node):
 
     def init(self, F: System, x: PyTree, key: Any = None) -> SNRVMState:
         """The state at the start `x`. No key means `jax.random.key(0)`."""
-        return _init(self, as_system(F), as_point("x", x), sampling.check_key(key))
+        x = as_point("x", x)
+        return _init(self, system_as_now(as_system(F), x), x, sampling.check_key(key))
 
     def update(self, F: System, state: SNRVMState, index: Any = None) -> SNRVMState:
         """One iteration, on a drawn outcome or on outcome `index` of a finite distribution.
@@ -48,7 +50,12 @@ class SNRVM(Node):
     def epoch(self, F: System, state: SNRVMState) -> SNRVMState:
         """⌈m / τ⌉ iterations, or n with the distributions of SAN, SANA and SAN-id."""
         _check_state(state)
-        return _warn_of_failure(state, _epoch(self, as_system(F), state))
+        return _warn_of_failure(state, _epoch(*self._as_now(as_system(F), state.x), state))
+
+    def _as_now(self, F: System, x: PyTree) -> tuple["SNRVM", System]:
+        """The solver and the system, with the user's functions as they behave at this moment."""
+        system = system_as_now(F, x)
+        return SNRVM(self.distribution.as_now(F, x, system), self.step_size), system
 
     def solve(
         self, F: System, x: PyTree, key: Any = None, tol: Any = None, max_epochs: int = 1000
@@ -59,20 +66,20 @@ class SNRVM(Node):
         not converged.
         """
         F, max_epochs = as_system(F), _checks.count("max_epochs", max_epochs, 0)
-        state = self.init(F, x, key)
+        x = as_point("x", x)
+        solver, F = self._as_now(F, x)
+        state = _init(solver, F, x, sampling.check_key(key))
         if tol is None:
             tol = 1e-6 if _trees.dtype(state.x).itemsize == 8 else 1e-4
         tol = _checks.scalar("tol", tol, lambda t: (t >= 0) & (t < np.inf), "it must be >= 0")
         root = _start(F, state, tol, max_epochs)
-        if _checks.is_traced((self, F, root)):
-            return _advance(self, F, root, max_epochs)
+        if _checks.is_traced((solver, F, root)):
+            return _advance(solver, F, root, max_epochs)
         chunk = 1
         while root.status is Status.RUNNING:
             began = time.monotonic()
             limit = min(int(root.epochs) + chunk, max_epochs)
-            root = jax.block_until_ready(_advance(self, F, root, limit))
-            if _checks.is_traced(root):  # The distribution closes over a traced value.
-                return _advance(self, F, root, max_epochs)
+            root = jax.block_until_ready(_advance(solver, F, root, limit))
             chunk *= 2 if time.monotonic() - began < _CHUNK_SECONDS else 1
         if not root.converged:
             warnings.warn(root.message, ConvergenceWarning, stacklevel=2)
@@ -98,7 +105,9 @@ def _warn_of_failure(old: SNRVMState, new: SNRVMState) -> SNRVMState:
 
 def _is_valid(solver: SNRVM) -> jax.Array:
     """False if a traced option was out of range, and so became NaN."""
-    return ~jnp.any(jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(solver)]))
+    leaves = jax.tree.leaves(solver, is_leaf=closures.is_snapshot)
+    options = [x for x in leaves if not closures.is_snapshot(x)]  # A function may mention NaN.
+    return ~jnp.any(jnp.array([jnp.isnan(x).any() for x in options]))
 
 
 @jax.jit
@@ -173,8 +182,8 @@ def snrvm(distribution: Distribution, step_size: Any = 1.0) -> SNRVM:
     A sketch of τ equations costs one evaluation of F and τ VJPs; J is never formed. x and F(x)
     are pytrees of floats, of any sizes p and m. The result has `init(F, x, key)`,
     `update(F, state, index)`, `epoch(F, state)` and `solve(F, x, key, tol, max_epochs)`.
-    Compiled code is cached by the identity of F: bind data with `jax.tree_util.Partial`, and new
-    data will not compile anew.
+    All but `update` trace F at each call: they see the present values of what it reads, and new
+    values compile nothing.
 
     Args:
         distribution: From `jaxsan.sketches`.

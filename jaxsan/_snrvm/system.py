@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks, _memory, _trees
+from jaxsan._problems import closures
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._trees import Node, PyTree
 
@@ -75,6 +76,15 @@ class Splitting(Node):
         params, n = self.problem.as_params(params), self.problem.num_examples
         _memory.check_fits(n * _trees.nbytes(params), "The table of α", "Use a smaller problem.")
         return params, jax.tree.map(lambda w: jnp.zeros((n, *w.shape), w.dtype), params)
+
+
+def system_as_now(F: System, x: PyTree) -> System:
+    """F as it behaves at this moment, on such an x."""
+    if not isinstance(F, Splitting):
+        return closures.snapshot_of_pytree(F, x)
+    # The paper's distributions need the problem. An x that is no pair is refused when F is called.
+    is_pair = isinstance(x, tuple | list) and len(x) == 2
+    return Splitting(F.problem.as_now(x[0])) if is_pair else F
 
 
 def splitting(problem: Problem) -> Splitting:

@@ -57,6 +57,7 @@ def compare(
     _check_solvers(solvers)
     seeds = _checked_seeds(seeds)
     task = _checked_task(problem, params, tol, max_epochs)
+    task = task._replace(problem=problem.as_now(task.params))
     if _checks.is_traced((task, list(solvers.values()))):
         raise TypeError("compare got a traced value; call it outside jit, vmap and grad.")
     if chunk_size is not None:
@@ -76,7 +77,7 @@ def compare(
     ordered = {(label, seed): outcomes[label, seed] for label in solvers for seed in seeds}
     backends = {label: solver.backend_for(problem) for label, solver in solvers.items()}
     best = min(ordered.values(), key=lambda run: np.nan_to_num(run.history[-1, 0], nan=np.inf))
-    return Study(_columns(ordered, backends, timed), problem, best.params)
+    return Study(_columns(ordered, backends, timed), problem, best.params, task.problem)
 
 
 def _check_solvers(solvers: Any) -> None:

@@ -28,15 +28,24 @@ class Study:
             `backend`; and `seconds`, if the study was timed.
     """
 
+    _as_run: Problem | None = None
+    """`_problem`, with its functions as they behaved during the runs."""
+
     def __init__(
         self,
         columns: Mapping[str, Any],
         _problem: Problem | None = None,
         _best_params: PyTree | None = None,
+        _as_run: Problem | None = None,
     ) -> None:
         self.columns = {name: np.asarray(columns[name]) for name in columns}
         self._problem, self._best_params = _problem, _best_params
+        self._as_run = _as_run
         self._optimum: float | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A traced function cannot be pickled.
+        return {name: value for name, value in vars(self).items() if name != "_as_run"}
 
     @property
     def runs(self) -> dict[str, np.ndarray]:
@@ -65,8 +74,9 @@ class Study:
             # The gap shrinks as the square of the gradient, so f is exact long before ∇f is zero.
             starts = self.columns["grad_norm"][self.columns["passes"] == 0]
             tol = np.nan_to_num(np.finfo(starts.dtype).eps ** 0.75 * starts[0])
+            problem = self._as_run or self._problem
             solution = solve_quietly(
-                self._problem, adaptive_san(), None, self._best_params, None, tol, _REFERENCE_EPOCHS
+                problem, adaptive_san(), None, self._best_params, None, tol, _REFERENCE_EPOCHS
             )
             if solution.status not in (Status.CONVERGED, Status.PRECISION_LIMIT):
                 warnings.warn(
