@@ -72,10 +72,12 @@ class Sharded(Problem):
         return self.parts.as_params(params)
 
     def value(self, params: PyTree) -> jax.Array:
-        return _mean_of_parts(self, "value", self.as_params(params))
+        params = self.as_params(params)
+        return _mean_of_parts(self.as_now(params), "value", params)
 
     def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
-        return self.value(params), _mean_of_parts(self, "grad", params)
+        problem = self.as_now(params)
+        return problem.value(params), _mean_of_parts(problem, "grad", params)
 
     def gradient_scale(self, params: PyTree) -> PyTree:
         return _mean_of_parts(self, "gradient_scale", params)

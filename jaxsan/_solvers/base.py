@@ -60,7 +60,8 @@ class Solver(Node, Generic[S]):
             params: The start. A GLM starts at zero by default; a `finite_sum` needs one.
         """
         problem = self._bind(problem)
-        return _init(self, problem, sampling.check_key(key), checked_start(problem, params))
+        params = checked_start(problem, params)
+        return _init(self, problem.as_now(params), sampling.check_key(key), params)
 
     def update(self, problem: Problem, state: S, index: Any = None) -> S:
         """One iteration, on a drawn row or on row `index`. `index == n` is the averaging step.
@@ -83,6 +84,7 @@ class Solver(Node, Generic[S]):
         """
         problem = self._bind(problem)
         self.check_state(problem, state)
+        problem = problem.as_now(jax.eval_shape(_params_of, state))
         return _warn_of_failure(state, _epoch(self, problem, state))
 
     def backend_for(self, problem: Problem) -> str:
@@ -156,6 +158,10 @@ def checked_start(problem: Problem, params: PyTree | None) -> PyTree | None:
     return None if params is None else problem.as_params(params)
 
 
+def _params_of(state: State) -> PyTree:
+    return state.params
+
+
 def _flag_invalid(state: S, invalid: jax.Array) -> S:
     return state._replace(status=flag(state.status, invalid, Status.INVALID_INPUT))
 
@@ -170,6 +176,8 @@ _init = jax.jit(initial_state)
 
 @jax.jit
 def _update(solver: Solver[S], problem: Problem, state: S, index: jax.Array | None) -> S:
+    # Only when traced. Otherwise JAX would keep the values of NumPy arrays, for `solve` too.
+    problem = problem.as_now(state.params)
     valid = solver._is_valid()
     if index is not None:
         # A wider integer must be compared before it is narrowed, and a narrower one after.
@@ -195,7 +203,8 @@ def _check_state(solver: Solver, problem: Problem, state: Any) -> None:
         return
     ours = jax.eval_shape(lambda s: getattr(s, "params", None), state)
     try:
-        expected = jax.eval_shape(initial_state, solver, problem, sampling.check_key(None), ours)
+        now = problem.as_now(ours)
+        expected = jax.eval_shape(initial_state, solver, now, sampling.check_key(None), ours)
     except ValueError as error:
         raise ValueError(f"state comes from another problem: its {error}") from None
     if type(state) is not type(expected):
