@@ -263,3 +263,36 @@ def test_a_mistyped_file_is_refused_or_read_as_a_plain_parser_reads_it(read):
             X, y, base = read(content)
             assert y.tolist() == labels
             assert {(i, j + base): value for (i, j), value in X.todok().items()} == entries
+
+
+@pytest.mark.parametrize("piped", [False, True])
+@pytest.mark.parametrize("pack", [bytes, *COMPRESSORS])
+def test_an_endless_line_is_refused_before_its_end(read, monkeypatch, pack, piped):
+    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 100)
+    monkeypatch.setattr(text, "MAX_LINE_CHARACTERS", 1000)
+    # A reader that went on to the end would report the binary data there.
+    content = pack(TEXT.encode() + b"1 1:1 " * 20_000 + b"\0")
+    monkeypatch.setattr("sys.stdin", types.SimpleNamespace(buffer=io.BytesIO(content)))
+    with pytest.raises(ValueError, match=r"line 4: .* limit of 1,000 characters"):
+        read_libsvm("-") if piped else read(content)
+
+
+@pytest.mark.parametrize("end", ["", "\n", "\r\n"])
+@pytest.mark.parametrize("block", [1, 7, 50])
+def test_the_limit_is_exact_and_for_each_line(read, monkeypatch, block, end):
+    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", block)
+    monkeypatch.setattr(text, "MAX_LINE_CHARACTERS", 50)
+    rows = "\n".join(["1 1:1".ljust(50)] * 3)
+    assert read(rows + end).X.shape == (3, 1)
+    with pytest.raises(ValueError, match=r"line 3: .* limit of 50"):
+        read(rows + " " + end)
+
+
+@pytest.mark.slow
+def test_the_limit_takes_a_million_features_and_stops_gigabytes(read):
+    values = np.random.default_rng(0).normal(size=10**6)
+    row = " ".join(f"{i}:{x!r}" for i, x in enumerate(values.tolist(), 1))
+    np.testing.assert_array_equal(read(f"1 {row}\n").X.toarray()[0], values)
+    for pack in COMPRESSORS:
+        with pytest.raises(ValueError, match=r"line 1: .* limit of 67,108,864 characters"):
+            read(pack(b"1" * 10**6) * 1500)

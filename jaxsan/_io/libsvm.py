@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsan._io.text import read_blocks
+from jaxsan._io.text import LineError, read_blocks
 
 # Five times the widest public LibSVM set. One float64 vector of this length takes 2 GiB.
 MAX_INDEX = 2**28
@@ -132,7 +132,7 @@ def _read_rows(
                 offset, fault = _first_fault(padded, lowest_index)
                 if not labelled and _NUMBER.fullmatch(text.split("\n")[offset].split()[0]):
                     fault = "this row has a label and the first has none; label all rows or none"
-                raise ValueError(f"{name}, line {first_line + offset}: {fault}.")
+                raise LineError(name, first_line + offset, fault)
             blocks.append(rows)
     if not any(rows.labels.size for rows in blocks):
         raise ValueError(f"{name}: there are no rows; {_FORMAT}.")

@@ -11,6 +11,9 @@ from typing import Any
 
 # Parsing a block takes some thirty times its size, and is fastest while that fits in the cache.
 _BLOCK_CHARACTERS = 1 << 17
+# Room for two million features at full precision. A small archive can unpack to a line of any
+# length, and a line is parsed whole.
+MAX_LINE_CHARACTERS = 1 << 26
 
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -31,6 +34,17 @@ _BYTE_ORDER_MARKS = {
 }
 
 
+class LineError(ValueError):
+    """One line of a file is at fault."""
+
+    def __init__(self, name: str, line: int, fault: str) -> None:
+        super().__init__(name, line, fault)
+        self.line = line
+
+    def __str__(self) -> str:
+        return "{}, line {}: {}.".format(*self.args)
+
+
 def read_blocks(stream: Any, name: str) -> Iterator[tuple[int, str]]:
     """Reads a stream in blocks of whole lines.
 
@@ -42,25 +56,36 @@ def read_blocks(stream: Any, name: str) -> Iterator[tuple[int, str]]:
         The number of a block's first line, and its text. Every line ends in a line feed.
 
     Raises:
-        ValueError: The stream is not text, or is a damaged archive.
+        LineError: A line is not text, or is longer than `MAX_LINE_CHARACTERS`.
+        ValueError: The stream is a damaged archive, or one of another kind.
     """
-    line = 1
+    line, length = 1, 0
     unfinished: list[str] = []
     try:
         text = _decode(_decompress(stream, name))
         while block := text.read(_BLOCK_CHARACTERS):
             if "\0" in block:
                 line += block.count("\n", 0, block.index("\0"))
-                raise ValueError(
-                    f"{name}, line {line}: binary data where text should be; "
-                    "give a text file, plain or compressed with gzip, bzip2 or xz."
+                raise LineError(
+                    name,
+                    line,
+                    "binary data where text should be; "
+                    "give a text file, plain or compressed with gzip, bzip2 or xz",
                 )
             lines, newline, rest = block.rpartition("\n")
+            if length + (block.index("\n") if newline else len(block)) > MAX_LINE_CHARACTERS:
+                raise LineError(
+                    name,
+                    line,
+                    f"the line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters; "
+                    "put each row on a line of its own, or pass wider rows to jaxsan.glm in Python",
+                )
             if newline:
                 yield line, "".join([*unfinished, lines, newline])
                 line += block.count("\n")
-                unfinished = []
+                unfinished, length = [], 0
             unfinished.append(rest)
+            length += len(rest)
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         # gzip and bz2 report bad data as an OSError; only the system's own have a number.
         if isinstance(error, OSError) and error.errno is not None:
