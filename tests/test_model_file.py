@@ -98,7 +98,7 @@ def test_a_cut_off_file_is_refused(path):
     "change",
     [
         {"header": {"version": "1"}},
-        {"header": {"loss": "hinge"}},
+        {"header": {"loss": None}},
         {"header": {"labels": None}},
         {"header": {"labels": [2, 1]}},
         {"header": {"width": 3}},
@@ -119,6 +119,12 @@ def test_parts_that_disagree_are_refused(path, change):
 def test_a_newer_version_is_named(path):
     rewrite(path, {"version": 2, "loss": "hinge"})
     with pytest.raises(ValueError, match=r"version 2.*upgrade jaxsan"):
+        read_model(path)
+
+
+def test_an_unknown_loss_is_named(path):
+    rewrite(path, {"loss": "hinge"})
+    with pytest.raises(ValueError, match=r"the loss 'hinge'.*only .*logistic.*upgrade jaxsan"):
         read_model(path)
 
 

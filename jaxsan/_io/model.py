@@ -93,7 +93,7 @@ def read_model(path: Path) -> Model:
     """Opens a model file.
 
     Raises:
-        ValueError: The file is no model, is damaged, or has a newer format.
+        ValueError: The file is no model, is damaged, or has a newer format or an unknown loss.
         OSError: The file cannot be read.
     """
     foreign = f"{path}: this is not a jaxsan model; give a file made by jaxsan fit --output."
@@ -106,16 +106,23 @@ def read_model(path: Path) -> Model:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             header = json.loads(archive.read(_HEADER))
-            if header["version"] <= VERSION:
+            if header["version"] > VERSION:
+                unknown = (
+                    f"format version {header['version']}, and this jaxsan reads up to "
+                    f"version {VERSION}"
+                )
+            elif isinstance(loss := header["loss"], str) and loss not in LOSSES:
+                unknown = (
+                    f"the loss {loss[:40]!r}, and this version of jaxsan knows only "
+                    + ", ".join(LOSSES)
+                )
+            else:
                 return _version_1(header, archive)
     except _DAMAGE as error:
         raise ValueError(
             f"{path}: the model file is damaged or cut off; copy it again, or fit again."
         ) from error
-    raise ValueError(
-        f"{path}: the model has format version {header['version']}, and this jaxsan reads up to "
-        f"version {VERSION}; upgrade jaxsan."
-    )
+    raise ValueError(f"{path}: the model has {unknown}; upgrade jaxsan.")
 
 
 def _version_1(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
