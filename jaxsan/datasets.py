@@ -10,6 +10,7 @@ import scipy.sparse
 from jaxsan import _checks
 from jaxsan._extras import require
 from jaxsan._io.libsvm import read_libsvm
+from jaxsan._io.text import LineError, read_blocks
 
 __all__ = ["NAMES", "load"]
 
@@ -84,8 +85,9 @@ def load(
     Raises:
         FileNotFoundError: There is no local copy, and `download` is False.
         OSError: The download failed. Nothing of it is kept.
-        ValueError: The file is damaged or is another data set. If it is in the cache it is
-            removed; a file in `JAXSAN_DATA` is never changed.
+        ValueError: The file is damaged or is another data set. If only a row is malformed, the
+            message names its line and the file is kept. Otherwise a file in the cache is removed.
+            A file in `JAXSAN_DATA` is never changed.
     """
     entry = _ENTRIES[_checks.option("name", name, NAMES)]
     folder = os.environ.get("JAXSAN_DATA")
@@ -96,6 +98,11 @@ def load(
         try:
             X, y = _read(file, name)
         except ValueError as error:
+            if isinstance(error, LineError) and _arrived_whole(file, error.line, entry.shape[0]):
+                raise ValueError(
+                    f"{error} The file was kept: correct that line, or delete the file to "
+                    "download it again."
+                ) from error
             file.unlink(missing_ok=True)
             raise ValueError(f"{error} It was removed from the cache; try again.") from error
     if ones_column:
@@ -166,6 +173,19 @@ def _read(file: Path, name: str) -> tuple[scipy.sparse.csr_array, np.ndarray]:
             f"the paper's {name} has {rows:,}, {columns:,} and 2; it is cut off or is another file."
         )
     return X, y
+
+
+def _arrived_whole(file: Path, bad_line: int, rows: int) -> bool:
+    """Tells a bad row from a transfer that ended in mid-row, a damaged archive or a web page."""
+    try:
+        with open(file, "rb") as stream:
+            lines = sum(text.count("\n") for _, text in read_blocks(stream, str(file)))
+    except LineError as error:  # What follows cannot be counted, so go by what came before.
+        return error.line > 1
+    except ValueError:
+        return False
+    # A lost line break joins two rows, and leaves the file a line short.
+    return lines >= (rows - 1 if bad_line < lines else rows)
 
 
 def _append_ones(X: scipy.sparse.csr_array) -> scipy.sparse.csr_array:

@@ -21,6 +21,8 @@ WRONG_FILES = {
     "too wide": (TEXT.replace(b"3:2", b"4:2"), "4 columns"),
     "too narrow": (TEXT.replace(b"3:", b"2:"), "2 columns"),
     "three labels": (TEXT.replace(b"2 1:4", b"3 1:4"), "3 labels"),
+    "cut in mid-row": (TEXT[:-11], "line 3"),
+    "binary": (bytes(100), "line 1"),
     "a web page": (b"<html>Sign in first</html>", "line 1"),
 }
 
@@ -160,6 +162,28 @@ def test_a_wrong_download_leaves_the_cache(server, cache, small, body, fault):
     with pytest.raises(ValueError, match=f"{fault}.*removed from the cache"):
         datasets.load("phishing")
     assert not list(cache.iterdir())
+
+
+@pytest.mark.parametrize("pack", [bytes, bz2.compress])
+@pytest.mark.parametrize(
+    ("good", "bad", "line"),
+    [
+        (b"1:0.5", b"1:0,5", 1),
+        (b"2:-1", b"2:1 2:1", 2),
+        (b"-1\n", b"-1 ", 2),
+        (b"1:4", b"1:\0", 3),
+        (b"0.25", b"nan", 4),
+    ],
+)
+def test_a_download_with_a_malformed_row_is_kept(server, cache, small, pack, good, bad, line):
+    server.files["phishing"] = body = pack(TEXT.replace(good, bad))
+    for _ in range(2):
+        with pytest.raises(ValueError, match=f"phishing, line {line}: .*was kept"):
+            datasets.load("phishing")
+        assert (cache / "phishing").read_bytes() == body
+    (cache / "phishing").write_bytes(pack(TEXT))
+    assert_is_the_small_set(datasets.load("phishing"))
+    assert server.asked == ["phishing"]
 
 
 def test_a_wrong_local_file_is_refused_and_left_alone(server, cache, local):
