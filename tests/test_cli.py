@@ -21,6 +21,7 @@ from sklearn.preprocessing import normalize, scale
 
 import jaxsan
 from jaxsan import _memory, _native
+from jaxsan._cli.labels import encode_labels
 from jaxsan._cli.main import main
 from jaxsan._cli.options import make_parser
 from jaxsan._io.model import read_model
@@ -138,6 +139,21 @@ def test_real_targets_taken_as_classes_get_a_warning_and_a_short_report(fit):
     assert "60 rows have 60 different labels" in result.errors
     assert sum(name.startswith("coefficients") for name in result.fields) == 6
     assert result.fields["not shown"] == "54 of the classes"
+
+
+@pytest.mark.parametrize(("spread", "decimals"), [(1, 12), (5, 2), (1e5, 0)])
+def test_many_real_targets_are_refused_as_classes(fit, spread, decimals):
+    y = np.random.default_rng(0).normal(0, spread, 30_000).round(decimals)
+    result = fit("--loss", "multinomial", y=y, features=np.ones((len(y), 1)))
+    assert_refused(result, 2, "the labels do not look like classes")
+    assert "--loss squared" in result.errors and "--metric" not in result.errors
+
+
+@pytest.mark.parametrize(("count", "step", "warns"), [(5000, 1, 0), (10, 0.5, 0), (100, 0.1, 1)])
+def test_labels_that_repeat_are_classes(capsys, count, step, warns):
+    classes, _ = encode_labels(np.arange(30_000) % count * step, "multinomial")
+    assert len(classes) == count
+    assert capsys.readouterr().err.count("do not look like classes") == warns
 
 
 def test_counts_give_scikit_learns_poisson_fit(fit):

@@ -5,6 +5,11 @@ import numpy as np
 from jaxsan._cli.report import SHOWN, format_number, preview, print_remark
 from jaxsan._problems.losses import LOSSES
 
+# Beyond this many, labels that do not look like classes are refused: the fit would take long or
+# run out of memory, and its advice would be about the solver.
+_MAX_DOUBTFUL_CLASSES = 1000
+_MAX_FRACTIONAL_CLASSES = 20  # Up to here, they may be grades such as 0.5, 1, 1.5.
+
 
 def encode_labels(y: np.ndarray, loss: str) -> tuple[np.ndarray | None, np.ndarray]:
     """The sorted classes and each row's place among them; for a regression, None and `y`."""
@@ -25,13 +30,24 @@ def encode_labels(y: np.ndarray, loss: str) -> tuple[np.ndarray | None, np.ndarr
             f"the file has {len(classes):,} different labels ({preview(classes)}); {needs}. "
             + _advice(y, len(classes))
         )
-    if len(classes) > max(SHOWN, len(y) / 2):
-        print_remark(
-            "warning",
-            f"{len(y):,} rows have {len(classes):,} different labels, and each becomes a class. "
-            + _advice(y, classes=np.inf),
-        )
+    _check_look_like_classes(y, classes)
     return classes, places
+
+
+def _check_look_like_classes(y: np.ndarray, classes: np.ndarray) -> None:
+    seldom_repeated = len(classes) > max(SHOWN, len(y) / 2)
+    fractional = len(classes) > _MAX_FRACTIONAL_CLASSES and (classes % 1).any()
+    if not (seldom_repeated or fractional):
+        return
+    doubt = (
+        f"the labels do not look like classes: {len(y):,} rows have {len(classes):,} different "
+        f"labels ({preview(classes)})"
+    )
+    advice = _advice(y, classes=np.inf)
+    if len(classes) > _MAX_DOUBTFUL_CLASSES:
+        remedy = "fit them in Python" if seldom_repeated else "number them with integers"
+        raise ValueError(f"{doubt}. {advice} If they are classes, {remedy}.")
+    print_remark("warning", f"{doubt}, and each becomes a class. {advice}")
 
 
 def _advice(y: np.ndarray, classes: float) -> str:
