@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from sklearn import linear_model
+from sklearn.ensemble import BaggingClassifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -111,6 +112,47 @@ def test_a_class_without_weight_is_never_predicted():
     assert list(model.classes_) == ["_", "a", "b", "c"]
     expected = np.pad(without.predict_proba(X), ((0, 0), (1, 0)))
     np.testing.assert_allclose(model.predict_proba(X), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("classes", "label"), [(2, "no"), (2, "yes"), (3, "b")])
+def test_the_only_class_with_weight_is_certain(monkeypatch, classes, label, dtype):
+    monkeypatch.delattr("jaxsan.sklearn.fit_glm")
+    y, features = LABELS[classes], X.astype(dtype)
+    model = SANClassifier(alpha=0).fit(features, y, y == label)
+    assert model.coef_.shape == (1 if classes == 2 else 3, 6) and model.n_iter_ == [0]
+    assert model.coef_.dtype == model.intercept_.dtype == dtype
+    assert (model.predict(features) == label).all()
+    assert np.allclose(model.predict_proba(features), model.classes_ == label, atol=1e-30)
+    assert np.isfinite(model.predict_log_proba(features)).all()
+
+
+def test_one_class_with_weight_and_no_intercept_is_the_penalised_minimum():
+    weights = LABELS[2] == "yes"
+    model = SANClassifier(0.1, fit_intercept=False).fit(X, LABELS[2], weights)
+    rows, w = X[weights], model.coef_[0]
+    np.testing.assert_allclose(1 / (1 + np.exp(rows @ w)) @ rows / len(rows), 0.1 * w, atol=1e-8)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_class_that_had_no_weight_gives_no_warm_start(classes):
+    y, first = LABELS[classes], LABELS[classes] == LABELS[classes][0]
+    model = SANClassifier(warm_start=True, random_state=0).fit(X, y, first)
+    weights = np.where(first, 1, 1e-4)
+    cold = SANClassifier(random_state=0).fit(X, y, weights)
+    assert_same_model(model.fit(X, y, weights), cold, atol=0)
+
+
+def test_bagging_with_a_rare_class():
+    y = np.arange(200) < 2
+    bag = BaggingClassifier(SANClassifier(), n_estimators=20, random_state=1).fit(X[:200], y)
+    expected = np.zeros(len(X))
+    drawn = [np.bincount(rows, minlength=200) for rows in bag.estimators_samples_]
+    assert any(not counts[y].any() for counts in drawn)
+    for counts in (counts for counts in drawn if counts[y].any()):
+        peer = linear_model.LogisticRegression(**EXACT).fit(X[:200], y, counts)
+        expected += peer.predict_proba(X)[:, 1] / 20
+    np.testing.assert_allclose(bag.predict_proba(X)[:, 1], expected, atol=1e-6)
 
 
 def test_log_probabilities_stay_finite():
@@ -263,7 +305,9 @@ def test_large_data_is_not_copied():
         (SANRegressor(), REAL, WEIGHTS[1:], r"sample_weight has shape \(202,\)"),
         (SANClassifier(class_weight="auto"), LABELS[2], None, "class_weight is 'auto'"),
         (SANClassifier(class_weight={"no": -1}), LABELS[2], None, r"class_weight\['no'\] is -1"),
-        (SANClassifier(class_weight={"no": 0}), LABELS[2], None, "only one class, 'yes'"),
+        (SANClassifier(), np.full(len(X), "yes"), None, "only one class, 'yes'"),
+        (SANClassifier(class_weight={"no": 0, "yes": 0}), LABELS[2], None, "no class with a"),
+        (SANClassifier(-1, class_weight={"no": 0}), LABELS[2], None, "alpha is -1"),
     ],
 )
 def test_bad_input_is_named(model, y, weights, message):

@@ -54,20 +54,18 @@ class _LinearModel(BaseEstimator):
         wanted = _flag("warm_start", self.warm_start)
         return wanted and hasattr(self, "coef_") and self.coef_.shape[-1] == X.shape[1]
 
-    def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray, start: Any, **loss: Any) -> Fit:
+    def _checked_options(self, weights: np.ndarray) -> dict[str, Any]:
         alpha = 1 / weights.sum() if self.alpha is None else _non_negative("alpha", self.alpha)
-        fit = fit_glm(
-            X,
-            y,
-            weights,
-            alpha=alpha,
-            intercept=_flag("fit_intercept", self.fit_intercept),
-            start=start,
-            seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
-            tol=None if self.tol is None else _non_negative("tol", self.tol),
-            max_epochs=min(_checks.count("max_iter", self.max_iter, 0), 2**31 - 2),
-            **loss,
-        )
+        return {
+            "alpha": alpha,
+            "intercept": _flag("fit_intercept", self.fit_intercept),
+            "seed": int(check_random_state(self.random_state).randint(2**31 - 1)),
+            "tol": None if self.tol is None else _non_negative("tol", self.tol),
+            "max_epochs": min(_checks.count("max_iter", self.max_iter, 0), 2**31 - 2),
+        }
+
+    def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray, start: Any, **loss: Any) -> Fit:
+        fit = fit_glm(X, y, weights, start=start, **self._checked_options(weights), **loss)
         if fit.status == Status.INVALID_INPUT:
             raise ValueError(f"The loss or its gradient overflows {X.dtype}; scale X and y down.")
         if fit.status != Status.CONVERGED:
@@ -147,29 +145,43 @@ class SANClassifier(ClassifierMixin, _LinearModel):
         weights = _sample_weights(sample_weight, len(y))
         weights = weights * self._class_weights(classes, y, np.bincount(codes, weights))[codes]
         has_weight = np.bincount(codes, weights) > 0
-        present = classes[has_weight].tolist()
-        if len(present) < 2:
-            found = f"only one class, {present[0]!r}," if present else "no class"
-            raise ValueError(f"y has {found} with a weight above zero; at least two are needed.")
+        if len(classes) < 2:
+            raise ValueError(f"y has only one class, {classes.item()!r}; at least two are needed.")
+        if not has_weight.any():
+            raise ValueError("y has no class with a weight above zero; check class_weight.")
 
-        is_warm = self._can_start_warm(X) and np.array_equal(classes, self.classes_)
-        if len(classes) == 2:
+        # A class of no weight has an intercept of −∞, which no solver reaches: it is left out.
+        kept = has_weight if self.fit_intercept else np.ones_like(has_weight)
+        is_warm = self._can_start_warm(X) and self._is_start_for(classes, kept)
+        if kept.sum() == 1:
+            self._checked_options(weights)
+            logits = np.where(kept, 0, _absent_intercept(X.dtype))
+            self.intercept_ = np.diff(logits) if len(classes) == 2 else logits
+            self.coef_, epochs = np.zeros((len(self.intercept_), X.shape[1]), X.dtype), 0
+        elif len(classes) == 2:
             start = (self.coef_[0], self.intercept_) if is_warm else None
             fit = self._solve(X, codes, weights, start, loss=for_classes(2))
             self.coef_, self.intercept_ = fit.coef[None], fit.intercept[None]
+            epochs = fit.epochs
         else:
-            # A class of no weight has an intercept of −∞, which no solver reaches: it is left out.
-            kept = has_weight if self.fit_intercept else np.ones_like(has_weight)
             codes, k = np.maximum(np.cumsum(kept) - 1, 0)[codes], int(kept.sum())
             start = (self.coef_[kept].T, self.intercept_[kept]) if is_warm else None
             fit = self._solve(X, codes, weights, start, loss=for_classes(3), num_classes=k)
             self.coef_ = np.zeros((len(classes), X.shape[1]), X.dtype)
-            self.intercept_ = np.full(len(classes), np.log(np.finfo(X.dtype).tiny), X.dtype)
+            self.intercept_ = np.full(len(classes), _absent_intercept(X.dtype), X.dtype)
             # A shift of all classes alike changes no probability. scikit-learn's is zero.
             self.coef_[kept] = fit.coef.T - fit.coef.mean(axis=1)
             self.intercept_[kept] = fit.intercept - fit.intercept.mean()
-        self.classes_, self.n_iter_ = classes, np.array([fit.epochs], np.int32)
+            epochs = fit.epochs
+        self.classes_, self.n_iter_ = classes, np.array([epochs], np.int32)
         return self
+
+    def _is_start_for(self, classes: np.ndarray, kept: np.ndarray) -> bool:
+        """Whether the last fit had these classes, and left out none of those now kept."""
+        if not np.array_equal(classes, self.classes_):
+            return False
+        intercepts = -abs(self.intercept_) if len(classes) == 2 else self.intercept_[kept]
+        return _absent_intercept(intercepts.dtype) not in intercepts
 
     def _class_weights(self, classes: np.ndarray, y: np.ndarray, totals: np.ndarray) -> np.ndarray:
         given = self.class_weight
@@ -277,6 +289,11 @@ class SANRegressor(RegressorMixin, _LinearModel):
         """The expected target of each row, (n,): for counts, the exponential of its margin."""
         margins = self._margins(X)
         return LOSSES[self._fitted_loss].mean(margins)
+
+
+def _absent_intercept(dtype: Any) -> np.floating:
+    """Stands for −∞, and keeps margins and log probabilities finite."""
+    return np.log(np.finfo(dtype).tiny)
 
 
 def _flag(name: str, value: Any) -> bool:
