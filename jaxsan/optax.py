@@ -87,6 +87,9 @@ def san(
     _checks.option("linear_solver", linear_solver, LINEAR_SOLVERS)
 
     def init(params: PyTree) -> SANOptState:
+        if _is_placeholder(params):
+            zero = jnp.zeros((), jnp.int32)
+            return SANOptState(table.Table(params, zero, params), params, params, zero, zero, zero)
         if n is None:
             raise TypeError(
                 "num_examples is traced, and init needs it for the shape of the table. Pass a "
@@ -103,7 +106,10 @@ def san(
         _check_shapes(updates, state, params, n)
         index = _check_index(index, state.table.num_rows)
         fun = _objective(value_fn, params, extra_args)
-        step, new = _step(fun, updates, state, _widened(params), index, step_size, linear_solver)
+        point = _widened(params)
+        # Leaves of several precisions share one Newton system, which is solved in the widest.
+        with jax.numpy_dtype_promotion("standard"):
+            step, new = _step(fun, updates, state, point, index, step_size, linear_solver)
         if not _checks.is_traced(new.status) and new.status != state.status:
             warnings.warn(Status(int(new.status)).message, ConvergenceWarning, stacklevel=2)
         return _cast_like(step, params), new
@@ -178,6 +184,11 @@ def _objective(
                     "Under optax.masked or optax.partition, value_fn gets a MaskedNode in place "
                     "of each parameter that san does not train. Pass those in another keyword."
                 )
+            elif isinstance(params, jax.Array) and params.ndim == 1:
+                error.add_note(
+                    "value_fn got the parameters as one vector. If optax.flatten made it, have "
+                    "value_fn rebuild the tree with jax.flatten_util.ravel_pytree(params)[1]."
+                )
             raise
         if getattr(value, "shape", None) != ():
             found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
@@ -198,6 +209,11 @@ def _keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> d
 
 def _is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
+
+
+def _is_placeholder(params: PyTree) -> bool:
+    """What `optax.tree_map_params` passes to `init`, to see where it lands. It is not public."""
+    return type(params).__name__ == "_ParamsPlaceholder"
 
 
 def _widened(params: PyTree) -> PyTree:

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
+from jax.flatten_util import ravel_pytree
 from scipy.special import expit
 
 import jaxsan
@@ -356,3 +357,72 @@ def test_masks_hide_the_other_parameters_from_value_fn(optimizer):
     assert "another keyword" in caught.value.__notes__[0]
     step, _ = optimizer.update(*arguments, index=3, value_fn=part, body=params["body"])
     assert_close(step["head"], np.full(D, -1 / (1 + 3 * 2)), 1e-14)
+
+
+TREE = {"a": np.zeros(D - 1), "b": np.zeros(())}
+
+
+def loss_of_tree(params, index):
+    return loss(jnp.append(params["a"].astype(float), params["b"].astype(float)), index)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [san(N), optax.chain(optax.inject_hyperparams(san, "num_examples")(N), optax.scale(0.5))],
+    ids=["alone", "nested"],
+)
+def test_tree_map_params_reaches_every_copy_of_the_parameters(optimizer):
+    _, state = runner(optimizer, loss_of_tree, TREE)(IID[:17])
+    mapped = optax.tree_map_params(optimizer, jnp.multiply, state, {"a": 2.0, "b": 0.0})
+    for name in ("rows", "pending", "table_mean", "shift"):
+        old, new = optax.tree.get(state, name), optax.tree.get(mapped, name)
+        assert old["b"].any() and not new["b"].any()
+        assert_close(new["a"], 2 * old["a"], 0)
+    assert optax.tree.get(mapped, "since_averaging") == 17 - N
+    assert optax.tree.get(mapped, "pending_index") == IID[16]
+
+
+def test_flatten_gives_value_fn_one_vector():
+    optimizer, unravel = optax.flatten(san(N)), ravel_pytree(TREE)[1]
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def step(value_fn, params, state, j):
+        grads = jax.grad(loss_of_tree)(params, j)
+        updates, state = optimizer.update(grads, state, params, index=j, value_fn=value_fn)
+        return optax.apply_updates(params, updates), state
+
+    def flat_loss(flat, index):
+        return loss_of_tree(unravel(flat), index)
+
+    carry = TREE, optimizer.init(TREE)
+    with pytest.raises((TypeError, IndexError), match=r"optax\.flatten.*ravel_pytree"):
+        step(loss_of_tree, *carry, 0)
+    for j in IID[:20]:
+        carry = step(flat_loss, *carry, j)
+    assert_close(ravel_pytree(carry[0])[0], transcription(IID[:20], 1.0)[0], 1e-12)
+
+
+@pytest.mark.parametrize("linear_solver", ["hessian", "cg"])
+@pytest.mark.parametrize(
+    "mode", ["jit", *(pytest.param(x, marks=pytest.mark.slow) for x in ("eager", "vmap"))]
+)
+@pytest.mark.parametrize(
+    "dtypes",
+    [("float64", "bfloat16"), pytest.param(("float32", "float32"), marks=pytest.mark.slow)],
+)
+def test_it_runs_under_the_strict_modes_of_jax(linear_solver, mode, dtypes):
+    start = {"a": jnp.zeros(D - 1, dtypes[0]), "b": jnp.zeros((), dtypes[1])}
+
+    def run(size):
+        optimizer = san(N, size, linear_solver)
+        return stepper(optimizer, loss_of_tree)((start, optimizer.init(start)), IID[0])
+
+    with (
+        jax.debug_nans(True),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        wrapped = {"jit": jax.jit(run), "eager": run, "vmap": jax.vmap(run)}[mode]
+        params, state = wrapped(np.full((1,) * (mode == "vmap"), 0.5))
+    assert state.status == Status.RUNNING
+    assert_close(ravel_pytree(params)[0], transcription(IID[:1], 0.5)[0], 1e-3)
