@@ -122,6 +122,28 @@ def test_a_newer_version_is_named(path):
         read_model(path)
 
 
+@pytest.mark.parametrize(
+    ("header", "cause"),
+    [
+        ('{"version": 1,}', "not a JSON object .*line 1"),
+        ('{"version": 1}', "has no loss"),
+        ('{"version": "1"}', 'value for version, "1"'),
+        ('{"version": NaN}', "value for version, NaN"),
+        ('{"version": Infinity}', "value for version, Infinity"),
+    ],
+)
+def test_a_fault_in_the_header_is_named(path, header, cause):
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("jaxsan-model.json", header)
+    with pytest.raises(ValueError, match=f"jaxsan-model.json .*{cause}"):
+        read_model(path)
+
+
+def test_whole_numbers_may_have_a_point(path):
+    rewrite(path, {"version": 1.0, "width": 6.0, "index_base": 0.0})
+    np.testing.assert_equal(tuple(read_model(path)), tuple(MODEL))
+
+
 def test_an_unknown_loss_is_named(path):
     rewrite(path, {"loss": "hinge"})
     with pytest.raises(ValueError, match=r"the loss 'hinge'.*only .*logistic.*upgrade jaxsan"):

@@ -36,6 +36,10 @@ _DAMAGE = (
 )
 
 
+class _HeaderError(Exception):
+    """The archive is whole and its header is at fault, as after an edit."""
+
+
 class Model(NamedTuple):
     """A fitted linear model, with what it takes to read more data as its training file was read.
 
@@ -105,24 +109,52 @@ def read_model(path: Path) -> Model:
         raise ValueError(foreign)
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            header = json.loads(archive.read(_HEADER))
-            if header["version"] > VERSION:
-                unknown = (
-                    f"format version {header['version']}, and this jaxsan reads up to "
-                    f"version {VERSION}"
-                )
-            elif isinstance(loss := header["loss"], str) and loss not in LOSSES:
+            header = _parse_header(archive.read(_HEADER))
+            if (version := _whole_number(header, "version", 1, np.inf)) > VERSION:
+                unknown = f"format version {version}, and this jaxsan reads up to version {VERSION}"
+            elif (loss := _field(header, "loss", str)) not in LOSSES:
                 unknown = (
                     f"the loss {loss[:40]!r}, and this version of jaxsan knows only "
                     + ", ".join(LOSSES)
                 )
             else:
                 return _version_1(header, archive)
+    except _HeaderError as error:
+        raise ValueError(
+            f"{path}: the model file is damaged: {_HEADER} {error}; correct it, or fit again."
+        ) from error
     except _DAMAGE as error:
         raise ValueError(
             f"{path}: the model file is damaged or cut off; copy it again, or fit again."
         ) from error
     raise ValueError(f"{path}: the model has {unknown}; upgrade jaxsan.")
+
+
+def _parse_header(content: bytes) -> dict[str, Any]:
+    try:
+        return dict(json.loads(content))
+    except (TypeError, ValueError) as error:
+        raise _HeaderError(f"is not a JSON object ({error})") from error
+
+
+def _field(header: dict[str, Any], name: str, kind: Any = object) -> Any:
+    if name not in header:
+        raise _HeaderError(f"has no {name}")
+    if not isinstance(header[name], kind):
+        raise _invalid(header, name)
+    return header[name]
+
+
+def _whole_number(header: dict[str, Any], name: str, lowest: int, highest: float) -> int:
+    """Some JSON writers spell 4 as 4.0."""
+    value = _field(header, name, int | float)
+    if not lowest <= value <= highest or value % 1:
+        raise _invalid(header, name)
+    return int(value)
+
+
+def _invalid(header: dict[str, Any], name: str) -> _HeaderError:
+    return _HeaderError(f"has an invalid value for {name}, {json.dumps(header[name])[:40]}")
 
 
 def _version_1(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
@@ -133,15 +165,19 @@ def _version_1(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
         )
         for name, dtype in _ARRAYS.items()
     )
-    loss, width, index_base = header["loss"], header["width"], header["index_base"]
-    labels = np.array(header["labels"], np.float64) if LOSSES[loss].max_classes else None
+    loss, labels = header["loss"], None
+    width = _whole_number(header, "width", 1, MAX_INDEX + 1)
+    index_base = _whole_number(header, "index_base", 0, 1)
+    if LOSSES[loss].max_classes:
+        try:
+            labels = np.array(_field(header, "labels", list), np.float64)
+        except (TypeError, ValueError):
+            raise _invalid(header, "labels") from None
+        if not _are_classes(labels, loss):
+            raise _invalid(header, "labels")
     classes = labels.shape if labels is not None and LOSSES[loss].margin_shape else ()
     if not (
-        header["version"] == 1
-        and (labels is None or _are_classes(labels, loss))
-        and 1 <= width <= MAX_INDEX + 1
-        and index_base in (0, 1)
-        and (stored.shape, intercept.shape) == ((len(columns), *classes), classes)
+        (stored.shape, intercept.shape) == ((len(columns), *classes), classes)
         and np.all(np.diff(columns, prepend=-1, append=width) > 0)
         and np.isfinite(stored).all()
         and np.isfinite(intercept).all()
@@ -149,8 +185,8 @@ def _version_1(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
         raise ValueError("The parts of the model disagree.")
     coefficients = np.zeros((width, *classes))
     coefficients[columns] = stored
-    status, training = str(header["status"]), header["training"]
-    return Model(loss, labels, int(index_base), coefficients, intercept, status, training)
+    status, training = str(_field(header, "status")), _field(header, "training")
+    return Model(loss, labels, index_base, coefficients, intercept, status, training)
 
 
 def _are_classes(labels: np.ndarray, loss: str) -> bool:
