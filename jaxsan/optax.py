@@ -19,6 +19,10 @@ from jaxsan._trees import PyTree
 
 __all__ = ["SANOptState", "san"]
 
+# How many times the usual size of f_j counts as blown up. Rows that are a little too long make a
+# run overshoot for a while and then settle.
+_BLOW_UP = 20
+
 
 class SANOptState(NamedTuple):
     """The state of `jaxsan.optax.san`. It stores α_i as table_i − shift.
@@ -29,7 +33,8 @@ class SANOptState(NamedTuple):
         shift: What is subtracted from every entry to give α_i.
         since_averaging: The steps taken since the last averaging.
         skipped: How many steps failed, and so changed nothing.
-        status: `Status.RUNNING`, or why the first of those failed, as an int32.
+        status: `Status.RUNNING`, or the first fault, as an int32: why a step failed, or
+            `Status.DIVERGED` if the run is blowing up.
     """
 
     table: table.Table
@@ -54,8 +59,9 @@ def san(
     and the update is γ d. It carries its sign: add it with `optax.apply_updates`. Every n-th
     step also averages, α_i ← α_i − γ·mean(α) for all i.
 
-    A step that fails gives a zero update, and sets `status` and `skipped` in the state. Outside
-    `jit`, the first failure also warns.
+    A step that fails gives a zero update, and sets `status` and `skipped` in the state. A run
+    that is blowing up, as on unscaled columns, sets `status` to `DIVERGED` and keeps stepping.
+    Outside `jit`, the first fault also warns.
 
     Args:
         num_examples: n, the number of indices. An index stands for one example or one fixed
@@ -152,6 +158,12 @@ def _step(
     outcome = flag(outcome, ~_trees.all_finite(direction), Status.DIVERGED)
     taken = outcome == Status.RUNNING
     step = select(taken, _trees.scale(step_size, direction), _trees.zeros_like(direction))
+    # Each step was subtracted from one entry, so the table's sum leads back to the start.
+    start = _trees.add_scaled(params, n, state.table_mean)
+    # (I + ∇²f_j) step = γ residual gives the curvature along the step with no further product.
+    stiffness = step_size * _trees.vdot(step, residual)
+    blown = _is_blowing_up(fun, *jax.lax.stop_gradient((params, start, step, stiffness)))
+    outcome = flag(outcome, blown, Status.DIVERGED)
     entries, mean = entries.add_to_pending(state.table_mean, -1, step)
 
     # The paper averages at random, once in n row steps on average. A count needs no key.
@@ -163,8 +175,48 @@ def _step(
         shift=select(steps == n, averaged, state.shift),
         since_averaging=steps % n,
         skipped=jnp.where(taken, state.skipped, optax.safe_increment(state.skipped)),
-        status=flag(state.status, ~taken, outcome),
+        status=flag(state.status, outcome != Status.RUNNING, outcome),
     )
+
+
+@jax.debug_nans(False)  # The probes may leave the domain of f_j. A NaN there raises no alarm.
+def _is_blowing_up(
+    fun: Callable[[PyTree], jax.Array],
+    params: PyTree,
+    start: PyTree,
+    step: PyTree,
+    stiffness: jax.Array,
+) -> jax.Array:
+    """Whether the step overshoots by far, from a point that is already far worse than the start.
+
+    The state has no room for a history, so one step must show it. A large f_j alone does not: the
+    start may be far, or the row an outlier. `stiffness` is stepᵀ(I + ∇²f_j) step.
+    """
+
+    def along_step(point: PyTree) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(fun, (point,), (step,))
+
+    value, slope = along_step(params)
+    next_value, next_slope = along_step(_trees.add_scaled(params, 1, step))
+    # What Newton's quadratic model of f_j missed, beyond rounding.
+    excess = next_value - value - slope - (stiffness - _trees.vdot(step, step)) / 2
+    excess -= 4 * jnp.finfo(value.dtype).eps * abs(value)
+
+    def is_far_worse() -> jax.Array:
+        (at_zero, _), (_, curvature) = jax.jvp(along_step, (_trees.zeros_like(params),), (step,))
+        # f_j(0) may vanish by chance. The height over which f_j bends to these slopes does not.
+        steepest = jnp.maximum(abs(slope), abs(next_slope))
+        bend = steepest * (steepest / abs(curvature))
+        # A row that zero already fits, such as a target of 0, says little about the others' size.
+        usual = jnp.where(abs(at_zero) < bend / 100, 1000 * bend, abs(at_zero) + bend)
+        at_start = fun(start)
+        is_huge = jnp.minimum(excess, value - at_zero) > _BLOW_UP * usual
+        return is_huge & (value - at_start > abs(at_start))
+
+    overshoots = excess > stiffness / 2  # More than all that the model promised to gain.
+    if _checks.is_traced(overshoots):
+        return jax.lax.cond(overshoots, is_far_worse, lambda: jnp.zeros((), bool))
+    return is_far_worse() if overshoots else overshoots  # An eager cond compiles at every call.
 
 
 def _objective(

@@ -1,9 +1,11 @@
 """The optax adapter, against a NumPy transcription and SciPy's optimum."""
 
 import functools
+import itertools
 import pickle
 
 import chex
+import datasets as real_data
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ from scipy.special import expit
 
 import jaxsan
 from jaxsan import Status
+from jaxsan._io.libsvm import read_libsvm
 from jaxsan.optax import san
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -426,3 +429,96 @@ def test_it_runs_under_the_strict_modes_of_jax(linear_solver, mode, dtypes):
         params, state = wrapped(np.full((1,) * (mode == "vmap"), 0.5))
     assert state.status == Status.RUNNING
     assert_close(ravel_pytree(params)[0], transcription(IID[:1], 0.5)[0], 1e-3)
+
+
+def logistic(margins, y):
+    return jnp.logaddexp(0, -y * margins)
+
+
+def robust(margins, y):
+    return jnp.sqrt(1 + (margins - y) ** 2) - 1
+
+
+def squared(margins, y):
+    return (margins - y) ** 2 / 2
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def train(row_loss, batch, X, y, start, factor, step_size, seed):
+    """The state after 20 epochs, and the final objective over the first."""
+    n = len(y) // batch
+    X, y = X[: n * batch].reshape(n, batch, -1), y[: n * batch].reshape(n, batch)
+
+    def fun(w, index):
+        return factor * (row_loss(X[index] @ w, y[index]).mean() + w @ w / (2 * y.size))
+
+    keys = jax.random.split(jax.random.key(seed), 20)
+    indices = jax.vmap(lambda key: jax.random.permutation(key, n))(keys).ravel()
+    w, state = runner(san(n, step_size), fun, start)(indices)
+    return state, fun(w, slice(None)) / fun(start, slice(None))
+
+
+FEATURES = RNG.normal(size=(256, 5)) / np.sqrt(5)
+NOISY = FEATURES.sum(axis=1) + RNG.normal(size=256)
+UNSCALED = FEATURES * [1, 10, 3000, 100, 1] + [0, 30, 1000, 0, 0]
+
+
+@pytest.mark.parametrize(("row_loss", "y"), [(logistic, np.sign(NOISY)), (robust, NOISY)])
+def test_a_run_that_blows_up_is_reported_and_keeps_stepping(row_loss, y):
+    for seed in range(3):
+        state, growth = train(row_loss, 4, UNSCALED, y, np.zeros(5), 1.0, 1.0, seed)
+        assert growth > 100 and (state.status, state.skipped) == (Status.DIVERGED, 0)
+    assert "scaling" in Status.DIVERGED.message
+
+
+@pytest.mark.parametrize(
+    ("row_loss", "y", "factors"),
+    [
+        (logistic, np.sign(NOISY), [1e-9, 1.0, 5.0]),
+        (robust, NOISY * (np.arange(256) // 4 % 2), [1e-9, 1.0, 3.0]),
+        pytest.param(squared, 1e6 * NOISY, [1e-9, 1.0, 1e9], marks=pytest.mark.slow),
+    ],
+)
+def test_healthy_runs_raise_no_alarm(row_loss, y, factors):
+    for seed, far in enumerate([0, 1, 100, 1e6]):
+        for factor, step_size in itertools.product(factors, [0.01, 1.0]):
+            start = far * FEATURES[seed]
+            state, growth = train(row_loss, 4, FEATURES, y, start, factor, step_size, seed)
+            assert growth < 3 and state.status == Status.RUNNING
+
+
+@pytest.mark.slow
+@pytest.mark.float32
+@pytest.mark.parametrize("batch", [8, 32])
+@pytest.mark.parametrize("name", ["australian", "german.numer"])
+def test_raw_data_is_reported_and_scaled_data_is_not(name, batch):
+    X, y, _ = read_libsvm(real_data.path(name))
+    X, y = X.toarray(), np.where(y > y.min(), 1.0, -1.0)
+    start = np.zeros(X.shape[1])
+    for seed in range(5):
+        state, growth = train(logistic, batch, X, y, start, 1.0, 1.0, seed)
+        assert (state.status == Status.DIVERGED) == (growth > 10)
+        state, growth = train(logistic, batch, (X - X.mean(0)) / X.std(0), y, start, 1.0, 1.0, seed)
+        assert growth < 1 and state.status == Status.RUNNING
+
+
+@pytest.mark.slow
+def test_an_eager_blow_up_warns_and_the_step_is_the_papers():
+    def kink(w):
+        return jnp.logaddexp(1000 * w, -1000 * w).sum()
+
+    state = san(1).init(np.ones(1))._replace(table_mean=-jnp.ones(1))
+    with pytest.warns(jaxsan.ConvergenceWarning, match="scaling"):
+        step, state = san(1).update(np.full(1, 1e3), state, np.ones(1), index=0, value_fn=kink)
+    assert_close(step, [-1000])
+
+
+@pytest.mark.slow
+def test_outlying_rows_with_a_target_of_zero_raise_no_alarm():
+    X, y, _ = read_libsvm(real_data.path("cpusmall"))
+    X, y = X.toarray()[:1000], y[:1000]
+    for features, status in [(X, Status.DIVERGED), ((X - X.mean(0)) / X.std(0), Status.RUNNING)]:
+        features = np.c_[features, np.ones(len(y))]
+        for seed in range(3):
+            state, growth = train(robust, 1, features, y, np.zeros(13), 1.0, 1.0, seed)
+            assert state.status == status and (growth > 1) == (status == Status.DIVERGED)
