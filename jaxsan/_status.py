@@ -50,10 +50,11 @@ _MESSAGES = {
         "adaptive_san."
     ),
     Status.DIVERGED: (
-        "The run diverged: the objective or its gradient became NaN or infinite. With "
-        "adaptive_san, make your own function return inf, not NaN, outside its domain: such a "
-        "step is then undone. With the paper's methods, check that the loss is finite everywhere, "
-        "fix the scaling of the columns, lower step_size, or switch to adaptive_san."
+        "The run diverged: the objective or its gradient became NaN or infinite, or is "
+        "blowing up. With adaptive_san, make your own function return inf, not NaN, outside its "
+        "domain: such a step is then undone. With the paper's methods and jaxsan.optax.san, fix "
+        "the scaling of the columns, check that the loss is finite everywhere, lower step_size, "
+        "or switch to adaptive_san."
     ),
     Status.PRECISION_LIMIT: (
         "The gradient is down to rounding error, so the tolerance, or the minimum itself, is out "
