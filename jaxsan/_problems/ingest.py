@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks
+from jaxsan._problems import jax_sparse
 from jaxsan._problems.matrices import Dense, Matrix, Sparse
 
 _INDEX_LIMIT = 2**31 - 2**20  # int32, with room for padding.
@@ -22,7 +23,8 @@ def as_matrix(X: Any, intercept: bool) -> Matrix:
     """X, with a last column of ones if there is an intercept."""
     scipy_sparse = sys.modules.get("scipy.sparse")  # If it is not imported, X is not sparse.
     is_sparse = scipy_sparse is not None and scipy_sparse.issparse(X)
-    array = X if is_sparse else _checks.real_array("X", X)
+    is_jax_sparse = jax_sparse.is_jax_sparse(X)
+    array = X if is_sparse or is_jax_sparse else _checks.real_array("X", X)
     if array.ndim != 2:
         raise ValueError(f"X has shape {array.shape}; it must be (rows, features).")
     if 0 in array.shape:
@@ -30,6 +32,10 @@ def as_matrix(X: Any, intercept: bool) -> Matrix:
     if max(array.shape) > _INDEX_LIMIT:
         raise ValueError(f"X has shape {array.shape}; neither side may exceed {_INDEX_LIMIT:,}.")
     dtype = _working_dtype(array.dtype)
+    if is_jax_sparse:
+        if _checks.is_traced(X):
+            return jax_sparse.traced_matrix(X, dtype, intercept)
+        return _sparse(jax_sparse.to_scipy(X, dtype), dtype, intercept)
     if is_sparse:
         return _sparse(X, dtype, intercept)
     if not (isinstance(X, jax.Array) or _checks.is_traced(array)):
