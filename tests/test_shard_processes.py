@@ -30,14 +30,40 @@ with pytest.raises(ValueError, match="differ in their penalty"):
     jaxsan.shard(jaxsan.glm(np.eye(2), [0, 1], penalty=jaxsan.l2(1.0 + process)), mesh)
 """
 
+OTHER_PROBLEMS = """
+import contextlib, runpy, sys, jax, jaxsan, numpy as np, scipy.sparse
+process, example = int(sys.argv[2]), runpy.run_path(sys.argv[1])
+jax.config.update("jax_enable_x64", True)
+example["connect_on_loopback"](process, 2, int(sys.argv[-1]), 30)
+mesh = jax.make_mesh((2, 2), ("hosts", "cores"))
+
+def rows(process):
+    X, y = example["own_rows"](process)
+    return X * (X > 1), 1.0 * y  # The processes differ widely in their numbers of entries.
+
+def term(w, row):
+    return (row[0] @ w - row[1]) ** 2 + w @ w / len(all_y)
+
+(X, y), (all_X, all_y) = rows(process), map(np.concatenate, zip(rows(0), rows(1)))
+expected = np.linalg.solve(all_X.T @ all_X + np.eye(5), all_X.T @ all_y)
+for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
+    with context():
+        sparse = jaxsan.glm(scipy.sparse.csr_array(X), y, loss="squared")
+        for problem in (sparse, jaxsan.finite_sum(term, (X, y))):
+            key, params = jax.random.key(1), jax.numpy.zeros(5)
+            solution = jaxsan.solve(jaxsan.shard(problem, mesh), None, key, params, tol=1e-9)
+            assert solution.converged
+            np.testing.assert_allclose(solution.params, expected, atol=1e-7)
+"""
+
 
 @contextlib.contextmanager
-def pair(folder, *prefix):
+def pair(folder, *prefix, devices=1):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    env |= {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "JAX_NUM_CPU_DEVICES": "1"}
+    env |= {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "JAX_NUM_CPU_DEVICES": str(devices)}
     children = []
 
     def kill():
@@ -68,9 +94,11 @@ def listening(children):
 
 
 @pytest.mark.skipif(not shutil.which("ss"), reason="needs ss to see what is listening")
-def test_a_killed_run_fails_and_restarts_to_the_optimum(tmp_path):
+@pytest.mark.parametrize("lost", [0, 1], ids=["coordinator", "worker"])
+def test_a_killed_run_fails_and_restarts_to_the_optimum(tmp_path, lost):
     pytest.importorskip("orbax.checkpoint")
-    with pair(tmp_path) as (survivor, victim):
+    with pair(tmp_path) as children:
+        victim, survivor = children[lost], children[1 - lost]
         assert any(line.startswith("saved round 2") for line in victim.stdout)
         hosts = listening([survivor, victim])
         victim.kill()
@@ -87,6 +115,11 @@ def test_a_killed_run_fails_and_restarts_to_the_optimum(tmp_path):
         w = np.array(json.loads(output.partition("converged")[2].splitlines()[0]))
         grad = (w - X.T @ (y * scipy.special.expit(-y * (X @ w)))) / len(y)
         assert np.linalg.norm(grad) <= 2e-8
+
+
+def test_sparse_rows_and_a_finite_sum_on_a_mesh_of_two_axes(tmp_path):
+    with pair(tmp_path, "-c", OTHER_PROBLEMS, devices=2) as children:
+        assert [child.wait() for child in children] == [0, 0]
 
 
 def test_mismatched_problems_are_refused(tmp_path):

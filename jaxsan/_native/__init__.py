@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsan import _placement
+
 
 @functools.cache
 def _library() -> ctypes.CDLL | str:
@@ -23,12 +25,15 @@ def _library() -> ctypes.CDLL | str:
         return f"the kernel did not load ({error})"
 
 
-def obstacle() -> str | None:
-    """Why the kernel cannot run here, or None if it can."""
-    device = jax.default_device.value
+def obstacle(data: Any = None) -> str | None:
+    """Why the kernel cannot run on the arrays of `data`, or None if it can."""
+    if place := _placement.home(data):
+        device, where = next(iter(place.device_set)), "the data is on"
+    else:  # JAX computes on its default device, wherever such arrays were made.
+        device, where = jax.default_device.value, "JAX's default device is"
     platform = getattr(device, "platform", device) or jax.default_backend()
     if platform != "cpu":
-        return f"the kernel runs on the CPU, and JAX's default device is a {platform.upper()}"
+        return f"the kernel runs on the CPU, and {where} a {platform.upper()}"
     library = _library()
     return library if isinstance(library, str) else None
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks
+from jaxsan import _checks, _placement
 from jaxsan._problems.custom import custom_loss
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.ingest import as_matrix
@@ -15,6 +15,7 @@ from jaxsan._problems.losses import LOSSES, Loss
 from jaxsan._problems.penalties import Penalty, l2
 
 
+@_placement.takes_data
 def glm(
     X: Any,
     y: Any,
@@ -32,7 +33,7 @@ def glm(
     It computes in float32 if X is float32 or JAX's x64 mode is off, and otherwise in float64.
 
     Args:
-        X: The rows a_i, (n, d): a NumPy or JAX array, or a SciPy sparse matrix.
+        X: The rows a_i, (n, d): a NumPy or JAX array, a SciPy sparse matrix, a BCOO or a BCSR.
         y: The targets, (n,).
         loss: φ: `"logistic"` (labels ±1, 0/1 or bool), `"squared"`, `"pseudo_huber"`,
             `"poisson"` (y ≥ 0), `"multinomial"` (labels 0..k−1), or a `custom_loss`.

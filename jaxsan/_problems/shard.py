@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsan import _checks, _trees
+from jaxsan import _checks, _placement, _trees
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._problems.finite_sum import FiniteSum
 from jaxsan._problems.glm import GLM
@@ -23,6 +23,7 @@ from jaxsan._trees import PyTree
 _MESSAGE_BYTES = 1024
 
 
+@_placement.takes_data
 def shard(problem: Problem, mesh: Mesh) -> Problem:
     """The same problem, with its rows spread over all the devices of `mesh`.
 

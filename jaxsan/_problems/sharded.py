@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsan import _placement
 from jaxsan._problems.base import Problem
 from jaxsan._problems.finite_sum import FiniteSum
 from jaxsan._problems.glm import GLM
@@ -33,6 +34,11 @@ class Sharded(Problem):
     @property
     def num_examples(self) -> int:
         return self.size
+
+    @property
+    def padded_size(self) -> int:
+        """The length of an array that has an entry for each row of each device."""
+        return self.mesh.size * self.part_shapes().num_examples
 
     def part_shapes(self) -> Problem:
         def shape(x: jax.Array, is_split: bool) -> jax.ShapeDtypeStruct:
@@ -71,9 +77,14 @@ class Sharded(Problem):
     def as_params(self, params: PyTree | None) -> PyTree:
         return self.parts.as_params(params)
 
+    @_placement.beside_problem
     def value(self, params: PyTree) -> jax.Array:
         params = self.as_params(params)
         return _mean_of_parts(self.as_now(params), "value", params)
+
+    @_placement.beside_problem
+    def grad(self, params: PyTree) -> PyTree:
+        return super().grad(params)
 
     def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
         problem = self.as_now(params)

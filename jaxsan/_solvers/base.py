@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _native, _trees
+from jaxsan import _checks, _native, _placement, _trees
 from jaxsan._backend import BACKENDS
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._solvers import sampling
@@ -59,9 +59,7 @@ class Solver(Node, Generic[S]):
             key: A JAX random key. None means `jax.random.key(0)`.
             params: The start. A GLM starts at zero by default; a `finite_sum` needs one.
         """
-        problem = self._bind(problem)
-        params = checked_start(problem, params)
-        return _init(self, problem.as_now(params), sampling.check_key(key), params)
+        return _checked_init(self._bind(problem), self, sampling.check_key(key), params)
 
     def update(self, problem: Problem, state: S, index: Any = None) -> S:
         """One iteration, on a drawn row or on row `index`. `index == n` is the averaging step.
@@ -72,20 +70,14 @@ class Solver(Node, Generic[S]):
         check_problem(problem)
         if problem.is_sharded:
             raise ValueError("update cannot run a sharded problem; use epoch, which is one round.")
-        self.check_state(problem, state)
-        if index is not None:
-            index = self._check_index(index, problem.num_examples)
-        return _warn_of_failure(state, _update(self, self._bind(problem), state, index))
+        return _warn_of_failure(state, _checked_update(self._bind(problem), self, state, index))
 
     def epoch(self, problem: Problem, state: S) -> S:
         """n iterations, as n calls of `update` would make them, on the tuned path.
 
         With a `batch_size` b they are ⌈n / b⌉ iterations, which visit n rows.
         """
-        problem = self._bind(problem)
-        self.check_state(problem, state)
-        problem = problem.as_now(jax.eval_shape(_params_of, state))
-        return _warn_of_failure(state, _epoch(self, problem, state))
+        return _warn_of_failure(state, _checked_epoch(self._bind(problem), self, state))
 
     def backend_for(self, problem: Problem) -> str:
         """Which path `epoch` takes on `problem`: `"native"` or `"xla"`."""
@@ -97,7 +89,7 @@ class Solver(Node, Generic[S]):
             )
         if self.backend == "xla":
             return "xla"
-        obstacle = self._native_obstacle(problem) or _native.obstacle()
+        obstacle = self._native_obstacle(problem) or _native.obstacle(problem)
         if obstacle and self.backend == "native":
             raise RuntimeError(f'backend="native" is unavailable: {obstacle}. Use backend="auto".')
         return "xla" if obstacle else "native"
@@ -158,8 +150,32 @@ def checked_start(problem: Problem, params: PyTree | None) -> PyTree | None:
     return None if params is None else problem.as_params(params)
 
 
+def params_shapes(state: State) -> PyTree:
+    return jax.eval_shape(_params_of, state)
+
+
 def _params_of(state: State) -> PyTree:
     return state.params
+
+
+@_placement.beside_problem
+def _checked_init(problem: Problem, solver: Solver[S], key: Any, params: PyTree | None) -> S:
+    params = checked_start(problem, params)
+    return _init(solver, problem.as_now(params), key, params)
+
+
+@_placement.beside_problem
+def _checked_update(problem: Problem, solver: Solver[S], state: S, index: Any) -> S:
+    solver.check_state(problem, state)
+    if index is not None:
+        index = solver._check_index(index, problem.num_examples)
+    return _update(solver, problem, state, index)
+
+
+@_placement.beside_problem
+def _checked_epoch(problem: Problem, solver: Solver[S], state: S) -> S:
+    solver.check_state(problem, state)
+    return _epoch(solver, problem.as_now(params_shapes(state)), state)
 
 
 def _flag_invalid(state: S, invalid: jax.Array) -> S:
@@ -224,6 +240,9 @@ def _check_state(solver: Solver, problem: Problem, state: Any) -> None:
 
 
 def _warn_of_failure(old: State, new: S) -> S:
-    if not _checks.is_traced(new.status) and (status := int(new.status)) != int(old.status):
+    if _checks.is_traced(new.status):
+        return new
+    status = int(np.asarray(new.status))  # Faster than `int` of a JAX array.
+    if status != Status.RUNNING and status != int(old.status):
         warnings.warn(Status(status).message, ConvergenceWarning, stacklevel=3)
     return new
