@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _trees
+from jaxsan import _checks, _placement, _trees
 from jaxsan._driver import implicit, loop
 from jaxsan._driver.progress import ProgressBar
 from jaxsan._driver.solution import History, Solution
@@ -87,6 +87,7 @@ def explain(solution: Solution, solver: Solver, problem: Problem) -> str:
     return f"{message} The columns at fault, counted from 0, include {list(solution.runaway)}."
 
 
+@_placement.beside_problem
 def solve_quietly(
     problem: Problem,
     solver: Solver,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks
+from jaxsan import _checks, _placement
 from jaxsan._problems import closures
 from jaxsan._problems.base import Problem
 from jaxsan._trees import PyTree, static
@@ -95,6 +95,7 @@ class FiniteSum(Problem):
         return jax.lax.scan(add_row, jax.tree.map(jnp.zeros_like, params), jnp.asarray(rows))[0]
 
 
+@_placement.takes_data
 def finite_sum(fun: Callable[[PyTree, PyTree], jax.Array], data: PyTree) -> FiniteSum:
     """The problem of minimising (1/n) Σ fun(params, data[i]).
 
