@@ -1,7 +1,8 @@
 """The boundary between the user's devices and meshes, and the library.
 
 With explicit mesh axes, an array's sharding is part of its type, and many operations must be told
-the sharding of their result. The library is written for automatic axes, so it changes over here.
+the sharding of their result. The library is written for automatic axes, so it changes over here. It
+is also written for the standard rules of promotion, whichever the user has chosen.
 """
 
 import contextlib
@@ -29,6 +30,15 @@ def home(tree: Any) -> Sharding | None:
     return next((x.sharding for x in jax.tree.leaves(tree) if _is_committed(x)), None)
 
 
+def with_standard_promotion(fun: F) -> F:
+    @functools.wraps(fun)
+    def run(*arguments: Any, **options: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return fun(*arguments, **options)
+
+    return cast(F, run)
+
+
 def takes_data(fun: F) -> F:
     """For a function that makes a problem: it sees no mesh, and no array split on explicit axes."""
 
@@ -39,7 +49,7 @@ def takes_data(fun: F) -> F:
             arguments, options = _map_if_any(_explicit_mesh, _gathered, (arguments, options))
             return fun(*arguments, **options)
 
-    return cast(F, run)
+    return cast(F, with_standard_promotion(run))
 
 
 def beside_problem(fun: F) -> F:
@@ -76,7 +86,7 @@ def beside_problem(fun: F) -> F:
         # Explicit axes do no harm while every device holds every array whole.
         return call(jax.tree.map(lambda x: _entered(x, context), inputs))
 
-    return cast(F, run)
+    return cast(F, with_standard_promotion(run))
 
 
 def _call_eagerly(call: Callable[[Any], Any], inputs: Any, explicit: AbstractMesh | None) -> Any:

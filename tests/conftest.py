@@ -47,6 +47,12 @@ def quick_compilation():
 
 
 @pytest.fixture
+def strict_promotion():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever JAX lowers a function for compilation."""
     events = []

@@ -27,7 +27,7 @@ from helpers import (
 import jaxsan
 from jaxsan import Status
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = pytest.mark.usefixtures("quick_compilation", "strict_promotion")
 
 SOLVERS = {
     "san": jaxsan.san(),

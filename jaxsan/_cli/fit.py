@@ -105,7 +105,9 @@ def run(arguments: argparse.Namespace) -> ExitCode:
             print_json(result)
         else:
             print_fields(_fields(result, model))
-    return conclude(solution.status, arguments.solver)
+    features = ", ".join(str(column + index_base) for column in solution.runaway)
+    details = f" The features at fault include {features}." if features else ""
+    return conclude(solution.status, arguments.solver, details)
 
 
 def _solver(arguments: argparse.Namespace) -> jaxsan.Solver:

@@ -168,7 +168,8 @@ def _run_options(solver: Any, max_epochs: int) -> None:
         "--tol",
         type=_non_negative(float),
         metavar="X",
-        help="stop at this norm of the full gradient (default: 1e-6)",
+        help="stop at this norm of the full gradient (default: 1e-6, and a test of the answer "
+        "that does not depend on units)",
     )
     solver.add_argument(
         "--max-epochs",

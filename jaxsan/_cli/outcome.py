@@ -10,7 +10,7 @@ _ADVICE = {
     ),
     Status.DIVERGED: "The numbers overflowed: scale the labels and features down.",
     Status.PRECISION_LIMIT: (
-        "The gradient is down to rounding error: raise --tol, or centre and scale the features."
+        "The gradient is down to rounding error: centre and scale the features, or raise --tol."
     ),
     Status.INVALID_INPUT: "The objective overflows at the start: scale the labels and features.",
 }
@@ -24,10 +24,10 @@ _PLAIN_SOLVER_ADVICE = _ADVICE | {
 }
 
 
-def conclude(status: Status, solver: str) -> ExitCode:
+def conclude(status: Status, solver: str, details: str = "") -> ExitCode:
     """Gives the exit code for a solve, and says what to try if it did not converge."""
     if status == Status.CONVERGED:
         return ExitCode.SUCCESS
     advice = _ADVICE if solver == "adaptive_san" else _PLAIN_SOLVER_ADVICE
-    print_remark("warning", f"not converged. {advice.get(status, status.message)}")
+    print_remark("warning", f"not converged. {advice.get(status, status.message)}{details}")
     return ExitCode.BAD_INPUT if status == Status.INVALID_INPUT else ExitCode.NOT_CONVERGED

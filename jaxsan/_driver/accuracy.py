@@ -18,6 +18,7 @@ from jaxsan._trees import PyTree
 
 # The error that is aimed at, as a share of the noise: on average over the rows, and on any one.
 _TYPICAL, _LARGEST = 1e-4, 1e-3
+_BOUNDED = 5e-4  # On average, for a bound, which overstates it.
 _ACCEPTABLE = 3e-3  # On any prediction, once the solver has stopped getting closer.
 
 
@@ -43,19 +44,20 @@ def bound(problem: GLM, params: jax.Array, grad: jax.Array) -> jax.Array:
     The Hessian is at least the penalty's, once the intercept is eliminated.
     """
     sweep, n = problem.sweep(params), problem.num_examples
-    slopes, curvature = problem.device_mean(
-        (jnp.mean(jnp.abs(sweep.slopes), axis=0), jnp.mean(sweep.curvatures))
+    slope, curvature = problem.device_mean(
+        (jnp.sum(jnp.abs(sweep.slopes)) / n, jnp.mean(sweep.curvatures))
     )
-    penalty, decrement, of_intercept = problem.penalty_curvature(params), 0 * curvature, 0.0
+    penalty, of_intercept = problem.penalty_curvature(params), jnp.zeros_like(slope)
     if problem.intercept:
+        exact = problem.weighted(problem.loss.curvature(sweep.margins, problem.targets))
+        steps = grad[-1] / problem.device_mean(jnp.mean(exact, axis=0))
+        of_intercept = jnp.max(jnp.abs(steps)) / (_TYPICAL * slope / curvature)
         means = problem.device_mean(problem.moments(sweep.curvatures / n)[0]) / curvature
-        decrement = slopes.size * jnp.sum(grad[-1] ** 2) / curvature
-        of_intercept = jnp.max(jnp.abs(grad[-1]) / (_LARGEST * slopes))  # type: ignore[assignment]
         grad, penalty = (grad - per_row(means, grad) * grad[-1:])[:-1], penalty[:-1]
     # Divided first, or the squares of a tiny gradient would underflow.
-    aim = _TYPICAL * jnp.sum(slopes) / jnp.sqrt(curvature)
+    aim = _BOUNDED * slope / jnp.sqrt(curvature)
     terms = jnp.where(penalty > 0, (grad / aim) ** 2 / penalty, jnp.inf)
-    ratio = jnp.maximum(jnp.sqrt(decrement / aim / aim + jnp.sum(terms)), of_intercept)
+    ratio = jnp.maximum(jnp.sqrt(jnp.sum(terms)), of_intercept)
     return jnp.where(ratio >= 0, ratio, jnp.inf)
 
 
@@ -84,9 +86,8 @@ def of_margins(
     step = centred(hessian.newton_step(times, centred(grad), preconditioner))
     moves, curvature = problem.multiply(step), mean(sweep.curvatures)
     shares = weights / (curvature * t[0].size)
-    deviations = jnp.abs(
-        centred(t) - problem.device_mean(jnp.mean(shares * centred(t), axis=0)) * t[0].size
-    )
+    centre = problem.device_mean(jnp.mean(weights * centred(t), axis=0, keepdims=True)) / curvature
+    deviations = jnp.abs(centred(t) - centre)
     slope, spread = mean(jnp.abs(sweep.slopes)), mean(shares * deviations)
     # An exact fit has no noise, so a little of the margins' own variation is added.
     units = slope / curvature + eps**0.2 * (spread + deviations)

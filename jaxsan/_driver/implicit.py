@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxsan import _checks, _trees
+from jaxsan import _checks, _placement, _trees
 from jaxsan._driver.loop import Run
 from jaxsan._driver.no_derivative import refused_tangent
 from jaxsan._problems import hessian
@@ -60,6 +60,7 @@ def _attach(objective: Any, steer: Any, run: Run, theta: list[Any], fixed: list[
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
+@_placement.with_standard_promotion
 def _attach_jvp(objective: Any, steer: Any, primals: Any, tangents: Any) -> tuple[Run, Run]:
     _, theta, fixed = primals
     run = _attach(objective, steer, *primals)  # Again, for derivatives of higher order.
@@ -94,5 +95,7 @@ def _solve_hessian(
 ) -> PyTree:
     point, unravel = ravel_pytree(params)
     _, times = jax.linearize(lambda w: ravel_pytree(grad(unravel(w)))[0], point)
-    solve = functools.partial(hessian.solve, preconditioner=preconditioner)
+    solve = _placement.with_standard_promotion(
+        functools.partial(hessian.solve, preconditioner=preconditioner)
+    )
     return unravel(lax.custom_linear_solve(times, ravel_pytree(rhs)[0], solve, symmetric=True))

@@ -46,9 +46,6 @@ def start(
         status = flag(code(Status.RUNNING), ~solver._is_valid(), Status.INVALID_INPUT)
         state = solver._resume(problem, state._replace(status=status))
     history = jnp.full((history_length, 2), jnp.inf, _trees.dtype(state.params))
-    if problem.backend == "xla":
-        # It keeps its values, but is now traced if the user's functions close over a tracer.
-        history += 0 * jnp.isnan(problem.probe(state.params)).astype(history.dtype)
     return Run(state, stopping.undecided(state.params, tol), jnp.int32(0), history)
 
 

@@ -17,7 +17,7 @@ from jaxsan._driver.solution import History, Solution
 from jaxsan._driver.stopping import DefaultTol
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.adaptive.solver import adaptive_san
-from jaxsan._solvers.base import Solver, State, checked_start
+from jaxsan._solvers.base import Solver, State, checked_start, params_shapes
 from jaxsan._solvers.sampling import check_key
 from jaxsan._status import ConvergenceWarning, Status
 from jaxsan._trees import PyTree
@@ -116,12 +116,12 @@ def solve_quietly(
     length = min(max_epochs + 1, history_limit)
     padded = max(1024, 1 << (length - 1).bit_length())  # Most budgets share one compilation.
     params = checked_start(problem, params)
-    problem = problem.as_now(params if state is None else jax.eval_shape(lambda s: s.params, state))
+    problem = problem.as_now(params if state is None else params_shapes(state))
     origin = (check_key(key), params, state, tol)
     options: dict[str, Any] = {"max_epochs": max_epochs}
 
     # Concrete arguments do not prove an eager call: they may be constants of a function under
-    # `jit`, and the user's functions may close over tracers. What `start` returns does.
+    # `jit`. What `start` returns does.
     traced = _checks.is_traced((solver, problem, origin))
     run = None if traced else loop.start(solver, problem, *origin, padded)
     if run is None or _checks.is_traced(run):

@@ -94,10 +94,6 @@ class Problem(Node):
             return seed
         return seed + jax.lax.axis_index(self.axes).astype(seed.dtype) * jnp.uint32(0x9E3779B9)
 
-    def probe(self, params: PyTree) -> jax.Array:
-        """A cheap scalar that depends on all that the user's functions close over."""
-        return self.row_value(params, jnp.int32(0))
-
     def newton_direction(
         self, params: PyTree, index: jax.Array, alpha: PyTree, ridge: float, linear_solver: str
     ) -> tuple[PyTree, jax.Array]:

@@ -261,9 +261,8 @@ class GLM(Problem):
         """By Sherman–Morrison with the ridge i, because Δw + i Δα = (H + iI)⁻¹ (α − ∇f_j(w))."""
         if linear_solver != "auto":
             return super().euclidean_moves(params, index, alpha, linear_solver)
-        with jax.numpy_dtype_promotion("standard"):
-            # H + iI is never singular, so the verdict on its curvature does not apply.
-            both, _ = self.newton_direction(params, index, alpha, 1j, linear_solver)
+        # H + iI is never singular, so the verdict on its curvature does not apply.
+        both, _ = self.newton_direction(params, index, alpha, 1j, linear_solver)
         return (both.real, both.imag), code(Status.RUNNING)
 
     def gradient_scale(self, params: jax.Array) -> jax.Array:

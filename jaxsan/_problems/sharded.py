@@ -96,9 +96,6 @@ class Sharded(Problem):
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
         raise NotImplementedError("The rows of a sharded problem cannot be addressed one by one.")
 
-    def probe(self, params: PyTree) -> jax.Array:
-        return _mean_of_parts(self, "probe", params)
-
     def native_obstacle(self, one_margin_method: str | None = None) -> str | None:
         if (platform := self.mesh.devices.flat[0].platform) != "cpu":
             return f"the kernel runs on the CPU, and the mesh is of {platform.upper()}s"

@@ -115,5 +115,5 @@ def adapted(damping: jax.Array, coefficient: jax.Array, failed: jax.Array) -> ja
     """Shorter row steps if the proposal was cut back, and longer ones if it was extended."""
     # A mild cut is left alone: it comes from noise that costs less than shorter steps would.
     excess = jnp.clip(coefficient, 1 / 64, 4) / jnp.clip(coefficient, 1 / 4, 1)
-    factor = jnp.where(failed, 10, lax.rsqrt(excess))
-    return jnp.clip(damping * factor, 1e-6, 1e12)
+    factor = jnp.where(failed, 1000, lax.rsqrt(excess))
+    return jnp.clip(damping * factor, 1e-6, 1e18)
