@@ -80,7 +80,7 @@ def conjugate_gradients(
         residual = s.residual - length * product
         error = residual @ residual
         direction = residual + (error / s.error) * s.direction
-        solution = jnp.where(curvature > 0, s.solution + length * s.direction, s.solution)
+        solution = s.solution + jnp.where(curvature <= 0, 0, length) * s.direction
         return _Search(solution, residual, direction, error, s.steps + 1, curvature <= 0)
 
     start = _Search(jnp.zeros_like(rhs), rhs, rhs, rhs @ rhs, jnp.int32(0), jnp.zeros((), bool))

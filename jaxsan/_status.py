@@ -43,11 +43,8 @@ _MESSAGES = {
     Status.CONVERGED: "The gradient norm reached the tolerance.",
     Status.RUNNING: "No step has failed.",
     Status.MAX_EPOCHS: (
-        "The budget of epochs was spent before the fit reached the tolerance. Raise "
-        "max_epochs or resume from solution.state. With adaptive_san on a glm whose columns are "
-        'correlated, metric="full" needs fewer epochs. The paper\'s methods are sensitive to '
-        "scaling: with those, scale the columns so that rows have norm near 1, or switch to "
-        "adaptive_san."
+        "The budget of epochs was spent before the fit reached the tolerance. Raise max_epochs or "
+        "resume from solution.state."
     ),
     Status.DIVERGED: (
         "The run diverged: the objective or its gradient became NaN or infinite, or is "

@@ -42,7 +42,7 @@ def test_the_back_end_follows_the_data(monkeypatch):
     placed, free = jaxsan.glm(jax.device_put(X, jax.devices("cpu")[0]), y), jaxsan.glm(X, y)
     gpu = type("Device", (), {"platform": "gpu"})()
     on_gpu = types.SimpleNamespace(committed=True, sharding=types.SimpleNamespace(device_set={gpu}))
-    assert "the data is on a GPU" in _native.obstacle([on_gpu])
+    assert "the data is on a GPU" in _native.device_obstacle([on_gpu])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert jaxsan.san().backend_for(placed) == "native"
     assert jaxsan.san().backend_for(free) == "xla"

@@ -68,9 +68,7 @@ def sweep(a, loss="logistic"):
     shapes = ((), a["mean"].shape, *[a["table"].shape[:1]] * 3)
     results = [jax.ShapeDtypeStruct(shape, a["params"].dtype) for shape in shapes]
     inputs = [a[name] for name in (*DATA, "params")]
-    return _native.call(
-        "sweep", inputs, results=results, loss=LOSS_IDS[loss], targets_are_margins=1
-    )[:3]
+    return _native.call("sweep", inputs, results=results, loss=LOSS_IDS[loss])[:3]
 
 
 compiled_steps = jax.jit(steps, static_argnames=("method", "loss"))
@@ -212,9 +210,7 @@ def test_wrong_shapes_and_dtypes_are_refused(kernel, sparse, name, change):
 
 @needs_kernel
 def test_missing_operands_are_refused():
-    call = functools.partial(
-        _native.call, results=[jax.ShapeDtypeStruct((), float)], loss=0, targets_are_margins=1
-    )
+    call = functools.partial(_native.call, results=[jax.ShapeDtypeStruct((), float)], loss=0)
     with pytest.raises(jax.errors.JaxRuntimeError, match="missing"):
         jax.block_until_ready(call("sweep", [X]))
 

@@ -136,10 +136,9 @@ def test_a_problem_with_no_minimum_says_so_and_names_the_columns(loss, X, y, col
     assert columns is None or solution.runaway == columns
 
 
-@pytest.mark.parametrize("tol", [None, 1e-6])
-def test_a_penalty_does_not_hold_an_intercept_with_no_events(tol):
+def test_a_penalty_does_not_hold_an_intercept_with_no_events():
     problem = free(NORMAL, np.zeros(ROWS), "poisson", strength=1.0)
-    assert failed_solve("no minimum", problem, tol=tol).status is Status.SEPARABLE
+    assert failed_solve("no minimum", problem).status is Status.SEPARABLE
 
 
 def test_a_far_outlier_or_a_weak_penalty_is_not_taken_for_separation():

@@ -17,6 +17,14 @@ _SATURATED = 0.05  # A slope below this share of the mean one may belong to a ro
 _ROUNDS = 6
 
 
+def intercept_escapes(problem: GLM) -> jax.Array:
+    """Whether all the rows pull an intercept one way, as when a class has none."""
+    zeros = jnp.zeros((problem.num_examples, *problem.loss.margin_shape), problem.dtype)
+    slopes = problem.weighted(problem.loss.slope(zeros, problem.targets))
+    up, down = (problem.device_max(jnp.any(x, axis=0)) for x in (slopes < 0, slopes > 0))
+    return problem.intercept & problem.falls_along(zeros + up - down)
+
+
 def runaway_columns(
     problem: GLM, params: jax.Array, preconditioner: hessian.Preconditioner
 ) -> jax.Array:

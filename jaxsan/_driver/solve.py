@@ -81,7 +81,9 @@ def solve(
 
 def explain(solution: Solution, solver: Solver, problem: Problem) -> str:
     """Why a run ended, and advice that suits its solver and problem."""
-    message = solver._advice(solution.status, problem.part_shapes()) or solution.status.message
+    message = solution.status.message
+    if solution.status == Status.MAX_EPOCHS:
+        return f"{message} {solver._if_slow(problem.part_shapes())}".rstrip()
     if not solution.runaway:
         return message
     return f"{message} The columns at fault, counted from 0, include {list(solution.runaway)}."

@@ -186,13 +186,15 @@ def examine(problem: Problem, old: Verdict, max_epochs: jax.Array) -> Verdict:
     """Decides by a Newton step, where that is due. It costs several epochs."""
     review, epochs = cast(Review, old.review), old.judged_epoch
     arguments = (old.params, review.gradient)
-    distance, has_none, runaway = problem.on_devices(_inspect, arguments, False, False)
+    distance, has_none, runaway = problem.on_devices(
+        _inspect, (*arguments, review.is_met), False, False
+    )
     decrement = jnp.abs(distance.decrement).astype(old.value.dtype)
     improved = decrement < review.best_decrement / 2
     stalls, is_last = jnp.where(improved, 0, review.stalls + 1), epochs >= max_epochs
     is_taken = distance.is_small | (distance.is_acceptable & ((stalls >= _SETTLED) | is_last))
 
-    status = flag(old.status, jnp.any(runaway >= 0) | (has_none & review.is_met), Status.SEPARABLE)
+    status = flag(old.status, jnp.any(runaway >= 0) | has_none, Status.SEPARABLE)
     status = flag(status, review.is_met & is_taken, Status.CONVERGED)
     is_stuck = _is_rounding_error(problem, *arguments, 0, review.is_met & (stalls >= _STUCK), True)
     status = flag(status, is_stuck, Status.PRECISION_LIMIT)
@@ -208,23 +210,25 @@ def examine(problem: Problem, old: Verdict, max_epochs: jax.Array) -> Verdict:
 
 
 def _inspect(
-    part: Problem, params: PyTree, grad: PyTree
+    part: Problem, params: PyTree, grad: PyTree, is_met: jax.Array
 ) -> tuple[accuracy.Distance, jax.Array, jax.Array]:
     """The distance, whether f seems to have no minimum, and the columns that prove it."""
     preconditioner, runaway = part.preconditioner(params), jnp.full(_NAMED_COLUMNS, -1, jnp.int32)
     if not part.has_margins:
         distance = accuracy.of_terms(part, params, grad, preconditioner)
-        return distance, no_minimum.falls_for_ever(part, params, grad, distance.step), runaway
+        return (
+            distance,
+            is_met & no_minimum.falls_for_ever(part, params, grad, distance.step),
+            runaway,
+        )
     glm = cast(GLM, part)
-    distance, has_none = (
-        accuracy.of_margins(glm, params, grad, preconditioner),
-        glm.is_separated_by(params),
-    )
+    distance, has_none = accuracy.of_margins(glm, params, grad, preconditioner), jnp.zeros((), bool)
     if glm.loss.can_escape:
+        has_none = glm.is_separated_by(params) | no_minimum.intercept_escapes(glm)
         columns = no_minimum.runaway_columns(glm, params, preconditioner)
         runaway = jnp.flatnonzero(columns, size=_NAMED_COLUMNS, fill_value=-1).astype(jnp.int32)
     elif glm.loss.can_escape is None:
-        has_none = no_minimum.falls_for_ever(glm, params, grad, distance.step)
+        has_none = is_met & no_minimum.falls_for_ever(glm, params, grad, distance.step)
     return distance, has_none, runaway
 
 

@@ -25,7 +25,7 @@ def _library() -> ctypes.CDLL | str:
         return f"the kernel did not load ({error})"
 
 
-def obstacle(data: Any = None) -> str | None:
+def device_obstacle(data: Any) -> str | None:
     """Why the kernel cannot run on the arrays of `data`, or None if it can."""
     if place := _placement.home(data):
         device, where = next(iter(place.device_set)), "the data is on"
@@ -34,6 +34,11 @@ def obstacle(data: Any = None) -> str | None:
     platform = getattr(device, "platform", device) or jax.default_backend()
     if platform != "cpu":
         return f"the kernel runs on the CPU, and {where} a {platform.upper()}"
+    return None
+
+
+def obstacle() -> str | None:
+    """Why there is no kernel, or None if there is one."""
     library = _library()
     return library if isinstance(library, str) else None
 

@@ -41,8 +41,8 @@ def _or_empty(problem: GLM, *arrays: Array | None) -> list[Array]:
 @twin_of(GLM.sweep)
 def _sweep(problem: GLM, params: Array) -> Sweep:
     rows = (problem.num_examples, *problem.loss.margin_shape)
-    shapes, unit = ((), params.shape, rows, rows, rows[:1]), problem.loss.targets_are_margins
-    loss, grad, *terms = _call(problem, "sweep", (params,), *shapes, targets_are_margins=unit)
+    shapes = ((), params.shape, rows, rows, rows[:1])
+    loss, grad, *terms = _call(problem, "sweep", (params,), *shapes, reach=problem.loss.reach)
     loss, grad = problem.device_mean((loss, grad))
     value = loss + _trees.sums(problem.penalty_terms(params))[0]
     return Sweep(value, grad + problem.penalty_grad(params), *terms)

@@ -30,7 +30,7 @@ class Sweep(NamedTuple):
         slopes: Each row's weighted φ'(t).
         curvatures: Each row's weighted φ''(t), or its trace. Where the loss is nearly straight it
             is at least |φ'| / (1 + |t| + |y|), so that a metric made from it bounds the steps.
-            For labels and counts, 1 takes the place of |y|.
+            Here |y| is at most the loss's `reach`.
     """
 
     value: jax.Array
@@ -159,7 +159,11 @@ class GLM(Problem):
         n, y = self.num_examples, self.targets
         t = self.margins(params)
         slopes, curvatures = self.loss.slope(t, y), self.loss.curvature(t, y)
-        reach = 1 + jnp.abs(t) + (jnp.abs(y) if self.loss.targets_are_margins else 1)
+        reach = (
+            1
+            + jnp.abs(t)
+            + (1 if self.loss.margin_shape else jnp.minimum(jnp.abs(y), self.loss.reach))
+        )
         curvatures = jnp.maximum(curvatures, jnp.abs(slopes) / reach).reshape(n, -1).sum(axis=1)
         slopes = self.weighted(slopes)
         grad = self.matrix.rmatvec(slopes) / n + self.penalty_grad(params)
@@ -276,25 +280,17 @@ class GLM(Problem):
         if not self.loss.can_escape:
             return super().is_separated_by(params)
         free = jnp.where(per_row(self.strengths() == 0, params), params, 0)
-
-        def escapes(moves: jax.Array) -> jax.Array:
-            gains, may_grow = self.loss.gains(moves, self.targets)
-            gains = jnp.where(per_row(self.has_weight(), gains), gains, 0)
-            is_wrong = self.device_max(~jnp.all(jnp.where(may_grow, gains >= 0, gains == 0)))
-            return ~is_wrong & self.device_max(jnp.any(gains > 0))
-
         is_free = jnp.any(free[: self.num_features] != 0)
-        found = jax.lax.cond(
-            batch_max(is_free), lambda: escapes(self.multiply(free)), lambda: False
+        return is_free & jax.lax.cond(
+            batch_max(is_free), lambda: self.falls_along(self.multiply(free)), lambda: False
         )
-        if not self.intercept:
-            return found
-        # An intercept escapes on its own if all the rows pull it one way.
-        zeros = jnp.zeros((self.num_examples, *self.loss.margin_shape), self.dtype)
-        slopes = self.weighted(self.loss.slope(zeros, self.targets))
-        up, down = (self.device_max(jnp.any(x, axis=0)) for x in (slopes < 0, slopes > 0))
-        way = up.astype(self.dtype) - down.astype(self.dtype)
-        return found | escapes(jnp.broadcast_to(way, zeros.shape))
+
+    def falls_along(self, moves: jax.Array) -> jax.Array:
+        """Whether this change of the margins lowers some row's loss for ever, and raises none."""
+        gains, may_grow = self.loss.gains(moves, self.targets)
+        gains = jnp.where(per_row(self.has_weight(), gains), gains, 0)
+        is_wrong = self.device_max(~jnp.all(jnp.where(may_grow, gains >= 0, gains == 0)))
+        return ~is_wrong & self.device_max(jnp.any(gains > 0))
 
     def preconditioner(self, params: jax.Array) -> hessian.Preconditioner:
         penalty = self.penalty_curvature(params).reshape(len(params), -1)

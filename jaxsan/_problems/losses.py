@@ -22,7 +22,7 @@ class Loss(Node):
         needs: What `accepts` asks of a target, in words.
         score_name: The name of `score`.
         can_escape: Whether it may fall for ever along a margin, as `gains` tells. None is unknown.
-        targets_are_margins: Whether y is in the units of t, so that a margin may be as large.
+        reach: How far a margin may have to move for a large y, if that is less than |y|.
         curvature_bound: The supremum of φ'', or of its largest eigenvalue.
         native_id: The loss's number in the kernel's losses.h, if it is there.
     """
@@ -34,7 +34,7 @@ class Loss(Node):
     score_name: ClassVar[str] = "rmse"
     is_quadratic: ClassVar[bool] = False
     can_escape: ClassVar[bool | None] = None
-    targets_are_margins: ClassVar[bool] = True
+    reach: ClassVar[int] = 2**62
     curvature_bound: ClassVar[float] = np.inf
     native_id: ClassVar[int | None] = None
 
@@ -119,7 +119,7 @@ class Logistic(Loss):
 
     name, suits, max_classes = "logistic", "two classes", 2
     native_id, curvature_bound = 0, 0.25
-    can_escape, targets_are_margins = True, False
+    can_escape = True
 
     def mean(self, t: Any) -> Any:
         xp = t.__array_namespace__()
@@ -196,7 +196,7 @@ class Poisson(Loss):
 
     name, title, suits, native_id = "poisson", "the Poisson loss", "counts", 3
     needs, score_name = "counts >= 0", "deviance"
-    can_escape, targets_are_margins = True, False
+    can_escape, reach = True, 10
 
     def mean(self, t: Any) -> Any:
         return t.__array_namespace__().exp(t)
@@ -228,7 +228,7 @@ class Multinomial(Loss):
 
     name, suits, max_classes = "multinomial", "more classes", np.inf
     native_id, curvature_bound = 4, 0.5
-    can_escape, targets_are_margins = True, False
+    can_escape = True
 
     def mean(self, t: Any) -> Any:
         odds = t.__array_namespace__().exp(t - t.max(axis=-1, keepdims=True))

@@ -89,7 +89,8 @@ class Solver(Node, Generic[S]):
             )
         if self.backend == "xla":
             return "xla"
-        obstacle = self._native_obstacle(problem) or _native.obstacle(problem)
+        obstacle = self._native_obstacle(problem) or _native.device_obstacle(problem)
+        obstacle = obstacle or _native.obstacle()
         if obstacle and self.backend == "native":
             raise RuntimeError(f'backend="native" is unavailable: {obstacle}. Use backend="auto".')
         return "xla" if obstacle else "native"
@@ -118,9 +119,12 @@ class Solver(Node, Generic[S]):
         """False if a traced hyperparameter was out of range, and so became NaN."""
         return jnp.isfinite(jnp.asarray(sum(jax.tree.leaves(self))))
 
-    def _advice(self, status: Status, problem: Problem) -> str | None:
-        """What to say in place of `status.message`, if this solver knows better."""
-        return None
+    def _if_slow(self, problem: Problem) -> str:
+        """What else to try when the budget of epochs is spent."""
+        return (
+            f"{self.name} is sensitive to scaling: scale the columns so that rows have norm near "
+            "1, or switch to adaptive_san."
+        )
 
     def _native_obstacle(self, problem: Problem) -> str | None:
         return f"the kernel does not implement {self.name}"

@@ -101,6 +101,10 @@ class Member {
     return *value;
   }
 
+  Index attribute(const char* name, Index otherwise) const {
+    return attributes_.contains(name) ? attribute(name) : otherwise;
+  }
+
   ffi::ThreadPool& pool;
 
  private:

@@ -8,7 +8,7 @@ namespace {
 
 template <class T> struct RowTerms {
   T *margins, *slopes, *curvatures;
-  bool targets_are_margins;
+  double reach;
 };
 
 // Adds the block's gradient to `sum`, and returns its loss.
@@ -20,11 +20,10 @@ double sweep_block(S simd, const Data<T>& data, const Rows& rows, Index first, I
   multiply(simd, rows, first, count, w, t);
   for (Index b = 0; b < count; ++b) t[b] += data.offset(first + b);
   data.read_block(first, count, y, weights);
-  const double unit = out.targets_are_margins;
   with_loss(data.loss, [&](auto loss) {
     for (Index b = 0; b < kBlock; ++b) {
       const Terms terms = loss(t[b], y[b]).times(weights[b]);
-      const double reach = 2 + std::fabs(t[b]) + unit * (std::fabs(y[b]) - 1);
+      const double reach = 1 + std::fabs(t[b]) + std::min(std::fabs(y[b]), out.reach);
       const double least = std::fabs(terms.slope) / reach;
       values[b] = terms.value;
       slopes[b] = terms.slope;
@@ -67,7 +66,7 @@ template <class T> struct Sweep {
     const auto loss = member.output<T>().shaped(1), gradient = member.output<T>().shaped(d, k);
     const RowTerms<T> out{member.output<T>().shaped(n, k).data,
                           member.output<T>().shaped(n, k).data, member.output<T>().shaped(n).data,
-                          member.attribute("targets_are_margins") != 0};
+                          double(member.attribute("reach", INT64_MAX))};
     const Operand<T> w(params.data, has_classes ? 0 : d, data.is_sparse());
 
     data.with_rows(d, k, [&](const auto& rows) {

@@ -58,14 +58,11 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
     def _native_obstacle(self, problem: Problem) -> str | None:
         return problem.native_obstacle()
 
-    def _advice(self, status: Status, problem: Problem) -> str | None:
-        if status != Status.MAX_EPOCHS:
-            return None
-        advice = "The budget of epochs was spent. Raise max_epochs or resume from solution.state."
+    def _if_slow(self, problem: Problem) -> str:
         if not problem.has_margins:
-            return f"{advice} A function with kinks, such as ReLU or abs, must be made smooth."
+            return "A function with kinks, such as ReLU or abs, must be made smooth."
         is_diagonal = metrics.choose(cast(GLM, problem), self.metric) is metrics.Diagonal
-        return advice + ' On correlated columns, metric="full" needs fewer epochs.' * is_diagonal
+        return 'On correlated columns, metric="full" needs fewer epochs.' * is_diagonal
 
     def _on_devices(self, problem: Problem, fun: Any, arguments: Any, is_state: bool = True) -> Any:
         """Runs `fun(part, *arguments)`, which gives a state, on each part of `problem`."""
