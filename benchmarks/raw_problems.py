@@ -162,11 +162,13 @@ def optimum(raw: Raw) -> np.ndarray:
     for width in dict.fromkeys(widths):
         for _ in range(300):
             grad, hessians = gradient(u, width)
-            H = np.einsum("ia,icd,ib->acbd", s[:, None] * A, hessians, A, optimize=True)
-            H = H.reshape(u.size, u.size) + np.kron(P.T @ P, np.eye(k))
-            unit = np.diag(H) ** -0.5
-            step = unit * np.linalg.lstsq(unit[:, None] * H * unit, -unit * grad.ravel(), 1e-14)[0]
-            step, length = step.reshape(u.shape), 1.0
+            # From a square root of the Hessian, whose condition number is not squared.
+            values, vectors = np.linalg.eigh(s[:, None, None] * hessians)
+            roots = np.einsum("ie,ice,ia->ieac", np.sqrt(np.maximum(values, 0)), vectors, A)
+            root = np.vstack([roots.reshape(-1, u.size), np.kron(P, np.eye(k))])
+            unit = 1 / np.linalg.norm(root, axis=0)
+            inverse = unit[:, None] * np.linalg.pinv(root * unit, 1e-7 if k > 1 else 1e-14)
+            step, length = (-inverse @ (inverse.T @ grad.ravel())).reshape(u.shape), 1.0
             with np.errstate(all="ignore"):
                 while length > 1e-30 and not np.sum(
                     gradient(u + length * step, width)[0] * step

@@ -20,6 +20,7 @@ from jaxsan._trees import PyTree
 _TYPICAL, _LARGEST = 1e-4, 1e-3
 _BOUNDED = 5e-4  # On average, for a bound, which overstates it.
 _ACCEPTABLE = 3e-3  # On any prediction, once the solver has stopped getting closer.
+_LONG = 0.1
 
 
 class Distance(NamedTuple):
@@ -102,6 +103,10 @@ def of_margins(
     holds = all_rows(jnp.abs(further - changes) <= _ACCEPTABLE * slope)
     allowed = _ACCEPTABLE * jnp.maximum(slope, curvature * spread)
     is_acceptable = all_rows(jnp.abs(changes) <= allowed + loss.curvature(t, y) * rounding)
+    if loss.can_escape is not False:
+        # With a free column, a long step on saturated rows may lead to no minimum at all.
+        is_held = jnp.all(problem.strengths()[: problem.num_features] > 0)
+        is_acceptable &= is_held | all_rows(relative <= _LONG)
     return Distance(step, -jnp.sum(grad * step), is_small & holds, is_acceptable & holds)
 
 

@@ -196,7 +196,7 @@ class Poisson(Loss):
 
     name, title, suits, native_id = "poisson", "the Poisson loss", "counts", 3
     needs, score_name = "counts >= 0", "deviance"
-    can_escape, reach = True, 10
+    can_escape, reach = True, 32
 
     def mean(self, t: Any) -> Any:
         return t.__array_namespace__().exp(t)

@@ -5,6 +5,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxsan._placement import with_standard_promotion
 from jaxsan._solvers.adaptive.safeguard import Outcome
 from jaxsan._solvers.sampling import Sampler
 from jaxsan._trees import PyTree
@@ -55,6 +56,7 @@ class AdaptiveSANState(NamedTuple, Generic[W]):
     status: jax.Array
 
     @property
+    @with_standard_promotion
     def params(self) -> PyTree:
         """The iterate w, computed on request. Between epochs it is the anchor."""
 
