@@ -36,7 +36,9 @@ def differentiable(solve: Callable[[], Run], problem: Problem) -> Run:
 
 # Under jit so that they are traced once, and not by every call that is never differentiated.
 _objective = jax.jit(lambda problem, params: (problem.value(params), problem.grad(params)))
-_preconditioner = jax.jit(lambda problem, params: problem.preconditioner(params))
+_preconditioner = jax.jit(
+    lambda problem, params: problem.preconditioner(params, problem.grad(params))
+)
 
 
 def _explicit(fun: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Any]]:

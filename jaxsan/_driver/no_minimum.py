@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsan import _trees
+from jaxsan._batching import select
 from jaxsan._linalg import per_row
 from jaxsan._problems import hessian
 from jaxsan._problems.base import Problem
@@ -81,6 +82,12 @@ def runaway_columns(
 
 def falls_for_ever(problem: Problem, params: PyTree, grad: PyTree, step: PyTree) -> jax.Array:
     """Whether f still falls at four Newton steps, and has not begun to rise at a thousand."""
+    # The parameters that run away keep growing by a share of their size. The others' small steps
+    # would hide that, so they are left out.
+    growing = jax.tree.map(
+        lambda d, w: jnp.where((d * w > 1e-3 * w * w) & (d * w < w * w), d, 0), step, params
+    )
+    step = select(_trees.norm(growing) > 0, growing, step)
 
     def slope_at(length: jax.Array) -> jax.Array:
         return _trees.vdot(problem.evaluate(_trees.add_scaled(params, length, step))[1], step)

@@ -213,7 +213,10 @@ def _inspect(
     part: Problem, params: PyTree, grad: PyTree, is_met: jax.Array
 ) -> tuple[accuracy.Distance, jax.Array, jax.Array]:
     """The distance, whether f seems to have no minimum, and the columns that prove it."""
-    preconditioner, runaway = part.preconditioner(params), jnp.full(_NAMED_COLUMNS, -1, jnp.int32)
+    preconditioner, runaway = (
+        part.preconditioner(params, grad),
+        jnp.full(_NAMED_COLUMNS, -1, jnp.int32),
+    )
     if not part.has_margins:
         distance = accuracy.of_terms(part, params, grad, preconditioner)
         return (

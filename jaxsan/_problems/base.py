@@ -60,13 +60,21 @@ class Problem(Node):
         rows = jnp.arange(self.num_examples, dtype=jnp.int32)
         return jax.vmap(self.row_value, (None, 0))(params, rows)
 
+    def take(self, rows: jax.Array, factors: jax.Array | None) -> "Problem":
+        """The problem of these rows alone, whose losses are multiplied by `factors`."""
+        raise NotImplementedError(f"A {type(self).__name__} cannot be cut into blocks.")
+
+    def over_chunks(self, fun: Callable[["Problem"], T]) -> T:
+        """`fun(self)`, for a `fun` that is linear in the terms, without holding them all at once."""
+        return fun(self)
+
     def row_grad(self, params: PyTree, index: jax.Array) -> PyTree:
         """∇f_j(w)."""
         return jax.grad(self.row_value)(params, index)
 
     def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
         """f(w) and ∇f(w) in one pass over the data."""
-        return self.device_mean(jax.value_and_grad(self.value)(params))
+        return self.device_mean(self.over_chunks(lambda x: jax.value_and_grad(x.value)(params)))
 
     def on_devices(self, fun: Callable[..., T], arguments: Any, is_split: Any, gives: Any) -> T:
         """Runs `fun(part, *arguments)` on each part. A problem that is not sharded is its own.
@@ -136,9 +144,9 @@ class Problem(Node):
         """Whether `params` proves that f has no minimum, however small its gradient is."""
         return jnp.zeros((), bool)
 
-    def preconditioner(self, params: PyTree) -> hessian.Preconditioner:
+    @abc.abstractmethod
+    def preconditioner(self, params: PyTree, grad: PyTree) -> hessian.Preconditioner:
         """For systems in ∇²f(w)."""
-        return hessian.preconditioner(self.grad, params)
 
     @property
     def has_rank_one_hessians(self) -> bool:

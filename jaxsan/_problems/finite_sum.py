@@ -2,16 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _placement
-from jaxsan._problems import closures
+from jaxsan import _checks, _placement, _trees
+from jaxsan._problems import closures, curvature, hessian
 from jaxsan._problems.base import Problem
 from jaxsan._trees import PyTree, static
+
+T = TypeVar("T")
+
+_CHUNK_ROWS = 2**13  # A pass holds the intermediate results of no more rows than this.
 
 # Rows used where a mean only has to be of the right size.
 _SAMPLE_ROWS = 64
@@ -21,12 +25,14 @@ class FiniteSum(Problem):
     """f_i(w) = fun(w, data[i]). Made by `finite_sum`.
 
     Attributes:
+        weights: A factor on each row's `fun`, or None.
         constants: What `fun` read when `as_now` traced it, and now takes as its first arguments.
     """
 
     data: PyTree
     fun: Callable[..., jax.Array] = static()
     constants: tuple[jax.Array, ...] = ()
+    weights: jax.Array | None = None
 
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""
@@ -64,11 +70,58 @@ class FiniteSum(Problem):
 
         return jax.tree.map(convert, params)
 
+    def _select(self, pick: Callable[[jax.Array], jax.Array], factors: Any) -> "FiniteSum":
+        data, weights = jax.tree.map(pick, (self.data, self.weights))
+        if factors is not None:
+            weights = factors if weights is None else weights * factors
+        return dataclasses.replace(self, data=data, weights=weights)
+
+    def take(self, rows: jax.Array, factors: jax.Array | None) -> "FiniteSum":
+        return self._select(lambda x: x.at[rows].get(mode="clip"), factors)
+
+    def _chunks(self) -> tuple[jax.Array, int]:
+        """The first row of each chunk, and their size. The last overlaps the one before it."""
+        n = self.num_examples
+        size = -(-n // -(-n // _CHUNK_ROWS))
+        return jnp.arange(0, n, size, dtype=jnp.int32), size
+
+    def _chunk(self, first: jax.Array, size: int, factors: Any) -> "FiniteSum":
+        return self._select(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), factors)
+
+    def over_chunks(self, fun: Callable[[Problem], T]) -> T:
+        n, (firsts, size) = self.num_examples, self._chunks()
+        if size == n:
+            return fun(self)
+
+        def of_chunk(first: jax.Array) -> T:
+            is_new = jnp.arange(size, dtype=jnp.int32) >= first + size - n
+            return fun(self._chunk(first, size, is_new * (size * len(firsts) / n)))
+
+        def add(total: T, first: jax.Array) -> tuple[T, None]:
+            return _trees.add_scaled(total, 1 / len(firsts), of_chunk(first)), None
+
+        return jax.lax.scan(add, _trees.zeros_like(jax.eval_shape(of_chunk, firsts[0])), firsts)[0]
+
     def value(self, params: PyTree) -> jax.Array:
-        return jnp.mean(jax.vmap(self._term, (None, 0))(params, self.data))
+        return self.over_chunks(lambda chunk: jnp.mean(chunk.row_values(params)))
+
+    def row_values(self, params: PyTree) -> jax.Array:
+        n, (firsts, size) = self.num_examples, self._chunks()
+        if size == n:
+            return jax.vmap(self._weighted_term, (None, 0, 0))(params, self.data, self.weights)
+        terms = jax.lax.map(lambda i: self._chunk(i, size, None).row_values(params), firsts)
+        return jnp.concatenate([terms[:-1].ravel(), terms[-1, terms.size - n :]])
 
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
-        return self._term(params, jax.tree.map(lambda leaf: leaf[index], self.data))
+        row = jax.tree.map(lambda leaf: leaf[index], (self.data, self.weights))
+        return self._weighted_term(params, *row)
+
+    def preconditioner(self, params: PyTree, grad: PyTree) -> hessian.Preconditioner:
+        return curvature.preconditioner(self, params, grad)
+
+    def _weighted_term(self, params: PyTree, example: PyTree, weight: Any) -> jax.Array:
+        term = self._term(params, example)
+        return term if weight is None else term * weight.astype(term.dtype)
 
     def _term(self, params: PyTree, example: PyTree) -> jax.Array:
         term = self.fun(*self.constants, params, example)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _linalg
+from jaxsan import _checks, _linalg, _metric
 from jaxsan._backend import inner_loop
 from jaxsan._batching import batch_max
 from jaxsan._linalg import matmul, per_row
@@ -18,6 +18,8 @@ from jaxsan._problems.matrices import Matrix, fold_blocks, map_entries
 from jaxsan._problems.penalties import Penalty
 from jaxsan._status import Status, code, flag
 from jaxsan._trees import static
+
+_DENSE_COLUMNS = 1024  # Up to here, a preconditioner undoes the correlation of the columns.
 
 
 class Sweep(NamedTuple):
@@ -162,7 +164,7 @@ class GLM(Problem):
         reach = (
             1
             + jnp.abs(t)
-            + (1 if self.loss.margin_shape else jnp.minimum(jnp.abs(y), self.loss.reach))
+            + (1 if self.loss.margin_shape else jnp.minimum(jnp.abs(y), float(self.loss.reach)))
         )
         curvatures = jnp.maximum(curvatures, jnp.abs(slopes) / reach).reshape(n, -1).sum(axis=1)
         slopes = self.weighted(slopes)
@@ -292,16 +294,16 @@ class GLM(Problem):
         is_wrong = self.device_max(~jnp.all(jnp.where(may_grow, gains >= 0, gains == 0)))
         return ~is_wrong & self.device_max(jnp.any(gains > 0))
 
-    def preconditioner(self, params: jax.Array) -> hessian.Preconditioner:
+    def preconditioner(self, params: jax.Array, grad: jax.Array) -> hessian.Preconditioner:
         penalty = self.penalty_curvature(params).reshape(len(params), -1)
         classes, penalty = penalty.shape[1], jnp.mean(penalty, axis=1)
         weights = self.sweep(params).curvatures / (self.num_examples * classes)
-        if len(params) <= hessian.DENSE_COLUMNS:
+        if len(params) <= _DENSE_COLUMNS:
             root = self.inverse_root(self.device_mean(self.gram(weights)) + jnp.diag(penalty))
         else:
             diagonal = self.device_mean(self.moments(weights)[1]) + penalty
             root = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
-        return hessian.Preconditioner(root, (penalty == 0) & (classes > 1))
+        return hessian.Preconditioner(_metric.Explicit(root), (penalty == 0) & (classes > 1), 0.0)
 
     @property
     def has_rank_one_hessians(self) -> bool:

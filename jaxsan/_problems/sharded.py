@@ -93,6 +93,9 @@ class Sharded(Problem):
     def gradient_scale(self, params: PyTree) -> PyTree:
         return _mean_of_parts(self, "gradient_scale", params)
 
+    def preconditioner(self, params: PyTree, grad: PyTree) -> Any:
+        return self.on_devices(type(self.parts).preconditioner, (params, grad), False, False)
+
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
         raise NotImplementedError("The rows of a sharded problem cannot be addressed one by one.")
 

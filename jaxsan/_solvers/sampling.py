@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsan._hashing import bits, mix
+
 SAMPLINGS = ("uniform", "shuffle")
 
 _u32 = np.uint32
@@ -34,6 +36,9 @@ class Sampler(NamedTuple):
     lap: jax.Array
     position: jax.Array
 
+    def seed_of_lap(self) -> jax.Array:
+        return mix(self.seed ^ bits(self.seed, 12, self.lap))
+
 
 def check_key(key: Any) -> Any:
     """Accepts one typed or raw key. None stands for `jax.random.key(0)`."""
@@ -53,21 +58,9 @@ def start(key: jax.Array) -> Sampler:
     words = key if key.dtype == _u32 else jax.random.key_data(key)
     seed = jnp.array([0x243F6A88, 0x85A308D3], _u32)
     for word in words:
-        seed = _mix(seed ^ word)
+        seed = mix(seed ^ word)
     zero = jnp.zeros((), _u32)
     return Sampler(seed, zero, zero, zero)
-
-
-def _mix(x: jax.Array) -> jax.Array:
-    """A bijection of 32 bits in which every bit affects all others (MurmurHash3's constants)."""
-    x = (x ^ (x >> 16)) * _u32(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * _u32(0xC2B2AE35)
-    return x ^ (x >> 16)
-
-
-def bits(seed: jax.Array, stream: int, counter: jax.Array) -> jax.Array:
-    """32 random bits for each counter. Streams are independent of each other."""
-    return _mix(_mix(counter ^ seed[0]) + seed[1] + _u32(stream * 0x9E3779B9 % 2**32))
 
 
 def _below(word: jax.Array, n: int) -> jax.Array:
@@ -94,7 +87,7 @@ def permute(seed: jax.Array, lap: jax.Array, position: jax.Array, n: int) -> jax
 
     word, x = bits(seed, 2, lap), position
     for turn, odd in enumerate(_MULTIPLIERS):
-        word = _mix(word + _u32(odd))
+        word = mix(word + _u32(odd))
         if turn in (2, 4):
             # For n just under a power of two, the rounds alone keep the two halves apart.
             x = (x >> 1) + (x & 1) * _u32((n + 1) // 2)

@@ -14,12 +14,14 @@ from jax import lax
 from jaxsan._batching import if_any, select
 
 _MAX_TRIALS = 40
-_ACCURACY = 1e-5  # The search ends when a Newton step would add this little to the decrease.
 _ROUNDING = 8  # Values within this many epsilons of their size cannot be told apart.
 
 
 class Outcome(NamedTuple):
-    """The coefficients of the two directions, and what the search met on its way."""
+    """The coefficients of the two directions, and what the search met on its way.
+
+    `saw_nan` is set only if a NaN kept it from the minimum. Beyond that, one may be an overflow.
+    """
 
     coefficients: jax.Array
     concave: jax.Array
@@ -36,7 +38,10 @@ class _Search(NamedTuple):
 
 
 def search(
-    expand: Callable[[jax.Array], jax.Array], value: jax.Array, usable: jax.Array
+    expand: Callable[[jax.Array], jax.Array],
+    value: jax.Array,
+    usable: jax.Array,
+    accuracy: float = 1e-5,
 ) -> Outcome:
     """Damped Newton steps in the plane, from the proposal (1, 0) if it is `usable`.
 
@@ -45,6 +50,7 @@ def search(
             for it, its two slopes, and the entries 11, 12 and 22 of its Hessian.
         value: f at (0, 0), the anchor.
         usable: If false, the coefficients are zero.
+        accuracy: The search ends when a Newton step would add this share to the decrease.
     """
     eps = float(jnp.finfo(value.dtype).eps)
 
@@ -61,11 +67,14 @@ def search(
         step = step / jnp.maximum(1, _length(step) / (4 + 4 * _length(point)))
         gain = -(g1 * step[0] + g2 * step[1])
         so_far = h11 * point[0] ** 2 + 2 * h12 * point[0] * point[1] + h22 * point[1] ** 2
-        done = accepted & ~((gain > _ACCURACY * so_far) & (h11 >= 0))
+        done = accepted & ~((gain > accuracy * so_far) & (h11 >= 0))
         trials = jnp.where(done, _MAX_TRIALS, s.trials + 1)
         kept = select(accepted, (point, f, step), (s.best, s.best_value, s.step / 4))
         return _Search(
-            *kept, trials, jnp.where(accepted, h11 < 0, s.concave), s.saw_nan | jnp.isnan(f)
+            *kept,
+            trials,
+            jnp.where(accepted, h11 < 0, s.concave),
+            ~done & (s.saw_nan | jnp.isnan(f)),
         )
 
     no, first = jnp.zeros((), bool), jnp.where(usable, 0, _MAX_TRIALS).astype(jnp.int32)

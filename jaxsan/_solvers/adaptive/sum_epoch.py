@@ -1,10 +1,10 @@
-"""An epoch of `adaptive_san` on a `finite_sum`: shuffled SAN, with a scale μ in place of I.
+"""An epoch of `adaptive_san` on a `finite_sum`: block steps in a metric that is learned anew.
 
-Every epoch starts from α_i = ∇f_i(anchor) − ∇f(anchor) and visits each row once. So α_j can be
-computed when its row comes up, and there is no table.
+Every epoch starts from α_i = ∇f_i(anchor) − ∇f(anchor), so α can be computed when its rows come
+up, and there is no table. The metric follows from the anchor and the seed, and is not stored either.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +12,24 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsan import _trees
-from jaxsan._batching import batch_max, select
+from jaxsan._batching import if_any, select
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling
-from jaxsan._solvers.adaptive import safeguard
+from jaxsan._solvers.adaptive import safeguard, sum_steps
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, share
 from jaxsan._status import Status, code, flag
 from jaxsan._trees import PyTree
 
 _PROBES = 4
 
+_ACCURACY = 1e-2  # Of the safeguard's search, each of whose trials is a pass.
+
 
 class SumWork(NamedTuple):
     """The `work` of a state on a `finite_sum`: O(d) numbers.
 
     Attributes:
-        scale: μ at a damping of 1, measured when an epoch opens.
+        scale: The size of ∇²f, or zero until this epoch's first step has measured it.
         total: The sum of this epoch's steps.
         average: The same, with each step weighted by its `share`.
         fault: The first failure of a step in this epoch, as a status code.
@@ -71,9 +73,7 @@ def restart(problem: Problem, state: AdaptiveSANState) -> tuple[Anchor, SumWork]
 
 
 def open_epoch(problem: Problem, state: AdaptiveSANState, opening: jax.Array) -> SumWork:
-    # Measured anew each time: the curvature at a far start can be 1e100 times that at the end.
-    scale = jnp.where(opening, _measure_scale(problem, state), state.work.scale)
-    return state.work._replace(scale=scale)
+    return state.work._replace(scale=jnp.where(opening, 0, state.work.scale))
 
 
 def _measure_scale(problem: Problem, state: AdaptiveSANState) -> jax.Array:
@@ -101,13 +101,18 @@ def step(
     taken: jax.Array,
     linear_solver: str,
 ) -> SumWork:
-    """w += d, where (μ I + ∇²f_j(w)) d = α_j − ∇f_j(w)."""
-    n, anchor, work = problem.num_examples, state.anchor, state.work
+    """On a given row: w += d, where (μ I + ∇²f_j(w)) d = α_j − ∇f_j(w).
+
+    Learning the metric would cost far more than one row's step, so a multiple of I stands in.
+    """
     if index is None:
-        position = jnp.minimum(state.position, n - 1).astype(jnp.uint32)
-        seed = problem.device_seed(state.sampler.seed)
-        index = sampling.permute(seed, state.sampler.lap, position, n)
-        index = index.astype(jnp.int32)
+        return steps(problem, state, taken.astype(jnp.int32), linear_solver)
+    n, anchor, work = problem.num_examples, state.anchor, state.work
+
+    def measure(scale: jax.Array, needed: jax.Array) -> jax.Array:
+        return jnp.where(needed, _measure_scale(problem, state), scale)
+
+    work = work._replace(scale=if_any(taken & (work.scale == 0), measure, work.scale))
     params = _trees.add_scaled(anchor.params, 1, work.total)
     alpha = _trees.subtract(problem.row_grad(anchor.params, index), anchor.grad)
     ridge = state.damping * work.scale
@@ -125,11 +130,20 @@ def step(
 def steps(
     problem: Problem, state: AdaptiveSANState, count: jax.Array, linear_solver: str
 ) -> SumWork:
-    def turn(k: jax.Array, work: SumWork) -> SumWork:
-        current = state._replace(work=work, position=state.position + k)
-        return step(problem, current, None, k < count, linear_solver)
+    """The block steps, which are all taken when the epoch reaches its last place."""
+    work, params = state.work, state.anchor.params
+    first, *later = sum_steps.ranks(problem.num_examples, _trees.size(params), linear_solver)
+    due = (count > 0) & (state.position + count == problem.num_examples)
+    is_slow = state.sampler.lap >= sum_steps.PATIENCE
+    for rank, wanted in [(first, ~is_slow), (later[0], is_slow)] if later else [(first, True)]:
 
-    return lax.fori_loop(jnp.int32(0), batch_max(count), turn, state.work)
+        def run(work: SumWork, due: jax.Array, rank: int | None = rank) -> SumWork:
+            total, average, scale = sum_steps.run(problem, state, work.total, work.average, rank)
+            new = SumWork(scale.astype(work.scale.dtype), total, average, work.fault, work.saw_nan)
+            return select(due, new, work)
+
+        work = if_any(due & wanted, run, work)
+    return work
 
 
 def close_epoch(problem: Problem, state: AdaptiveSANState, closing: jax.Array) -> Closing:
@@ -143,22 +157,29 @@ def close_epoch(problem: Problem, state: AdaptiveSANState, closing: jax.Array) -
     def combine(a: jax.Array) -> PyTree:
         return _trees.add_scaled(_trees.scale(a[0], work.average), a[1], state.move)
 
-    def value(a: jax.Array) -> jax.Array:
-        return problem.value(_trees.add_scaled(params, 1, combine(a))).astype(a.dtype)
-
     def expand(a: jax.Array) -> jax.Array:
-        def along(tangent: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
-            primal, (_, column) = jax.jvp(jax.value_and_grad(value), (a,), (tangent,))
-            return primal, column
+        def of_chunk(chunk: Problem) -> jax.Array:
+            def value(a: jax.Array) -> jax.Array:
+                return chunk.value(_trees.add_scaled(params, 1, combine(a))).astype(a.dtype)
 
-        (f, slopes), hessian = jax.vmap(along, out_axes=(None, 0))(jnp.eye(2, dtype=a.dtype))
+            def slopes(a: jax.Array) -> tuple[jax.Array, Any]:
+                found, f = jax.jacfwd(lambda a: (value(a),) * 2, has_aux=True)(a)
+                return found, (f, found)
+
+            h, (f, g) = jax.jacfwd(slopes, has_aux=True)(a)
+            return jnp.stack([f, jnp.abs(f), *g, h[0, 0], h[0, 1], h[1, 1]])
+
         # The terms of f are unknown, and may cancel: |f| alone would understate their rounding.
-        size = jnp.abs(f) + work.scale * _trees.vdot(params, params)
-        numbers = [f, size, *slopes, hessian[0, 0], hessian[0, 1], hessian[1, 1]]
-        return problem.device_mean(jnp.stack(numbers))
+        hidden = work.scale * _trees.vdot(params, params)
+        return problem.device_mean(problem.over_chunks(of_chunk).at[1].add(hidden))
+
+    def rounding_of(a: jax.Array) -> jax.Array:
+        scale = problem.device_mean(problem.gradient_scale(params))
+        return _trees.vdot(scale, jax.tree.map(jnp.abs, combine(a))).astype(a.dtype)
 
     usable = _trees.all_finite(work.average)
-    outcome = safeguard.search(expand, state.anchor.value, usable & closing)
+    outcome = safeguard.search(expand, state.anchor.value, usable & closing, _ACCURACY)
+    outcome = safeguard.unless_rounding(outcome, expand, rounding_of)
     move = select(usable, combine(outcome.coefficients), _trees.zeros_like(params))
     return Closing(
         anchor=_anchor(problem, _trees.add_scaled(params, 1, move)),

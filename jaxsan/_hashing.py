@@ -1,0 +1,28 @@
+"""Random numbers as a hash of a seed and a counter. They cost a few nanoseconds each."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_u32 = np.uint32
+
+
+def mix(x: jax.Array) -> jax.Array:
+    """A bijection of 32 bits in which every bit affects all others (MurmurHash3's constants)."""
+    x = (x ^ (x >> 16)) * _u32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * _u32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def bits(seed: jax.Array, stream: int, counter: jax.Array) -> jax.Array:
+    """32 random bits for each counter. Streams are independent of each other."""
+    return mix(mix(counter ^ seed[0]) + seed[1] + _u32(stream * 0x9E3779B9 % 2**32))
+
+
+def uniform(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Multiples of 2⁻²³ in [0, 1)."""
+    words = bits(seed, stream, jnp.arange(math.prod(shape), dtype=_u32))
+    return ((words >> 9).astype(jnp.float32) / 2**23).astype(dtype).reshape(shape)

@@ -1,0 +1,105 @@
+"""SAN's step on a block of rows, in matrix operations. `glm` and `finite_sum` both take it.
+
+With the metric ρM in place of the identity, a block B moves w by the d with
+
+    (ρM + ∇²f_B(w)) d = α_B − ∇f_B(w),    α_B = ∇f_B(anchor) − ∇f(anchor).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsan import _trees
+from jaxsan._batching import batch_max, select
+from jaxsan._hashing import bits
+from jaxsan._solvers.adaptive.state import share
+
+Linear = Callable[[jax.Array], jax.Array]
+
+_FEWEST_ROWS, _MOST_ROWS = 200, 2**14
+
+
+class Blocks(NamedTuple):
+    """How an epoch of n places is cut up. The last block may overlap the one before it."""
+
+    n: int
+    number: int
+    iterations: int
+
+    @property
+    def size(self) -> int:
+        return -(-self.n // self.number)
+
+    def done_by(self, position: jax.Array) -> jax.Array:
+        """A block steps once the epoch has reached its last place."""
+        return jnp.where(
+            position >= self.n, self.number, jnp.minimum(position // self.size, self.number - 1)
+        )
+
+    def places(self, block: jax.Array, seed: jax.Array) -> jax.Array:
+        """One from each run of `number` places, so that a block is spread evenly over the rows."""
+        runs = jnp.arange(self.size, dtype=jnp.uint32)
+        turns = (bits(seed, 11, runs) >> 8) + block.astype(jnp.uint32)
+        return (runs * self.number + turns % self.number).astype(jnp.int32) % self.n
+
+
+def cut(n: int, wanted: int) -> Blocks:
+    """Near `wanted` blocks: large enough for matrix operations, and small enough for memory."""
+    return Blocks(n, max(min(wanted, n // _FEWEST_ROWS), -(-n // _MOST_ROWS)), 1)
+
+
+def step(residual: jax.Array, times: Linear, solve: Linear, rho: Any, iterations: int) -> jax.Array:
+    """d, by conjugate gradients preconditioned with M. `solve` applies M⁻¹, and `times` ∇²f_B.
+
+    Negative curvature counts by its size, and ends the iterations.
+    """
+
+    def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+        return _trees.sums(a * b)[0]
+
+    def iterate(_: Any, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        d, residual, direction, stiff, last = carry  # `stiff` is M·direction.
+        z = solve(residual)
+        size = dot(residual, z)
+        keep = jnp.where(last > 0, size / last, 0)
+        direction, stiff = z + keep * direction, residual + keep * stiff
+        product = times(direction)
+        curvature = dot(direction, product)
+        length = jnp.where(size == 0, 0, size / (rho * dot(direction, stiff) + jnp.abs(curvature)))
+        residual = jnp.where(curvature < 0, 0, residual - length * (rho * stiff + product))
+        return d + length * direction, residual, direction, stiff, size
+
+    zero = jnp.zeros_like(residual)
+    start = (zero, residual, zero, zero, jnp.zeros((), residual.dtype))
+    return (iterate(0, start) if iterations == 1 else lax.fori_loop(0, iterations, iterate, start))[
+        0
+    ]
+
+
+def run(
+    blocks: Blocks,
+    position: jax.Array,
+    count: jax.Array,
+    step_of: Callable[[jax.Array, jax.Array], jax.Array],
+    total: jax.Array,
+    average: jax.Array,
+    momentum: float = 0.0,
+) -> tuple[jax.Array, jax.Array]:
+    """Adds the steps of the blocks that end within the next `count` places.
+
+    `step_of(block, total)` is a block's step from anchor + total. One that overflows is left out,
+    and the safeguard cuts back the steps that led to it. `momentum` lasts within one call.
+    """
+    first, end = blocks.done_by(position), blocks.done_by(position + count)
+
+    def turn(k: jax.Array, sums: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        block, (total, average, last) = first + k, sums
+        d = momentum * last + step_of(block, total + momentum * last)
+        d = select((block < end) & _trees.all_finite(d), d, jnp.zeros_like(d))
+        return total + d, average + share(block, blocks.number, d.dtype) * d, d
+
+    start = (total, average, jnp.zeros_like(total))
+    return lax.fori_loop(jnp.int32(0), batch_max(end - first), turn, start)[:2]

@@ -1,0 +1,161 @@
+"""The learned metric and the block steps of `adaptive_san` on a `finite_sum`."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+import scipy.special
+from helpers import assert_close, assert_never_rises, key, keys, member
+
+import jaxsan
+from jaxsan import _metric
+from jaxsan._problems import curvature
+from jaxsan._solvers.adaptive import blocks
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+
+def spectrum(metric, hessian):
+    """The eigenvalues of M⁻¹H."""
+    root = np.asarray(jax.vmap(metric.root)(np.eye(len(hessian)))).T
+    assert_close(metric.solve(hessian[0]), root @ root.T @ hessian[0], 1e-6)
+    return np.linalg.eigvalsh(root.T @ hessian @ root)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_full_metric_undoes_any_scale_and_takes_negative_curvature_by_its_size(sign):
+    rng = np.random.default_rng(0)
+    basis, units = np.linalg.qr(rng.normal(size=(6, 6)))[0], np.geomspace(1e-9, 1e9, 6)
+    hessian = np.outer(units, units) * ((basis * [sign, 1e-3, 1, 2, 3, 40]) @ basis.T)
+    metric, _ = _metric.full(jnp.asarray(hessian), jnp.zeros(6))
+    assert_close(spectrum(metric, hessian), np.r_[sign, np.ones(5)], 1e-6)
+
+
+@pytest.mark.parametrize("orders", [0, 6])
+def test_a_sketch_removes_the_large_eigenvalues_in_any_units(orders):
+    rng = np.random.default_rng(0)
+    factor, units = 100 * rng.normal(size=(5, 200)), 10 ** rng.uniform(-orders, orders, 200)
+    hessian = np.outer(units, units) * (factor.T @ factor + np.eye(200))
+    signs = jnp.asarray(rng.choice([-1.0, 1.0], (_metric.PROBES + 16, 200)))
+    values = spectrum(_metric.low_rank(lambda v: v @ hessian, signs, jnp.zeros(200))[0], hessian)
+    assert np.linalg.cond(hessian) > 1e6 and values[-1] / values[0] < (1000 if orders else 30)
+
+
+def test_a_block_step_solves_sans_system():
+    rng = np.random.default_rng(0)
+    (a, b), residual = rng.normal(size=(2, 5, 9)), rng.normal(size=5)
+    metric, hessian = a @ a.T, b @ b.T
+    inverse = np.linalg.inv(metric)
+    step = blocks.step(jnp.asarray(residual), lambda v: hessian @ v, lambda v: inverse @ v, 0.7, 5)
+    assert_close(step, np.linalg.solve(0.7 * metric + hessian, residual), 1e-8)
+
+
+def test_weighted_draws_by_leverage_are_unbiased_and_put_a_heavy_row_in_every_block():
+    n, cut = 4000, blocks.cut(4000, 8)
+    leverages, values = np.r_[1e9, np.ones(n - 1)], np.r_[1e3, np.linspace(0, 1, n - 1)]
+
+    def means(seed):
+        drawn = curvature.visits_for(jnp.asarray(leverages), 16, seed)
+        rows, weights = jax.vmap(lambda b: drawn.at(cut.places(b, seed)))(jnp.arange(8))
+        return jnp.mean(jnp.asarray(values)[rows] * weights), jnp.all(jnp.any(rows == 0, axis=1))
+
+    found, everywhere = jax.jit(jax.vmap(means))(np.arange(200, dtype=np.uint32).reshape(-1, 2))
+    assert np.mean(found) == pytest.approx(values.mean(), rel=0.01) and everywhere.all()
+
+
+def logistic(w, row):
+    return jax.nn.softplus(-row[1] * (row[0] @ w)) + w @ w * (0.5 / ROWS)
+
+
+ROWS = 9001  # More than a chunk and two samples, and a multiple of nothing.
+
+
+def raw_table(seed=0):
+    """Columns of all scales, uncentred, and one that only three rows have."""
+    rng = np.random.default_rng(seed)
+    Z = rng.normal(size=(ROWS, 6))
+    y = np.sign(Z[:, :3].sum(axis=1) + rng.logistic(size=ROWS))
+    Z[:, 4], Z[:, 5], y[:3] = np.arange(ROWS) < 3, 1, [1, 1, -1]
+    return (Z + np.eye(6)[0] * 100) * [1e3, 1e-2, 1, 1e5, 1e4, 1], y
+
+
+def test_raw_columns_need_few_epochs_and_a_run_resumes_exactly():
+    X, y = raw_table()
+    problem, f, start = jaxsan.finite_sum(logistic, (X, y)), oracle.GLM(X, y), np.zeros(6)
+    assert_close(jax.jit(jax.value_and_grad(problem.value))(start), (f.value(start), f.grad(start)))
+    for seed in range(3):
+        solution = jaxsan.solve(problem, key=key(seed), params=start, tol=1e-6)
+        assert f.grad_norm(solution.params) <= 1e-6 and solution.epochs <= 14
+        assert_never_rises(solution)
+    with pytest.warns(jaxsan.ConvergenceWarning):
+        state = jaxsan.solve(problem, key=key(2), params=start, tol=1e-6, max_epochs=3).state
+    resumed = jaxsan.solve(problem, state=pickle.loads(pickle.dumps(state)), tol=1e-6)
+    assert resumed.epochs == solution.epochs - 3
+    assert_close(resumed.params, solution.params, 1e-12)
+
+
+@pytest.mark.slow
+def test_an_epoch_is_n_updates():
+    problem, solver = jaxsan.finite_sum(logistic, raw_table()), jaxsan.adaptive_san()
+    start = solver.init(problem, key(0), np.zeros(6))
+    stepped = jax.lax.fori_loop(0, ROWS, lambda _, state: solver.update(problem, state), start)
+    assert_close(stepped, solver.epoch(problem, start), 1e-9)
+
+
+def softmax(w, row):
+    logits = row[0] @ w
+    return jax.nn.logsumexp(logits) - logits[row[1]] + jnp.sum(w**2) * 0.5e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n, orders, limit", [(600, 0, 12), (5000, 0, 14), (5000, 3, 25)])
+def test_many_parameters_with_a_sketch_and_then_a_better_metric(n, orders, limit):
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(n, 30))
+    y = np.argmax(Z[:, :5] + rng.gumbel(size=(n, 5)), axis=1)
+    X = (Z + 1) * 10 ** rng.uniform(0, orders, 30)
+    problem = jaxsan.finite_sum(softmax, (X, y))
+    solution = jaxsan.solve(problem, params=np.zeros((30, 5)), tol=1e-6)
+    w = np.asarray(solution.params)
+    grad = X.T @ (scipy.special.softmax(X @ w, axis=1) - np.eye(5)[y]) / n + 1e-4 * w
+    assert np.linalg.norm(grad) <= 1e-6 and solution.epochs <= limit
+
+
+@pytest.mark.slow
+def test_a_member_of_a_batch_gets_what_it_gets_alone():
+    def fit(key):
+        problem = jaxsan.finite_sum(logistic, raw_table())
+        return jaxsan.solve(problem, key=key, params=np.zeros(6), tol=1e-6)
+
+    batch = jax.vmap(fit)(keys(2))
+    for i in range(2):
+        alone = fit(keys(2)[i])
+        assert member(batch, i).epochs == alone.epochs
+        assert_close(member(batch, i).params, alone.params, 1e-8)
+
+
+def poisson(w, row):
+    return jnp.exp(row[0] @ w) - row[1] * (row[0] @ w)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [1e-9, 1, 3e9])
+def test_counts_of_any_size_with_a_full_set_of_dummies(scale):
+    X, y = np.c_[np.eye(2), np.ones(2)], scale * np.array([1, 2])
+    w = jaxsan.solve(jaxsan.finite_sum(poisson, (X, y)), params=np.zeros(3)).params
+    assert np.abs(w).max() < 30
+    np.testing.assert_allclose(np.exp(X @ w), y, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_million_parameters_need_memory_for_a_sketch_only():
+    data = np.arange(5000, dtype=np.int32) * 200, np.ones(5000)
+    problem = jaxsan.finite_sum(lambda w, row: (w[row[0]] - row[1]) ** 2, data)
+    solver = jaxsan.adaptive_san()
+    state = jax.eval_shape(solver.init, problem, None, np.zeros(10**6))
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 6 * 10**6
+    memory = jax.jit(solver.epoch).lower(problem, state).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 200 * 8 * 10**6
