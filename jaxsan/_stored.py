@@ -20,6 +20,7 @@ _PLACES = (
     ("_driver.solution", None, "Solution History"),
     ("_problems.glm", None, "GLM"),
     ("_problems.finite_sum", None, "FiniteSum"),
+    ("_problems.modules", None, "Fixed Traced"),
     ("_problems.matrices", None, "Dense Sparse"),
     ("_problems.losses", None, "Logistic Squared PseudoHuber Poisson Multinomial"),
     ("_problems.penalties", None, "L2 PseudoHuberPenalty"),

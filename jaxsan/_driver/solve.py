@@ -15,9 +15,10 @@ from jaxsan._driver import implicit, loop
 from jaxsan._driver.progress import ProgressBar
 from jaxsan._driver.solution import History, Solution
 from jaxsan._driver.stopping import DefaultTol
+from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.adaptive.solver import adaptive_san
-from jaxsan._solvers.base import Solver, State, checked_start, params_shapes
+from jaxsan._solvers.base import Solver, State, params_shapes
 from jaxsan._solvers.sampling import check_key
 from jaxsan._status import ConvergenceWarning, Status
 from jaxsan._trees import PyTree
@@ -50,7 +51,8 @@ def solve(
         problem: From `glm` or `finite_sum`.
         solver: None means `adaptive_san()`.
         key: A JAX random key. None means `jax.random.key(0)`.
-        params: The start. A GLM starts at zero by default; a `finite_sum` needs one.
+        params: The start. A GLM starts at zero by default; a `finite_sum` needs one, which may
+            be an equinox or flax module.
         state: A state to resume from, in place of `params`. It carries its own random stream, so
             `key` is not used.
         tol: The Euclidean norm to reach. None means 1e-6 (1e-5 in float32, or the gradient's
@@ -117,9 +119,10 @@ def solve_quietly(
 
     length = min(max_epochs + 1, history_limit)
     padded = max(1024, 1 << (length - 1).bit_length())  # Most budgets share one compilation.
-    params = checked_start(problem, params)
-    problem = problem.as_now(params if state is None else params_shapes(state))
-    origin = (check_key(key), params, state, tol)
+    params = None if params is None else problem.as_params(params)
+    start = params if state is None else params_shapes(state)
+    problem = problem.as_now(start)
+    origin = (check_key(key), modules.without_tracers(params), state, tol)
     options: dict[str, Any] = {"max_epochs": max_epochs}
 
     # Concrete arguments do not prove an eager call: they may be constants of a function under
@@ -132,7 +135,7 @@ def solve_quietly(
         run = implicit.differentiable(
             lambda: loop.run_to_end(solver, problem, origin, **options), problem
         )
-        return _solution(run, length, problem, lambda x: x)
+        return _solution(run, length, problem, start, lambda x: x)
 
     # The cost of a native epoch is predictable, so a small problem needs only one call.
     size = _trees.nbytes((problem, run.state))
@@ -141,7 +144,7 @@ def solve_quietly(
     # Processes must make the same calls, so they cannot each go by their own clock.
     timed = run.epochs.is_fully_addressable
     run = _run_in_short_calls(advance, run, first, timed, max_epochs, bar)
-    return _solution(run, length, problem, lambda x: np.asarray(x)[()])
+    return _solution(run, length, problem, start, lambda x: np.asarray(x)[()])
 
 
 def _run_in_short_calls(
@@ -171,7 +174,7 @@ def _run_in_short_calls(
 
 
 def _solution(
-    run: loop.Run, length: int, problem: Problem, fetch: Callable[[Any], Any]
+    run: loop.Run, length: int, problem: Problem, start: PyTree, fetch: Callable[[Any], Any]
 ) -> Solution:
     verdict, history, epochs = run.verdict, fetch(run.history)[:length], fetch(run.epochs)
     runaway: list[int] = []
@@ -184,7 +187,7 @@ def _solution(
         is_known = jnp.arange(length, dtype=epochs.dtype)[:, None] <= epochs
         history = jnp.where(is_known, history, jnp.nan)
     return Solution(
-        params=verdict.params,
+        params=modules.restore(verdict.params, start),
         value=fetch(verdict.value),
         grad_norm=fetch(verdict.grad_norm),
         tol=fetch(verdict.tol),

@@ -79,7 +79,7 @@ class _Listing:
         self._places = itertools.count(num_inputs)
 
     def _hoist(self, value: Any) -> int:
-        self.constants[place := next(self._places)] = _as_argument(value)
+        self.constants[place := next(self._places)] = as_argument(value)
         return place
 
     def add(self, closed: Any, given: Sequence[Any]) -> list[Any]:
@@ -145,6 +145,11 @@ def is_snapshot(fun: Any) -> bool:
     return isinstance(fun.func if isinstance(fun, jax.tree_util.Partial) else fun, Program)
 
 
+def value_key(x: Any) -> Hashable:
+    """Equal only for values that act alike."""
+    return _key(x, 0)
+
+
 def _types(arguments: Any) -> Hashable:
     leaves, structure = jax.tree.flatten(arguments)
     types = (x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x) for x in leaves)
@@ -158,7 +163,8 @@ def _bind(equation: Any, *inputs: Any) -> Sequence[Any]:
     return result if primitive.multiple_results else [result]
 
 
-def _as_argument(value: Any) -> Any:
+def as_argument(value: Any) -> Any:
+    """`value` for compiled code, wherever that runs."""
     if isinstance(value, jax.core.Tracer):
         return value
     if isinstance(value, jax.Array):

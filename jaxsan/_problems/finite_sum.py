@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks, _placement, _trees
-from jaxsan._problems import closures, curvature, hessian
+from jaxsan._problems import closures, curvature, hessian, inputs, modules, tree_penalty
 from jaxsan._problems.base import Problem
+from jaxsan._problems.penalties import Penalty, check_penalty
 from jaxsan._trees import PyTree, static
 
 T = TypeVar("T")
@@ -22,26 +23,33 @@ _SAMPLE_ROWS = 64
 
 
 class FiniteSum(Problem):
-    """f_i(w) = fun(w, data[i]). Made by `finite_sum`.
+    """f_i(w) = weights_i · fun(w, data[i], *args) + R(w). Made by `finite_sum`.
 
     Attributes:
         weights: A factor on each row's `fun`, or None.
         constants: What `fun` read when `as_now` traced it, and now takes as its first arguments.
+        args: The last arguments of `fun`.
+        penalty: R, or None.
+        total_weight: The sum of the user's `sample_weight`, or None if there was none.
     """
 
     data: PyTree
     fun: Callable[..., jax.Array] = static()
     constants: tuple[jax.Array, ...] = ()
     weights: jax.Array | None = None
+    args: tuple[PyTree, ...] = ()
+    penalty: Penalty | None = None
+    total_weight: jax.Array | None = None
 
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""
-        splits = jax.tree.map(lambda _: True, self)
-        return dataclasses.replace(splits, constants=(False,) * len(self.constants))
+        data, weights = jax.tree.map(lambda _: True, (self.data, self.weights))
+        return dataclasses.replace(jax.tree.map(lambda _: False, self), data=data, weights=weights)
 
     def as_now(self, params: PyTree | None) -> "FiniteSum":
         if closures.is_snapshot(self.fun):
             return self
+        params = modules.hold(params)
         if not jax.tree.leaves(params):
             self.as_params(params)  # Raises.
 
@@ -50,9 +58,14 @@ class FiniteSum(Problem):
             dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
             return jax.ShapeDtypeStruct(x.shape[skip:], dtype, weak_type=is_weak)
 
+        def term(w: PyTree, example: PyTree, *args: PyTree) -> jax.Array:
+            return self._call(modules.restore(w, params), example, modules.restore(args))
+
         example = jax.tree.map(lambda x: shape(x, skip=1), self.data)
-        program, constants = closures.snapshot(self._term, jax.tree.map(shape, params), example)
-        return dataclasses.replace(self, fun=program, constants=constants)
+        w, args = jax.tree.map(shape, (modules.without_tracers(params), self.args))
+        program, constants = closures.snapshot(term, w, example, *args)
+        penalty = self.penalty and self.penalty.as_now(_trees.dtype(w))
+        return dataclasses.replace(self, fun=program, constants=constants, penalty=penalty)
 
     @property
     def num_examples(self) -> int:
@@ -62,13 +75,29 @@ class FiniteSum(Problem):
         if not jax.tree.leaves(params):
             raise ValueError("params is missing; a finite_sum has no default start, so pass one.")
 
-        def convert(leaf: PyTree) -> jax.Array:
-            array = jnp.asarray(leaf)
+        def convert(path: Any, leaf: Any) -> jax.Array:
+            name = "params" + jax.tree_util.keystr(path)
+            try:
+                array = jnp.asarray(leaf)
+            except (TypeError, ValueError):
+                raise TypeError(
+                    f"{name} is a {type(leaf).__name__}; outside an equinox or nnx module every "
+                    "leaf must be a float. Pass what is not trained in the args of finite_sum."
+                ) from None
             if not jnp.issubdtype(array.dtype, jnp.floating):
-                raise TypeError(f"params has a leaf of dtype {array.dtype}; all must be floats.")
+                raise TypeError(
+                    f"params has a leaf of dtype {array.dtype}: {name}. Make it a float to train "
+                    "it, or pass it in the args of finite_sum to keep it fixed."
+                )
             return jnp.asarray(array, array.dtype)  # Drops the weak type of a Python float.
 
-        return jax.tree.map(convert, params)
+        params = modules.hold(params)
+        if not jax.tree.leaves(params):
+            raise ValueError("params has nothing to train; a module needs an array of floats.")
+        return jax.tree.map_with_path(convert, params)
+
+    def grad(self, params: PyTree) -> PyTree:
+        return modules.as_gradient(super().grad(params), params)
 
     def _select(self, pick: Callable[[jax.Array], jax.Array], factors: Any) -> "FiniteSum":
         data, weights = jax.tree.map(pick, (self.data, self.weights))
@@ -88,7 +117,7 @@ class FiniteSum(Problem):
     def _chunk(self, first: jax.Array, size: int, factors: Any) -> "FiniteSum":
         return self._select(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), factors)
 
-    def over_chunks(self, fun: Callable[[Problem], T]) -> T:
+    def over_chunks(self, fun: Callable[["FiniteSum"], T]) -> T:
         n, (firsts, size) = self.num_examples, self._chunks()
         if size == n:
             return fun(self)
@@ -103,28 +132,44 @@ class FiniteSum(Problem):
         return jax.lax.scan(add, _trees.zeros_like(jax.eval_shape(of_chunk, firsts[0])), firsts)[0]
 
     def value(self, params: PyTree) -> jax.Array:
-        return self.over_chunks(lambda chunk: jnp.mean(chunk.row_values(params)))
+        params = modules.hold(params)
+        mean = self.over_chunks(lambda chunk: jnp.mean(chunk._losses(params)))
+        return self._penalised(mean, params)
 
     def row_values(self, params: PyTree) -> jax.Array:
-        n, (firsts, size) = self.num_examples, self._chunks()
-        if size == n:
-            return jax.vmap(self._weighted_term, (None, 0, 0))(params, self.data, self.weights)
-        terms = jax.lax.map(lambda i: self._chunk(i, size, None).row_values(params), firsts)
-        return jnp.concatenate([terms[:-1].ravel(), terms[-1, terms.size - n :]])
+        params = modules.hold(params)
+        return self._penalised(self._losses(params), params)
 
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
+        params = modules.hold(params)
         row = jax.tree.map(lambda leaf: leaf[index], (self.data, self.weights))
-        return self._weighted_term(params, *row)
+        return self._penalised(self._loss(params, *row), params)
 
     def preconditioner(self, params: PyTree, grad: PyTree) -> hessian.Preconditioner:
         return curvature.preconditioner(self, params, grad)
 
-    def _weighted_term(self, params: PyTree, example: PyTree, weight: Any) -> jax.Array:
-        term = self._term(params, example)
+    def _penalised(self, losses: jax.Array, params: PyTree) -> jax.Array:
+        return losses if self.penalty is None else losses + tree_penalty.value(self.penalty, params)
+
+    def _losses(self, params: PyTree) -> jax.Array:
+        """Every weighted `fun`, without the penalty."""
+        n, (firsts, size) = self.num_examples, self._chunks()
+        if size == n:
+            return jax.vmap(lambda *row: self._loss(params, *row))(self.data, self.weights)
+        terms = jax.lax.map(lambda i: self._chunk(i, size, None)._losses(params), firsts)
+        return jnp.concatenate([terms[:-1].ravel(), terms[-1, terms.size - n :]])
+
+    def _loss(self, params: PyTree, example: PyTree, weight: Any) -> jax.Array:
+        if closures.is_snapshot(self.fun):
+            term = self._call(modules.without_tracers(params), example, self.args)
+        else:
+            term = self._call(modules.restore(params), example, modules.restore(self.args))
+        if self.total_weight is not None:
+            term = jnp.where(weight == 0, 0, term)  # Or 0 · inf would turn an inf into NaN.
         return term if weight is None else term * weight.astype(term.dtype)
 
-    def _term(self, params: PyTree, example: PyTree) -> jax.Array:
-        term = self.fun(*self.constants, params, example)
+    def _call(self, params: PyTree, example: PyTree, args: Any) -> jax.Array:
+        term = self.fun(*self.constants, params, example, *args)
         if not hasattr(term, "shape") or term.shape != ():
             found = f"shape {term.shape}" if hasattr(term, "shape") else type(term).__name__
             raise ValueError(f"fun(params, example) returned {found}; it must return a JAX scalar.")
@@ -149,14 +194,28 @@ class FiniteSum(Problem):
 
 
 @_placement.takes_data
-def finite_sum(fun: Callable[[PyTree, PyTree], jax.Array], data: PyTree) -> FiniteSum:
-    """The problem of minimising (1/n) Σ fun(params, data[i]).
+def finite_sum(
+    fun: Callable[..., jax.Array],
+    data: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    penalty: Penalty | None = None,
+    sample_weight: Any = None,
+) -> FiniteSum:
+    """The problem of minimising Σ s_i fun(params, data[i], *args) / Σ s_i + R(params).
+
+    `params` is a pytree of floats, and may be or contain an equinox or flax module.
 
     Args:
-        fun: Maps a pytree of parameters and one example to a scalar. It must be twice
-            differentiable, should be convex, and includes any penalty. Each `solve` traces it, and
-            so sees the present values of what it reads. New values compile nothing.
+        fun: Maps the parameters, one example and `args` to a scalar. It must be twice
+            differentiable. If it is not convex, the answer is a stationary point. Each `solve`
+            traces it, and so sees the present values of what it reads. New values compile nothing.
         data: A pytree of arrays with the same leading axis n.
+        args: A tuple of pytrees that all rows share. Their numbers are traced, so new values
+            compile nothing, and `vmap` and `grad` work over them.
+        penalty: R: `l2`, `pseudo_huber` or a `custom_penalty`, whose strength is a scalar or a
+            pytree prefix of the parameters. None means no penalty.
+        sample_weight: The weights s_i ≥ 0, (n,). None means ones. A row of weight 0 is absent.
 
     Example:
         >>> import jax.numpy as jnp, jaxsan
@@ -169,6 +228,36 @@ def finite_sum(fun: Callable[[PyTree, PyTree], jax.Array], data: PyTree) -> Fini
     """
     if not callable(fun):
         raise TypeError(f"fun is a {type(fun).__name__}; pass a function fun(params, example).")
+    if type(args) not in (tuple, list):
+        raise TypeError(f"args is a {type(args).__name__}; pass a tuple, such as args=(value,).")
+    problem = FiniteSum(_checked_data(data), fun, args=modules.as_arguments(tuple(args)))
+    if penalty is not None:
+        problem = dataclasses.replace(problem, penalty=_checked_penalty(penalty))
+    return problem if sample_weight is None else _with_weights(problem, sample_weight)
+
+
+def _checked_penalty(penalty: Penalty) -> Penalty:
+    check_penalty(penalty)
+    strength = inputs.in_precision("strength", penalty.strength, jnp.result_type(float))
+    return jax.tree.map(jnp.asarray, dataclasses.replace(penalty, strength=strength))
+
+
+def _with_weights(problem: FiniteSum, sample_weight: Any) -> FiniteSum:
+    n, data = problem.num_examples, problem.data
+    if _checks.is_traced(sample_weight):  # An absent row has no derivative in its weight either.
+        given = inputs.row_values("sample_weight", sample_weight, (n,), "data")
+        sample_weight = jnp.where(given == 0, 0, given)
+    found = inputs.weights(sample_weight, n, "data")
+    weights, total = inputs.in_precision("sample_weight", found, jnp.result_type(float))
+    if _checks.is_traced(weights) or not weights.all():
+        # Masking a term leaves NaN in its derivatives, so a row that counts takes its place.
+        rows = jnp.where(weights == 0, jnp.argmax(weights), jnp.arange(n))
+        data = jax.tree.map(lambda x: x[rows], data)
+    weights, total = jnp.asarray(weights), jnp.asarray(total)
+    return dataclasses.replace(problem, data=data, weights=weights, total_weight=total)
+
+
+def _checked_data(data: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten_with_path(data)
     arrays = {}
     for path, leaf in leaves:
@@ -184,4 +273,4 @@ def finite_sum(fun: Callable[[PyTree, PyTree], jax.Array], data: PyTree) -> Fini
         raise ValueError(f"The leaves of data have different numbers of rows: {lengths}.")
     if not any(lengths.values()):
         raise ValueError("data is empty; it needs at least one example.")
-    return FiniteSum(jax.tree.unflatten(structure, arrays.values()), fun)
+    return jax.tree.unflatten(structure, arrays.values())

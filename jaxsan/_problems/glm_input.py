@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks, _placement
+from jaxsan._problems import inputs
 from jaxsan._problems.custom import custom_loss
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.ingest import as_matrix
 from jaxsan._problems.losses import LOSSES, Loss
-from jaxsan._problems.penalties import Penalty, l2
+from jaxsan._problems.penalties import Penalty, check_penalty, is_list_of_numbers, l2
 
 
 @_placement.takes_data
@@ -54,67 +55,41 @@ def glm(
     matrix = as_matrix(X, intercept)
     n, features, dtype = matrix.shape[0], matrix.shape[1] - intercept, matrix.values.dtype
 
-    targets = _row_values("y", y, (n,))
+    targets = inputs.row_values("y", y, (n,))
     loss = _as_loss(loss, targets, num_classes)
     targets = loss.encode(targets)
     offsets = None if offset is None else _offsets(offset, (n, *loss.margin_shape))
-    weights, total = (None, n) if sample_weight is None else _weights(sample_weight, n)
+    weights, total = (None, n) if sample_weight is None else inputs.weights(sample_weight, n)
     facts = (jnp if _checks.is_traced(total) else np).array([total, penalty is None])
-    if penalty is None:
-        penalty = l2(1 / total)
-    elif not isinstance(penalty, Penalty):
-        raise TypeError(f"penalty is {penalty!r}; pass one such as jaxsan.l2(strength).")
-    if np.shape(penalty.strength) not in ((), (features,)):
-        raise ValueError(
-            f"strength has shape {np.shape(penalty.strength)}; pass a scalar, or one value for "
-            f"each of the {features} features of X."
-        )
+    penalty = _per_feature(l2(1 / total) if penalty is None else penalty, features)
 
     named = {"y": targets, "sample_weight": weights, "offset": offsets, "penalty": penalty}
-    copies = [_in_precision(name, tree, dtype) for name, tree in named.items()]
-    copies.append(_in_precision("sample_weight", facts, dtype))
+    copies = [inputs.in_precision(name, tree, dtype) for name, tree in named.items()]
+    copies.append(inputs.in_precision("sample_weight", facts, dtype))
     targets, weights, offsets, penalty, facts = jax.device_put(copies, may_alias=True)
     return GLM(matrix, targets, weights, offsets, penalty, facts, loss, intercept)
 
 
-def _in_precision(name: str, tree: Any, dtype: Any) -> Any:
-    """A copy of `tree` in the working precision."""
-
-    def convert(x: Any) -> Any:
-        if _checks.is_traced(x):
-            return x.astype(dtype)
-        with np.errstate(over="ignore"):
-            copy = np.array(x, dtype)
-        if not np.isfinite(copy).all():
-            raise ValueError(f"{name} has entries too large for {dtype}; scale them down.")
-        return copy
-
-    return jax.tree.map(convert, tree)
-
-
-def _row_values(name: str, values: Any, shape: tuple[int, ...]) -> Any:
-    array = _checks.real_array(name, values)
-    if array.shape != shape:
-        many = " To fit several, vmap over them." * (array.shape[: len(shape)] == shape)
-        raise ValueError(f"{name} has shape {array.shape}; the rows of X need shape {shape}.{many}")
-    # At full width, because the sum of float16 weights overflows.
-    return _checks.finite(name, array.astype(float))
+def _per_feature(penalty: Penalty, features: int) -> Penalty:
+    check_penalty(penalty)
+    strength, advice = penalty.strength, f"one value for each of the {features} features of X"
+    if is_list_of_numbers(strength):
+        strength = _checks.real_array("strength", strength)
+        penalty = dataclasses.replace(penalty, strength=strength)
+    if not jax.tree_util.all_leaves([strength]):
+        raise ValueError(
+            f"strength is a pytree (a {type(strength).__name__}), which only a finite_sum takes; "
+            f"for a glm pass a scalar, or {advice}."
+        )
+    if np.shape(strength) not in ((), (features,)):
+        raise ValueError(f"strength has shape {np.shape(strength)}; pass a scalar, or {advice}.")
+    return penalty
 
 
 def _offsets(offset: Any, shape: tuple[int, ...]) -> Any:
     if len(shape) == 2 and np.shape(offset) == shape[:1]:  # The same for every class.
-        return _row_values("offset", offset, shape[:1])[:, None] + np.zeros(shape[1])
-    return _row_values("offset", offset, shape)
-
-
-def _weights(sample_weight: Any, n: int) -> tuple[Any, Any]:
-    """The weights at a mean of 1, and their original sum."""
-    weights = _row_values("sample_weight", sample_weight, (n,))
-    weights = _checks.non_negative("sample_weight", weights)
-    total = weights.sum()
-    if not _checks.is_traced(total) and total == 0:
-        raise ValueError("sample_weight is all zero; at least one weight must be positive.")
-    return weights * (n / total), total
+        return inputs.row_values("offset", offset, shape[:1])[:, None] + np.zeros(shape[1])
+    return inputs.row_values("offset", offset, shape)
 
 
 def _as_loss(loss: Any, y: Any, num_classes: int | None) -> Loss:

@@ -6,15 +6,17 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsan import _checks
+from jaxsan._problems import modules
 from jaxsan._trees import Node
 
 F = TypeVar("F", bound=Callable[..., "Penalty"])
 
 
 class Penalty(Node):
-    """A strength, which is a pytree leaf, and a convex function r applied entry by entry."""
+    """A strength, which is a leaf or a pytree, and a convex function r applied entry by entry."""
 
     strength: Any
 
@@ -96,11 +98,44 @@ def register(make: F) -> F:
     return PENALTIES.setdefault(make.__name__, make)  # type: ignore[return-value]
 
 
+def check_penalty(penalty: Any) -> None:
+    if not isinstance(penalty, Penalty):
+        raise TypeError(f"penalty is {penalty!r}; pass one such as jaxsan.l2(strength).")
+
+
+def is_list_of_numbers(x: Any) -> bool:
+    """Such a strength is one per feature or one per branch, as the parameters will tell."""
+    return type(x) in (list, tuple) and all(np.isscalar(y) or _has_no_axes(y) for y in x)
+
+
+def _has_no_axes(x: Any) -> bool:
+    return getattr(x, "shape", None) == ()
+
+
 def checked_strength(strength: Any) -> Any:
-    array = _checks.real_array("strength", strength)
-    if array.ndim > 1:
-        raise ValueError(f"strength has shape {array.shape}; pass a scalar or one per feature.")
-    return _checks.non_negative("strength", array * 1.0)
+    def checked(name: str, x: Any) -> Any:
+        return _checks.non_negative(name, _checks.real_array(name, x) * 1.0)
+
+    def of_field(name: str, x: Any) -> Any:
+        # A tree that was mapped from a module still has that module's functions and keys.
+        is_key = isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+        return None if callable(x) or isinstance(x, str) or is_key else checked(name, x)
+
+    def of_node(path: Any, x: Any) -> Any:
+        name = "strength" + jax.tree_util.keystr(path)
+        if modules.is_module(x):
+            return jax.tree.map_with_path(
+                lambda rest, y: of_field(name + jax.tree_util.keystr(rest), y), x
+            )
+        array = checked(name, x)
+        if not path and array.ndim > 1:
+            raise ValueError(f"strength has shape {array.shape}; pass a scalar or one per feature.")
+        return type(x)(array) if is_list_of_numbers(x) else array
+
+    def is_whole(x: Any) -> bool:
+        return strength is None or is_list_of_numbers(x) or modules.is_module(x)
+
+    return jax.tree.map_with_path(of_node, strength, is_leaf=is_whole)
 
 
 @register
@@ -108,7 +143,8 @@ def l2(strength: Any) -> Penalty:
     """The penalty ½ · strength · ‖w‖².
 
     Args:
-        strength: A scalar, or one value per feature; at least 0. Changing it never recompiles.
+        strength: A scalar, or one value per feature; at least 0. For a `finite_sum`, a scalar or a
+            pytree prefix of the parameters. Changing its values never recompiles.
     """
     return L2(checked_strength(strength))
 
@@ -118,7 +154,7 @@ def pseudo_huber(strength: Any, delta: Any = 1.0) -> Penalty:
     """The penalty strength · Σ δ² (√(1 + (w_k/δ)²) − 1): like L2 near zero, like L1 beyond δ.
 
     Args:
-        strength: A scalar, or one value per feature; at least 0.
+        strength: A scalar, or one value per feature, or a pytree, as for `l2`.
         delta: The width δ > 0 of the quadratic part.
     """
     return PseudoHuberPenalty(checked_strength(strength), _checks.positive("delta", delta))

@@ -12,13 +12,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsan import _checks, _placement, _trees
+from jaxsan._problems import closures
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._problems.finite_sum import FiniteSum
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.ingest import capacity_for
 from jaxsan._problems.matrices import Dense, Matrix, Sparse
 from jaxsan._problems.sharded import Sharded
-from jaxsan._trees import PyTree
 
 _MESSAGE_BYTES = 1024
 
@@ -33,7 +33,7 @@ def shard(problem: Problem, mesh: Mesh) -> Problem:
 
     If the mesh spans several processes, every process calls this with a problem of its own rows,
     and the result is the problem of all their rows together. A default penalty becomes that of
-    the whole; one that is given must be the same everywhere.
+    the whole; one that is given must be the same everywhere, and so must `args`.
 
     Args:
         problem: From `glm` or `finite_sum`, outside `jit` and `vmap`. It is copied, and can be
@@ -74,7 +74,7 @@ class _Dealer:
         self.shares = [np.sort(order[i :: len(self.devices)]) for i in range(len(self.devices))]
         facts = {"rows": problem.num_examples, "longest": len(self.shares[0])}
         self.facts = _exchange(facts | _facts(problem, self.shares), len(owners) > 1)
-        for fact in ("kind", "penalty"):
+        for fact in ("kind", "penalty", "args"):
             if len(set(found := [f.get(fact) for f in self.facts])) > 1:
                 raise ValueError(f"The processes' problems differ in their {fact}: {found}.")
         self.length = self.largest("longest")
@@ -118,7 +118,14 @@ def _extended(array: np.ndarray, length: int) -> np.ndarray:
 def _facts(problem: GLM | FiniteSum, shares: list[np.ndarray]) -> dict[str, Any]:
     if isinstance(problem, FiniteSum):
         example = jax.eval_shape(lambda data: jax.tree.map(lambda x: x[0], data), problem.data)
-        return {"kind": _shortened(f"finite_sum of {_trees.describe(example)}")}
+        weight = problem.total_weight
+        return {
+            "kind": _shortened(f"finite_sum of {_trees.describe(example)}"),
+            "penalty": f"{type(problem.penalty).__name__} {_digest(problem.penalty)}",
+            "args": _digest(problem.args),
+            "weight": problem.num_examples if weight is None else float(weight),
+            "is_weighted": weight is not None,
+        }
     total, is_default = np.asarray(problem.weight_and_default).tolist()
     penalty = [np.asarray(x).tolist() for x in jax.tree.leaves(problem.penalty)]
     facts = {
@@ -134,6 +141,11 @@ def _facts(problem: GLM | FiniteSum, shares: list[np.ndarray]) -> dict[str, Any]
         lengths = np.diff(problem.matrix.starts)
         facts["entries"] = max(int(lengths[share].sum()) for share in shares)
     return facts
+
+
+def _digest(tree: Any) -> str:
+    keys = [closures.value_key(x) for x in jax.tree.leaves(tree)]
+    return hashlib.sha256(repr(keys).encode()).hexdigest()[:16]
 
 
 def _shortened(text: str) -> str:
@@ -196,18 +208,17 @@ def _matrix_parts(matrix: Matrix, dealer: _Dealer) -> Matrix:
     return Sparse(entries(matrix.values), columns, dealer.split(own_starts), matrix.num_columns)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Weighted:
-    """A function of (example, weight). Equal for equal functions, so compiled code is reused."""
-
-    fun: Callable[[PyTree, PyTree], jax.Array]
-
-    def __call__(self, params: PyTree, example: tuple[PyTree, jax.Array]) -> jax.Array:
-        term = self.fun(params, example[0])
-        return term * example[1].astype(jnp.result_type(term))
-
-
 def _sum_parts(problem: FiniteSum, dealer: _Dealer) -> FiniteSum:
-    ones = np.ones(problem.num_examples, jnp.result_type(float))
-    data = jax.tree.map(dealer.rows, problem.data), dealer.weights(ones, dealer.total("rows"))
-    return FiniteSum(data, _Weighted(problem.fun))
+    n, dtype, total = problem.num_examples, jnp.result_type(float), dealer.total("weight")
+    own = n if problem.total_weight is None else float(problem.total_weight)
+    weights = np.ones(n, dtype) if problem.weights is None else np.asarray(problem.weights)
+    # Tied to no device, like the constants of `fun`. Python numbers keep their weak types.
+    args, penalty = jax.tree.map(closures.as_argument, (problem.args, problem.penalty))
+    return dataclasses.replace(
+        problem,
+        data=jax.tree.map(dealer.rows, problem.data),
+        weights=dealer.weights(weights * (own / n), total),
+        args=args,
+        penalty=penalty,
+        total_weight=dealer.whole(np.array(total, dtype)) if dealer.total("is_weighted") else None,
+    )

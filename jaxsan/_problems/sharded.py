@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsan import _placement
+from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
 from jaxsan._problems.finite_sum import FiniteSum
 from jaxsan._problems.glm import GLM
@@ -80,14 +81,14 @@ class Sharded(Problem):
     @_placement.beside_problem
     def value(self, params: PyTree) -> jax.Array:
         params = self.as_params(params)
-        return _mean_of_parts(self.as_now(params), "value", params)
+        return _mean_of_parts(self.as_now(params), "value", modules.without_tracers(params))
 
     @_placement.beside_problem
     def grad(self, params: PyTree) -> PyTree:
-        return super().grad(params)
+        return modules.as_gradient(super().grad(params), params)
 
     def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
-        problem = self.as_now(params)
+        problem, params = self.as_now(params), modules.without_tracers(params)
         return problem.value(params), _mean_of_parts(problem, "grad", params)
 
     def gradient_scale(self, params: PyTree) -> PyTree:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsan import _checks, _native, _placement, _trees
 from jaxsan._backend import BACKENDS
+from jaxsan._problems import modules
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._solvers import sampling
 from jaxsan._status import ConvergenceWarning, Status, flag
@@ -151,7 +152,9 @@ class Solver(Node, Generic[S]):
 
 def checked_start(problem: Problem, params: PyTree | None) -> PyTree | None:
     """Converts a given start. The default one is left for compiled code to make."""
-    return None if params is None else problem.as_params(params)
+    params = None if params is None else problem.as_params(params)
+    modules.refuse_tracers(params)
+    return params
 
 
 def params_shapes(state: State) -> PyTree:

@@ -1,0 +1,44 @@
+"""The checks of their arguments that `glm` and `finite_sum` share."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsan import _checks
+
+
+def in_precision(name: str, tree: Any, dtype: Any) -> Any:
+    """A copy of `tree` in the working precision."""
+
+    def convert(x: Any) -> Any:
+        if _checks.is_traced(x):
+            return x.astype(dtype)
+        with np.errstate(over="ignore"):
+            copy = np.array(x, dtype)
+        if not np.isfinite(copy).all():
+            raise ValueError(f"{name} has entries too large for {dtype}; scale them down.")
+        return copy
+
+    return jax.tree.map(convert, tree)
+
+
+def row_values(name: str, values: Any, shape: tuple[int, ...], table: str = "X") -> Any:
+    array = _checks.real_array(name, values)
+    if array.shape != shape:
+        many = " To fit several, vmap over them." * (array.shape[: len(shape)] == shape)
+        raise ValueError(
+            f"{name} has shape {array.shape}; the rows of {table} need shape {shape}.{many}"
+        )
+    # At full width, because the sum of float16 weights overflows.
+    return _checks.finite(name, array.astype(float))
+
+
+def weights(sample_weight: Any, n: int, table: str = "X") -> tuple[Any, Any]:
+    """The weights at a mean of 1, and their original sum."""
+    given = row_values("sample_weight", sample_weight, (n,), table)
+    given = _checks.non_negative("sample_weight", given)
+    total = given.sum()
+    if not _checks.is_traced(total) and total == 0:
+        raise ValueError("sample_weight is all zero; at least one weight must be positive.")
+    return given * (n / total), total
