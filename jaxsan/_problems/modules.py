@@ -25,7 +25,7 @@ class Fixed:
     _key: Hashable
 
     def __init__(self, value: Any) -> None:
-        self.value = value.copy() if isinstance(value, np.ndarray) else value
+        self.value: Any = value.copy() if isinstance(value, np.ndarray) else value
 
     def _identity(self) -> Hashable:
         if not hasattr(self, "_key"):
