@@ -27,7 +27,7 @@ _ALIKE, _EVEN = 10, 1.3
 
 
 class Explicit(NamedTuple):
-    """M⁻¹ = W Wᵀ, from W or its diagonal. It acts alike on each class of a (rows, classes) array."""
+    """M⁻¹ = W Wᵀ, from W or its diagonal. It acts alike on each class of (rows, classes)."""
 
     matrix: jax.Array
 

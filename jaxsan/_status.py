@@ -66,7 +66,8 @@ _MESSAGES = {
     ),
     Status.NEGATIVE_CURVATURE: (
         "A Newton system was not positive definite: some f_i has negative curvature, and its step "
-        "was skipped. Use a convex loss, or a stronger penalty."
+        "was skipped. Use a convex loss, or a stronger penalty. With adaptive_san, f may have "
+        "no lower bound."
     ),
     Status.CG_FAILED: (
         "Conjugate gradients did not converge on a Newton system, and its step was skipped. "

@@ -117,13 +117,19 @@ def of_terms(
     step = hessian.newton_step(
         lambda v: jax.jvp(problem.grad, (params,), (v,))[1], grad, preconditioner
     )
-    slopes = jax.jvp(problem.row_values, (params,), (step,))[1]
-    decrement = -_trees.vdot(grad, step)
-    noise = problem.device_mean(jnp.mean(jnp.abs(slopes))).astype(decrement.dtype)
-    # In an exact fit nothing cancels, and the step ends as small as the rounding of w.
-    scale = problem.device_mean(problem.gradient_scale(params))
+    slopes, curvatures = jax.jvp(
+        lambda w: jax.jvp(problem.row_values, (w,), (step,))[1], (params,), (step,)
+    )
+    # As the curvature along the step, which ignores its part in directions that f does not see.
+    decrement, noise = problem.device_mean((jnp.mean(curvatures), jnp.mean(jnp.abs(slopes))))
+    # In an exact fit nothing cancels, and the step ends as small as the rounding of w, or its own.
+    scale, eps = (
+        problem.device_mean(problem.gradient_scale(params)),
+        float(_trees.precision(params).eps),
+    )
     size = _trees.vdot(scale, jax.tree.map(jnp.abs, params))
-    rounding = max(float(_trees.precision(params).eps), 1e-12) ** 2 * size
+    length = jnp.where(size > 0, _trees.norm(step) / _trees.norm(params), 0)
+    rounding = jnp.maximum(max(eps, 1e-12), eps * jnp.minimum(length, 1e-7 / eps)) ** 2 * size
     return Distance(
         step,
         decrement,

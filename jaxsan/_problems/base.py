@@ -65,7 +65,7 @@ class Problem(Node):
         raise NotImplementedError(f"A {type(self).__name__} cannot be cut into blocks.")
 
     def over_chunks(self, fun: Callable[["Problem"], T]) -> T:
-        """`fun(self)`, for a `fun` that is linear in the terms, without holding them all at once."""
+        """`fun(self)`, for a `fun` that is linear in the terms, computed a few rows at a time."""
         return fun(self)
 
     def row_grad(self, params: PyTree, index: jax.Array) -> PyTree:

@@ -43,7 +43,10 @@ def newton_step(
         return metric.root_transposed(flat(times(unravel(metric.root(v))))) + ridge * v
 
     rtol = jnp.maximum(ridge**0.5, preconditioner.enough).astype(target.dtype)
-    v, _ = conjugate_gradients(system, metric.root_transposed(target), _ROUGH_STEPS, rtol)
+    target = metric.root_transposed(target)
+    v, _ = conjugate_gradients(system, target, _ROUGH_STEPS, rtol)
+    # If the curvature is negative at once, the preconditioner's own step stands in.
+    v = jnp.where(jnp.any(v != 0), v, target)
     return unravel(-metric.root(v))
 
 

@@ -185,8 +185,9 @@ def adaptive_san(
         w ← w − D ∇f(w₀),    δ = (φ'(a_j·w) − β_j) / (1 + φ''(a_j·w) · a_jᵀD a_j),
         w ← w − δ D a_j,     β_j ← β_j + δ.
 
-    The safeguard then takes as much of the epoch as lowers f, and adapts the size of D. For a
-    `finite_sum`, D is a scalar. The paper's theorem does not cover this method.
+    The safeguard then takes as much of the epoch as lowers f, and adapts the size of D. On XLA the
+    same step is taken on blocks of rows, and for a `finite_sum` D is learned from Hessian-vector
+    products. The paper's theorem does not cover this method.
 
     An epoch closes after n row steps, or at `update(problem, state, index=n)`.
 
@@ -194,7 +195,8 @@ def adaptive_san(
         metric: For a GLM. `"full"` keeps a d × d matrix and a float32 copy of X, and undoes any
             correlation of the columns. `"diagonal"` keeps O(n + d) numbers, undoes their scale and
             centre, and steps in O(entries of the row). `"auto"` chooses by cost.
-        linear_solver: For a `finite_sum`: `"hessian"`, `"cg"`, or `"auto"` to choose by size.
+        linear_solver: For a `finite_sum`: `"hessian"` forms d × d matrices, `"cg"` avoids them,
+            and `"auto"` chooses by size.
         backend: `"native"`, `"xla"`, or `"auto"` for the kernel wherever it can run.
 
     Example:

@@ -1,7 +1,7 @@
 """An epoch of `adaptive_san` on a `finite_sum`: block steps in a metric that is learned anew.
 
 Every epoch starts from α_i = ∇f_i(anchor) − ∇f(anchor), so α can be computed when its rows come
-up, and there is no table. The metric follows from the anchor and the seed, and is not stored either.
+up, and there is no table. Nor is the metric stored: it follows from the anchor and the seed.
 """
 
 from typing import Any, NamedTuple
