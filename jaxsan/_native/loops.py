@@ -64,6 +64,11 @@ def _gram(problem: GLM, weights: Array) -> Array:
     return _call(problem, "gram", (weights,), problem.matrix.shape[1:] * 2)[0]
 
 
+@twin_of(metrics.gram_of_few)
+def _gram_of_few(problem: GLM, weights: Array, most: int) -> Array:
+    return problem.gram(weights)
+
+
 @twin_of(GLM.inverse_root)
 def _inverse_root(problem: GLM, matrix: Array) -> Array:
     if len(matrix) > _LAPACK_FROM:

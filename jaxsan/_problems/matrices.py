@@ -49,6 +49,10 @@ class Dense(Node):
         """`size` rows from `start`, as an array."""
         return lax.dynamic_slice_in_dim(self.values, start, size)
 
+    def take(self, rows: jax.Array) -> jax.Array:
+        """These rows, as an array."""
+        return self.values[rows]
+
     def row_dot(self, index: jax.Array, entries: Callable[[Any], jax.Array]) -> jax.Array:
         """a_j·v, where `entries(columns)` is v[columns]."""
         v = entries(slice(None))
@@ -105,10 +109,13 @@ class Sparse(Node):
         return self.fold_row(index, _add_at, empty)
 
     def block(self, start: jax.Array, size: int) -> jax.Array:
-        d = self.num_columns
+        return self.take(start + jnp.arange(size, dtype=jnp.int32))
+
+    def take(self, rows: jax.Array) -> jax.Array:
+        size, d = len(rows), self.num_columns
 
         def add(k: jax.Array, flat: jax.Array) -> jax.Array:
-            return self.fold_row(start + k, lambda x, j, value: _add_at(x, k * d + j, value), flat)
+            return self.fold_row(rows[k], lambda x, j, value: _add_at(x, k * d + j, value), flat)
 
         empty = jnp.zeros(size * d, self.values.dtype)
         return lax.fori_loop(jnp.int32(0), jnp.int32(size), add, empty).reshape(size, d)

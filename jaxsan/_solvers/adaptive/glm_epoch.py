@@ -1,4 +1,4 @@
-"""An epoch of `adaptive_san` on a GLM: its opening, its row steps and its close."""
+"""An epoch of `adaptive_san` on a GLM: its opening, its steps and its close."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,8 @@ from jaxsan import _memory, _trees
 from jaxsan._backend import inner_loop
 from jaxsan._batching import if_any, select
 from jaxsan._problems.glm import GLM, Sweep
-from jaxsan._solvers.adaptive import metrics, row_steps, safeguard, visits
+from jaxsan._solvers import sampling
+from jaxsan._solvers.adaptive import block_steps, metrics, row_steps, safeguard, visits
 from jaxsan._solvers.adaptive.row_steps import Plan, Walk
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, total_share
 from jaxsan._status import Status, code, flag
@@ -39,7 +40,8 @@ class GLMWork(NamedTuple):
         source: See `Source`.
         curvatures: The rows' curvatures at the anchor.
         move_margins: X·move.
-        order: The rows that this epoch visits.
+        order: The rows that this epoch's row steps visit. Blocks draw their own, and leave a
+            shuffle here in case the kernel takes over within an epoch.
     """
 
     plan: Plan
@@ -70,13 +72,17 @@ def start(problem: GLM, params: jax.Array, seed: jax.Array, metric: str) -> tupl
     empty = metrics.choose(problem, metric).empty(problem, like=(seed[0], sweep.value))
     shape = jax.eval_shape(empty.direction, params).shape
     zeros, v = jnp.zeros(n, dtype), jnp.zeros(shape, dtype)
+    order = jnp.zeros(n, jnp.int32)
+    if block_steps.apply_to(problem, empty):
+        places = jnp.arange(n, dtype=jnp.uint32)
+        order = sampling.permute(seed, jnp.uint32(0), places, n).astype(jnp.int32)
     work = GLMWork(
         plan=Plan(sweep.margins, empty, zeros, v),
         walk=_fresh_walk(sweep.slopes, v),
         source=Source(zeros, jnp.zeros(d, dtype), jnp.zeros((), dtype)),
         curvatures=sweep.curvatures,
         move_margins=jnp.zeros_like(sweep.margins),
-        order=jnp.zeros(n, jnp.int32),
+        order=order,
     )
     return Anchor(params, sweep.value, sweep.grad), work
 
@@ -147,11 +153,11 @@ def open_epoch(problem: GLM, state: AdaptiveSANState, opening: jax.Array) -> GLM
 
     carry = (work.plan.metric, work.plan.norms, old)
     metric, norms, source = if_any(opening & ~fresh, rebuild, carry)
-    sampler = state.sampler._replace(seed=problem.device_seed(state.sampler.seed))
-    planned = (
-        metric.direction(state.anchor.grad),
-        visits.order(problem, work.curvatures, norms, sampler),
-    )
+    order = work.order
+    if not block_steps.apply_to(problem, metric):
+        sampler = state.sampler._replace(seed=problem.device_seed(state.sampler.seed))
+        order = visits.order(problem, work.curvatures, norms, sampler)
+    planned = (metric.direction(state.anchor.grad), order)
     drift, order = select(opening, planned, (work.plan.drift, work.order))
     plan = Plan(work.plan.margins, metric, norms, drift)
     return work._replace(plan=plan, source=source, order=order)
@@ -164,16 +170,20 @@ def _is_near(new: jax.Array, old: jax.Array) -> jax.Array:
 def step(
     problem: GLM, state: AdaptiveSANState, index: jax.Array | None, taken: jax.Array, _: str
 ) -> GLMWork:
-    """One row step, on row `index` or on the next of the order."""
+    """One row step, on row `index`, or the next place of the epoch."""
     work, position = state.work, state.position
+    if index is None and block_steps.apply_to(problem, work.plan.metric):
+        return work._replace(walk=block_steps.steps(problem, state, taken.astype(jnp.int32)))
     index = work.order.at[position].get(mode="clip") if index is None else index
     walk = row_steps.step(problem, work.plan, work.walk, position, index, taken)
     return work._replace(walk=walk)
 
 
 def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GLMWork:
-    """The next `count` row steps, which do not pass the end of the epoch."""
+    """The next `count` places, which do not pass the end of the epoch."""
     work = state.work
+    if block_steps.apply_to(problem, work.plan.metric):
+        return work._replace(walk=block_steps.steps(problem, state, count))
     walk = row_steps.steps(problem, work.plan, work.walk, work.order, state.position, count)
     return work._replace(walk=walk)
 

@@ -132,10 +132,21 @@ def _hessian(problem: GLM, curvatures: jax.Array, norms: jax.Array) -> jax.Array
     chances = jnp.minimum(size * shares, 1)
     words = sampling.bits(jnp.zeros(2, jnp.uint32), 5, jnp.arange(n, dtype=jnp.uint32))
     drawn = (words >> 8).astype(problem.dtype) + 0.5 < chances * 2**24
-    hessian = problem.gram(jnp.where(drawn, curvatures / (n * chances), 0))
+    most = int(1.25 * size + 6 * size**0.5)  # The draws expected, and five standard deviations.
+    hessian = gram_of_few(problem, jnp.where(drawn, curvatures / (n * chances), 0), most)
     # The first time there are no leverages, and the exact diagonal makes up for missed columns.
     exact = problem.moments(jnp.where(known, 0, curvatures / n))[1]
     return _add_to_diagonal(hessian, jnp.where(exact > 2 * _diagonal(hessian), exact, 0))
+
+
+@inner_loop
+def gram_of_few(problem: GLM, weights: jax.Array, most: int) -> jax.Array:
+    """`problem.gram(weights)`, where at most `most` weights are not zero."""
+    counts = jnp.cumsum(weights != 0, dtype=jnp.int32)
+    ranks = jnp.arange(1, most + 1, dtype=jnp.int32)
+    chosen = jnp.minimum(jnp.searchsorted(counts, ranks), len(weights) - 1)
+    rows = problem.matrix.take(chosen)
+    return matmul(rows.T, jnp.where(ranks <= counts[-1], weights[chosen], 0)[:, None] * rows)
 
 
 def _diagonal(matrix: jax.Array) -> jax.Array:

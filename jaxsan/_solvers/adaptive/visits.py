@@ -1,4 +1,4 @@
-"""Which rows an epoch of a GLM visits, and how often.
+"""Which rows the row steps of a GLM visit, and how often.
 
 A row's leverage u = φ''·aᵀD a is the share of its own residual that a step on it removes, over
 the share that is left. With even leverages every row is visited once.
