@@ -17,7 +17,7 @@ from jaxsan._problems.glm import GLM
 from jaxsan._problems.matrices import Dense
 from jaxsan._solvers.adaptive import blocks
 from jaxsan._solvers.adaptive.metrics import Full, Metric
-from jaxsan._solvers.adaptive.row_steps import Walk
+from jaxsan._solvers.adaptive.row_steps import Plan, Walk
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, total_share
 
 _STEPS = 16  # An epoch has about this many: as blocks, or as iterations within fewer blocks.
@@ -42,7 +42,7 @@ def cut(problem: GLM, metric: Metric) -> blocks.Blocks:
     return blocks.Blocks(n, number, max(_ROUGH_ITERATIONS, _STEPS // number))
 
 
-def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array) -> Walk:
+def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array) -> tuple[Plan, Walk]:
     """Passes the next `count` places, and steps on the blocks that end within them."""
     plan, walk, position = state.work.plan, state.work.walk, state.position
     n, dtype, parts = problem.num_examples, problem.dtype, cut(problem, plan.metric)
@@ -52,10 +52,13 @@ def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array) -> Walk:
 
     due = parts.done_by(position + count) > parts.done_by(position)
     total, average = if_any(due, run, (jnp.zeros_like(walk.total),) * 2)
-    # A walk implies a move by −drift at each place, which a block's step already includes.
-    shares = total_share(position + count, n, dtype) - total_share(position, n, dtype)
-    return walk._replace(
-        total=walk.total + (total + count.astype(dtype) * plan.drift),
+    # A walk implies a move by −drift at each place, which a block's step already includes. It is
+    # offset within the epoch, and dropped at its end: a long drift would round the steps away.
+    is_last = position + count == n
+    kept = jnp.where(is_last, 0, position + count)
+    shares = total_share(kept, n, dtype) - total_share(position, n, dtype)
+    return plan._replace(drift=jnp.where(is_last, 0, plan.drift)), walk._replace(
+        total=walk.total + (total + (kept - position).astype(dtype) * plan.drift),
         average=walk.average + (average + shares * plan.drift),
     )
 

@@ -173,7 +173,7 @@ def step(
     """One row step, on row `index`, or the next place of the epoch."""
     work, position = state.work, state.position
     if index is None and block_steps.apply_to(problem, work.plan.metric):
-        return work._replace(walk=block_steps.steps(problem, state, taken.astype(jnp.int32)))
+        return steps(problem, state, taken.astype(jnp.int32), _)
     index = work.order.at[position].get(mode="clip") if index is None else index
     walk = row_steps.step(problem, work.plan, work.walk, position, index, taken)
     return work._replace(walk=walk)
@@ -183,7 +183,8 @@ def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GL
     """The next `count` places, which do not pass the end of the epoch."""
     work = state.work
     if block_steps.apply_to(problem, work.plan.metric):
-        return work._replace(walk=block_steps.steps(problem, state, count))
+        plan, walk = block_steps.steps(problem, state, count)
+        return work._replace(plan=plan, walk=walk)
     walk = row_steps.steps(problem, work.plan, work.walk, work.order, state.position, count)
     return work._replace(walk=walk)
 
