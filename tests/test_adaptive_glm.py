@@ -31,7 +31,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 N, D = awkward.TALL
 DENSE, CSR = np.asarray, scipy.sparse.csr_array
 
-# The metric, and two routes to the same steps: on the kernel, and in XLA. Tests that need one take
+# The metric, and two routes to the same fit: on the kernel, and in XLA. Tests that need one take
 # the first. The "custom" route spells out the loss and the penalty as the user's own functions.
 ROUTES = {
     "logistic": ("auto", (DENSE, "auto"), (CSR, "custom")),
@@ -95,9 +95,27 @@ def test_every_loss_with_every_option_on_both_layouts_and_back_ends(loss):
         options["offset"] = np.random.default_rng(0).normal(size=(N, 3)) / 3
     (first, f), (second, _) = (fit(*data(loss), loss, route, **options) for route in (0, 1))
     assert (first.backend, second.backend) == ("native", "xla")
-    assert_same_path(first, second)
+    if loss == "pseudo_huber":  # Sparse rows under a diagonal metric: row steps on both.
+        assert_same_path(first, second)
+    assert_close(first.params, second.params, 1e-6)
+    assert second.epochs <= 1.5 * first.epochs
     assert_close(first.value, f.value(first.params), 1e-13)
     assert_close(np.ravel(first.params), f.minimiser(), 1e-6)
+
+
+@needs_kernel
+@pytest.mark.parametrize("loss", ["logistic", "squared", "poisson", "multinomial"])
+def test_the_kernels_row_steps_are_those_of_xla(loss):
+    options = EVERY_OPTION.copy()
+    if loss == "multinomial":
+        options["offset"] = np.random.default_rng(0).normal(size=(N, 3)) / 3
+    problem, solver, _ = setup(*data(loss), loss, **options)
+    state = stepped = solver.init(problem, key(0))
+    for _ in range(3):
+        state = solver.epoch(problem, state)
+        for _ in range(N):
+            stepped = solver.update(problem, stepped)
+        assert_close(state.params, stepped.params, 1e-9)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "squared", "poisson", "multinomial"])
@@ -161,6 +179,20 @@ def test_poisson_steps_that_would_overflow(factor, intercept, spread, route):
     fit(X, factor * y, "poisson", route, start=start, tol=1e-8 * factor)
 
 
+def log_link(t, y):
+    """The Poisson loss, in a form that overflows to NaN."""
+    return jnp.exp(t) - y * jnp.log(jnp.exp(t))
+
+
+@pytest.mark.parametrize("factor", [1, 1e6, 1e12])
+def test_blocks_survive_huge_counts_with_a_custom_loss(factor):
+    X, y = make_data(0, "poisson", 5000, D)
+    problem = jaxsan.glm(X, factor * y, loss=log_link, intercept=True)
+    solution = jaxsan.solve(problem, tol=1e-6 * factor)
+    _, f = pair(X, factor * y, loss="poisson", intercept=True)
+    assert solution.epochs <= 15 and f.grad_norm(solution.params) <= 1.01e-6 * factor
+
+
 def test_a_poisson_start_that_overflows_is_reported():
     problem, solver, _ = setup(*data("poisson"), "poisson")
     solution = failed_solve("start", problem, solver, params=800 * np.eye(D + 1)[-1], tol=1e-9)
@@ -206,7 +238,9 @@ def test_weights_act_as_repeated_and_dropped_rows():
 def test_uncentred_sparse_input_with_shifted_targets():
     X, y = data("squared")
     sparse, dense = (fit(np.abs(X), y + 100, "squared", route)[0] for route in (0, 1))
-    assert_same_path(sparse, dense)
+    assert_close(sparse.params, dense.params, 1e-6)
+    problem, *_ = setup(np.abs(X), y + 100, "squared", 1)
+    assert_same_path(sparse, jaxsan.solve(problem, key=key(0), tol=1e-9))
     assert sparse.epochs <= fit(X, y, "squared")[0].epochs + 5
 
 
@@ -215,7 +249,9 @@ def test_every_sparse_format_gives_the_dense_fit():
     columns = np.tile(np.arange(D)[::-1], 2 * N)
     repeats = CSR((np.tile(X[:, ::-1] / 2, 2).ravel(), columns, np.arange(N + 1) * 2 * D))
     repeats.indices, repeats.indptr = np.int64(repeats.indices), np.int64(repeats.indptr)
-    options, (dense, _) = EVERY_OPTION.copy(), fit(X, y, "squared", 1, **EVERY_OPTION)
+    options, (problem, _, f) = EVERY_OPTION.copy(), setup(X, y, "squared", 1, **EVERY_OPTION)
+    dense = jaxsan.solve(problem, tol=1e-9)
+    assert f.grad_norm(dense.params) <= 1.01e-9
     penalty = jaxsan.l2(options.pop("strength"))
     for matrix in (repeats, scipy.sparse.csc_array(X), scipy.sparse.coo_array(X)):
         problem = jaxsan.glm(matrix, y, loss="squared", penalty=penalty, **options)

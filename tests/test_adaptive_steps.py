@@ -12,7 +12,8 @@ from helpers import D, N, assert_close, key, make_data, make_options, pair
 
 import jaxsan
 from jaxsan import Status
-from jaxsan._solvers.adaptive import glm_epoch
+from jaxsan._problems.curvature import visits_for
+from jaxsan._solvers.adaptive import block_steps, metrics, row_steps
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -73,6 +74,62 @@ def test_solve_takes_over_in_the_middle_of_an_epoch():
         assert reference.grad_norm(solution.params) <= 1e-9
 
 
+TALL = 1030  # Four blocks, the last of which overlaps.
+
+
+def tall_case(metric):
+    """With two parameters, the conjugate gradients of a block are exact."""
+    rows, y = make_data(n=TALL, d=2)
+    problem, f = pair(rows + 1, y, 0.01, **make_options(n=TALL) | {"intercept": False})
+    return jaxsan.adaptive_san(metric, backend="xla"), problem, f
+
+
+def updated(solver, problem, state, count):
+    for _ in range(count):
+        state = solver.update(problem, state)
+    return state
+
+
+@pytest.mark.parametrize("metric, tol", [("full", 1e-6), ("diagonal", 1e-10)])
+def test_block_steps_match_a_dense_solve(metric, tol):
+    (solver, problem, f), start = tall_case(metric), np.array([0.5, -1.0])
+    state = solver.init(problem, key(0), start)
+    parts = block_steps.cut(problem, state.work.plan.metric)
+    assert parts.number == 4
+    stiffness = parts.number * np.linalg.inv(oracle.adaptive_metric(f, start, metric)) / TALL
+    w, seed = start, state.sampler.seed_of_lap()
+    for block in range(3):
+        state = updated(solver, problem, state, parts.size - 1)
+        assert_close(state.params, w, tol)
+        drawn = visits_for(state.work.curvatures * state.work.plan.norms, parts.number, seed)
+        rows, weights = map(np.asarray, drawn.at(parts.places(np.int32(block), seed)))
+        A, (_, slopes, curvatures) = f.X[rows], f._losses(w)
+        mean = A.T * weights / parts.size
+        residual = f.grad(start) + mean @ (slopes - f._losses(start)[1])[rows]
+        w = w - np.linalg.solve(stiffness + (mean * curvatures[rows]) @ A, residual)
+        state = solver.update(problem, state)
+        assert_close(state.params, w, tol)
+
+
+@pytest.mark.parametrize("metric", ["full", "diagonal"])
+def test_an_epoch_of_blocks_is_n_updates_and_mixes_with_row_steps(metric):
+    solver, problem, f = tall_case(metric)
+    state = solver.init(problem, key(0), np.array([0.5, -1.0]))
+    assert_close(solver.epoch(problem, state).params, updated(solver, problem, state, TALL).params)
+    for j in range(20):
+        state = updated(solver, problem, solver.update(problem, state, index=j), 14)
+    assert_close(solver.epoch(problem, state).params, updated(solver, problem, state, TALL).params)
+    assert f.grad_norm(jaxsan.solve(problem, solver, state=state, tol=1e-9).params) <= 1e-9
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("chosen", [[], [0, 7], [3, N - 1], [1, 2, 3, N - 1]])
+def test_the_gram_of_a_few_rows(layout, chosen):
+    weights = np.isin(np.arange(N), chosen) * np.linspace(1, 2, N)
+    gram = jax.jit(metrics.gram_of_few, static_argnums=2)(jaxsan.glm(layout(X), Y), weights, 4)
+    assert_close(gram, (X.T * weights) @ X)
+
+
 def new_loss(loss, layout):
     rows, y = make_data(loss=loss)
     return pair(layout(rows), y, np.linspace(0.05, 0.2, D), loss=loss, **make_options())
@@ -107,6 +164,11 @@ def test_a_step_on_xla_copies_nothing_as_long_as_the_data(loss, layout, metric):
     rows, y = make_data(loss=loss, n=1237)
     problem = jaxsan.glm(layout(rows), y, loss=loss)
     state = jax.eval_shape(jaxsan.adaptive_san(metric, backend="xla").init, problem)
-    steps = jax.jit(lambda p, s, count: glm_epoch.steps(p, s, count, "auto").walk)
+
+    @jax.jit
+    def steps(problem, state, count):
+        work = state.work
+        return row_steps.steps(problem, work.plan, work.walk, work.order, state.position, count)
+
     loops = steps.lower(problem, state, np.int32(9)).compile().as_text().partition("ENTRY")[0]
     assert "[1237]" in loops and not re.search(r"\[1237\]\S* copy\(", loops)
