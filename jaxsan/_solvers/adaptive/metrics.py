@@ -213,7 +213,7 @@ class Diagonal(NamedTuple):
         return per_row(self.inverse, grad) * grad - centre * overlap
 
     def to_params(self, v: jax.Array, centre_total: jax.Array) -> jax.Array:
-        return v + per_row(self.centre, v) * centre_total
+        return v + per_row(self.centre, v) * centre_total[None]
 
     def matrix(self, problem: GLM) -> Matrix:
         return problem.matrix
