@@ -13,7 +13,7 @@ from helpers import D, N, assert_close, key, make_data, make_options, pair
 import jaxsan
 from jaxsan import Status
 from jaxsan._problems.curvature import visits_for
-from jaxsan._solvers.adaptive import block_steps, metrics, row_steps
+from jaxsan._solvers.adaptive import glm_steps, metrics, row_steps
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -94,7 +94,7 @@ def updated(solver, problem, state, count):
 def test_block_steps_match_a_dense_solve(metric, tol):
     (solver, problem, f), start = tall_case(metric), np.array([0.5, -1.0])
     state = solver.init(problem, key(0), start)
-    parts = block_steps.cut(problem, state.work.plan.metric)
+    parts = glm_steps.cut(problem, state.work.plan.metric)
     assert parts.number == 4
     stiffness = parts.number * np.linalg.inv(oracle.adaptive_metric(f, start, metric)) / TALL
     w, seed = start, state.sampler.seed_of_lap()

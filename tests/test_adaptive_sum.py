@@ -78,6 +78,7 @@ def test_a_state_resumes_on_a_function_of_another_size():
     assert F.grad_norm(solution.params) <= 1e-9 and solution.epochs <= 20
 
 
+@pytest.mark.slow
 def test_conjugate_gradients_under_vmap_make_the_steps_of_the_dense_hessian():
     def fit(problem, solver=None):
         return jaxsan.solve(problem, solver, params=ZERO, tol=1e-6)

@@ -9,6 +9,8 @@ from helpers import D, as_tree, failed_solve, key, make_data, tree_problem
 
 import jaxsan
 
+pytestmark = pytest.mark.slow
+
 # A shape of its own: code that `quick_compilation` left in the cache would round differently.
 X, Y = make_data(n=25)
 

@@ -134,6 +134,7 @@ def test_any_labels_give_scikit_learns_multinomial_fit(fit, labels):
     np.testing.assert_allclose(intercepts - intercepts.mean(), peer.intercept_, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_real_targets_taken_as_classes_get_a_warning_and_a_short_report(fit):
     result = fit("--loss", "multinomial", "--solver", "san", "--max-epochs", 0, y=TARGETS)
     assert "60 rows have 60 different labels" in result.errors

@@ -44,7 +44,7 @@ SOLVERS = {
 X, Y = make_data()
 
 
-# Each solver compiles for many seconds. These have quick tests in files of their own.
+# Each solver compiles for many seconds. These are the less used ones.
 SLOW = ("san-batch", "san_id", "svrg", "snm", "iqn")
 
 

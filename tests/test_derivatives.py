@@ -9,7 +9,7 @@ from helpers import D, N, assert_close, make_data, needs_kernel
 
 import jaxsan
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 X, Y = make_data(loss="squared")
 RNG = np.random.default_rng(0)

@@ -99,6 +99,7 @@ def test_a_float64_tolerance_with_x64_off_is_reported_early(solver):
 
 
 @pytest.mark.float32
+@pytest.mark.slow
 def test_no_seed_leaves_the_minimum_at_the_rounding_floor():
     problem, f = pair(X, Y)
     runs = jax.vmap(lambda k: jaxsan.solve(problem, key=k, tol=1e-10))(
@@ -109,6 +110,7 @@ def test_no_seed_leaves_the_minimum_at_the_rounding_floor():
 
 
 @pytest.mark.float32
+@pytest.mark.slow
 def test_a_slow_solver_is_not_taken_to_be_at_the_rounding_floor():
     problem, keys = jaxsan.glm(X, Y), jax.random.split(key(0), 200)
     runs = jax.vmap(lambda k: jaxsan.solve(problem, jaxsan.san_id(), k))(keys)

@@ -27,7 +27,7 @@ from test_programs import shapes, trace_update
 import jaxsan
 from jaxsan import Status
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 X, Y = make_data()
 

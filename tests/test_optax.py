@@ -154,6 +154,7 @@ def test_injected_schedule_may_start_at_zero():
     assert state.inner_state.skipped == 0
 
 
+@pytest.mark.slow
 def test_injected_step_size_can_be_changed_without_jit():
     optimizer = optax.inject_hyperparams(san)(N, linear_solver="hessian")
     state = optimizer.init(START)

@@ -27,7 +27,7 @@ from helpers import (
 import jaxsan
 from jaxsan import Status, _memory, _trees
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 X, Y = make_data()
 ROWS = np.random.default_rng(0).integers(N, size=3 * N)

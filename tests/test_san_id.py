@@ -23,7 +23,7 @@ from test_programs import shapes, trace_update
 import jaxsan
 from jaxsan import Status
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 INDICES = [4, 3, 4, N, 9, 9, 0, N, 4]
 

@@ -249,6 +249,7 @@ def test_a_grid_search_compiles_once(compilations):
     # Precision must not leak from one thread to another. One process is enough, and is slow.
     [("threading", [X, X.astype(np.float32)] * 2), ("loky", [X])],
 )
+@pytest.mark.slow
 def test_joblib(backend, tables, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     fits = [joblib.delayed(SANRegressor(random_state=0).fit)(table, REAL) for table in tables]

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 import jaxsan
 from jaxsan import Status, sketches, snrvm
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 RNG = np.random.default_rng(0)
 A, SOLUTION, START = RNG.normal(size=(6, 4)), RNG.normal(size=4), np.zeros(4)

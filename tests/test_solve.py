@@ -137,6 +137,7 @@ def test_ctrl_c_stops_a_long_run(problem, monkeypatch):
     assert 0 < seen[0] < seen[1] < budget / 10
 
 
+@pytest.mark.slow
 def test_seeds_in_an_eager_vmap_share_one_progress_bar(problem, capsys):
     solve = functools.partial(jaxsan.solve, problem, jaxsan.san())
     batch = jax.vmap(functools.partial(solve, progress=True))(keys(4))
@@ -149,6 +150,7 @@ def test_seeds_in_an_eager_vmap_share_one_progress_bar(problem, capsys):
 
 
 @pytest.mark.parametrize("backend", ["auto", "xla"])
+@pytest.mark.slow
 def test_nested_vmaps_over_step_sizes_and_seeds(problem, backend):
     def fit(problem, step_size, key, backend=backend):
         solver = jaxsan.san(step_size, backend=backend)

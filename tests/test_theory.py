@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 import jaxsan
 from jaxsan import sketches, theory
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 n, d = 4, 3
 RNG = np.random.default_rng(0)

@@ -12,7 +12,7 @@ from jaxsan._backend import inner_loop
 from jaxsan._batching import if_any, select
 from jaxsan._problems.glm import GLM, Sweep
 from jaxsan._solvers import sampling
-from jaxsan._solvers.adaptive import block_steps, metrics, row_steps, safeguard, visits
+from jaxsan._solvers.adaptive import glm_steps, metrics, row_steps, safeguard, visits
 from jaxsan._solvers.adaptive.row_steps import Plan, Walk
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, total_share
 from jaxsan._status import Status, code, flag
@@ -73,7 +73,7 @@ def start(problem: GLM, params: jax.Array, seed: jax.Array, metric: str) -> tupl
     shape = jax.eval_shape(empty.direction, params).shape
     zeros, v = jnp.zeros(n, dtype), jnp.zeros(shape, dtype)
     order = jnp.zeros(n, jnp.int32)
-    if block_steps.apply_to(problem, empty):
+    if glm_steps.apply_to(problem, empty):
         places = jnp.arange(n, dtype=jnp.uint32)
         order = sampling.permute(seed, jnp.uint32(0), places, n).astype(jnp.int32)
     work = GLMWork(
@@ -154,7 +154,7 @@ def open_epoch(problem: GLM, state: AdaptiveSANState, opening: jax.Array) -> GLM
     carry = (work.plan.metric, work.plan.norms, old)
     metric, norms, source = if_any(opening & ~fresh, rebuild, carry)
     order = work.order
-    if not block_steps.apply_to(problem, metric):
+    if not glm_steps.apply_to(problem, metric):
         sampler = state.sampler._replace(seed=problem.device_seed(state.sampler.seed))
         order = visits.order(problem, work.curvatures, norms, sampler)
     planned = (metric.direction(state.anchor.grad), order)
@@ -172,7 +172,7 @@ def step(
 ) -> GLMWork:
     """One row step, on row `index`, or the next place of the epoch."""
     work, position = state.work, state.position
-    if index is None and block_steps.apply_to(problem, work.plan.metric):
+    if index is None and glm_steps.apply_to(problem, work.plan.metric):
         return steps(problem, state, taken.astype(jnp.int32), _)
     index = work.order.at[position].get(mode="clip") if index is None else index
     walk = row_steps.step(problem, work.plan, work.walk, position, index, taken)
@@ -182,8 +182,8 @@ def step(
 def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GLMWork:
     """The next `count` places, which do not pass the end of the epoch."""
     work = state.work
-    if block_steps.apply_to(problem, work.plan.metric):
-        plan, walk = block_steps.steps(problem, state, count)
+    if glm_steps.apply_to(problem, work.plan.metric):
+        plan, walk = glm_steps.steps(problem, state, count)
         return work._replace(plan=plan, walk=walk)
     walk = row_steps.steps(problem, work.plan, work.walk, work.order, state.position, count)
     return work._replace(walk=walk)

@@ -21,7 +21,6 @@ from jaxsan._solvers.adaptive.row_steps import Plan, Walk
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, total_share
 
 _STEPS = 16  # An epoch has about this many: as blocks, or as iterations within fewer blocks.
-_FEWEST_ROWS, _MOST_ROWS = 256, 2**13
 _FEWEST_BLOCKS = 4  # Fewer leave their noise in the average, and lose to one exact block.
 
 # The least iterations in a block. A full metric is near the Hessian, unless classes share it.
@@ -35,8 +34,8 @@ def apply_to(problem: GLM, metric: Metric) -> bool:
 def cut(problem: GLM, metric: Metric) -> blocks.Blocks:
     """The noise of a block grows with the parameters, so many of those ask for few blocks."""
     n, parameters = problem.num_examples, math.prod(problem.params_shape)
-    number = min(_STEPS, n // _FEWEST_ROWS, round(math.sqrt(n / parameters)))
-    number = max(number if number >= _FEWEST_BLOCKS else 1, -(-n // _MOST_ROWS))
+    number = blocks.cut(n, min(_STEPS, round(math.sqrt(n / parameters)))).number
+    number = number if number >= _FEWEST_BLOCKS else blocks.cut(n, 1).number
     if isinstance(metric, Full) and not problem.loss.margin_shape:
         return blocks.Blocks(n, number, _FULL_ITERATIONS)
     return blocks.Blocks(n, number, max(_ROUGH_ITERATIONS, _STEPS // number))
