@@ -19,7 +19,8 @@ from jaxsan._cli.main import main
 from jaxsan._cli.solvers import make_solver
 from jaxsan.studies import Study, _batches, _study, compare
 
-pytestmark = [pytest.mark.slow, ]
+pytestmark = [
+    pytest.mark.slow,
     pytest.mark.usefixtures("quick_compilation"),
     pytest.mark.filterwarnings("ignore:san stopped"),
 ]
