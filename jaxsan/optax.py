@@ -194,7 +194,8 @@ def _is_blowing_up(
     """
 
     def along_step(point: PyTree) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(fun, (point,), (step,))
+        value, grad = jax.value_and_grad(fun)(point)  # A `custom_vjp` has no forward mode.
+        return value, _trees.vdot(grad, step)
 
     value, slope = along_step(params)
     next_value, next_slope = along_step(_trees.add_scaled(params, 1, step))

@@ -159,3 +159,13 @@ def test_a_million_parameters_need_memory_for_a_sketch_only():
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 6 * 10**6
     memory = jax.jit(solver.epoch).lower(problem, state).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 200 * 8 * 10**6
+
+
+@pytest.mark.slow
+def test_a_function_with_only_a_reverse_rule_is_solved():
+    softplus = jax.custom_vjp(lambda t: jnp.logaddexp(t, 0))
+    softplus.defvjp(lambda t: (jnp.logaddexp(t, 0), t), lambda t, g: (g * jax.nn.sigmoid(t),))
+    rows = np.random.default_rng(0).normal(0.3, size=(5000, 3))
+    problem = jaxsan.finite_sum(lambda w, row: softplus(-row @ w), rows)
+    w = jaxsan.solve(problem, params=np.zeros(3)).params
+    assert np.linalg.norm(scipy.special.expit(-rows @ w) @ rows / len(rows)) <= 1e-6

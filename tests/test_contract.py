@@ -112,7 +112,8 @@ def test_steps_are_pure_and_keep_the_type_of_the_state(solver, problem):
         after = step(problem, state)
         chex.assert_trees_all_equal(step(problem, state), after, strict=True)
         chex.assert_trees_all_equal(state, before, strict=True)
-        assert jax.tree.map(jax.typeof, after) == jax.tree.map(jax.typeof, state)
+        types = [jax.tree.flatten(jax.tree.map(jax.typeof, x)) for x in (after, state)]
+        assert types[0] == types[1]
     with pytest.raises(AttributeError):
         state.params = None
 

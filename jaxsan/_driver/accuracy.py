@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsan import _trees
+from jaxsan import _forward, _trees
 from jaxsan._linalg import per_row
 from jaxsan._problems import hessian
 from jaxsan._problems.base import Problem
@@ -118,7 +118,7 @@ def of_terms(
         lambda v: jax.jvp(problem.grad, (params,), (v,))[1], grad, preconditioner
     )
     slopes, curvatures = jax.jvp(
-        lambda w: jax.jvp(problem.row_values, (w,), (step,))[1], (params,), (step,)
+        lambda w: _forward.jvp(problem.row_values, w, step)[1], (params,), (step,)
     )
     # As the curvature along the step, which ignores its part in directions that f does not see.
     decrement, noise = problem.device_mean((jnp.mean(curvatures), jnp.mean(jnp.abs(slopes))))

@@ -94,4 +94,7 @@ def falls_for_ever(problem: Problem, params: PyTree, grad: PyTree, step: PyTree)
 
     near, far = lax.map(slope_at, jnp.array([4, 1000], _trees.dtype(params)))
     decrement = -_trees.vdot(grad, step)
-    return (decrement > 0) & (near < -1e-3 * decrement) & (jnp.abs(far) < 1e-2 * decrement)
+    # Along a direction that f does not see, rounding error is a slope that never ends.
+    scale = problem.device_mean(problem.gradient_scale(params))
+    rounding = _trees.precision(params).eps * _trees.vdot(scale, jax.tree.map(jnp.abs, step))
+    return (decrement > rounding) & (near < -1e-3 * decrement) & (jnp.abs(far) < 1e-2 * decrement)

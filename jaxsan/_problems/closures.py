@@ -8,6 +8,7 @@ the function read as arguments.
 import dataclasses
 import hashlib
 import itertools
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,6 +25,9 @@ _RULE_PARAMS = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
+
+# Most of a trace is JAX's own jitted functions, whose jaxprs are the same objects every time.
+_JAXPR_KEYS: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
 
 
 class _Step(NamedTuple):
@@ -224,6 +228,13 @@ def _key(x: Any, depth: int) -> Hashable:
 
 
 def _jaxpr_key(jaxpr: Any, depth: int) -> Hashable:
+    keys = _JAXPR_KEYS.setdefault(jaxpr, {})
+    if depth not in keys:
+        keys[depth] = _new_jaxpr_key(jaxpr, depth)
+    return keys[depth]
+
+
+def _new_jaxpr_key(jaxpr: Any, depth: int) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:

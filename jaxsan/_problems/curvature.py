@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsan import _metric, _trees
+from jaxsan import _forward, _metric, _trees
 from jaxsan._hashing import uniform
 from jaxsan._problems import hessian
 from jaxsan._problems.base import Problem
@@ -114,7 +114,7 @@ def visits(problem: Problem, point: Point, seed: jax.Array, rank: int | None) ->
     v = point.unravel(units * normal)
 
     def slopes(w: PyTree) -> jax.Array:
-        return jax.jvp(problem.row_values, (w,), (v,))[1]
+        return _forward.jvp(problem.row_values, w, v)[1]
 
     leverages = jnp.abs(jax.jvp(slopes, (point.unravel(point.params),), (v,))[1])
     return visits_for(leverages.astype(units.dtype), max(n / size, 16), problem.device_seed(seed))

@@ -51,32 +51,49 @@ def cut(n: int, wanted: int) -> Blocks:
     return Blocks(n, max(min(wanted, n // _FEWEST_ROWS), -(-n // _MOST_ROWS)), 1)
 
 
-def step(residual: jax.Array, times: Linear, solve: Linear, rho: Any, iterations: int) -> jax.Array:
+class _Search(NamedTuple):
+    d: jax.Array
+    residual: jax.Array
+    direction: jax.Array
+    stiff: jax.Array  # M·direction.
+    size: jax.Array  # Of the last residual, squared, in M⁻¹.
+    first_size: jax.Array
+    count: jax.Array
+
+
+def step(
+    residual: jax.Array, times: Linear, solve: Linear, rho: Any, iterations: int, rtol: float = 0
+) -> jax.Array:
     """d, by conjugate gradients preconditioned with M. `solve` applies M⁻¹, and `times` ∇²f_B.
 
-    Negative curvature counts by its size, and ends the iterations.
+    They end with `rtol` of the residual left, or at negative curvature, which counts by its size.
     """
 
     def dot(a: jax.Array, b: jax.Array) -> jax.Array:
         return _trees.sums(a * b)[0]
 
-    def iterate(_: Any, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        d, residual, direction, stiff, last = carry  # `stiff` is M·direction.
-        z = solve(residual)
-        size = dot(residual, z)
-        keep = jnp.where(last > 0, size / last, 0)
-        direction, stiff = z + keep * direction, residual + keep * stiff
+    def iterate(s: _Search) -> _Search:
+        z = solve(s.residual)
+        size = dot(s.residual, z)
+        keep = jnp.where(s.size > 0, size / s.size, 0)
+        direction, stiff = z + keep * s.direction, s.residual + keep * s.stiff
         product = times(direction)
         curvature = dot(direction, product)
         length = jnp.where(size == 0, 0, size / (rho * dot(direction, stiff) + jnp.abs(curvature)))
-        residual = jnp.where(curvature < 0, 0, residual - length * (rho * stiff + product))
-        return d + length * direction, residual, direction, stiff, size
+        left = jnp.where(curvature < 0, 0, s.residual - length * (rho * stiff + product))
+        first = jnp.where(s.count == 0, size, s.first_size)
+        return _Search(s.d + length * direction, left, direction, stiff, size, first, s.count + 1)
 
-    zero = jnp.zeros_like(residual)
-    start = (zero, residual, zero, zero, jnp.zeros((), residual.dtype))
-    return (iterate(0, start) if iterations == 1 else lax.fori_loop(0, iterations, iterate, start))[
-        0
-    ]
+    def goes_on(s: _Search) -> jax.Array:
+        return (s.count < iterations) & (s.size >= rtol**2 * s.first_size)
+
+    zero, size = jnp.zeros_like(residual), jnp.zeros((), residual.dtype)
+    start = _Search(zero, residual, zero, zero, size, size, jnp.int32(0))
+    if iterations == 1:
+        return iterate(start).d
+    if rtol == 0:
+        return lax.fori_loop(0, iterations, lambda _, s: iterate(s), start).d
+    return lax.while_loop(goes_on, iterate, start).d
 
 
 def run(

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsan import _trees
-from jaxsan._batching import if_any, select
+from jaxsan import _forward, _trees
+from jaxsan._batching import batch_max, if_any, select
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling
 from jaxsan._solvers.adaptive import safeguard, sum_steps
@@ -23,6 +23,7 @@ from jaxsan._trees import PyTree
 _PROBES = 4
 
 _ACCURACY = 1e-2  # Of the safeguard's search, each of whose trials is a pass.
+_LEFT = 0.15  # If a proposal leaves less of the gradient than this, a search would not pay.
 
 
 class SumWork(NamedTuple):
@@ -146,6 +147,13 @@ def steps(
     return work
 
 
+def _needs_no_search(old: Anchor, new: Anchor, move: PyTree) -> jax.Array:
+    """Whether f fell, and both the gradient and the slope along the move all but vanished."""
+    is_level = abs(_trees.vdot(new.grad, move)) < -_LEFT * _trees.vdot(old.grad, move)
+    is_near = _trees.norm(new.grad) < _LEFT * _trees.norm(old.grad)
+    return (new.value < old.value) & is_level & is_near
+
+
 def close_epoch(problem: Problem, state: AdaptiveSANState, closing: jax.Array) -> Closing:
     params, work = state.anchor.params, state.work
     work = work._replace(
@@ -163,7 +171,8 @@ def close_epoch(problem: Problem, state: AdaptiveSANState, closing: jax.Array) -
                 return chunk.value(_trees.add_scaled(params, 1, combine(a))).astype(a.dtype)
 
             def slopes(a: jax.Array) -> tuple[jax.Array, Any]:
-                found, f = jax.jacfwd(lambda a: (value(a),) * 2, has_aux=True)(a)
+                along = jax.vmap(lambda v: _forward.jvp(value, a, v), out_axes=(None, 0))
+                f, found = along(jnp.eye(2, dtype=a.dtype))
                 return found, (f, found)
 
             h, (f, g) = jax.jacfwd(slopes, has_aux=True)(a)
@@ -177,12 +186,25 @@ def close_epoch(problem: Problem, state: AdaptiveSANState, closing: jax.Array) -
         scale = problem.device_mean(problem.gradient_scale(params))
         return _trees.vdot(scale, jax.tree.map(jnp.abs, combine(a))).astype(a.dtype)
 
-    usable = _trees.all_finite(work.average)
-    outcome = safeguard.search(expand, state.anchor.value, usable & closing, _ACCURACY)
-    outcome = safeguard.unless_rounding(outcome, expand, rounding_of)
-    move = select(usable, combine(outcome.coefficients), _trees.zeros_like(params))
+    def searched(outcome: safeguard.Outcome, needed: jax.Array) -> safeguard.Outcome:
+        found = safeguard.search(expand, state.anchor.value, usable & needed, _ACCURACY)
+        return select(needed, safeguard.unless_rounding(found, expand, rounding_of), outcome)
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[safeguard.Outcome, PyTree, Anchor, jax.Array]:
+        outcome, _, _, turn = carry
+        outcome = if_any(turn == 1, searched, outcome)
+        move = select(usable, combine(outcome.coefficients), _trees.zeros_like(params))
+        anchor = _anchor(problem, _trees.add_scaled(params, 1, move))
+        is_final = (turn > 0) | ~closing | _needs_no_search(state.anchor, anchor, move)
+        return outcome, move, anchor, jnp.where(is_final, 2, 1).astype(jnp.int32)
+
+    # First the proposal as it stands, and then the search. A loop compiles the pass once.
+    usable, no = _trees.all_finite(work.average), jnp.zeros((), bool)
+    whole = safeguard.Outcome(jnp.array([1, 0], state.anchor.value.dtype), no, no)
+    carry = (whole, state.move, state.anchor, jnp.int32(0))
+    outcome, move, anchor, _ = lax.while_loop(lambda c: batch_max(c[3] < 2), attempt, carry)
     return Closing(
-        anchor=_anchor(problem, _trees.add_scaled(params, 1, move)),
+        anchor=anchor,
         move=move,
         work=_fresh_work(work.scale, params),
         outcome=outcome._replace(saw_nan=outcome.saw_nan | work.saw_nan),

@@ -21,6 +21,7 @@ _LARGEST_FULL, _HIGH_RANK, _LARGEST_SKETCH = 1024, 128, 2**25
 # within one block, or many blocks with momentum.
 _BLOCKS_IF_FULL, _ITERATIONS, _BLOCKS_IF_SKETCH, _MOMENTUM = 16, 16, 64, 0.6
 
+_RTOL = 0.1  # With a cheap sketch, a new anchor is worth more than further iterations.
 _RHO_OF_ONE_BLOCK = 1e-3  # It has no noise to damp.
 
 
@@ -71,7 +72,8 @@ def run(
         grad_of = jax.grad(lambda w: part.value(unravel(w)))
         now, times = jax.linearize(grad_of, w + moved)
         alpha, damping = grad_of(w) - grad, state.damping.astype(w.dtype)
-        return blocks.step(alpha - now, times, metric.solve, rho * damping, cut.iterations)
+        rtol = 0 if is_high else _RTOL
+        return blocks.step(alpha - now, times, metric.solve, rho * damping, cut.iterations, rtol)
 
     sums = point.flat(total), point.flat(average)
     moved, mean = blocks.run(cut, jnp.int32(0), jnp.int32(n), step_of, *sums, momentum)
