@@ -94,7 +94,8 @@ def undecided(params: PyTree, tol: Any) -> Verdict:
     if tol is None or isinstance(tol, DefaultTol):
         tol = tol.in_float64 if tol is not None and bits == 64 else _DEFAULT_TOL[bits]
         no, none = jnp.zeros((), bool), jnp.full(_NAMED_COLUMNS, -1, jnp.int32)
-        size, gradient = _trees.norm(params), _trees.zeros_like(params)
+        # XLA would work out the norm of a constant start while compiling, which takes seconds.
+        size, gradient = _trees.norm(lax.optimization_barrier(params)), _trees.zeros_like(params)
         review = Review(no, no, zero, inf, zero, size, gradient, none)
     tol = jnp.array(tol, dtype)
     return Verdict(params, inf, inf, tol, code(Status.RUNNING), inf, zero, zero - 1, review)

@@ -58,7 +58,7 @@ class _Search(NamedTuple):
     stiff: jax.Array  # M·direction.
     size: jax.Array  # Of the last residual, squared, in M⁻¹.
     first_size: jax.Array
-    count: jax.Array
+    done: jax.Array
 
 
 def step(
@@ -81,11 +81,11 @@ def step(
         curvature = dot(direction, product)
         length = jnp.where(size == 0, 0, size / (rho * dot(direction, stiff) + jnp.abs(curvature)))
         left = jnp.where(curvature < 0, 0, s.residual - length * (rho * stiff + product))
-        first = jnp.where(s.count == 0, size, s.first_size)
-        return _Search(s.d + length * direction, left, direction, stiff, size, first, s.count + 1)
+        first = jnp.where(s.done == 0, size, s.first_size)
+        return _Search(s.d + length * direction, left, direction, stiff, size, first, s.done + 1)
 
     def goes_on(s: _Search) -> jax.Array:
-        return (s.count < iterations) & (s.size >= rtol**2 * s.first_size)
+        return (s.done < iterations) & (s.size >= rtol**2 * s.first_size)
 
     zero, size = jnp.zeros_like(residual), jnp.zeros((), residual.dtype)
     start = _Search(zero, residual, zero, zero, size, size, jnp.int32(0))
