@@ -26,3 +26,7 @@ def uniform(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: Any) ->
     """Multiples of 2⁻²³ in [0, 1)."""
     words = bits(seed, stream, jnp.arange(math.prod(shape), dtype=_u32))
     return ((words >> 9).astype(jnp.float32) / 2**23).astype(dtype).reshape(shape)
+
+
+def random_signs(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    return jnp.sign(uniform(seed, stream, shape, dtype) - 0.5 + 2.0**-24)

@@ -6,7 +6,7 @@ their size. `floor` is added to the diagonal, so that a step stays finite where 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxsan._linalg import matmul
 Times = Callable[[jax.Array], jax.Array]
 
 PROBES = 8  # Products that estimate the size of each row of a matrix.
+_REACH = 100  # Where f is nearly straight, a step moves w_k by at most this times 1 + |w_k|.
 _ROUNDS = 8  # Each halves the digits by which the scales are off.
 
 # Rows of H within this factor of the typical one keep their scale. Scaling them would spread the
@@ -92,16 +93,34 @@ def full(hessian: jax.Array, floor: jax.Array) -> tuple[Metric, jax.Array]:
     return Explicit(scales[:, None] * if_any(~(factor[-1, -1] > 0), by_eigenvalues, root)), scales
 
 
-def _balanced(scaled: Callable[[jax.Array, jax.Array], jax.Array], probes: jax.Array) -> jax.Array:
+def _unevenness(images: jax.Array) -> jax.Array:
+    """The logarithm by which each row of H is out of line, from its products with random signs."""
+    sizes = jnp.mean(jnp.abs(images), axis=0)
+    logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
+    return jnp.where(sizes > 0, logs - jnp.mean(logs, where=sizes > 0), 0)
+
+
+def _beyond(logs: jax.Array, limit: Any) -> tuple[jax.Array, jax.Array]:
+    limit = jnp.where(jnp.mean(jnp.abs(logs) > limit) > 0.25, math.log(_EVEN), limit)
+    return logs - jnp.clip(logs, -limit, limit), limit
+
+
+def rebalanced(scales: jax.Array, images: jax.Array) -> jax.Array:
+    """One round of `balanced`, from products of the scaled H. It also undoes needless scales."""
+    logs = _unevenness(images) - 2 * jnp.log(scales)
+    return jnp.exp(-_beyond(logs - jnp.median(logs), math.log(_ALIKE))[0] / 2).astype(scales.dtype)
+
+
+def scaled_products(times: Times, floor: jax.Array, scales: jax.Array, vs: jax.Array) -> jax.Array:
+    return scales * (times(scales * vs) + floor * scales * vs)
+
+
+def balanced(times: Times, floor: jax.Array, probes: jax.Array) -> jax.Array:
     """Scales with which H's rows are of like size. Else a sketch finds only the largest units."""
 
     def turn(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         scales, limit, _, rounds = carry
-        sizes = jnp.mean(jnp.abs(scaled(scales, probes)), axis=0)
-        logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
-        excess = jnp.where(sizes > 0, logs - jnp.mean(logs, where=sizes > 0), 0)
-        limit = jnp.where(jnp.mean(jnp.abs(excess) > limit) > 0.25, math.log(_EVEN), limit)
-        excess -= jnp.clip(excess, -limit, limit)
+        excess, limit = _beyond(_unevenness(scaled_products(times, floor, scales, probes)), limit)
         return scales * jnp.exp(-excess / 2), limit, jnp.max(jnp.abs(excess)) > 2, rounds + 1
 
     limit = jnp.array(math.log(_ALIKE), probes.dtype)
@@ -111,14 +130,15 @@ def _balanced(scaled: Callable[[jax.Array, jax.Array], jax.Array], probes: jax.A
 
 def low_rank(times: Times, signs: jax.Array, floor: jax.Array) -> tuple[Metric, jax.Array]:
     """A diagonal plus a Nyström sketch, and its scales. The rank is `len(signs) - PROBES`."""
-    eps, sketch = float(jnp.finfo(signs.dtype).eps), signs[PROBES:]
+    scales, sketch = balanced(times, floor, signs[:PROBES]), signs[PROBES:]
+    metric = from_sketch(scales, sketch, scaled_products(times, floor, scales, sketch))
+    return metric, metric.scales
 
-    def scaled(scales: jax.Array, vs: jax.Array) -> jax.Array:
-        return scales * (times(scales * vs) + floor * scales * vs)
 
-    scales = _balanced(scaled, signs[:PROBES])
-    images = scaled(scales, sketch)
-    unit = jnp.maximum(jnp.max(jnp.abs(images)), jnp.finfo(signs.dtype).tiny)  # For the squares.
+def from_sketch(scales: jax.Array, sketch: jax.Array, images: jax.Array) -> LowRank:
+    """`images` are the products of the scaled H with the rows of `sketch`."""
+    eps = float(jnp.finfo(sketch.dtype).eps)
+    unit = jnp.maximum(jnp.max(jnp.abs(images)), jnp.finfo(sketch.dtype).tiny)  # For the squares.
     values, vectors = jnp.linalg.eigh(matmul(images / unit, sketch.T))
     sizes = jnp.abs(values) + eps**0.8 * jnp.max(jnp.abs(values))
     factor = matmul((vectors * _inverse_root(sizes)).T, images / unit)
@@ -128,5 +148,8 @@ def low_rank(times: Times, signs: jax.Array, floor: jax.Array) -> tuple[Metric, 
     values = jnp.maximum(values, rest)
     vectors = matmul((vectors * _inverse_root(values)).T, factor)
     factors = jnp.where(rest > 0, lax.rsqrt(1 + values / rest) - 1, 0)
-    metric = LowRank(scales * lax.rsqrt(unit) * _inverse_root(rest), vectors, factors)
-    return metric, metric.scales
+    return LowRank(scales * lax.rsqrt(unit) * _inverse_root(rest), vectors, factors)
+
+
+def floor_at(params: jax.Array, grad: jax.Array) -> jax.Array:
+    return jnp.abs(grad) / (_REACH * (1 + jnp.abs(params)))

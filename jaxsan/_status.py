@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     NEGATIVE_CURVATURE = 6
     CG_FAILED = 7
     SEPARABLE = 8
+    WRONG_GRADIENT = 9
+    UNEVEN_EPOCHS = 10
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -51,7 +53,7 @@ _MESSAGES = {
         "blowing up. With adaptive_san, make your own function return inf, not NaN, outside its "
         "domain: such a step is then undone. With the paper's methods and jaxsan.optax.san, fix "
         "the scaling of the columns, check that the loss is finite everywhere, lower step_size, "
-        "or switch to adaptive_san."
+        "or switch to adaptive_san. In optax, nothing after the optimiser may flip its sign."
     ),
     Status.PRECISION_LIMIT: (
         "The gradient is down to rounding error, so the tolerance, or the minimum itself, is out "
@@ -77,6 +79,15 @@ _MESSAGES = {
         "There is no minimum: some parameters with no penalty grow without bound. The classes are "
         "separable, wholly or in part, or a group has no events. Use a penalty with a positive "
         "strength, or drop or merge the columns or classes concerned."
+    ),
+    Status.WRONG_GRADIENT: (
+        "grads is not the gradient of value_fn, so it was ignored and value_fn was minimised. "
+        "Give both the same batch, penalty and mean, and clip after the optimiser, not before."
+    ),
+    Status.UNEVEN_EPOCHS: (
+        "The epochs do not add up to one objective, so there is no single minimum to reach. "
+        "num_examples must be the number of batches, and each index must come up in every epoch. "
+        "Drop no rows, give all rows one weight even in a short last batch, and turn off dropout."
     ),
 }
 

@@ -523,3 +523,13 @@ def test_outlying_rows_with_a_target_of_zero_raise_no_alarm():
         for seed in range(3):
             state, growth = train(robust, 1, features, y, np.zeros(13), 1.0, 1.0, seed)
             assert state.status == status and (growth > 1) == (status == Status.DIVERGED)
+
+
+def test_a_function_with_only_a_reverse_rule():
+    square = jax.custom_vjp(lambda t: t * t)
+    square.defvjp(lambda t: (t * t, t), lambda t, g: (2 * t * g,))
+    w = jnp.ones(())
+    step, _ = jax.jit(lambda s: san(1).update(2 * w, s, w, index=0, value_fn=lambda w: square(w)))(
+        san(1).init(w)
+    )
+    np.testing.assert_allclose(step, -2 / 3)

@@ -9,7 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsan import _forward, _metric, _trees
-from jaxsan._hashing import uniform
+from jaxsan._hashing import random_signs, uniform
 from jaxsan._problems import hessian
 from jaxsan._problems.base import Problem
 from jaxsan._trees import PyTree
@@ -20,7 +20,6 @@ FIRST_RANK = 16
 _SAMPLE_PER_PARAMETER, _SMALLEST_SAMPLE, _LARGEST_SAMPLE = 20, 2000, 6000
 _PILOT_ROWS = 256
 _BATCH_ENTRIES = 2**27  # Of rows × products × parameters, which a function may form all of.
-_REACH = 100  # Where f is nearly straight, a step moves w_k by at most this times 1 + |w_k|.
 
 
 class Point(NamedTuple):
@@ -79,10 +78,6 @@ def sample_size(n: int, p: int, rank: int | None) -> int:
     return n if n <= 2 * size else size
 
 
-def _signs(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    return jnp.sign(uniform(seed, stream, shape, dtype) - 0.5 + 2.0**-24)
-
-
 def _spread(n: int, count: int, seed: jax.Array, stream: int) -> jax.Array:
     """One place at random from each of `count` equal ranges of the n."""
     starts = jnp.arange(count, dtype=jnp.float32) + uniform(seed, stream, (count,), jnp.float32)
@@ -94,7 +89,7 @@ def _units(problem: Problem, point: Point, seed: jax.Array) -> jax.Array:
     n, dtype = problem.num_examples, point.params.dtype
     pilot = problem.take(_spread(n, _PILOT_ROWS, seed, 6), None)
     terms, pull_back = jax.vjp(lambda w: pilot.row_values(point.unravel(w)), point.params)
-    signs = _signs(seed, 7, (_metric.PROBES, len(terms)), terms.dtype)
+    signs = random_signs(seed, 7, (_metric.PROBES, len(terms)), terms.dtype)
     sums = jnp.abs(lax.map(pull_back, signs, batch_size=_batch(len(terms), point))[0])
     # The exact gradient speaks for a parameter that none of these rows depends on.
     sizes = problem.device_mean(jnp.mean(sums, axis=0)) / len(terms) ** 0.5 + jnp.abs(point.grad)
@@ -144,10 +139,10 @@ def learn(
 
         return problem.device_mean(sample.over_chunks(of_chunk))
 
-    floor = jnp.abs(grad) / (_REACH * (1 + jnp.abs(w)))
+    floor = _metric.floor_at(w, grad)
     if rank is None:
         return _metric.full(times(jnp.eye(w.size, dtype=w.dtype)), floor)
-    signs = _signs(seed, 10, (_metric.PROBES + rank, w.size), w.dtype)
+    signs = random_signs(seed, 10, (_metric.PROBES + rank, w.size), w.dtype)
     return _metric.low_rank(times, signs, floor)
 
 

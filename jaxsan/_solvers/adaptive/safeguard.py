@@ -62,7 +62,7 @@ def search(
         accepted = jnp.isfinite(f + size + g1 + g2 + h11 + h12 + h22) & (
             f <= s.best_value + _ROUNDING * eps * size
         )
-        step = _newton_step(g1, g2, h11, h12, h22, eps)
+        step = newton_step(g1, g2, h11, h12, h22, eps)
         # Where f is nearly straight a Newton step is huge, and backing off would take many trials.
         step = step / jnp.maximum(1, _length(step) / (4 + 4 * _length(point)))
         gain = -(g1 * step[0] + g2 * step[1])
@@ -110,7 +110,7 @@ def _length(a: jax.Array) -> jax.Array:
     return jnp.maximum(jnp.abs(a[0]), jnp.abs(a[1]))
 
 
-def _newton_step(
+def newton_step(
     g1: jax.Array, g2: jax.Array, h11: jax.Array, h12: jax.Array, h22: jax.Array, eps: float
 ) -> jax.Array:
     """By elimination. The second direction is left out if it is zero, or parallel to the first."""

@@ -1,23 +1,19 @@
-"""SAN as an optax gradient transformation."""
+"""The paper's SAN as an optax gradient transformation."""
 
-import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from jaxsan import _checks, _trees
 from jaxsan._batching import select
 from jaxsan._problems.newton import LINEAR_SOLVERS, solve_damped
 from jaxsan._solvers import table
-from jaxsan._status import ConvergenceWarning, Status, code, flag
+from jaxsan._status import Status, code, flag
 from jaxsan._trees import PyTree
-
-__all__ = ["SANOptState", "san"]
+from jaxsan.optax import _call
 
 # How many times the usual size of f_j counts as blown up. Rows that are a little too long make a
 # run overshoot for a while and then settle.
@@ -87,38 +83,29 @@ def san(
         >>> print(f"{w:.3f}")
         2.000
     """
-    n = _check_num_examples(num_examples)
+    n = _call.check_num_examples(num_examples)
     needs = "the relaxation γ must be in [0, 2)"
     step_size = _checks.scalar("step_size", step_size, lambda x: (x >= 0) & (x < 2), needs)
     _checks.option("linear_solver", linear_solver, LINEAR_SOLVERS)
 
     def init(params: PyTree) -> SANOptState:
-        if _is_placeholder(params):
+        if _call.is_placeholder(params):
             zero = jnp.zeros((), jnp.int32)
             return SANOptState(table.Table(params, zero, params), params, params, zero, zero, zero)
-        if n is None:
-            raise TypeError(
-                "num_examples is traced, and init needs it for the shape of the table. Pass a "
-                'Python integer, and give inject_hyperparams static_args="num_examples".'
-            )
-        return _initial_state(n, _widened(_check_params(params)))
+        return _initial_state(_call.known_count(n), _call.widened(_call.check_params(params)))
 
     def update(
         updates: PyTree, state: SANOptState, params: PyTree | None = None, **extra_args: Any
     ) -> tuple[PyTree, SANOptState]:
-        value_fn, index = extra_args.pop("value_fn", None), extra_args.get("index")
-        _check_given(params=params, index=index, value_fn=value_fn)
-        params = _check_params(params)
-        _check_shapes(updates, state, params, n)
-        index = _check_index(index, state.table.num_rows)
-        fun = _objective(value_fn, params, extra_args)
-        point = _widened(params)
+        _call.check_kind("san", state, SANOptState)
+        fun, params, index = _call.checked("san", updates, params, extra_args, state.table.num_rows)
+        _call.check_made_for(state.shift, params, state.table.num_rows, n)
+        point = _call.widened(params)
         # Leaves of several precisions share one Newton system, which is solved in the widest.
         with jax.numpy_dtype_promotion("standard"):
             step, new = _step(fun, updates, state, point, index, step_size, linear_solver)
-        if not _checks.is_traced(new.status) and new.status != state.status:
-            warnings.warn(Status(int(new.status)).message, ConvergenceWarning, stacklevel=2)
-        return _cast_like(step, params), new
+        _call.warn_of_change(state.status, new.status)
+        return _call.cast_like(step, params), new
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -150,7 +137,7 @@ def _step(
     valid = (index >= 0) & (index < n) & jnp.isfinite(step_size)
     entries = state.table.visit(jnp.clip(index, 0, n - 1))
     alpha = _trees.subtract(entries.pending, state.shift)
-    residual = _trees.subtract(alpha, _cast_like(grads, params))
+    residual = _trees.subtract(alpha, _call.cast_like(grads, params))
     direction, solved = solve_damped(fun, params, residual, 1.0, linear_solver)
 
     outcome = flag(code(Status.RUNNING), ~valid, Status.INVALID_INPUT)
@@ -218,129 +205,3 @@ def _is_blowing_up(
     if _checks.is_traced(overshoots):
         return jax.lax.cond(overshoots, is_far_worse, lambda: jnp.zeros((), bool))
     return is_far_worse() if overshoots else overshoots  # An eager cond compiles at every call.
-
-
-def _objective(
-    value_fn: Callable[..., Any], params: PyTree, extra_args: dict[str, Any]
-) -> Callable[[PyTree], jax.Array]:
-    """f_j as a function of the widened parameters alone."""
-    if not callable(value_fn):
-        raise TypeError(f"value_fn is a {type(value_fn).__name__}; pass a function of params.")
-    keywords = _keywords_for(value_fn, extra_args)
-
-    def fun(point: PyTree) -> jax.Array:
-        try:
-            value = value_fn(_cast_like(point, params), **keywords)
-        except Exception as error:
-            if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
-                error.add_note(
-                    "Under optax.masked or optax.partition, value_fn gets a MaskedNode in place "
-                    "of each parameter that san does not train. Pass those in another keyword."
-                )
-            elif isinstance(params, jax.Array) and params.ndim == 1:
-                error.add_note(
-                    "value_fn got the parameters as one vector. If optax.flatten made it, have "
-                    "value_fn rebuild the tree with jax.flatten_util.ravel_pytree(params)[1]."
-                )
-            raise
-        if getattr(value, "shape", None) != ():
-            found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-            raise ValueError(f"value_fn returned {found}; it must return one JAX scalar.")
-        return value
-
-    return fun
-
-
-def _keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:
-    parameters = list(inspect.signature(value_fn).parameters.values())
-    if any(p.kind is p.VAR_KEYWORD for p in parameters):
-        return extra_args
-    # The first one takes the parameters, whatever its name.
-    names = {p.name for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-    return {name: value for name, value in extra_args.items() if name in names}
-
-
-def _is_masked(node: Any) -> bool:
-    return isinstance(node, optax.MaskedNode)
-
-
-def _is_placeholder(params: PyTree) -> bool:
-    """What `optax.tree_map_params` passes to `init`, to see where it lands. It is not public."""
-    return type(params).__name__ == "_ParamsPlaceholder"
-
-
-def _widened(params: PyTree) -> PyTree:
-    """Half precision has no Cholesky factorisation, and would lose the table's running mean."""
-    return jax.tree.map(lambda x: x.astype(jnp.float32) if x.dtype.itemsize < 4 else x, params)
-
-
-def _cast_like(tree: PyTree, like: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), tree, like)
-
-
-def _check_num_examples(value: Any) -> int | None:
-    """`inject_hyperparams` makes it an array. None if traced: `update` then reads the table's."""
-    if _checks.is_traced(value):
-        return None
-    if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
-        value = value.item()
-    return _checks.count("num_examples", value, 1)
-
-
-def _check_given(**arguments: Any) -> None:
-    if missing := [name for name, value in arguments.items() if value is None]:
-        raise TypeError(
-            f"jaxsan.optax.san is missing {' and '.join(missing)}. Call update(grads, state, "
-            "params, index=j, value_fn=f), where f(params, ...) is the loss of example j."
-        )
-
-
-def _check_params(params: PyTree) -> PyTree:
-    if not jax.tree.leaves(params):
-        raise ValueError("params holds no array; san needs at least one parameter to train.")
-
-    def convert(path: Any, leaf: Any) -> jax.Array:
-        array = jnp.asarray(leaf)
-        if not jnp.issubdtype(array.dtype, jnp.floating):
-            raise TypeError(
-                f"params{jax.tree_util.keystr(path)} has dtype {array.dtype}; all must be real "
-                "floats. Replace what is not trained with None."
-            )
-        return jnp.asarray(array, array.dtype)  # Drops the weak type of a Python float.
-
-    return jax.tree.map_with_path(convert, params)
-
-
-def _check_shapes(grads: PyTree, state: SANOptState, params: PyTree, n: int | None) -> None:
-    if not isinstance(state, SANOptState):
-        raise TypeError(f"state is a {type(state).__name__}; pass the one from this san's init.")
-
-    def layout(tree: PyTree) -> tuple[Any, ...]:
-        return jax.tree.structure(tree), *map(np.shape, jax.tree.leaves(tree))
-
-    def dtypes(tree: PyTree) -> list[Any]:
-        return [leaf.dtype for leaf in jax.tree.leaves(tree)]
-
-    if layout(grads) != layout(params):
-        raise ValueError(
-            f"grads has shapes {jax.tree.map(np.shape, grads)}, and params has "
-            f"{jax.tree.map(np.shape, params)}; pass the gradient with respect to params."
-        )
-    if layout(state.shift) != layout(params) or dtypes(state.shift) != dtypes(_widened(params)):
-        raise ValueError(
-            f"state was made for {_trees.describe(state.shift)}, and params is "
-            f"{_trees.describe(params)}; call init with these params."
-        )
-    if n is not None and n != state.table.num_rows:
-        raise ValueError(
-            f"num_examples is {n}, and state was made for {state.table.num_rows}; call init again."
-        )
-
-
-def _check_index(index: Any, n: int) -> jax.Array:
-    """The index as an int32. A traced one may be out of range."""
-    advice = " For mini-batches, split the data once, and pass the number of the batch."
-    index = _checks.index(index, n, f"0 to {n - 1}", advice)
-    if index.dtype.itemsize > 4:  # Narrowing could wrap it into range.
-        index = jnp.where((index >= 0) & (index < n), index, n)
-    return jnp.asarray(index, jnp.int32)

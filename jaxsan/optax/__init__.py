@@ -1,0 +1,10 @@
+"""SAN as optax gradient transformations: `adaptive_san` for raw data, and the paper's `san`."""
+
+from jaxsan._solvers.streaming.state import AdaptiveSANOptState
+from jaxsan.optax._adaptive import adaptive_san
+from jaxsan.optax._san import SANOptState, san
+
+__all__ = ["AdaptiveSANOptState", "SANOptState", "adaptive_san", "san"]
+
+# Pickles name this path, which never moves.
+SANOptState.__module__ = __name__

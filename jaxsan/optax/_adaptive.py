@@ -1,0 +1,95 @@
+"""`adaptive_san` as an optax gradient transformation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxsan import _trees
+from jaxsan._placement import with_standard_promotion
+from jaxsan._problems import closures
+from jaxsan._solvers.adaptive.state import Anchor
+from jaxsan._solvers.streaming.state import AdaptiveSANOptState, start
+from jaxsan._solvers.streaming.step import step
+from jaxsan._trees import PyTree
+from jaxsan.optax import _call
+
+
+def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
+    """SAN with a learned metric and a safeguard, for an optax loop. It has no learning rate.
+
+    It minimises f(w) = (1/n) Σ f_j(w) over n mini-batches of raw data. Call
+    `update(grads, state, params, index=j, value_fn=f, **extra)`, where `grads` is ∇f_j(w) and
+    `f(params, ...)` is f_j(w), penalty included. `f` gets those keywords among `index` and `extra`
+    that its signature names, or all of them if it has `**kwargs`. The update is
+
+        d = −(ρM + ∇²f_j(w))⁻¹ (∇f_j(w) − α_j),    α_j = ∇f_j(anchor) − ∇f(anchor),
+
+    shortened until f_j allows it. M is learned from the batches' Hessians. An epoch ends when
+    every index has come up, and its last update is a longer one, from all that the epoch has seen.
+    Updates carry their sign: add them with `optax.apply_updates`.
+
+    Batches may come in any order, and the rows may be dealt into new batches for each epoch, as
+    long as every epoch covers them all. Stop on `state.grad_norm`, and read `state.status`.
+
+    Args:
+        num_examples: n, the number of batches in an epoch.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxsan, optax
+        >>> batches = jnp.array([[0.0, 100.0], [200.0, 500.0]])
+        >>> def loss(w, batch):
+        ...     return jnp.mean((w / 1000 - batch) ** 2)
+        >>> optimizer = jaxsan.optax.adaptive_san(num_examples=2)
+        >>> @jax.jit
+        ... def step(w, state, j, batch):
+        ...     grads = jax.grad(loss)(w, batch)
+        ...     updates, state = optimizer.update(
+        ...         grads, state, w, index=j, value_fn=loss, batch=batch
+        ...     )
+        ...     return optax.apply_updates(w, updates), state
+        >>> w = jnp.zeros(())
+        >>> state = optimizer.init(w)
+        >>> while state.grad_norm > 1e-6:
+        ...     for j, batch in enumerate(batches):
+        ...         w, state = step(w, state, j, batch)
+        >>> print(f"{w / 1000:.1f}")
+        200.0
+    """
+    n = _call.check_num_examples(num_examples)
+
+    @with_standard_promotion
+    def init(params: PyTree) -> AdaptiveSANOptState:
+        if _call.is_placeholder(params):
+            zero: Any = jnp.zeros(())
+            return AdaptiveSANOptState(zero, Anchor(params, zero, params), *[zero] * 6)
+        return start(_call.known_count(n), _call.widened(_call.check_params(params)))
+
+    @with_standard_promotion
+    def update(
+        updates: PyTree, state: AdaptiveSANOptState, params: PyTree | None = None, **extra_args: Any
+    ) -> tuple[PyTree, AdaptiveSANOptState]:
+        _call.check_kind("adaptive_san", state, AdaptiveSANOptState)
+        batches = state.epoch.seen.shape[0]
+        fun, params, index = _call.checked("adaptive_san", updates, params, extra_args, batches)
+        _call.check_made_for(state.anchor.params, params, batches, n)
+        point, eps = _call.widened(params), float(_trees.precision(params).eps)
+        # The user's function is traced once, and an eager loop compiles once.
+        program, constants = closures.snapshot(fun, point)
+        grads = _call.cast_like(updates, point)
+        move, new = _step(program, eps, constants, grads, state, point, index)
+        _call.warn_of_change(state.status, new.status)
+        return _call.cast_like(move, params), new
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _step(
+    program: Callable[..., jax.Array], eps: float, constants: tuple[Any, ...], *arguments: Any
+) -> tuple[PyTree, AdaptiveSANOptState]:
+    grads, state, params, index = arguments
+    return step(functools.partial(program, *constants), grads, state, params, index, eps)

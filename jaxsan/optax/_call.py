@@ -1,0 +1,176 @@
+"""What both transformations do with a call: check its arguments, and make f_j of `value_fn`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxsan import _checks, _trees
+from jaxsan._status import ConvergenceWarning, Status
+from jaxsan._trees import PyTree
+
+
+def checked(
+    name: str, grads: PyTree, params: PyTree, extra: dict[str, Any], n: int
+) -> tuple[Callable[[PyTree], jax.Array], PyTree, jax.Array]:
+    """f_j as a function of the widened parameters, the parameters as arrays, and the index."""
+    value_fn, index = extra.get("value_fn"), extra.get("index")
+    given = {"params": params, "index": index, "value_fn": value_fn}
+    if missing := [key for key, value in given.items() if value is None]:
+        others = [key for key in extra if key not in given]
+        raise TypeError(
+            f"jaxsan.optax.{name} is missing {' and '.join(missing)}. Call update(grads, state, "
+            "params, index=j, value_fn=f), where f(params, ...) is the loss of example j."
+            + (f" The other keywords were {', '.join(others)}." if others else "")
+        )
+    params = check_params(params)
+    if _layout(grads) != _layout(params):
+        raise ValueError(
+            f"grads has shapes {jax.tree.map(np.shape, grads)}, and params has "
+            f"{jax.tree.map(np.shape, params)}; pass the gradient with respect to params."
+        )
+    keywords = {key: value for key, value in extra.items() if key != "value_fn"}
+    return _objective(value_fn, params, keywords), params, _check_index(index, n)
+
+
+def warn_of_change(old: jax.Array, new: jax.Array) -> None:
+    """Outside `jit`, a new status is also a warning."""
+    if not _checks.is_traced(new) and new != old:
+        warnings.warn(Status(int(new)).message, ConvergenceWarning, stacklevel=3)
+
+
+def _objective(
+    value_fn: Any, params: PyTree, extra_args: dict[str, Any]
+) -> Callable[[PyTree], jax.Array]:
+    if not callable(value_fn):
+        raise TypeError(f"value_fn is a {type(value_fn).__name__}; pass a function of params.")
+    keywords = _keywords_for(value_fn, extra_args)
+
+    def fun(point: PyTree) -> jax.Array:
+        try:
+            value = value_fn(cast_like(point, params), **keywords)
+        except Exception as error:
+            if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+                error.add_note(
+                    "Under optax.masked or optax.partition, value_fn gets a MaskedNode in place "
+                    "of each parameter that is not trained. Pass those in another keyword."
+                )
+            elif isinstance(params, jax.Array) and params.ndim == 1:
+                error.add_note(
+                    "value_fn got the parameters as one vector. If optax.flatten made it, have "
+                    "value_fn rebuild the tree with jax.flatten_util.ravel_pytree(params)[1]."
+                )
+            raise
+        if getattr(value, "shape", None) != ():
+            found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+            raise ValueError(f"value_fn returned {found}; it must return one JAX scalar.")
+        return value
+
+    return fun
+
+
+def _keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:
+    parameters = list(inspect.signature(value_fn).parameters.values())
+    # The first one takes the parameters, whatever its name.
+    names = {p.name for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    needed = [p.name for p in parameters[1:] if p.default is p.empty and p.name in names]
+    if missing := [name for name in needed if name not in extra_args]:
+        raise TypeError(
+            f"value_fn needs {' and '.join(missing)}, and update got the keywords "
+            f"{', '.join(extra_args)}. Pass update each argument of value_fn under its name."
+        )
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+        return extra_args
+    return {name: value for name, value in extra_args.items() if name in names}
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def is_placeholder(params: PyTree) -> bool:
+    """What `optax.tree_map_params` passes to `init`, to see where it lands. It is not public."""
+    return type(params).__name__ == "_ParamsPlaceholder"
+
+
+def widened(params: PyTree) -> PyTree:
+    """Half precision has no Cholesky factorisation, and would lose a running mean."""
+    return jax.tree.map(lambda x: x.astype(jnp.float32) if x.dtype.itemsize < 4 else x, params)
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), tree, like)
+
+
+def check_num_examples(value: Any) -> int | None:
+    """`inject_hyperparams` makes it an array. None if traced: `update` then reads the state's."""
+    if _checks.is_traced(value):
+        return None
+    if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    return _checks.count("num_examples", value, 1)
+
+
+def known_count(n: int | None) -> int:
+    if n is None:
+        raise TypeError(
+            "num_examples is traced, and init needs it for the shape of the state. Pass a "
+            'Python integer, and give inject_hyperparams static_args="num_examples".'
+        )
+    return n
+
+
+def check_params(params: PyTree) -> PyTree:
+    if not jax.tree.leaves(params):
+        raise ValueError("params holds no array; there must be at least one parameter to train.")
+
+    def convert(path: Any, leaf: Any) -> jax.Array:
+        array = jnp.asarray(leaf)
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} has dtype {array.dtype}; all must be real "
+                "floats. Replace what is not trained with None."
+            )
+        return jnp.asarray(array, array.dtype)  # Drops the weak type of a Python float.
+
+    return jax.tree.map_with_path(convert, params)
+
+
+def _layout(tree: PyTree) -> tuple[Any, ...]:
+    return jax.tree.structure(tree), *map(np.shape, jax.tree.leaves(tree))
+
+
+def check_kind(name: str, state: Any, kind: type) -> None:
+    if not isinstance(state, kind):
+        raise TypeError(f"state is a {type(state).__name__}; pass the one from this {name}'s init.")
+
+
+def check_made_for(held: PyTree, params: PyTree, made_for: int, n: int | None) -> None:
+    """`held` is a part of the state that is shaped like the parameters."""
+
+    def dtypes(tree: PyTree) -> list[Any]:
+        return [leaf.dtype for leaf in jax.tree.leaves(tree)]
+
+    if _layout(held) != _layout(params) or dtypes(held) != dtypes(widened(params)):
+        raise ValueError(
+            f"state was made for {_trees.describe(held)}, and params is "
+            f"{_trees.describe(params)}; call init with these params."
+        )
+    if n is not None and n != made_for:
+        raise ValueError(
+            f"num_examples is {n}, and state was made for {made_for}; call init again."
+        )
+
+
+def _check_index(index: Any, n: int) -> jax.Array:
+    """The index as an int32. A traced one may be out of range."""
+    advice = " For mini-batches, split the data once, and pass the number of the batch."
+    index = _checks.index(index, n, f"0 to {n - 1}", advice)
+    if index.dtype.itemsize > 4:  # Narrowing could wrap it into range.
+        index = jnp.where((index >= 0) & (index < n), index, n)
+    return jnp.asarray(index, jnp.int32)
