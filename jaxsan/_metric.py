@@ -67,6 +67,22 @@ class LowRank(NamedTuple):
         return self.scales * self._stretch(self.scales * v, self.factors * (2 + self.factors))
 
 
+class PerClass(NamedTuple):
+    """A metric for each class of (rows, classes), stacked along the leading axes of `each`."""
+
+    each: Explicit | LowRank
+
+    def _by_class(self, method: str, v: jax.Array) -> jax.Array:
+        columns = v.reshape(-1, len(self.each[0]))
+        return jax.vmap(getattr(type(self.each), method), (0, 1), 1)(self.each, columns).ravel()
+
+    def root(self, v: jax.Array) -> jax.Array:
+        return self._by_class("root", v)
+
+    def root_transposed(self, v: jax.Array) -> jax.Array:
+        return self._by_class("root_transposed", v)
+
+
 Metric = Explicit | LowRank
 
 

@@ -316,22 +316,7 @@ def test_columns_too_large_for_float64_get_an_honest_status():
     assert awkward.excess(f, solution.params) < 1e-15
 
 
-def test_nearly_separable_classes_reach_the_optimum_beyond_the_default_budget():
-    X, y = awkward.make("rescaled", 1, "multinomial", awkward.WIDE)
-    problem, f = pair(X, y, loss="multinomial", intercept=True)
-    solution = jaxsan.solve(problem, key=key(1), max_epochs=5000)
-    assert solution.converged and f.grad_norm(solution.params) <= 1.01e-6
-    assert awkward.excess(f, solution.params) < 1e-8
-
-
-OVER_BUDGET = pytest.mark.xfail(
-    raises=jaxsan.ConvergenceWarning, reason="the classes share one metric; see the test above"
-)
-
-
-@pytest.mark.parametrize(
-    "kind", [pytest.param(k, marks=[OVER_BUDGET] * (k == "rescaled")) for k in awkward.KINDS]
-)
+@pytest.mark.parametrize("kind", awkward.KINDS)
 def test_awkward_data_with_more_columns_than_rows(kind):
     for seed in range(3):
         X, y = awkward.make(kind, seed, "multinomial", awkward.WIDE)

@@ -62,7 +62,7 @@ def calls(loss, metric):
 
 
 each_case = pytest.mark.parametrize(
-    "loss, metric", [("multinomial", "diagonal"), ("logistic", "full")]
+    "loss, metric", [("multinomial", "diagonal"), ("multinomial", "full"), ("logistic", "full")]
 )
 
 
@@ -111,8 +111,8 @@ def test_an_operand_or_a_result_that_is_too_short_is_refused(loss, metric):
                 results = [*call.results[:i], short, *call.results[i + 1 :]]
                 variants.append((call._replace(results=results), tame))
         for variant, operands in variants:
-            # With CSR data, an operand that alone tells the width only narrows the columns.
-            if call.name == "multiply" and operands is not tame:
+            # With CSR data, an array that alone tells the width only narrows the columns.
+            if call.name == ("combine" if operands is tame else "multiply"):
                 continue
             with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="jaxsan kernel"):
                 jax.block_until_ready(jax.jit(variant.run)(operands))

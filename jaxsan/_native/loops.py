@@ -54,6 +54,13 @@ def _multiply(problem: GLM, w: Array, squared: bool = False) -> Array:
     return _call(problem, "multiply", (w,), shape, squared=squared)[0]
 
 
+@twin_of(GLM.combine)
+def _combine(problem: GLM, terms: Array) -> Array:
+    if not isinstance(problem.matrix, Sparse):  # XLA's matrix product is the faster.
+        return problem.matrix.rmatvec(terms)
+    return _call(problem, "combine", (terms,), (problem.matrix.shape[1], *terms.shape[1:]))[0]
+
+
 @twin_of(GLM.moments)
 def _moments(problem: GLM, weights: Array) -> tuple[Array, ...]:
     return tuple(_call(problem, "moments", (weights,), *[problem.matrix.shape[1:]] * 2))

@@ -178,6 +178,11 @@ class GLM(Problem):
         return (map_entries(jnp.square, self.matrix) if squared else self.matrix).matvec(w)
 
     @inner_loop
+    def combine(self, terms: jax.Array) -> jax.Array:
+        """Xᵀ terms."""
+        return self.matrix.rmatvec(terms)
+
+    @inner_loop
     def moments(self, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Σ weights_i a_i and Σ weights_i a_i ∘ a_i."""
         return self.matrix.rmatvec(weights), map_entries(jnp.square, self.matrix).rmatvec(weights)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxsan._linalg import conjugate_gradients
-from jaxsan._metric import Metric
+from jaxsan._metric import Metric, PerClass
 from jaxsan._trees import PyTree, flat
 
 _MAX_STEPS, _ROUGH_STEPS = 10_000, 100
@@ -23,7 +23,7 @@ class Preconditioner(NamedTuple):
         enough: A relative residual at which a rough solve may stop, if W hides no direction.
     """
 
-    metric: Metric
+    metric: Metric | PerClass
     is_free: jax.Array
     enough: Any
 

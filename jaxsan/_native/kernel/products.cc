@@ -1,4 +1,4 @@
-// Products of X with vectors. See GLM.multiply and GLM.moments.
+// Products of X with vectors. See GLM.multiply, GLM.combine and GLM.moments.
 #include "blocks.h"
 
 namespace jaxsan {
@@ -34,6 +34,28 @@ template <class T> struct Multiply {
   }
 };
 
+template <class T> struct Combine {
+  static void run(Member& member) {
+    Data<T> data(member);
+    const auto terms = member.input<T>().shaped(data.n, kAny);
+    const Index k = terms.columns;
+    const auto out = member.output<T>().shaped(kAny, k);
+
+    data.with_matrix(out.rows, [&](const auto& rows) {
+      Parts parts(data.n, rows.entries() * k, padded<double>(out.size()));
+      const double* sums =
+          parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
+            Scratch<double> own(padded<double>(k));
+            for (Index j = begin; j < end; ++j) {
+              std::copy_n(&terms[j * k], k, &own[0]);
+              add_outer(simd, sum, rows[j], static_cast<const double*>(nullptr), 1, &own[0], k);
+            }
+          });
+      std::copy_n(sums, out.size(), out.data);
+    });
+  }
+};
+
 template <class T> struct Moments {
   static void run(Member& member) {
     Data<T> data(member);
@@ -64,4 +86,5 @@ template <class T> struct Moments {
 }  // namespace jaxsan
 
 JAXSAN_EXPORT(jaxsan_multiply, jaxsan::Multiply);
+JAXSAN_EXPORT(jaxsan_combine, jaxsan::Combine);
 JAXSAN_EXPORT(jaxsan_moments, jaxsan::Moments);

@@ -12,7 +12,7 @@ from jaxsan._backend import inner_loop
 from jaxsan._batching import if_any, select
 from jaxsan._problems.glm import GLM, Sweep
 from jaxsan._solvers import sampling
-from jaxsan._solvers.adaptive import glm_steps, metrics, row_steps, safeguard, visits
+from jaxsan._solvers.adaptive import glm_newton, glm_steps, metrics, row_steps, safeguard, visits
 from jaxsan._solvers.adaptive.row_steps import Plan, Walk
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, total_share
 from jaxsan._status import Status, code, flag
@@ -129,6 +129,13 @@ def _penalty_bound(problem: GLM, params: jax.Array) -> jax.Array:
 
 
 def open_epoch(problem: GLM, state: AdaptiveSANState, opening: jax.Array) -> GLMWork:
+    plan = state.work.plan
+    if glm_newton.replaces_rows(problem, plan.metric):
+        return state.work._replace(plan=plan._replace(drift=jnp.where(opening, 0, plan.drift)))
+    return _planned(problem, state, opening)
+
+
+def _planned(problem: GLM, state: AdaptiveSANState, opening: jax.Array) -> GLMWork:
     """Rebuilds the metric if it is out of date, and sets the drift and the order."""
     work, old = state.work, state.work.source
     penalty = _penalty_bound(problem, state.anchor.params).reshape(len(old.penalty), -1)
@@ -172,8 +179,15 @@ def step(
 ) -> GLMWork:
     """One row step, on row `index`, or the next place of the epoch."""
     work, position = state.work, state.position
-    if index is None and glm_steps.apply_to(problem, work.plan.metric):
+    is_newton = glm_newton.replaces_rows(problem, work.plan.metric)
+    if index is None and (is_newton or glm_steps.apply_to(problem, work.plan.metric)):
         return steps(problem, state, taken.astype(jnp.int32), _)
+    if is_newton:  # The epoch opened with no plan for row steps.
+
+        def plan(work: GLMWork, due: jax.Array) -> GLMWork:
+            return _planned(problem, state._replace(work=work), due)
+
+        work = if_any(taken & jnp.all(work.plan.drift == 0), plan, work)
     index = work.order.at[position].get(mode="clip") if index is None else index
     walk = row_steps.step(problem, work.plan, work.walk, position, index, taken)
     return work._replace(walk=walk)
@@ -182,6 +196,8 @@ def step(
 def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GLMWork:
     """The next `count` places, which do not pass the end of the epoch."""
     work = state.work
+    if glm_newton.replaces_rows(problem, work.plan.metric):
+        return work
     if glm_steps.apply_to(problem, work.plan.metric):
         plan, walk = glm_steps.steps(problem, state, count)
         return work._replace(plan=plan, walk=walk)
@@ -189,16 +205,38 @@ def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GL
     return work._replace(walk=walk)
 
 
+def _directions(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> tuple[Any, Any]:
+    """The proposal and a second direction for the safeguard, and their products with X."""
+    work, anchor = state.work, state.anchor
+    plan, walk = work.plan, work.walk
+
+    def with_margins(proposal: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if problem.loss.margin_shape:
+            proposal = _balance_classes(problem, anchor.params, proposal)
+        return proposal, problem.multiply(proposal)
+
+    if glm_newton.replaces_rows(problem, plan.metric):
+        proposal = glm_newton.exact_step(problem, plan.margins, work.curvatures, anchor.grad)
+    else:
+        elapsed = total_share(state.position, problem.num_examples, problem.dtype)
+        proposal = plan.metric.to_params(walk.average - elapsed * plan.drift, walk.centre_average)
+    pairs = with_margins(problem.device_mean(proposal)), (state.move, work.move_margins)
+
+    def newton_first(pairs: Any, is_due: jax.Array) -> Any:
+        penalty = _penalty_bound(problem, anchor.params)
+        step = glm_newton.step(problem, plan.metric, plan.margins, penalty, anchor.grad)
+        is_due &= _trees.all_finite((step, pairs[0][0]))
+        return select(is_due, (with_margins(step), pairs[0]), pairs)
+
+    if glm_newton.may_follow_rows(problem, plan.metric):
+        pairs = if_any(closing & (state.sampler.lap >= glm_newton.PATIENCE), newton_first, pairs)
+    return (pairs[0][0], pairs[1][0]), (pairs[0][1], pairs[1][1])
+
+
 def close_epoch(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Closing:
     work, params = state.work, state.anchor.params
     plan, walk = work.plan, work.walk
-    elapsed = total_share(state.position, problem.num_examples, problem.dtype)
-    proposal = plan.metric.to_params(walk.average - elapsed * plan.drift, walk.centre_average)
-    proposal = problem.device_mean(proposal)
-    if problem.loss.margin_shape:
-        proposal = _balance_classes(problem, params, proposal)
-    directions = (proposal, state.move)
-    moves = (problem.multiply(proposal), work.move_margins)
+    directions, moves = _directions(problem, state, closing)
     expand_penalty = _penalty_in_plane(problem, params, directions)
     # The slope along the proposal is finite only if all its entries are.
     usable = jnp.isfinite(expand_penalty(jnp.zeros(2, problem.dtype))[2])

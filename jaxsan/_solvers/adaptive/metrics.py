@@ -21,7 +21,7 @@ from jaxsan._solvers import sampling
 METRICS = ("auto", "full", "diagonal")
 
 # A full metric costs O(d²) a row to apply, and saves most of the epochs on correlated columns.
-_FULL_LIMIT = 1024
+FULL_LIMIT = 1024
 _FILL_LIMIT = 12  # How many times as many entries as a sparse X its transformed copy may have...
 _SMALL = 2**22  # ...unless that copy has no more than these.
 
@@ -234,5 +234,5 @@ def choose(problem: GLM, metric: str) -> type[Metric]:
         n, d = problem.matrix.shape
         affordable = n * d <= max(_FILL_LIMIT * problem.matrix.values.size, _SMALL)
         fits = 4 * n * d <= _memory.capacity() / 4
-        return Full if d <= _FULL_LIMIT and affordable and fits else Diagonal
+        return Full if d <= FULL_LIMIT and affordable and fits else Diagonal
     return Full if metric == "full" else Diagonal

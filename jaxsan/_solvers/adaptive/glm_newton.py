@@ -1,0 +1,106 @@
+"""A Newton step on all rows of a GLM: the block step with one block, for where that is cheapest.
+
+With few columns it costs no more than an epoch, and replaces the row steps. With several classes or
+many correlated columns it costs many epochs, so it is bought only once row steps have proved slow.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsan import _metric
+from jaxsan._hashing import random_signs
+from jaxsan._linalg import matmul
+from jaxsan._problems import hessian
+from jaxsan._problems.glm import GLM
+from jaxsan._problems.matrices import Dense
+from jaxsan._solvers.adaptive import metrics
+
+PATIENCE = 8
+"""The epochs of row steps alone. They cost about as much as one of these steps."""
+
+_FEW_COLUMNS, _MANY_ROWS = 16, 2000  # With fewer rows, the time goes to calling JAX anyway.
+_RANK, _LARGEST_METRICS = 128, 2**25
+_RTOL = 0.02
+_LEAST_CURVATURE = 1e-3  # Of the secant that stands in where the loss is nearly straight.
+
+
+def replaces_rows(problem: GLM, metric: metrics.Metric) -> bool:
+    """For least squares one step is the answer, and costs less than transforming the rows."""
+    (n, d), loss = problem.matrix.shape, problem.loss
+    is_plain = problem.has_rank_one_hessians and problem.native_obstacle() is None
+    is_cheap = isinstance(metric, metrics.Full) and (d <= _FEW_COLUMNS or loss.is_quadratic)
+    return is_plain and is_cheap and n >= _MANY_ROWS and not problem.axes
+
+
+def may_follow_rows(problem: GLM, metric: metrics.Metric) -> bool:
+    """Only with more than a diagonal to precondition it: on sparse text, row steps gain more.
+
+    Not on a shard, where every product would be a round of communication.
+    """
+    d, has_classes = problem.matrix.shape[1], bool(problem.loss.margin_shape)
+    if isinstance(metric, metrics.Full):
+        pays = has_classes and _numbers_a_column(problem) >= d
+    else:
+        is_wide = isinstance(problem.matrix, Dense) and d > metrics.FULL_LIMIT
+        pays = is_wide and _numbers_a_column(problem) >= _metric.PROBES
+    return pays and not problem.axes
+
+
+def _numbers_a_column(problem: GLM) -> int:
+    """What the metric of one class may hold."""
+    return _LARGEST_METRICS // math.prod(problem.params_shape)
+
+
+def exact_step(problem: GLM, margins: jax.Array, bounds: jax.Array, grad: jax.Array) -> jax.Array:
+    """By forming the Hessian. `bounds` are the curvatures of `Sweep`."""
+    exact = problem.weighted(problem.loss.curvature(margins, problem.targets))
+    weights = jnp.maximum(exact, _LEAST_CURVATURE * bounds) / problem.num_examples
+    root = problem.inverse_root(problem.gram(weights) + jnp.diag(problem.strengths()))
+    return -matmul(root, matmul(root.T, grad))
+
+
+def step(
+    problem: GLM, metric: metrics.Metric, margins: jax.Array, penalty: jax.Array, grad: jax.Array
+) -> jax.Array:
+    """By conjugate gradients, with a metric for each class. `penalty` is ∇²R."""
+    (n, d), loss, y = problem.matrix.shape, problem.loss, problem.targets
+    curvatures = jnp.abs(problem.weighted(loss.curvature(margins, y))) / n
+    secants = jnp.abs(problem.weighted(loss.slope(margins, y))) / (n * (2 + jnp.abs(margins)))
+    extra = _LEAST_CURVATURE * secants
+    _, curvature_times = jax.linearize(lambda v: loss.curvature_times(margins, y, v), margins)
+
+    def centred(x: jax.Array) -> jax.Array:  # No prediction sees a shift of all classes alike.
+        return x - jnp.mean(x, axis=1, keepdims=True) if loss.margin_shape else x
+
+    def times(v: jax.Array) -> jax.Array:
+        v = centred(v)
+        moves = (
+            problem.matrix.matvec(v) if isinstance(problem.matrix, Dense) else problem.multiply(v)
+        )
+        terms = problem.weighted(curvature_times(moves)) / n + extra * moves
+        return centred(problem.combine(terms) + penalty * v)
+
+    columns = (curvatures + extra).reshape(n, -1).T, penalty.reshape(d, -1).T
+    each = lax.map(lambda x: _metric_of_class(problem, metric, *x), columns)
+    preconditioner = hessian.Preconditioner(_metric.PerClass(each), jnp.zeros(d, bool), _RTOL)
+    return centred(hessian.newton_step(times, centred(grad), preconditioner))
+
+
+def _metric_of_class(
+    problem: GLM, metric: metrics.Metric, weights: jax.Array, penalty: jax.Array
+) -> _metric.Metric:
+    """For Σ weights_i a_i a_iᵀ + diag(penalty)."""
+    if isinstance(metric, metrics.Full):
+        return _metric.Explicit(problem.inverse_root(problem.gram(weights) + jnp.diag(penalty)))
+
+    def times(vs: jax.Array) -> jax.Array:
+        terms = weights[:, None] * problem.matrix.matvec(vs.T)
+        return problem.matrix.rmatvec(terms).T + penalty * vs
+
+    rank = min(_RANK, problem.num_examples + 1, _numbers_a_column(problem))
+    seed, shape = jnp.arange(2, dtype=jnp.uint32), (_metric.PROBES + rank, len(penalty))
+    signs = random_signs(seed, 10, shape, problem.dtype)
+    return _metric.low_rank(times, signs, jnp.zeros_like(penalty))[0]
