@@ -225,8 +225,13 @@ def _directions(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> tu
     def newton_first(pairs: Any, is_due: jax.Array) -> Any:
         penalty = _penalty_bound(problem, anchor.params)
         step = glm_newton.step(problem, plan.metric, plan.margins, penalty, anchor.grad)
-        is_due &= _trees.all_finite((step, pairs[0][0]))
-        return select(is_due, (with_margins(step), pairs[0]), pairs)
+        both = with_margins(step), pairs[0]
+        # Near the minimum, rounding along a direction that f does not see can spoil the step.
+        zero, (directions, moves) = jnp.zeros(2, problem.dtype), zip(*both, strict=True)
+        of_penalty = _penalty_in_plane(problem, anchor.params, directions)(zero)
+        _, _, g1, g2, h11, _, h22 = loss_in_plane(problem, plan.margins, moves, zero) + of_penalty
+        is_better = (g1 < 0) & (g1 * (g1 / h11) >= jnp.where(h22 > 0, g2 * (g2 / h22), 0))
+        return select(is_due & is_better & jnp.isfinite(g2), both, pairs)
 
     if glm_newton.may_follow_rows(problem, plan.metric):
         pairs = if_any(closing & (state.sampler.lap >= glm_newton.PATIENCE), newton_first, pairs)
