@@ -323,18 +323,24 @@ def test_under_vmap_and_scan_each_member_gets_what_it_gets_alone():
 
 
 @slow
-def test_an_eager_loop_compiles_once_and_warns_of_a_fault(compilations):
+@pytest.mark.parametrize("container", [jnp.asarray, list])
+def test_an_eager_loop_compiles_once_and_warns_of_a_fault(container, compilations):
+    batches = container(ROWS.reshape(M, -1, D))
+
+    def fun(w, index):
+        return loss(w, batches[index])
+
     w, state = jnp.zeros(D), OPTIMIZER.init(jnp.zeros(D))
-    for count, (j, batch) in enumerate(zip(*plan("fixed", 1), strict=True)):
+    for j, batch in enumerate(ROWS.reshape(M, -1, D)):
         grads = jax.grad(loss)(w, batch)
-        updates, state = OPTIMIZER.update(grads, state, w, index=j, value_fn=loss, batch=batch)
+        updates, state = OPTIMIZER.update(grads, state, w, index=j, value_fn=fun)
         w = w + updates
-        if count == 1:
+        if j == 1:
             compilations.clear()
     assert not compilations
     np.testing.assert_allclose(w, train(plan("fixed", 1))[0], 1e-7)
     with pytest.warns(jaxsan.ConvergenceWarning, match="diverged"):
-        updates, _ = OPTIMIZER.update(np.nan * w, state, w, index=0, value_fn=loss, batch=batch)
+        updates, _ = OPTIMIZER.update(np.nan * w, state, w, index=0, value_fn=fun)
     assert not updates.any()
 
 

@@ -249,3 +249,16 @@ def test_a_slice_of_the_sweep_of_raw_problems(first):
     assert not [str(result) for result in results if result.is_wrong]
     if results[0].raw.dtype == np.float64:
         assert {result.status for result in results} <= {Status.CONVERGED, Status.SEPARABLE}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [544, 674])
+def test_rounding_in_a_null_direction_does_not_stall_the_newton_step_of_classes(seed):
+    result = trust.run(seed)
+    assert result.status is Status.CONVERGED and not result.is_wrong
+
+
+@pytest.mark.slow
+def test_hundreds_of_examinations_in_float32_do_not_pass_one_by_luck():
+    result = trust.run(1459)
+    assert result.error == np.inf and result.status is not Status.CONVERGED

@@ -77,8 +77,17 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
         fun, params, index = _call.checked("adaptive_san", updates, params, extra_args, batches)
         _call.check_made_for(state.anchor.params, params, batches, n)
         point, eps = _call.widened(params), float(_trees.precision(params).eps)
-        # The user's function is traced once, and an eager loop compiles once.
-        program, constants = closures.snapshot(fun, point)
+
+        def with_traced_index(w: PyTree) -> jax.Array:
+            extra = extra_args | {"index": index + 0}
+            return _call.checked("adaptive_san", updates, params, extra, batches)[0](w)
+
+        # The user's function is traced once. An eager loop compiles once too, unless the value of
+        # the index is part of the program.
+        try:
+            program, constants = closures.snapshot(with_traced_index, point)
+        except TypeError:  # It needs a Python integer, as a list of batches does.
+            program, constants = closures.snapshot(fun, point)
         grads = _call.cast_like(updates, point)
         move, new = _step(program, eps, constants, grads, state, point, index)
         _call.warn_of_change(state.status, new.status)

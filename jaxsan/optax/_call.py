@@ -49,12 +49,17 @@ def _objective(
 ) -> Callable[[PyTree], jax.Array]:
     if not callable(value_fn):
         raise TypeError(f"value_fn is a {type(value_fn).__name__}; pass a function of params.")
-    keywords = _keywords_for(value_fn, extra_args)
+    keywords, missing = _keywords_for(value_fn, extra_args)
 
     def fun(point: PyTree) -> jax.Array:
         try:
             value = value_fn(cast_like(point, params), **keywords)
         except Exception as error:
+            if missing and isinstance(error, TypeError):
+                raise TypeError(
+                    f"value_fn needs {' and '.join(missing)}, and update got the keywords "
+                    f"{', '.join(extra_args)}. Pass update each argument of value_fn by its name."
+                ) from error
             if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
                 error.add_note(
                     "Under optax.masked or optax.partition, value_fn gets a MaskedNode in place "
@@ -74,19 +79,17 @@ def _objective(
     return fun
 
 
-def _keywords_for(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:
+def _keywords_for(
+    value_fn: Callable[..., Any], extra_args: dict[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """The keywords that `value_fn` takes, and the names of those that it seems to lack."""
     parameters = list(inspect.signature(value_fn).parameters.values())
     # The first one takes the parameters, whatever its name.
     names = {p.name for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     needed = [p.name for p in parameters[1:] if p.default is p.empty and p.name in names]
-    if missing := [name for name in needed if name not in extra_args]:
-        raise TypeError(
-            f"value_fn needs {' and '.join(missing)}, and update got the keywords "
-            f"{', '.join(extra_args)}. Pass update each argument of value_fn under its name."
-        )
-    if any(p.kind is p.VAR_KEYWORD for p in parameters):
-        return extra_args
-    return {name: value for name, value in extra_args.items() if name in names}
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    keywords = {name: value for name, value in extra_args.items() if takes_all or name in names}
+    return keywords, [name for name in needed if name not in extra_args]
 
 
 def _is_masked(node: Any) -> bool:
