@@ -259,6 +259,6 @@ def test_rounding_in_a_null_direction_does_not_stall_the_newton_step_of_classes(
 
 
 @pytest.mark.slow
-def test_hundreds_of_examinations_in_float32_do_not_pass_one_by_luck():
+def test_a_class_of_one_row_among_nearly_collinear_columns_in_float32():
     result = trust.run(1459)
-    assert result.error == np.inf and result.status is not Status.CONVERGED
+    assert result.error == np.inf and result.status is Status.SEPARABLE

@@ -26,6 +26,17 @@ def intercept_escapes(problem: GLM) -> jax.Array:
     return problem.intercept & problem.falls_along(zeros + up - down)
 
 
+def class_escapes(problem: GLM, params: jax.Array) -> jax.Array:
+    """Whether one class's own free parameters separate it from the rest. No system is solved, so
+    this holds where nearly collinear columns hide the direction from `runaway_columns`.
+    """
+    moves = problem.multiply(jnp.where(per_row(problem.strengths() == 0, params), params, 0))
+    moves -= jnp.mean(moves, axis=1, keepdims=True)
+    is_right = jnp.where(problem.loss.gains(moves, problem.targets)[1], moves < 0, moves > 0)
+    is_wrong = ~is_right & per_row(problem.has_weight(), moves)
+    return jnp.any(~problem.device_max(jnp.any(is_wrong, axis=0)))
+
+
 def runaway_columns(
     problem: GLM, params: jax.Array, preconditioner: hessian.Preconditioner
 ) -> jax.Array:

@@ -54,7 +54,6 @@ class Review(NamedTuple):
         is_due: Whether the run waits for `examine`.
         next_epoch: The earliest epoch of the next examination.
         best_decrement, stalls: The record of the examinations, and how many have not improved it.
-        has_failed: Whether the last examination found the point unacceptable.
         start_size: ‖w‖ at the start.
         gradient: ∇f(w).
         runaway: The first columns of a direction with no minimum, padded with −1.
@@ -65,7 +64,6 @@ class Review(NamedTuple):
     next_epoch: jax.Array
     best_decrement: jax.Array
     stalls: jax.Array
-    has_failed: jax.Array
     start_size: jax.Array
     gradient: PyTree
     runaway: jax.Array
@@ -98,7 +96,7 @@ def undecided(params: PyTree, tol: Any) -> Verdict:
         no, none = jnp.zeros((), bool), jnp.full(_NAMED_COLUMNS, -1, jnp.int32)
         # XLA would work out the norm of a constant start while compiling, which takes seconds.
         size, gradient = _trees.norm(lax.optimization_barrier(params)), _trees.zeros_like(params)
-        review = Review(no, no, zero, inf, zero, no, size, gradient, none)
+        review = Review(no, no, zero, inf, zero, size, gradient, none)
     tol = jnp.array(tol, dtype)
     return Verdict(params, inf, inf, tol, code(Status.RUNNING), inf, zero, zero - 1, review)
 
@@ -196,8 +194,6 @@ def examine(problem: Problem, old: Verdict, max_epochs: jax.Array) -> Verdict:
     improved = decrement < review.best_decrement / 2
     stalls, is_last = jnp.where(improved, 0, review.stalls + 1), epochs >= max_epochs
     is_taken = distance.is_small | (distance.is_acceptable & ((stalls >= _SETTLED) | is_last))
-    # Once progress has stopped, a pass straight after a failure may be the luck of rounding.
-    is_taken &= ~(review.has_failed & (review.stalls >= _SETTLED))
 
     status = flag(old.status, jnp.any(runaway >= 0) | has_none, Status.SEPARABLE)
     status = flag(status, review.is_met & is_taken, Status.CONVERGED)
@@ -209,7 +205,6 @@ def examine(problem: Problem, old: Verdict, max_epochs: jax.Array) -> Verdict:
         next_epoch=epochs + 1 + epochs // 16,
         best_decrement=jnp.where(improved, decrement, review.best_decrement),
         stalls=stalls,
-        has_failed=~(distance.is_small | distance.is_acceptable),
         runaway=runaway,
     )
     return select(review.is_due, old._replace(status=status, review=new), old)
@@ -234,6 +229,8 @@ def _inspect(
     distance, has_none = accuracy.of_margins(glm, params, grad, preconditioner), jnp.zeros((), bool)
     if glm.loss.can_escape:
         has_none = glm.is_separated_by(params) | no_minimum.intercept_escapes(glm)
+        if glm.loss.margin_shape:
+            has_none |= no_minimum.class_escapes(glm, params)
         columns = no_minimum.runaway_columns(glm, params, preconditioner)
         runaway = jnp.flatnonzero(columns, size=_NAMED_COLUMNS, fill_value=-1).astype(jnp.int32)
     elif glm.loss.can_escape is None:
