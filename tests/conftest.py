@@ -1,6 +1,7 @@
 """Tests run in x64 unless marked `float32`. Doctests and the docs run as a new user's code does."""
 
 import gc
+from pathlib import Path
 
 import jax
 import pytest
@@ -25,6 +26,15 @@ def cheap_tracing():
     gc.freeze()
     gc.set_threshold(50_000)
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """Every compiled program keeps memory maps, and XLA aborts at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

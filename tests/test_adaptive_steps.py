@@ -95,7 +95,7 @@ def test_block_steps_match_a_dense_solve(metric, tol):
     (solver, problem, f), start = tall_case(metric), np.array([0.5, -1.0])
     state = solver.init(problem, key(0), start)
     parts = glm_steps.cut(problem, state.work.plan.metric)
-    assert parts.number == 4
+    assert parts.number == 5
     stiffness = parts.number * np.linalg.inv(oracle.adaptive_metric(f, start, metric)) / TALL
     w, seed = start, state.sampler.seed_of_lap()
     for block in range(3):

@@ -379,7 +379,7 @@ def test_tree_map_params_finds_what_is_shaped_like_the_parameters():
         ({"index": None, "idx": 0}, TypeError, "adaptive_san is missing index.*batch, idx"),
         ({"value_fn": None}, TypeError, "missing value_fn"),
         ({"params": None}, TypeError, "missing params"),
-        ({"batch": None, "rows": ROWS}, TypeError, "value_fn needs batch.*index, rows"),
+        ({"batch": None, "rows": ROWS}, TypeError, "value_fn needs 'batch'.*index, rows"),
         ({"index": M}, IndexError, "index is 12, out of range"),
         ({"index": np.arange(3)}, TypeError, "number of the batch"),
         ({"value_fn": lambda w: w}, ValueError, "one JAX scalar"),

@@ -57,8 +57,8 @@ def _objective(
         except Exception as error:
             if missing and isinstance(error, TypeError):
                 raise TypeError(
-                    f"value_fn needs {' and '.join(missing)}, and update got the keywords "
-                    f"{', '.join(extra_args)}. Pass update each argument of value_fn by its name."
+                    f"value_fn needs {' and '.join(map(repr, missing))}, and update got the "
+                    f"keywords {', '.join(extra_args)}. Pass it each argument of value_fn by name."
                 ) from error
             if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
                 error.add_note(
