@@ -35,6 +35,7 @@ class _Search(NamedTuple):
     trials: jax.Array
     concave: jax.Array
     saw_nan: jax.Array
+    saw_rise: jax.Array  # A finite one, so the minimum lies short of any NaN.
 
 
 def search(
@@ -75,12 +76,14 @@ def search(
             trials,
             jnp.where(accepted, h11 < 0, s.concave),
             ~done & (s.saw_nan | jnp.isnan(f)),
+            s.saw_rise | ((f > s.best_value + _ROUNDING * eps * size) & (f < jnp.inf)),
         )
 
     no, first = jnp.zeros((), bool), jnp.where(usable, 0, _MAX_TRIALS).astype(jnp.int32)
-    start = _Search(jnp.zeros(2, value.dtype), value, jnp.array([1, 0], value.dtype), first, no, no)
+    origin, proposal = jnp.zeros(2, value.dtype), jnp.array([1, 0], value.dtype)
+    start = _Search(origin, value, proposal, first, no, no, no)
     end = lax.while_loop(lambda s: s.trials < _MAX_TRIALS, trial, start)
-    return Outcome(end.best, end.concave, end.saw_nan)
+    return Outcome(end.best, end.concave, end.saw_nan & ~end.saw_rise)
 
 
 def unless_rounding(
