@@ -89,6 +89,7 @@ def assert_same_path(a, b):
 
 @needs_kernel
 @pytest.mark.parametrize("loss", ROUTES)
+@pytest.mark.slow
 def test_every_loss_with_every_option_on_both_layouts_and_back_ends(loss):
     options = EVERY_OPTION.copy()
     if loss == "multinomial":
@@ -105,6 +106,7 @@ def test_every_loss_with_every_option_on_both_layouts_and_back_ends(loss):
 
 @needs_kernel
 @pytest.mark.parametrize("loss", ["logistic", "squared", "poisson", "multinomial"])
+@pytest.mark.slow
 def test_the_kernels_row_steps_are_those_of_xla(loss):
     options = EVERY_OPTION.copy()
     if loss == "multinomial":
@@ -185,6 +187,7 @@ def log_link(t, y):
 
 
 @pytest.mark.parametrize("factor", [1, 1e6, 1e12])
+@pytest.mark.slow
 def test_blocks_survive_huge_counts_with_a_custom_loss(factor):
     X, y = make_data(0, "poisson", 5000, D)
     problem = jaxsan.glm(X, factor * y, loss=log_link, intercept=True)

@@ -91,6 +91,7 @@ def updated(solver, problem, state, count):
 
 
 @pytest.mark.parametrize("metric, tol", [("full", 1e-6), ("diagonal", 1e-10)])
+@pytest.mark.slow
 def test_block_steps_match_a_dense_solve(metric, tol):
     (solver, problem, f), start = tall_case(metric), np.array([0.5, -1.0])
     state = solver.init(problem, key(0), start)
@@ -112,6 +113,7 @@ def test_block_steps_match_a_dense_solve(metric, tol):
 
 
 @pytest.mark.parametrize("metric", ["full", "diagonal"])
+@pytest.mark.slow
 def test_an_epoch_of_blocks_is_n_updates_and_mixes_with_row_steps(metric):
     solver, problem, f = tall_case(metric)
     state = solver.init(problem, key(0), np.array([0.5, -1.0]))

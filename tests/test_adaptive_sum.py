@@ -33,6 +33,7 @@ def problem(factor=1.0, limit=1e9, outside=np.inf):
 
 
 @pytest.mark.parametrize("factor", [1e4, 1e-4, 1e12, 1e-12])
+@pytest.mark.slow
 def test_a_multiple_of_the_function_takes_the_same_epochs(factor):
     for seed in range(5):
         plain = jaxsan.solve(problem(), key=key(seed), params=ZERO, tol=1e-6)

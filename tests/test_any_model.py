@@ -21,7 +21,8 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 def spectrum(metric, hessian):
     """The eigenvalues of M⁻¹H."""
     root = np.asarray(jax.vmap(metric.root)(np.eye(len(hessian)))).T
-    assert_close(metric.solve(hessian[0]), root @ root.T @ hessian[0], 1e-6)
+    v = np.sqrt(np.abs(np.diag(hessian)))  # A row of H would cancel to a few digits.
+    assert_close(v * metric.solve(v), v * (root @ (root.T @ v)), 1e-6)
     return np.linalg.eigvalsh(root.T @ hessian @ root)
 
 
@@ -82,6 +83,7 @@ def raw_table(seed=0):
     return (Z + np.eye(6)[0] * 100) * [1e3, 1e-2, 1, 1e5, 1e4, 1], y
 
 
+@pytest.mark.slow
 def test_raw_columns_need_few_epochs_and_a_run_resumes_exactly():
     X, y = raw_table()
     problem, f, start = jaxsan.finite_sum(logistic, (X, y)), oracle.GLM(X, y), np.zeros(6)

@@ -27,6 +27,7 @@ def test_few_columns_take_the_epochs_of_newtons_method(loss, limit):
     assert f.grad_norm(solution.params) <= 1e-6 and solution.epochs <= limit
 
 
+@pytest.mark.slow
 def test_copied_columns_with_no_penalty_do_not_drift():
     X, y = np.c_[TALL[:, :3], TALL[:, :3]], TARGETS["squared"]
     problem = jaxsan.glm(X, y, loss="squared", penalty=jaxsan.l2(0), intercept=True)
@@ -35,6 +36,7 @@ def test_copied_columns_with_no_penalty_do_not_drift():
     assert np.abs(w).max() < 100
 
 
+@pytest.mark.slow
 def test_single_steps_still_work_where_rows_are_not_needed():
     problem, f = pair(TALL, TARGETS["logistic"], intercept=True)
     solver = jaxsan.adaptive_san()
@@ -51,6 +53,7 @@ def test_single_steps_still_work_where_rows_are_not_needed():
 
 
 @pytest.mark.parametrize("name", ["iris", "wine", "digits"])
+@pytest.mark.slow
 def test_raw_classes_converge_in_twenty_epochs(name):
     X, y = getattr(pytest.importorskip("sklearn.datasets"), f"load_{name}")(return_X_y=True)
     X = scipy.sparse.csr_array(X) if name == "digits" else X

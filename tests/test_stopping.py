@@ -169,6 +169,7 @@ def test_a_finite_sum_is_solved_at_any_scale(scale, noise):
     np.testing.assert_allclose(params, np.linalg.lstsq(NORMAL, y)[0], atol=1e-3 * scale + 1e-12)
 
 
+@pytest.mark.slow
 def test_a_finite_sum_with_no_minimum_says_so():
     X, y = np.c_[NORMAL[:, :2], GROUP], 1.0 * ((NOISE > 0) | GROUP)
     solution = failed_solve("no minimum", jaxsan.finite_sum(logistic, (X, y)), params=np.zeros(3))
