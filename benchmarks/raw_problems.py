@@ -8,6 +8,10 @@ import scipy.sparse
 import scipy.special
 
 LOSSES = ("logistic", "squared", "pseudo_huber", "poisson", "multinomial")
+POWERS = {"poisson": 1.0, "tweedie": 1.5, "gamma": 2.0}  # Of the losses with a log link.
+# From this seed on, the pairs of a loss and an L1 ratio are these.
+LATER_SEEDS, _MORE = 2000, ("gamma", "tweedie", "proportions")
+_LATER = [(x, 0.0) for x in _MORE] + [(x, r) for x in (*LOSSES, *_MORE) for r in (1.0, 0.5)]
 SHAPES = ((60, 4), (400, 12))
 CLASSES = 3
 
@@ -19,6 +23,7 @@ class Raw(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     strength: float
+    l1_ratio: float
     loss: str
     dtype: type
     is_sparse: bool
@@ -28,8 +33,10 @@ class Raw(NamedTuple):
 def draw(seed: int) -> Raw:
     """Loss, precision, layout and shape cycle with the seed, and the rest is random."""
     rng = np.random.default_rng(seed)
-    loss, dtype = LOSSES[seed % 5], (np.float64, np.float32)[seed // 5 % 2]
-    is_sparse, (n, d) = bool(seed // 10 % 2), SHAPES[seed // 20 % 2]
+    pairs = _LATER if seed >= LATER_SEEDS else [(x, 0.0) for x in LOSSES]
+    (loss, l1_ratio), cycle = pairs[seed % len(pairs)], seed // len(pairs)
+    dtype, is_sparse = (np.float64, np.float32)[cycle % 2], bool(cycle // 2 % 2)
+    n, d = SHAPES[cycle // 4 % 2]
     names = ("columns", "targets", "uncentred", "collinear", "rare", "weights", "penalty")
     has = {name: rng.random() < 0.45 for name in names}
 
@@ -58,14 +65,29 @@ def draw(seed: int) -> Raw:
         y = 1.0 * np.argmax(signal - [0, 0, rarity] + rng.gumbel(size=signal.shape), axis=1)
     elif loss == "poisson":
         y = scale * rng.poisson(np.exp(signal[:, 0] + 1 - rarity))
+    elif loss == "proportions":
+        y = rng.binomial(5, scipy.special.expit(signal[:, 0] - rarity)) / 5
+    elif loss == "gamma":
+        y = scale * np.exp(signal[:, 0]) * rng.gamma(2, size=n)
+    elif loss == "tweedie":
+        y = scale * rng.gamma(2 * rng.poisson(np.exp(signal[:, 0] + 1 - rarity)))
     else:
         level = 10 ** rng.uniform(0, 4) * has["uncentred"]
         y = scale * (level + signal[:, 0] + 10 ** rng.uniform(-3, 0.5) * rng.standard_t(4, n))
     weights = 10 ** rng.uniform(-2, 2, n) * (rng.random(n) > 0.1) if has["weights"] else np.ones(n)
     X, y, weights = (x.astype(dtype).astype(float) for x in (X, y, weights))
     strength = float(dtype(has["penalty"] / n))
+    if l1_ratio:  # Either 1/n, whatever the units, or a share of about what zeroes everything.
+        residuals = weights * (y - np.average(y, weights=weights))
+        top = np.abs(residuals @ (X - X[0])).max() / weights.sum()
+        if loss in POWERS:
+            top /= (np.average(y, weights=weights) or 1) ** (POWERS[loss] - 1)
+        elif loss == "pseudo_huber":
+            top /= max(y.std(), 1)
+        share = 10 ** rng.uniform(-4, 0)
+        strength = float(dtype(1 / n if has["penalty"] or not top else top * share))
     traits = " ".join(name for name in names if has[name])
-    return Raw(X, y, weights, strength, loss, dtype, is_sparse, traits)
+    return Raw(X, y, weights, strength, l1_ratio, loss, dtype, is_sparse, traits)
 
 
 def arguments(raw: Raw) -> tuple[Any, np.ndarray]:
@@ -76,17 +98,18 @@ def arguments(raw: Raw) -> tuple[Any, np.ndarray]:
 def predict(raw: Raw, params: Any) -> np.ndarray:
     """The mean response, (n, 1) or (n, classes), summed in extended precision."""
     params = np.asarray(params, np.longdouble).reshape(raw.X.shape[1] + 1, -1)
-    return _mean(raw.loss, (raw.X @ params[:-1] + params[-1]).astype(float))
+    return mean(raw.loss, (raw.X @ params[:-1] + params[-1]).astype(float))
 
 
-def _mean(loss: str, t: np.ndarray) -> np.ndarray:
-    links = {"logistic": scipy.special.expit, "poisson": np.exp}
+def mean(loss: str, t: np.ndarray) -> np.ndarray:
+    links = dict.fromkeys(("logistic", "proportions"), scipy.special.expit)
+    links |= dict.fromkeys(POWERS, np.exp)
     return (
         scipy.special.softmax(t, axis=1) if loss == "multinomial" else links.get(loss, np.array)(t)
     )
 
 
-def _observed(raw: Raw) -> np.ndarray:
+def observed(raw: Raw) -> np.ndarray:
     return np.eye(CLASSES)[raw.y.astype(int)] if raw.loss == "multinomial" else raw.y[:, None]
 
 
@@ -107,17 +130,17 @@ def _basis(raw: Raw) -> tuple[np.ndarray, np.ndarray]:
 
 def has_minimum(raw: Raw) -> bool:
     """By a linear programme: is there a free direction in which some row gains and none loses?"""
-    if raw.loss in ("squared", "pseudo_huber"):
+    if raw.loss in ("squared", "pseudo_huber", "gamma"):
         return True
     used = raw.weights > 0
     A, y = _basis(raw)[0][used, -1 if raw.strength else 0 :], raw.y[used]
     pinned = np.zeros((0, A.shape[1]))
-    if raw.loss == "logistic":
-        gains = (2 * y[:, None] - 1) * A
-    elif raw.loss == "poisson":
+    if raw.loss in ("logistic", "proportions"):
+        gains, pinned = ((2 * y[:, None] - 1) * A)[y % 1 == 0], A[y % 1 != 0]
+    elif raw.loss in POWERS:
         gains, pinned = -A[y == 0], A[y > 0]
     else:
-        pairs = _observed(raw)[used][:, None] - np.eye(CLASSES)
+        pairs = observed(raw)[used][:, None] - np.eye(CLASSES)
         gains = np.einsum("icm,ik->icmk", pairs, A).reshape(len(A) * CLASSES, -1)
         pinned = np.zeros((0, gains.shape[1]))
     found = scipy.optimize.linprog(
@@ -126,40 +149,47 @@ def has_minimum(raw: Raw) -> bool:
     return -found.fun < 1e-6
 
 
-def _terms(loss: str, t: np.ndarray, y: np.ndarray, width: float) -> tuple[np.ndarray, ...]:
+def terms(loss: str, t: np.ndarray, y: np.ndarray, width: float) -> tuple[np.ndarray, ...]:
     """Each row's slope and Hessian. `width` is that of the pseudo-Huber loss's quadratic part."""
-    mean = _mean(loss, t)
+    mu = mean(loss, t)
     if loss == "multinomial":
-        others = mean @ (1 - np.eye(CLASSES))
-        hessians = np.where(
-            np.eye(CLASSES), (mean * others)[:, None], -mean[:, None] * mean[..., None]
-        )
-        return np.where(y == 1, -others, mean), hessians
+        others = mu @ (1 - np.eye(CLASSES))
+        hessians = np.where(np.eye(CLASSES), (mu * others)[:, None], -mu[:, None] * mu[..., None])
+        return np.where(y == 1, -others, mu), hessians
     if loss == "pseudo_huber":
         root = np.hypot(width, t - y)
         return (t - y) / root, (width**2 / root**3)[..., None]
-    if loss == "logistic":
+    if loss in ("logistic", "proportions"):
         rest = scipy.special.expit(-t)
-        return np.where(y == 1, -rest, mean), (mean * rest)[..., None]
-    return mean - y, (mean if loss == "poisson" else np.ones_like(t))[..., None]
+        return np.where(y == 1, -rest, mu - y), (mu * rest)[..., None]
+    if loss in POWERS:
+        up, down = 2 - POWERS[loss], POWERS[loss] - 1
+        rising, falling = np.exp(up * t), np.where(y == 0, 0, y * np.exp(-down * t))
+        return rising - falling, (up * rising + down * falling)[..., None]
+    return mu - y, np.ones_like(t)[..., None]
+
+
+def beginning(raw: Raw) -> tuple[float, list[float]]:
+    """A constant margin to start from, and the widths that `terms` passes through."""
+    if raw.loss in POWERS:
+        return np.log(np.average(raw.y, weights=raw.weights)), [1.0]
+    if raw.loss == "pseudo_huber":  # On a large scale it is nearly |t − y|: narrow it by steps.
+        widths = np.geomspace(max(raw.y.std(), 1), max(1, 1e-7 * raw.y.std()), 15)
+        return np.median(raw.y), list(dict.fromkeys(widths))
+    return np.median(raw.y) if raw.loss == "squared" else 0.0, [1.0]
 
 
 def optimum(raw: Raw) -> np.ndarray:
     """The predictions at the minimum, by Newton's method with an exact line search."""
-    (A, P), y, s = _basis(raw), _observed(raw), raw.weights / raw.weights.sum()
-    k, u, level, widths = y.shape[1], np.zeros((A.shape[1], y.shape[1])), 0.0, [1.0]
-    if raw.loss == "poisson":
-        level = np.log(s @ raw.y)
-    elif raw.loss in ("squared", "pseudo_huber"):
-        level = np.median(raw.y)
-        if raw.loss == "pseudo_huber":  # On a large scale it is nearly |t − y|: narrow it by steps.
-            widths = list(np.geomspace(max(raw.y.std(), 1), max(1, 1e-7 * raw.y.std()), 15))
+    (A, P), y, s = _basis(raw), observed(raw), raw.weights / raw.weights.sum()
+    k, (level, widths) = y.shape[1], beginning(raw)
+    u = np.zeros((A.shape[1], k))
 
     def gradient(u: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-        slopes, hessians = _terms(raw.loss, np.where(s[:, None] > 0, A @ u + level, 0), y, width)
+        slopes, hessians = terms(raw.loss, np.where(s[:, None] > 0, A @ u + level, 0), y, width)
         return A.T @ (s[:, None] * slopes) + P.T @ (P @ u), hessians
 
-    for width in dict.fromkeys(widths):
+    for width in widths:
         for _ in range(300):
             grad, hessians = gradient(u, width)
             # From a square root of the Hessian, whose condition number is not squared.
@@ -177,11 +207,11 @@ def optimum(raw: Raw) -> np.ndarray:
             u = u + length * step
             if np.abs(A @ step).max() <= 1e-9 * np.abs(A @ u).max() or length <= 1e-30:
                 break
-    return _mean(raw.loss, A @ u + level)
+    return mean(raw.loss, A @ u + level)
 
 
-def error(raw: Raw, params: Any) -> float:
+def error(raw: Raw, params: Any, best: np.ndarray) -> float:
     """The largest error of a prediction, over their spread or the noise, whichever is larger."""
-    used, best = raw.weights > 0, optimum(raw)
-    spread, noise = best[used].std(axis=0).max(), (best - _observed(raw))[used].std(axis=0).max()
+    used = raw.weights > 0
+    spread, noise = best[used].std(axis=0).max(), (best - observed(raw))[used].std(axis=0).max()
     return float(np.abs(predict(raw, params) - best)[used].max() / max(spread, noise))

@@ -1,4 +1,4 @@
-"""Whether "converged" means right, on 2,000 random raw problems with default options."""
+"""Whether "converged" means right, on 3,520 random raw problems with default options."""
 
 import argparse
 import collections
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxsan
-from benchmarks import common, raw_problems
+from benchmarks import common, raw_lasso, raw_problems
 
 ALLOWED_ERROR, CONVERGING_SHARE = 0.01, 0.99
 
@@ -33,17 +33,19 @@ class Result(NamedTuple):
     def __str__(self) -> str:
         raw = self.raw
         return (
-            f"seed {self.seed}: {raw.loss}, {raw.dtype.__name__}, {raw.X.shape}, {raw.traits}: "
+            f"seed {self.seed}: {raw.loss}, L1 ratio {raw.l1_ratio:g}, {raw.dtype.__name__},"
+            f" {raw.X.shape}, {raw.traits}: "
             f"{self.status} after {self.epochs} epochs, error {self.error:.1e}"
         )
 
 
 def run(seed: int, backend: str = "auto") -> Result:
     raw = raw_problems.draw(seed)
+    penalty = jaxsan.elastic_net(raw.strength, raw.l1_ratio)
     problem = jaxsan.glm(
         *raw_problems.arguments(raw),
-        loss=raw.loss,
-        penalty=jaxsan.l2(raw.strength),
+        loss="logistic" if raw.loss == "proportions" else raw.loss,
+        penalty=penalty if raw.l1_ratio else jaxsan.l2(raw.strength),
         intercept=True,
         sample_weight=raw.weights,
         num_classes=raw_problems.CLASSES if raw.loss == "multinomial" else None,
@@ -51,12 +53,10 @@ def run(seed: int, backend: str = "auto") -> Result:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         solution = jaxsan.solve(problem, jaxsan.adaptive_san(backend=backend))
-        has_minimum = raw_problems.has_minimum(raw)
-        error = (
-            np.nan_to_num(raw_problems.error(raw, solution.params), nan=1e300)
-            if has_minimum
-            else np.inf
-        )
+        error, params = np.inf, solution.params
+        if raw_problems.has_minimum(raw):
+            best = raw_lasso.optimum(raw, params) if raw.l1_ratio else raw_problems.optimum(raw)
+            error = np.nan_to_num(raw_problems.error(raw, params, best), nan=1e300)
     return Result(seed, raw, solution.status, int(solution.epochs), float(error))
 
 
@@ -64,7 +64,9 @@ def report(results: Iterable[Result]) -> bool:
     results = list(results)
     groups = collections.defaultdict(list)
     for result in results:
-        groups[result.raw.dtype.__name__, result.raw.loss].append(result)
+        groups[
+            result.raw.dtype.__name__, "L1, elastic net" if result.raw.l1_ratio else "L2, none"
+        ].append(result)
     rows = []
     for key, group in sorted(groups.items()):
         solvable = [r for r in group if r.error < np.inf]
@@ -79,7 +81,14 @@ def report(results: Iterable[Result]) -> bool:
                 f"{told} of {len(group) - len(solvable)}",
             )
         )
-    header = ("precision", "loss", "converged", "median epochs", "worst error", "no minimum, told")
+    header = (
+        "precision",
+        "penalty",
+        "converged",
+        "median epochs",
+        "worst error",
+        "no minimum, told",
+    )
     print(common.table(header, rows))
     wrong = sum(r.is_wrong for r in results)
     double = [r for r in results if r.raw.dtype == np.float64 and r.error < np.inf]
@@ -94,12 +103,12 @@ def report(results: Iterable[Result]) -> bool:
 def main() -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--count", type=int, default=3520)
     parser.add_argument("--backend", default="auto")
     arguments = parser.parse_args()
     common.set_up(needs_data=False)
-    results = []
-    for seed in range(arguments.first, arguments.first + arguments.count):
+    results, seeds = [], range(arguments.first, arguments.first + arguments.count)
+    for seed in seeds:
         results.append(result := run(seed, arguments.backend))
         if result.is_wrong or result.status not in (
             jaxsan.Status.CONVERGED,

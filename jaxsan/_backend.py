@@ -6,6 +6,7 @@ the kernel.
 """
 
 import functools
+import importlib
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -24,7 +25,10 @@ def inner_loop(in_jax: F) -> F:
 
     @functools.wraps(in_jax)
     def run(*arguments: Any) -> Any:
-        return (_TWINS[run] if arguments[place].backend == "native" else in_jax)(*arguments)
+        if arguments[place].backend != "native":
+            return in_jax(*arguments)
+        importlib.import_module("jaxsan._native.loops")
+        return _TWINS[run](*arguments)
 
     return cast(F, run)
 

@@ -8,9 +8,9 @@ import numbers
 from collections.abc import Callable, Collection
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+
+from jaxsan._lazy import jax, jnp
 
 
 def is_traced(tree: Any) -> bool:

@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxsan._batching import if_any
 from jaxsan._linalg import matmul
+from jaxsan._stored import stored
 
 Times = Callable[[jax.Array], jax.Array]
 
@@ -27,6 +28,7 @@ _ROUNDS = 8  # Each halves the digits by which the scales are off.
 _ALIKE, _EVEN = 10, 1.3
 
 
+@stored
 class Explicit(NamedTuple):
     """M⁻¹ = W Wᵀ, from W or its diagonal. It acts alike on each class of (rows, classes)."""
 
@@ -45,6 +47,7 @@ class Explicit(NamedTuple):
         return self.root(self.root_transposed(v))
 
 
+@stored
 class LowRank(NamedTuple):
     """M⁻¹ = W Wᵀ, for W = diag(scales) (I + Uᵀ diag(factors) U). U's rows are the `vectors`."""
 

@@ -1,4 +1,4 @@
-"""Draws convergence plots."""
+"""Draws convergence plots and penalty paths."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,7 @@ from jaxsan._extras import require
 from jaxsan._io.atomic import write_atomically
 
 GRADIENT_LABEL = "norm of the full gradient"
+_NAMED_FEATURES = 10  # As many as Matplotlib has colours.
 
 
 def convergence_figure(
@@ -72,6 +73,33 @@ def finish(
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     axes.grid(alpha=0.25)
     axes.legend()
+
+
+def draw_path(axes: Any, strengths: np.ndarray, coefficients: np.ndarray, names: Any) -> Any:
+    """`coefficients` is (strengths, features) or (strengths, features, classes)."""
+    table = coefficients.reshape(*coefficients.shape[:2], -1)
+    if names is not None and len(names) != table.shape[1]:
+        raise ValueError(f"names has {len(names)} entries; there are {table.shape[1]} features.")
+    axes = new_figure().subplots() if axes is None else axes
+    sizes = np.abs(table).max(axis=(0, 2))
+    order = np.argsort(-sizes, kind="stable")[: max(1, np.count_nonzero(sizes))]
+    marker = "o" if len(strengths) == 1 else None
+    if len(rest := order[_NAMED_FEATURES:]):
+        axes.plot(strengths, table[:, rest].reshape(len(table), -1), color="0.75", linewidth=0.6)
+    for rank, feature in enumerate(order[:_NAMED_FEATURES]):
+        lines = axes.plot(strengths, table[:, feature], color=f"C{rank}", marker=marker)
+        lines[0].set_label(None if names is None else str(list(names)[feature]))
+    axes.set(xlabel="strength of the penalty", ylabel="coefficient")
+    if strengths.min() > 0:
+        axes.set_xscale("log")
+    else:
+        axes.set_xscale("symlog", linthresh=strengths[strengths > 0].min(initial=1))
+    axes.xaxis.set_inverted(True)  # The fits are read from left to right.
+    axes.margins(x=0)
+    axes.grid(alpha=0.25)
+    if names is not None:
+        axes.legend(fontsize="small")
+    return axes
 
 
 def save_figure(figure: Any, path: Path) -> None:

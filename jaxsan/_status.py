@@ -5,11 +5,14 @@ import enum
 import jax
 import jax.numpy as jnp
 
+from jaxsan._stored import stored
+
 
 class ConvergenceWarning(UserWarning):
     """A run that was called eagerly ended without reaching its tolerance."""
 
 
+@stored
 class Status(enum.IntEnum):
     """How a run stands. Compiled code holds it as an int32; `Status(code)` decodes it.
 

@@ -1,9 +1,7 @@
-"""Pytrees: a base class, and vector arithmetic. Importing optax for it would slow the import."""
+"""Vector arithmetic on pytrees. Importing optax for it would slow the import."""
 
-import abc
-import dataclasses
 import functools
-from typing import Any, TypeAlias, dataclass_transform
+from typing import Any, TypeAlias
 
 import chex
 import jax
@@ -15,39 +13,6 @@ from jax.flatten_util import ravel_pytree
 PyTree: TypeAlias = chex.ArrayTree
 
 _SEQUENTIAL_LIMIT = 2**12  # Beyond this many terms, float32 needs pairwise sums.
-
-
-def static(**options: Any) -> Any:
-    """A field of a `Node` that is an option, and not an array: a new value compiles anew."""
-    return dataclasses.field(metadata={"static": True}, **options)
-
-
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
-class Node(abc.ABC):  # noqa: B024
-    """Every subclass is a frozen dataclass and a pytree.
-
-    Not by `register_dataclass`, with which `jit` takes two classes of the same fields for one.
-    """
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
-        options = [field.name for field in fields if field.metadata]
-        arrays = [field.name for field in fields if not field.metadata]
-
-        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(node, x) for x in arrays], tuple(getattr(node, x) for x in options)
-
-        def with_keys(node: Node) -> tuple[Any, tuple[Any, ...]]:
-            children, values = flatten(node)
-            return list(zip(map(jax.tree_util.GetAttrKey, arrays), children, strict=True)), values
-
-        def unflatten(values: Any, children: Any) -> Node:
-            node = object.__new__(cls)
-            vars(node).update(zip(options + arrays, (*values, *children), strict=True))
-            return node
-
-        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
 
 def add_scaled(x: PyTree, scale: Any, y: PyTree) -> PyTree:

@@ -16,7 +16,7 @@ import scipy.optimize
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file, load_breast_cancer
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
-from sklearn.metrics import log_loss, mean_poisson_deviance
+from sklearn.metrics import log_loss, mean_poisson_deviance, mean_tweedie_deviance
 from sklearn.preprocessing import normalize, scale
 
 import jaxsan
@@ -26,6 +26,7 @@ from jaxsan._cli.main import main
 from jaxsan._cli.options import make_parser
 from jaxsan._io.model import read_model
 from jaxsan._plot import convergence_figure
+from jaxsan._problems.losses import LOSSES
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -152,7 +153,7 @@ def test_many_real_targets_are_refused_as_classes(fit, spread, decimals):
 
 @pytest.mark.parametrize(("count", "step", "warns"), [(5000, 1, 0), (10, 0.5, 0), (100, 0.1, 1)])
 def test_labels_that_repeat_are_classes(capsys, count, step, warns):
-    classes, _ = encode_labels(np.arange(30_000) % count * step, "multinomial")
+    classes, _ = encode_labels(np.arange(30_000) % count * step, LOSSES["multinomial"])
     assert len(classes) == count
     assert capsys.readouterr().err.count("do not look like classes") == warns
 
@@ -166,6 +167,42 @@ def test_counts_give_scikit_learns_poisson_fit(fit):
     assert result.numbers("intercept") == pytest.approx(peer.intercept_, abs=1e-4)
     deviance = mean_poisson_deviance(counts, peer.predict(X))
     assert result.numbers("training deviance") == pytest.approx(deviance, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_an_elastic_net_on_amounts_is_saved_and_predicts(fit, run, tmp_path):
+    y, options = np.exp(TARGETS) * POSITIVE, ["--penalty", "elastic_net", "--l1-ratio", 0.9]
+    options += ["--loss", "tweedie", "--power", 1.2, "--strength", 0.2, "--intercept"]
+    result = fit(*options, "--output", tmp_path / "model", y=y)
+    penalty, loss = jaxsan.elastic_net(0.2, 0.9), jaxsan.tweedie(1.2)
+    problem = jaxsan.glm(X, y, loss=loss, penalty=penalty, intercept=True)
+    params = jaxsan.solve(problem).params
+    assert result.fields["not zero"] == f"{np.count_nonzero(params[:4])} of 4 coefficients"
+    found = run("predict", tmp_path / "model", tmp_path / "data", "--json").json()
+    np.testing.assert_allclose(found["predictions"], problem.predict(params), rtol=1e-5)
+    deviance = mean_tweedie_deviance(y, found["predictions"], power=1.2)
+    assert found["deviance"] == pytest.approx(deviance)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--power", 1.5], "--loss logistic has no --power"),
+        (["--l1-ratio", 0.5], "--penalty l2 has no --l1-ratio"),
+        (["--penalty", "l1", "--solver", "san"], "san needs a smooth objective"),
+        (["--loss", "gamma"], "the Gamma loss needs targets > 0"),
+    ],
+)
+def test_options_that_do_not_go_together_are_refused(fit, options, cause):
+    assert_refused(fit(*options), 2, cause)
+
+
+@pytest.mark.parametrize("command", [[], ["fit"]])
+def test_help_does_not_import_jax(command):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxsan", *command, "--help"]
+    process = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in process.stderr.splitlines()}
+    assert "argparse" in imported and not {"jax", "jaxlib"} & imported
 
 
 def test_plain_san_on_unscaled_features_points_to_the_default_which_converges(fit):

@@ -131,14 +131,14 @@ def test_extreme_margins(predict):
     assert (result["predictions"], result["deviance"]) == ([None], None)
 
 
-def test_it_loads_no_extra_and_spares_a_redirected_input(predict):
+def test_it_loads_neither_jax_nor_an_extra_and_spares_a_redirected_input(predict):
     predict()
     script = """if True:
         import sys
         from jaxsan._cli.main import main
         assert main(["predict", "model", "-", "--output", "data"]) == 2
         assert main(["predict", "model", "-"]) == 0
-        assert not {"jaxsan._cli.fit", "matplotlib", "tqdm", "sklearn"} & set(sys.modules)
+        assert not {"jax", "jaxlib", "matplotlib", "tqdm", "sklearn"} & set(sys.modules)
     """
     with open("data") as data:
         root = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r})\n"

@@ -139,6 +139,15 @@ def test_a_fault_in_the_header_is_named(path, header, cause):
         read_model(path)
 
 
+def test_a_power_is_stored_and_never_assumed(path):
+    write_model(path, MODEL._replace(loss="tweedie", labels=None, loss_options={"power": 1.2}))
+    assert read_model(path).definition.power == 1.2
+    for options in ({}, {"power": 3}, {"power": "1.5"}, {"power": 1.5, "link": 1}, None):
+        rewrite(path, {"loss_options": options})
+        with pytest.raises(ValueError, match="invalid value for loss_options"):
+            read_model(path)
+
+
 def test_whole_numbers_may_have_a_point(path):
     rewrite(path, {"version": 1.0, "width": 6.0, "index_base": 0.0})
     np.testing.assert_equal(tuple(read_model(path)), tuple(MODEL))

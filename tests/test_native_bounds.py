@@ -52,17 +52,26 @@ def calls(loss, metric):
         found[name] = Call(name, len(inputs), operands, results, attributes)
         return call(name, inputs, in_place=in_place, results=results, **attributes)
 
-    X, y = make_data(0, loss, N, D)
-    problem = jaxsan.glm(scipy.sparse.csr_array(X), y, loss=loss, **make_options(n=N))
-    solver = jaxsan.adaptive_san(metric)
+    (X, y), penalty = make_data(0, loss, N, D), jaxsan.l1(0.1) if metric == "l1" else None
+    problem = jaxsan.glm(
+        scipy.sparse.csr_array(X), y, loss=loss, penalty=penalty, **make_options(n=N)
+    )
+    solver = jaxsan.adaptive_san("auto" if penalty else metric)
     with mock.patch.object(_native, "call", record):
         jax.eval_shape(solver.epoch, problem, jax.eval_shape(solver.init, problem))
-    assert {"sweep", "walk"} <= set(found)
+    assert {"sweep", "descent" if penalty else "walk"} <= set(found)
     return [call for call in found.values() if any(x.size > 1 for x in call.operands)]
 
 
 each_case = pytest.mark.parametrize(
-    "loss, metric", [("multinomial", "diagonal"), ("multinomial", "full"), ("logistic", "full")]
+    "loss, metric",
+    [
+        ("multinomial", "diagonal"),
+        ("multinomial", "full"),
+        ("logistic", "full"),
+        ("logistic", "l1"),
+        ("multinomial", "l1"),
+    ],
 )
 
 

@@ -57,6 +57,18 @@ def finite_sum():
     np.testing.assert_allclose(solution.params, np.linalg.lstsq(X, y)[0], atol=1e-7)
 
 
+def lasso_path_and_covariance():
+    X, y = sorted_rows(203)
+    extras = {"penalty": jaxsan.l1(1.0), "sample_weight": 1.0 + np.arange(203) % 3}
+    whole = jaxsan.glm(X * [1, 1, 0.01, 1], y, intercept=True, **extras)
+    problems = whole, jaxsan.shard(whole, mesh(4))
+    paths = [jaxsan.path(problem, num=3) for problem in problems]
+    np.testing.assert_allclose(paths[0].params, paths[1].params, atol=1e-5)
+    np.testing.assert_array_equal(paths[0].params == 0, paths[1].params == 0)
+    found = [jaxsan.covariance(problem, paths[0].params[1]) for problem in problems]
+    np.testing.assert_allclose(*found, rtol=1e-7)
+
+
 def jit_vmap_and_grad():
     X, y = sorted_rows(203)
     sharded = jaxsan.shard(jaxsan.glm(X, y, loss="squared", penalty=jaxsan.l2(0.1)), mesh(4))
@@ -111,7 +123,7 @@ def test_several_devices():
     root = Path(__file__).parents[1]
     command = [sys.executable, "-m", "tests.test_shard"]
     env = os.environ | {"JAX_PLATFORMS": "cpu"}
-    child = subprocess.run(command, cwd=root, env=env, capture_output=True, text=True, timeout=200)
+    child = subprocess.run(command, cwd=root, env=env, capture_output=True, text=True, timeout=400)
     assert child.returncode == 0, child.stdout + child.stderr
 
 
@@ -140,6 +152,7 @@ if __name__ == "__main__":
         sparse_multinomial,
         fewer_rows_than_devices_on_xla,
         finite_sum,
+        lasso_path_and_covariance,
         jit_vmap_and_grad,
         memory_and_traffic,
         float32_resumes_exactly_from_orbax,

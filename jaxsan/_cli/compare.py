@@ -12,13 +12,13 @@ import numpy as np
 import jaxsan
 from jaxsan._cli.destinations import check_destinations, check_plot_format
 from jaxsan._cli.labels import encode_labels
+from jaxsan._cli.objective import make_loss, make_problem
 from jaxsan._cli.outcome import conclude
 from jaxsan._cli.report import ExitCode, describe_model, print_fields, print_json, print_remark
 from jaxsan._cli.solvers import make_solver
 from jaxsan._io.atomic import write_atomically
 from jaxsan._io.libsvm import read_libsvm, source_name
 from jaxsan._plot import new_figure, save_figure
-from jaxsan._problems.penalties import PENALTIES
 from jaxsan.studies import Study, compare
 
 
@@ -26,6 +26,7 @@ from jaxsan.studies import Study, compare
 def run(arguments: argparse.Namespace) -> ExitCode:
     """Checks all that can be checked, runs the study, saves and prints its results."""
     solvers = {name: make_solver(name, arguments) for name in arguments.solvers}
+    loss = make_loss(arguments)
     if arguments.plot:
         check_plot_format("--plot", arguments.plot)
     elif arguments.measure != "grad_norm":
@@ -33,14 +34,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
     check_destinations({"--output": arguments.output, "--plot": arguments.plot}, [arguments.file])
 
     X, y, _ = read_libsvm(arguments.file)
-    strength = 1 / len(y) if arguments.strength is None else arguments.strength
-    problem = jaxsan.glm(
-        X,
-        encode_labels(y, arguments.loss)[1],
-        loss=arguments.loss,
-        penalty=PENALTIES[arguments.penalty](strength),
-        intercept=arguments.intercept,
-    )
+    problem, objective = make_problem(X, encode_labels(y, loss)[1], loss, arguments)
     study = compare(
         problem,
         solvers,
@@ -53,9 +47,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
         "rows": len(y),
         "width": X.shape[1],
         "loss": arguments.loss,
-        "penalty": arguments.penalty,
-        "strength": strength,
-        "fit_intercept": arguments.intercept,
+        **objective,
         "runs": [dict(zip(study.columns, row, strict=True)) for row in _rows(study.runs)],
         "output": None,
         "plot": None,

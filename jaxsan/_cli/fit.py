@@ -14,6 +14,7 @@ import jaxsan
 from jaxsan._cli import scoring
 from jaxsan._cli.destinations import check_destinations, check_plot_format
 from jaxsan._cli.labels import encode_labels
+from jaxsan._cli.objective import make_loss, make_problem
 from jaxsan._cli.outcome import conclude
 from jaxsan._cli.report import (
     SHOWN,
@@ -32,38 +33,31 @@ from jaxsan._io.atomic import is_stream
 from jaxsan._io.libsvm import read_libsvm, source_name
 from jaxsan._io.model import Model, read_model, write_model
 from jaxsan._plot import convergence_figure, save_figure
-from jaxsan._problems.penalties import PENALTIES
 
 
 @jax.enable_x64(True)
 def run(arguments: argparse.Namespace) -> ExitCode:
     """Checks all that can be checked, solves, saves and prints the result."""
-    solver = _solver(arguments)
+    solver, loss = _solver(arguments), make_loss(arguments)
     progress = _wants_progress(arguments.progress)
     _check_files(arguments)
 
     X, y, index_base = read_libsvm(arguments.file)
-    rows, width = X.shape
-    labels, targets = encode_labels(y, arguments.loss)
+    width = X.shape[1]
+    labels, targets = encode_labels(y, loss)
     test = None
     if arguments.test is not None:
         test = read_libsvm(arguments.test, index_base=index_base, width=width)
-        scorable = scoring.can_score(arguments.loss, labels, test.y, source_name(arguments.test))
+        scorable = scoring.can_score(loss, labels, test.y, source_name(arguments.test))
 
-    strength = 1 / rows if arguments.strength is None else arguments.strength
-    penalty = PENALTIES[arguments.penalty](strength)
-    problem = jaxsan.glm(
-        X, targets, loss=arguments.loss, penalty=penalty, intercept=arguments.intercept
-    )
+    problem, objective = make_problem(X, targets, loss, arguments)
     start = time.perf_counter()
     solution = _solve(problem, solver, arguments, progress)
     params = np.asarray(solution.params)
     seconds = time.perf_counter() - start
 
     training = {
-        "penalty": arguments.penalty,
-        "strength": strength,
-        "fit_intercept": arguments.intercept,
+        **objective,
         "solver": arguments.solver,
         "backend": solution.backend,
         "seed": arguments.seed,
@@ -74,7 +68,9 @@ def run(arguments: argparse.Namespace) -> ExitCode:
     }
     intercept = np.asarray(params[-1]) if arguments.intercept else np.zeros(params.shape[1:])
     status, record = str(solution.status), jsonable(training | {"jaxsan": jaxsan.__version__})
-    model = Model(arguments.loss, labels, index_base, params[:width], intercept, status, record)
+    model = Model(
+        loss.name, labels, index_base, params[:width], intercept, status, record, loss.options
+    )
     result = {
         "converged": model.converged,
         "status": status,
@@ -84,6 +80,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
         "index_base": index_base,
         **training,
         "seconds": seconds,
+        "nonzero_coefficients": np.count_nonzero(model.coefficients),
         "train": _evaluate(model, X, y),
         "test": None if test is None else _evaluate(model, test.X, test.y, scorable),
         "output": None,
@@ -230,6 +227,8 @@ def _fields(result: dict[str, Any], model: Model) -> dict[str, object]:
             fields["not shown"] = f"{len(names) - SHOWN:,} of the classes"
     else:
         fields["coefficients"] = preview(model.coefficients)
+    if (kept := result["nonzero_coefficients"]) < model.coefficients.size:
+        fields["not zero"] = f"{kept:,} of {model.coefficients.size:,} coefficients"
     if result["fit_intercept"]:
         fields["intercept"] = preview(np.atleast_1d(model.intercept))
     fields["time"] = f"{result['seconds']:.2f} s, compilation included"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsan._cli.report import SHOWN, format_number, preview, print_remark
-from jaxsan._problems.losses import LOSSES
+from jaxsan._problems.losses import LOSSES, Loss
 
 # Beyond this many, labels that do not look like classes are refused: the fit would take long or
 # run out of memory, and its advice would be about the solver.
@@ -11,9 +11,8 @@ _MAX_DOUBTFUL_CLASSES = 1000
 _MAX_FRACTIONAL_CLASSES = 20  # Up to here, they may be grades such as 0.5, 1, 1.5.
 
 
-def encode_labels(y: np.ndarray, loss: str) -> tuple[np.ndarray | None, np.ndarray]:
+def encode_labels(y: np.ndarray, own: Loss) -> tuple[np.ndarray | None, np.ndarray]:
     """The sorted classes and each row's place among them; for a regression, None and `y`."""
-    own = LOSSES[loss]
     if not own.max_classes:
         if not (valid := own.accepts(y)).all():
             raise ValueError(

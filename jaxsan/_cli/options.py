@@ -1,6 +1,7 @@
 """Declares the command line. It imports no sub-command, so that each pays only for itself."""
 
 import argparse
+import contextlib
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -8,9 +9,9 @@ from typing import Any
 
 import jaxsan
 from jaxsan._backend import BACKENDS
-from jaxsan._problems.losses import LOSSES, for_classes
+from jaxsan._problems.losses import LOSSES, Tweedie, for_classes
 from jaxsan._problems.penalties import PENALTIES, l2
-from jaxsan._solvers.adaptive.metrics import METRICS
+from jaxsan._solvers.adaptive import METRICS
 
 # What `solve` picks. A test keeps the two in step.
 _DEFAULT_SOLVER = "adaptive_san"
@@ -152,6 +153,12 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
         help="default: %(default)s",
     )
     model.add_argument(
+        "--power",
+        type=_between(1, 2),
+        metavar="X",
+        help=f"of --loss tweedie, from 1 to 2 (default: {Tweedie.power})",
+    )
+    model.add_argument(
         "--penalty", choices=list(PENALTIES), default=l2.__name__, help="default: %(default)s"
     )
     model.add_argument(
@@ -159,6 +166,12 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
         type=_non_negative(float),
         metavar="X",
         help="the penalty's strength, 0 for none (default: 1 / rows)",
+    )
+    model.add_argument(
+        "--l1-ratio",
+        type=_between(0, 1),
+        metavar="X",
+        help="the share of --penalty elastic_net that is L1, from 0 to 1 (default: half)",
     )
     model.add_argument("--intercept", action="store_true", help="fit an unpenalised intercept")
 
@@ -198,6 +211,16 @@ def _seed_count(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
     return int(text)
+
+
+def _between(lowest: float, highest: float) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        with contextlib.suppress(ValueError):
+            if lowest <= float(text) <= highest:
+                return float(text)
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number from {lowest} to {highest}")
+
+    return convert
 
 
 def _non_negative(kind: type, below: float = math.inf) -> Callable[[str], Any]:

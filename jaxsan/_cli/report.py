@@ -61,9 +61,11 @@ def jsonable(value: Any) -> Any:
 
 def describe_model(result: Mapping[str, Any]) -> str:
     """The objective of a sub-command's result, in words."""
+    power = f" of power {result['power']:g}" if "power" in result else ""
+    ratio = f" and L1 ratio {result['l1_ratio']:g}" if "l1_ratio" in result else ""
     return (
-        f"{result['loss']} loss, {result['penalty']} penalty of strength {result['strength']:.6g}, "
-        f"{'with' if result['fit_intercept'] else 'no'} intercept"
+        f"{result['loss']} loss{power}, {result['penalty']} penalty of strength "
+        f"{result['strength']:.6g}{ratio}, {'with' if result['fit_intercept'] else 'no'} intercept"
     )
 
 

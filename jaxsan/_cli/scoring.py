@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsan._cli.report import format_number, preview, print_remark
 from jaxsan._io.model import Model
-from jaxsan._problems.losses import LOSSES
+from jaxsan._problems.losses import LOSSES, Loss
 
 
 def margins_of(model: Model, X: Any) -> np.ndarray:
@@ -19,19 +19,19 @@ def predictions(model: Model, margins: np.ndarray) -> np.ndarray:
     if model.labels is not None:
         return model.labels[margins.argmax(axis=1) if margins.ndim == 2 else 1 * (margins > 0)]
     with np.errstate(over="ignore"):
-        return LOSSES[model.loss].mean(margins)
+        return model.definition.mean(margins)
 
 
 def probabilities(model: Model, margins: np.ndarray) -> np.ndarray:
     """The probability of each class, `(n, classes)`."""
-    mean = LOSSES[model.loss].mean
+    mean = model.definition.mean
     return mean(margins) if margins.ndim == 2 else mean(np.column_stack([-margins, margins]))
 
 
-def can_score(loss: str, labels: np.ndarray | None, y: np.ndarray, name: str) -> bool:
+def can_score(loss: Loss, labels: np.ndarray | None, y: np.ndarray, name: str) -> bool:
     """Whether a score against `y` would mean anything. Warns of labels that do not suit."""
-    if not (own := LOSSES[loss]).accepts(y).all():
-        print_remark("warning", f"{name}: no score, because {own.title} needs {own.needs}.")
+    if not loss.accepts(y).all():
+        print_remark("warning", f"{name}: no score, because {loss.title} needs {loss.needs}.")
         return False
     if labels is None or not (unknown := y[~np.isin(y, labels)]).size:
         return True
@@ -52,7 +52,7 @@ def score(model: Model, margins: np.ndarray, y: np.ndarray) -> dict[str, float]:
         right = predictions(model, margins) == y
         return {"accuracy": np.mean(right) if np.isfinite(margins).all() else np.nan}
     with np.errstate(all="ignore"):  # A run that diverged still prints its result.
-        return {LOSSES[model.loss].score_name: LOSSES[model.loss].score(margins, y)}
+        return {model.definition.score_name: model.definition.score(margins, y)}
 
 
 def score_fields(scores: dict[str, float], prefix: str = "") -> dict[str, str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jaxsan
 from jaxsan._problems.losses import LOSSES
+from jaxsan._problems.penalties import PENALTIES
 
 
 def make_solver(name: str, arguments: argparse.Namespace, **options: Any) -> jaxsan.Solver:
@@ -15,4 +16,10 @@ def make_solver(name: str, arguments: argparse.Namespace, **options: Any) -> jax
             f"{name} takes its step from a bound on the curvature, and --loss {arguments.loss} "
             "has none; choose other solvers, such as adaptive_san or san."
         )
-    return getattr(jaxsan, name)(backend=arguments.backend, **options)
+    solver = getattr(jaxsan, name)(backend=arguments.backend, **options)
+    if PENALTIES[arguments.penalty](0.0).has_l1 and not solver.can_take_l1:
+        raise ValueError(
+            f"{name} needs a smooth objective, and --penalty {arguments.penalty} has an L1 term; "
+            "choose adaptive_san alone as the solver."
+        )
+    return solver

@@ -42,13 +42,16 @@ class Distance(NamedTuple):
 def bound(problem: GLM, params: jax.Array, grad: jax.Array) -> jax.Array:
     """At least the error over its aim, in two passes. Infinite unless every column is penalised.
 
-    The Hessian is at least the penalty's, once the intercept is eliminated.
+    The Hessian is at least the penalty's, once the intercept is eliminated. An L1 term limits how
+    far the minimum can lie from zero, and so how much f can still fall.
     """
     sweep, n = problem.sweep(params), problem.num_examples
     slope, curvature = problem.device_mean(
         (jnp.sum(jnp.abs(sweep.slopes)) / n, jnp.mean(sweep.curvatures))
     )
     penalty, of_intercept = problem.penalty_curvature(params), jnp.zeros_like(slope)
+    thresholds = problem.thresholds(params)
+    room = 2 * jnp.sum(thresholds * jnp.abs(params)) + slope * (slope / curvature)
     if problem.intercept:
         exact = problem.weighted(problem.loss.curvature(sweep.margins, problem.targets))
         steps = grad[-1] / problem.device_mean(jnp.mean(exact, axis=0))
@@ -58,7 +61,12 @@ def bound(problem: GLM, params: jax.Array, grad: jax.Array) -> jax.Array:
     # Divided first, or the squares of a tiny gradient would underflow.
     aim = _BOUNDED * slope / jnp.sqrt(curvature)
     terms = jnp.where(penalty > 0, (grad / aim) ** 2 / penalty, jnp.inf)
-    ratio = jnp.maximum(jnp.sqrt(jnp.sum(terms)), of_intercept)
+    squared = jnp.sum(terms)
+    if problem.has_l1:
+        thresholds = thresholds[: len(grad)]
+        excess = jnp.max(jnp.where(thresholds > 0, jnp.abs(grad) / thresholds, jnp.inf))
+        squared = jnp.minimum(squared, excess * (room / aim / aim))
+    ratio = jnp.maximum(jnp.sqrt(squared), of_intercept)
     return jnp.where(ratio >= 0, ratio, jnp.inf)
 
 
@@ -73,10 +81,13 @@ def of_margins(
     def centred(x: jax.Array) -> jax.Array:  # No prediction sees a shift of all classes alike.
         return x - jnp.mean(x, axis=1, keepdims=True) if loss.margin_shape else x
 
+    def seen(v: jax.Array) -> jax.Array:  # An L1 term does see it, and keeps v on its face.
+        return v if problem.has_l1 else centred(v)
+
     def times(v: jax.Array) -> jax.Array:
         terms = problem.weighted(loss.curvature_times(t, y, problem.multiply(centred(v))))
-        of_loss = problem.device_mean(problem.matrix.rmatvec(terms)) / n
-        return centred(of_loss + problem.penalty_curvature(params) * centred(v))
+        of_loss = problem.device_mean(problem.combine(terms)) / n
+        return seen(of_loss + problem.penalty_curvature(params) * seen(v))
 
     def mean(x: jax.Array) -> jax.Array:
         return problem.device_mean(jnp.sum(x) / n)
@@ -84,7 +95,7 @@ def of_margins(
     def all_rows(holds: jax.Array) -> jax.Array:
         return ~problem.device_max(jnp.any(~holds & per_row(problem.has_weight(), holds)))
 
-    step = centred(hessian.newton_step(times, centred(grad), preconditioner))
+    step = centred(hessian.newton_step(times, seen(grad), preconditioner))
     moves, curvature = problem.multiply(step), mean(sweep.curvatures)
     shares = weights / (curvature * t[0].size)
     centre = problem.device_mean(jnp.mean(weights * centred(t), axis=0, keepdims=True)) / curvature

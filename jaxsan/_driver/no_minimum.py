@@ -53,6 +53,9 @@ def runaway_columns(
             problem.moments(problem.has_weight().astype(problem.dtype) / n)[1],
         )
     )
+    if problem.has_l1:  # It has no curvature to pull the penalised part back to zero.
+        preconditioner = problem.preconditioner_on(params, is_free & jnp.ones(params.shape, bool))
+        params = jnp.where(is_free, params, 0)
     present = per_row(problem.has_weight(), sweep.margins)
     weights = per_row(sweep.curvatures + _SATURATED * curvature, sweep.margins) / n
 
@@ -65,7 +68,7 @@ def runaway_columns(
         def times(v: jax.Array) -> jax.Array:
             found, pull_back = jax.vjp(gains, problem.multiply(v))
             (terms,) = pull_back(jnp.where(present & ~may_grow, weights * found, 0))
-            of_rows = problem.device_mean(problem.matrix.rmatvec(terms))
+            of_rows = problem.device_mean(problem.combine(terms))
             return of_rows + problem.penalty_curvature(params) * v
 
         v = params + hessian.newton_step(times, times(params), preconditioner)

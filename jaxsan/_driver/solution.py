@@ -9,9 +9,11 @@ import numpy as np
 from jaxsan import _checks
 from jaxsan._solvers.base import State
 from jaxsan._status import Status
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree
 
 
+@stored
 class History(NamedTuple):
     """Entry k is measured after k epochs. Entries after the last epoch are NaN.
 
@@ -26,6 +28,7 @@ class History(NamedTuple):
     grad_norm: Any
 
 
+@stored
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:

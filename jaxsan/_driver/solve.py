@@ -71,19 +71,17 @@ def solve(
     solver = adaptive_san() if solver is None else solver
     solution = solve_quietly(problem, solver, key, params, state, tol, max_epochs, progress)
     if not _checks.is_traced((solution.status_code, solution.grad_norm)) and not solution.converged:
-        warnings.warn(
-            f"{solver.name} stopped after {solution.epochs} epochs with a gradient norm of "
-            f"{solution.grad_norm:.3g} (tol {solution.tol:.3g}). "
-            + explain(solution, solver, problem),
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        message = f"{solver.name} {explain(solution, solver, problem)}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solution
 
 
 def explain(solution: Solution, solver: Solver, problem: Problem) -> str:
-    """Why a run ended, and advice that suits its solver and problem."""
-    message = solution.status.message
+    """Where and why a run ended, and advice that suits its solver and problem."""
+    message = (
+        f"stopped after {solution.epochs} epochs with a gradient norm of {solution.grad_norm:.3g} "
+        f"(tol {solution.tol:.3g}). {solution.status.message}"
+    )
     if solution.status == Status.MAX_EPOCHS:
         return f"{message} {solver._if_slow(problem.part_shapes())}".rstrip()
     if not solution.runaway:

@@ -31,7 +31,9 @@ _PATIENCE, _PATIENCE_IN_FLOAT32 = 6, 2
 # best, the default allows it a quarter of the digits.
 _LONG_PATIENCE = 20
 
-_WITHIN_REACH = 100  # If the bound misses by less than this, more epochs cost less than a step.
+# If the bound misses by less than this, more epochs cost less than a step. With an L1 term the
+# bound is looser, and an epoch gains more digits.
+_WITHIN_REACH, _WITHIN_REACH_WITH_L1 = 100, 10_000
 
 # Examinations in which the decrement fails to halve, before an acceptable point is taken, and
 # before rounding is blamed for one that is not.
@@ -142,7 +144,8 @@ def judge(
         # A minimum at zero with no noise has no scale but the start's.
         is_zero = _trees.norm(params) < _trees.precision(params).eps * review.start_size
         status = flag(status, is_met & ((miss <= 1) | is_zero), Status.CONVERGED)
-        is_due = is_met & (epochs >= review.next_epoch) & ((miss > _WITHIN_REACH) | suspected)
+        reach = _WITHIN_REACH_WITH_L1 if problem.has_l1 else _WITHIN_REACH
+        is_due = is_met & (epochs >= review.next_epoch) & ((miss > reach) | suspected)
         is_due = (is_due | (epochs >= max_epochs)) & (status == Status.RUNNING)
         review = review._replace(is_met=is_met, is_due=is_due, gradient=grad)
 

@@ -8,6 +8,7 @@ import json
 import lzma
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from jaxsan._io.atomic import write_atomically
 from jaxsan._io.libsvm import MAX_INDEX
-from jaxsan._problems.losses import LOSSES
+from jaxsan._problems.losses import LOSSES, Loss, loss_named
 
 VERSION = 1
 
@@ -51,6 +52,7 @@ class Model(NamedTuple):
         intercept: `()` or `(classes,)`; zero if none was fitted.
         status: How the fit ended: the name of a `Status`.
         training: A record of the fit, for people to read. It must be valid JSON.
+        loss_options: What sets the loss apart from others of its name, such as a power.
     """
 
     loss: str
@@ -60,6 +62,11 @@ class Model(NamedTuple):
     intercept: np.ndarray
     status: str
     training: dict[str, Any]
+    loss_options: Mapping[str, Any] = {}
+
+    @property
+    def definition(self) -> Loss:
+        return loss_named(self.loss, self.loss_options)
 
     @property
     def width(self) -> int:
@@ -81,6 +88,8 @@ def write_model(path: Path, model: Model) -> None:
         "status": model.status,
         "training": model.training,
     }
+    if model.loss_options:
+        header["loss_options"] = dict(model.loss_options)
     columns = np.flatnonzero(model.coefficients.reshape(model.width, -1).any(axis=1))
     arrays = (columns, model.coefficients[columns], model.intercept)
     content = io.BytesIO()
@@ -186,7 +195,21 @@ def _version_1(header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
     coefficients = np.zeros((width, *classes))
     coefficients[columns] = stored
     status, training = str(_field(header, "status")), _field(header, "training")
-    return Model(loss, labels, index_base, coefficients, intercept, status, training)
+    return Model(
+        loss, labels, index_base, coefficients, intercept, status, training, _options(header)
+    )
+
+
+def _options(header: dict[str, Any]) -> dict[str, Any]:
+    names = LOSSES[header["loss"]].options.keys()
+    options = _field(header, "loss_options", dict) if names else {}
+    try:
+        loss_named(header["loss"], options)
+    except (TypeError, ValueError):
+        raise _invalid(header, "loss_options") from None
+    if options.keys() != names:
+        raise _invalid(header, "loss_options")
+    return options
 
 
 def _are_classes(labels: np.ndarray, loss: str) -> bool:

@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsan import _linalg, _native, _trees
 from jaxsan._backend import twin_of
+from jaxsan._problems import lasso
 from jaxsan._problems.glm import GLM, Sweep
 from jaxsan._problems.matrices import Sparse
 from jaxsan._solvers import sampling, table
@@ -31,7 +33,9 @@ def _call(problem: GLM, name: str, inputs: Any, *shapes: tuple[int, ...], **opti
     optional = _or_empty(problem, problem.weights, problem.offsets)
     operands = (matrix.values, *indices, problem.targets, *optional, *inputs)
     results = [jax.ShapeDtypeStruct(shape, problem.dtype) for shape in shapes]
-    return _native.call(name, operands, results=results, loss=problem.loss.native_id, **options)
+    bits = np.float64(problem.loss.native_parameter).view(np.int64)  # Attributes are integers.
+    options |= {"loss": problem.loss.native_id, "parameter": bits}
+    return _native.call(name, operands, results=results, **options)
 
 
 def _or_empty(problem: GLM, *arrays: Array | None) -> list[Array]:
@@ -108,6 +112,24 @@ def _order(problem: GLM, curvatures: Array, norms: Array, sampler: sampling.Samp
 @twin_of(glm_epoch.loss_in_plane)
 def _loss_in_plane(problem: GLM, margins: Array, moves: Sequence[Array], a: Array) -> Array:
     return _call(problem, "plane", (margins, *moves, a), (7,))[0]
+
+
+@twin_of(lasso.descend)
+def _descend(problem: GLM, model: lasso.Model) -> tuple[Array, Array]:
+    n, diagonal, coupling = problem.num_examples, model.curvatures, None
+    if problem.loss.margin_shape:  # The softmax has the Hessian diag(p) − p pᵀ.
+        p = problem.loss.mean(model.margins)
+        diagonal = problem.weighted(p) + model.extra
+        coupling = jnp.sqrt(problem.weighted(jnp.ones(n, p.dtype)) / n)[:, None] * p
+    zeros = jnp.zeros(len(model.params), problem.dtype)
+    penalty = problem.thresholds(zeros), problem.penalty_curvature(zeros)
+    rows = diagonal / n, *_or_empty(problem, coupling)
+    inputs, shapes = (
+        (model.params, model.grad, *rows, *penalty, model.noise),
+        (model.grad.shape, ()),
+    )
+    point, settled = _call(problem, "descent", inputs, *shapes, intercept=problem.intercept)
+    return point, settled != 0
 
 
 @twin_of(row_steps.steps)

@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxsan._node import Node, static
 from jaxsan._problems import hessian, newton
-from jaxsan._trees import Node, PyTree, static
+from jaxsan._trees import PyTree
 
 T = TypeVar("T")
 
@@ -39,13 +40,47 @@ class Problem(Node):
     def num_examples(self) -> int:
         """The number n of terms."""
 
+    @property
+    def has_l1(self) -> bool:
+        """Whether the penalty has an L1 term, so that f has kinks."""
+        return False
+
+    def get_penalty(self) -> Any:
+        """R, or None."""
+        return getattr(self, "penalty", None)
+
+    def with_penalty(self, penalty: Any) -> Self:
+        return dataclasses.replace(self, penalty=penalty)  # type: ignore[call-arg]
+
+    def weight_sum(self) -> Any:
+        """Σ s_i, of the sample weights as they were given."""
+        return self.num_examples
+
     @abc.abstractmethod
     def value(self, params: PyTree) -> jax.Array:
         """f(w)."""
 
     def grad(self, params: PyTree) -> PyTree:
-        """∇f(w)."""
+        """∇f(w), or with an L1 term the smallest subgradient."""
         return self.on_backend("xla").evaluate(self.as_params(params))[1]
+
+    def predict(self, params: PyTree, X: Any = None, offset: Any = None) -> jax.Array:
+        """A `glm`'s expected target for each row, or its probabilities.
+
+        Args:
+            params: As `solve` gives them.
+            X: Rows in any format that `glm` takes. None means the problem's own, with its offset.
+            offset: Added to the margins. With a new X, None means no offset.
+
+        Returns:
+            (rows,), or (rows, classes) for the multinomial loss. For the logistic loss it is the
+            probability of the label 1.
+        """
+        raise TypeError("predict needs a glm; for a finite_sum, call your own model on params.")
+
+    def split(self, params: PyTree) -> tuple[jax.Array, jax.Array]:
+        """A `glm`'s coefficients and its intercept, which is zero if it has none."""
+        raise TypeError("split needs a glm; the params of a finite_sum keep your own structure.")
 
     @abc.abstractmethod
     def as_params(self, params: PyTree | None) -> PyTree:
@@ -170,4 +205,12 @@ def check_problem(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem is a {type(problem).__name__}; make it with jaxsan.glm or jaxsan.finite_sum."
+        )
+
+
+def check_smooth(problem: Problem, method: str) -> None:
+    if problem.has_l1:
+        raise ValueError(
+            f"{method} needs a smooth objective, and this penalty has an L1 term. Use "
+            "adaptive_san, the default, or the pseudo_huber penalty, which is smooth."
         )

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxsan import _checks
+from jaxsan._node import static
 from jaxsan._problems import closures
 from jaxsan._problems.losses import Loss
 from jaxsan._problems.penalties import Penalty, checked_strength
-from jaxsan._trees import static
+from jaxsan._stored import stored
 
 
+@stored
 class CustomLoss(Loss):
     """A scalar function, differentiated by JAX. Made by `custom_loss`."""
 
@@ -51,6 +53,7 @@ def custom_loss(fun: Callable[[jax.Array, jax.Array], jax.Array]) -> Loss:
     return CustomLoss(fun)
 
 
+@stored
 class CustomPenalty(Penalty):
     """A scalar function, differentiated by JAX. Made by `custom_penalty`."""
 

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks, _placement, _trees
+from jaxsan._node import static
 from jaxsan._problems import closures, curvature, hessian, inputs, modules, tree_penalty
 from jaxsan._problems.base import Problem
 from jaxsan._problems.penalties import Penalty, check_penalty
-from jaxsan._trees import PyTree, static
+from jaxsan._stored import stored
+from jaxsan._trees import PyTree
 
 T = TypeVar("T")
 
@@ -22,6 +24,7 @@ _CHUNK_ROWS = 2**13  # A pass holds the intermediate results of no more rows tha
 _SAMPLE_ROWS = 64
 
 
+@stored
 class FiniteSum(Problem):
     """f_i(w) = weights_i · fun(w, data[i], *args) + R(w). Made by `finite_sum`.
 
@@ -70,6 +73,9 @@ class FiniteSum(Problem):
     @property
     def num_examples(self) -> int:
         return jax.tree.leaves(self.data)[0].shape[0]
+
+    def weight_sum(self) -> Any:
+        return self.num_examples if self.total_weight is None else self.total_weight
 
     def as_params(self, params: PyTree | None) -> PyTree:
         if not jax.tree.leaves(params):
@@ -238,6 +244,11 @@ def finite_sum(
 
 def _checked_penalty(penalty: Penalty) -> Penalty:
     check_penalty(penalty)
+    if penalty.has_l1:
+        raise ValueError(
+            "penalty has an L1 term, which only jaxsan.glm takes; a finite_sum must be smooth. "
+            "For a linear model use glm with a custom_loss, and otherwise the pseudo_huber penalty."
+        )
     strength = inputs.in_precision("strength", penalty.strength, jnp.result_type(float))
     return jax.tree.map(jnp.asarray, dataclasses.replace(penalty, strength=strength))
 

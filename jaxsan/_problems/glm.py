@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _linalg, _metric
+from jaxsan import _checks, _linalg, _placement
 from jaxsan._backend import inner_loop
 from jaxsan._batching import batch_max
 from jaxsan._linalg import matmul, per_row
-from jaxsan._problems import hessian, woodbury
+from jaxsan._node import static
+from jaxsan._problems import columns, hessian, inputs, woodbury
 from jaxsan._problems.base import Problem
+from jaxsan._problems.ingest import as_matrix
 from jaxsan._problems.losses import Loss
 from jaxsan._problems.matrices import Matrix, fold_blocks, map_entries
-from jaxsan._problems.penalties import Penalty
+from jaxsan._problems.penalties import Penalty, least_subgradient
 from jaxsan._status import Status, code, flag
-from jaxsan._trees import static
-
-_DENSE_COLUMNS = 1024  # Up to here, a preconditioner undoes the correlation of the columns.
+from jaxsan._stored import stored
 
 
 class Sweep(NamedTuple):
@@ -27,12 +27,11 @@ class Sweep(NamedTuple):
 
     Attributes:
         value: f(w).
-        grad: ∇f(w).
+        grad: ∇f(w), without any L1 term.
         margins: Each row's t = a·w + offset.
         slopes: Each row's weighted φ'(t).
         curvatures: Each row's weighted φ''(t), or its trace. Where the loss is nearly straight it
-            is at least |φ'| / (1 + |t| + |y|), so that a metric made from it bounds the steps.
-            Here |y| is at most the loss's `reach`.
+            is at least the loss's `secant`, so that a metric made from it bounds the steps.
     """
 
     value: jax.Array
@@ -42,6 +41,7 @@ class Sweep(NamedTuple):
     curvatures: jax.Array
 
 
+@stored
 class GLM(Problem):
     """f_i(w) = weights_i · φ(a_i·w + offsets_i, targets_i) + R(w). Made by `glm`.
 
@@ -80,6 +80,13 @@ class GLM(Problem):
         return self.matrix.shape[0]
 
     @property
+    def has_l1(self) -> bool:
+        return self.penalty.has_l1
+
+    def weight_sum(self) -> jax.Array:
+        return self.weight_and_default[0]
+
+    @property
     def params_shape(self) -> tuple[int, ...]:
         return (self.matrix.shape[1], *self.loss.margin_shape)
 
@@ -103,6 +110,27 @@ class GLM(Problem):
             )
         return jnp.asarray(array, self.dtype)
 
+    def split(self, params: Any) -> tuple[jax.Array, jax.Array]:
+        params = self.as_params(params)
+        intercept = params[-1] if self.intercept else jnp.zeros_like(params[-1])
+        return params[: self.num_features], intercept
+
+    @_placement.takes_data
+    def predict(self, params: Any, X: Any = None, offset: Any = None) -> jax.Array:
+        if X is None:
+            margins, offsets = self.matrix.matvec(self.as_params(params)), self.offsets
+        else:
+            matrix, (coefficients, intercept) = as_matrix(X, False), self.split(params)
+            if matrix.shape[1] != self.num_features:
+                raise ValueError(
+                    f"X has {matrix.shape[1]} columns, and this problem has {self.num_features} "
+                    "features" + "; leave the intercept's column out" * self.intercept + "."
+                )
+            margins, offsets = matrix.matvec(coefficients) + intercept, None
+        if offset is not None:
+            offsets = jnp.asarray(inputs.offsets(offset, margins.shape), margins.dtype)
+        return self.loss.mean(margins if offsets is None else margins + offsets)
+
     def strengths(self) -> jax.Array:
         """The strength of the penalty on each column."""
         d, strength = self.matrix.shape[1], jnp.asarray(self.penalty.strength, self.dtype)
@@ -121,6 +149,18 @@ class GLM(Problem):
 
     def penalty_curvature(self, params: jax.Array) -> jax.Array:
         return self._penalised(self.penalty.curvature(params))
+
+    def thresholds(self, params: jax.Array) -> jax.Array:
+        """The L1 term's strength on each parameter."""
+        return self._penalised(self.penalty.l1_share * jnp.ones_like(params))
+
+    def subgradient(self, params: jax.Array, grad: jax.Array) -> jax.Array:
+        """The smallest one of f, from `Sweep.grad`."""
+        return least_subgradient(grad, params, self.thresholds(params)) if self.has_l1 else grad
+
+    def face(self, params: jax.Array, subgradient: jax.Array) -> jax.Array:
+        """The parameters that the L1 term does not hold at zero."""
+        return (params != 0) | (subgradient != 0) | (self.thresholds(params) == 0)
 
     def _penalised(self, terms: jax.Array) -> jax.Array:
         strengths = per_row(self.strengths(), terms)
@@ -154,19 +194,16 @@ class GLM(Problem):
         return self._value_at(params, self.margins(params))
 
     def evaluate(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.sweep(params)[:2]
+        value, grad = self.sweep(params)[:2]
+        return value, self.subgradient(params, grad)
 
     @inner_loop
     def sweep(self, params: jax.Array) -> Sweep:
         n, y = self.num_examples, self.targets
         t = self.margins(params)
         slopes, curvatures = self.loss.slope(t, y), self.loss.curvature(t, y)
-        reach = (
-            1
-            + jnp.abs(t)
-            + (1 if self.loss.margin_shape else jnp.minimum(jnp.abs(y), float(self.loss.reach)))
-        )
-        curvatures = jnp.maximum(curvatures, jnp.abs(slopes) / reach).reshape(n, -1).sum(axis=1)
+        curvatures = jnp.maximum(curvatures, self.loss.secant(t, y, slopes))
+        curvatures = curvatures.reshape(n, -1).sum(axis=1)
         slopes = self.weighted(slopes)
         grad = self.matrix.rmatvec(slopes) / n + self.penalty_grad(params)
         value, grad = self.device_mean((self._value_at(params, t), grad))
@@ -206,6 +243,10 @@ class GLM(Problem):
         loss = self.weighted(self.loss.value(margin, self.targets[index]), index)
         return loss + self.penalty_value(params)
 
+    def row_values(self, params: jax.Array) -> jax.Array:
+        losses = self.weighted(self.loss.value(self.margins(params), self.targets))
+        return losses + self.penalty_value(params)
+
     def row_grad(self, params: jax.Array, index: jax.Array) -> jax.Array:
         row, margin = self.row_and_margin(params, index)
         slope = self.weighted(self.loss.slope(margin, self.targets[index]), index)
@@ -243,12 +284,12 @@ class GLM(Problem):
         def masked(terms: jax.Array) -> jax.Array:
             return jnp.where(per_row(present, terms), terms, 0)
 
-        def columns(terms: jax.Array) -> jax.Array:
+        def flat(terms: jax.Array) -> jax.Array:
             return terms.reshape(len(terms), -1)
 
         def curvature_times(unit: jax.Array) -> jax.Array:
             terms = self.loss.curvature_times(t, y, jnp.broadcast_to(unit, t.shape))
-            return columns(masked(self.weighted(terms, rows)))
+            return flat(masked(self.weighted(terms, rows)))
 
         block, t = jax.vmap(self.row_and_margin, (None, 0))(params, rows)
         y, count = self.targets[rows], jnp.sum(present.astype(self.dtype))
@@ -257,9 +298,9 @@ class GLM(Problem):
         step, slopes, indefinite = woodbury.solve(
             block,
             jax.vmap(curvature_times, out_axes=2)(units),
-            columns(1 + count * curvature),
-            columns(jnp.sum(masked(grad[None] - alphas), axis=0)),
-            columns(masked(self.weighted(self.loss.slope(t, y), rows))),
+            flat(1 + count * curvature),
+            flat(jnp.sum(masked(grad[None] - alphas), axis=0)),
+            flat(masked(self.weighted(self.loss.slope(t, y), rows))),
         )
         step = step.reshape(params.shape)
         losses = (block[:, :, None] * slopes[:, None, :]).reshape(alphas.shape)
@@ -281,7 +322,8 @@ class GLM(Problem):
         reach = sizes.matvec(jnp.abs(params)) + jnp.abs(margins)
         slopes = jnp.abs(self.loss.slope(margins, self.targets))
         terms = self.weighted(slopes + jnp.abs(self.loss.curvature(margins, self.targets)) * reach)
-        return sizes.rmatvec(terms) / self.num_examples + jnp.abs(self.penalty_grad(params))
+        of_penalty = jnp.abs(self.penalty_grad(params)) + self.thresholds(params) * (params != 0)
+        return sizes.rmatvec(terms) / self.num_examples + of_penalty
 
     def is_separated_by(self, params: jax.Array) -> jax.Array:
         if not self.loss.can_escape:
@@ -300,15 +342,15 @@ class GLM(Problem):
         return ~is_wrong & self.device_max(jnp.any(gains > 0))
 
     def preconditioner(self, params: jax.Array, grad: jax.Array) -> hessian.Preconditioner:
-        penalty = self.penalty_curvature(params).reshape(len(params), -1)
-        classes, penalty = penalty.shape[1], jnp.mean(penalty, axis=1)
-        weights = self.sweep(params).curvatures / (self.num_examples * classes)
-        if len(params) <= _DENSE_COLUMNS:
-            root = self.inverse_root(self.device_mean(self.gram(weights)) + jnp.diag(penalty))
-        else:
-            diagonal = self.device_mean(self.moments(weights)[1]) + penalty
-            root = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1)
-        return hessian.Preconditioner(_metric.Explicit(root), (penalty == 0) & (classes > 1), 0.0)
+        if self.has_l1:
+            return self.preconditioner_on(params, self.face(params, grad))
+        return columns.shared(self, params)
+
+    def preconditioner_on(self, params: jax.Array, face: jax.Array) -> hessian.Preconditioner:
+        t, y = self.margins(params), self.targets
+        secants = self.loss.secant(t, y, self.loss.slope(t, y))
+        curvatures = self.weighted(jnp.maximum(self.loss.curvature(t, y), secants))
+        return columns.on_face(self, columns.class_matrices(self, params, curvatures), face, 0.0)
 
     @property
     def has_rank_one_hessians(self) -> bool:

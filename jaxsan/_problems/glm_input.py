@@ -36,9 +36,11 @@ def glm(
     Args:
         X: The rows a_i, (n, d): a NumPy or JAX array, a SciPy sparse matrix, a BCOO or a BCSR.
         y: The targets, (n,).
-        loss: φ: `"logistic"` (labels ±1, 0/1 or bool), `"squared"`, `"pseudo_huber"`,
-            `"poisson"` (y ≥ 0), `"multinomial"` (labels 0..k−1), or a `custom_loss`.
-        penalty: R: `l2`, `pseudo_huber` or a `custom_penalty`. None means `l2(1 / Σ s_i)`.
+        loss: φ: `"logistic"` (labels ±1, 0/1 or bool, or proportions from 0 to 1), `"squared"`,
+            `"pseudo_huber"`, `"poisson"` (y ≥ 0), `"gamma"` (y > 0), `"multinomial"` (labels
+            0..k−1), `tweedie(power)` or a `custom_loss`.
+        penalty: R: `l2`, `l1`, `elastic_net`, `pseudo_huber` or a `custom_penalty`. None means
+            `l2(1 / Σ s_i)`.
         intercept: Whether to fit b. It is never penalised.
         sample_weight: The weights s_i ≥ 0, (n,). None means ones.
         offset: Added to the margins: (n,), or (n, classes) for the multinomial loss.
@@ -58,7 +60,7 @@ def glm(
     targets = inputs.row_values("y", y, (n,))
     loss = _as_loss(loss, targets, num_classes)
     targets = loss.encode(targets)
-    offsets = None if offset is None else _offsets(offset, (n, *loss.margin_shape))
+    offsets = None if offset is None else inputs.offsets(offset, (n, *loss.margin_shape))
     weights, total = (None, n) if sample_weight is None else inputs.weights(sample_weight, n)
     facts = (jnp if _checks.is_traced(total) else np).array([total, penalty is None])
     penalty = _per_feature(l2(1 / total) if penalty is None else penalty, features)
@@ -84,12 +86,6 @@ def _per_feature(penalty: Penalty, features: int) -> Penalty:
     if np.shape(strength) not in ((), (features,)):
         raise ValueError(f"strength has shape {np.shape(strength)}; pass a scalar, or {advice}.")
     return penalty
-
-
-def _offsets(offset: Any, shape: tuple[int, ...]) -> Any:
-    if len(shape) == 2 and np.shape(offset) == shape[:1]:  # The same for every class.
-        return inputs.row_values("offset", offset, shape[:1])[:, None] + np.zeros(shape[1])
-    return inputs.row_values("offset", offset, shape)
 
 
 def _as_loss(loss: Any, y: Any, num_classes: int | None) -> Loss:

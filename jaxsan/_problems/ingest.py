@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsan import _checks
 from jaxsan._problems import jax_sparse
+from jaxsan._problems.compress import FILL_LIMIT, compressed
 from jaxsan._problems.matrices import Dense, Matrix, Sparse
 
 _INDEX_LIMIT = 2**31 - 2**20  # int32, with room for padding.
@@ -39,6 +40,9 @@ def as_matrix(X: Any, intercept: bool) -> Matrix:
     if is_sparse:
         return _sparse(X, dtype, intercept)
     if not (isinstance(X, jax.Array) or _checks.is_traced(array)):
+        is_worth_a_scan = jax.default_backend() == "cpu" and array.size <= _INDEX_LIMIT
+        if is_worth_a_scan and (csr := compressed(array)) is not None:
+            return _sparse(csr, dtype, intercept, from_dense=True)
         return Dense(jax.device_put(_copy_checked(array, dtype, intercept), may_alias=True))
     if not _checks.is_traced(array):
         _check_finite(array)
@@ -119,7 +123,7 @@ def checked_csr(X: Any) -> Any:
     return X.tocsr()
 
 
-def _sparse(X: Any, dtype: Any, intercept: bool) -> Sparse:
+def _sparse(X: Any, dtype: Any, intercept: bool, from_dense: bool = False) -> Sparse:
     X = checked_csr(X)
     n, d = X.shape
     if not X.has_canonical_format:
@@ -128,8 +132,9 @@ def _sparse(X: Any, dtype: Any, intercept: bool) -> Sparse:
     entries = X.nnz + n * intercept
     if entries > _INDEX_LIMIT:
         raise ValueError(f"X has {entries:,} entries; the limit is {_INDEX_LIMIT:,}.")
-    values = _aligned((capacity_for(entries),), dtype)
-    columns = _aligned(values.shape, np.int32)
+    # Arrays of one shape share a compilation, and a state, whatever their number of zeros.
+    capacity = n * (d // FILL_LIMIT + 1 + intercept) if from_dense else capacity_for(entries)
+    values, columns = _aligned((capacity,), dtype), _aligned((capacity,), np.int32)
     values[entries:], columns[entries:] = 0, 0
     starts = X.indptr.astype(np.int32)
     places: Any = slice(None)
@@ -149,4 +154,4 @@ def _sparse(X: Any, dtype: Any, intercept: bool) -> Sparse:
             "remove or replace NaN and inf."
         )
     on_device = jax.device_put((values, columns, starts), may_alias=True)
-    return Sparse(on_device[0], on_device[1], on_device[2], d + intercept)
+    return Sparse(on_device[0], on_device[1], on_device[2], d + intercept, from_dense)

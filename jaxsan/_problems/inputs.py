@@ -34,6 +34,12 @@ def row_values(name: str, values: Any, shape: tuple[int, ...], table: str = "X")
     return _checks.finite(name, array.astype(float))
 
 
+def offsets(offset: Any, shape: tuple[int, ...]) -> Any:
+    if len(shape) == 2 and np.shape(offset) == shape[:1]:  # The same for every class.
+        return row_values("offset", offset, shape[:1])[:, None] + np.zeros(shape[1])
+    return row_values("offset", offset, shape)
+
+
 def weights(sample_weight: Any, n: int, table: str = "X") -> tuple[Any, Any]:
     """The weights at a mean of 1, and their original sum."""
     given = row_values("sample_weight", sample_weight, (n,), table)

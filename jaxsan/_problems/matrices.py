@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsan._linalg import matmul, per_row
-from jaxsan._trees import Node, static
+from jaxsan._node import Node, static
+from jaxsan._stored import stored
 
 T = TypeVar("T")
 
@@ -25,6 +26,7 @@ def _add_at(array: jax.Array, index: jax.Array, amount: jax.Array) -> jax.Array:
     return lax.dynamic_update_index_in_dim(array, total, index, 0, allow_negative_indices=False)
 
 
+@stored
 class Dense(Node):
     """An (n, d) array."""
 
@@ -64,16 +66,19 @@ class Dense(Node):
         return jax.tree.map(lambda v, amount: v + per_row(row, v) * amount, vs, amounts)
 
 
+@stored
 class Sparse(Node):
     """CSR arrays with no repeated entry.
 
     `values` and `columns` are padded with zeros, so that similar matrices share compiled code.
+    One that is `from_dense` was given as an array, and its states are those of an array.
     """
 
     values: jax.Array
     columns: jax.Array
     starts: jax.Array
     num_columns: int = static()
+    from_dense: bool = static(default=False)
 
     @property
     def shape(self) -> tuple[int, int]:

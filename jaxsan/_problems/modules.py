@@ -14,9 +14,11 @@ import numpy as np
 
 from jaxsan import _checks
 from jaxsan._problems import closures
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree
 
 
+@stored
 @jax.tree_util.register_static
 class Fixed:
     """A value as part of a pytree's structure. Arrays compare by their entries."""
@@ -47,6 +49,7 @@ class Fixed:
         return f"Fixed({self.value!r})"
 
 
+@stored
 @dataclasses.dataclass(frozen=True)
 class Traced:
     """Stands for a fixed array that was traced, which a structure must not keep alive."""

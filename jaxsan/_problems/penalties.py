@@ -1,16 +1,17 @@
 """Separable penalties R(w) = Σ strength_k · r(w_k). docs/extending.md shows how to add one."""
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks
-from jaxsan._problems import modules
-from jaxsan._trees import Node
+from jaxsan._lazy import jax, jnp
+from jaxsan._node import Node
+from jaxsan._stored import stored
 
 F = TypeVar("F", bound=Callable[..., "Penalty"])
 
@@ -23,8 +24,11 @@ class Penalty(Node):
     title: ClassVar[str] = "a custom penalty"
     is_quadratic: ClassVar[bool] = False
     curvature_bound: ClassVar[float] = float("inf")
+    has_l1: ClassVar[bool] = False
+    """Whether r includes `l1_share`·|w|. Then `slope` and `curvature` are those of the rest."""
+
     is_native: ClassVar[bool] = False
-    """Whether it is in the kernel's one family, the pseudo-Huber function of `native_delta`."""
+    """Whether the kernel has it: the pseudo-Huber function of `native_delta`, or an elastic net."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -50,7 +54,12 @@ class Penalty(Node):
     def native_delta(self) -> Any:
         return float("inf")
 
+    @property
+    def l1_share(self) -> Any:
+        return 0.0
 
+
+@stored
 class L2(Penalty):
     """r(w) = ½ w². Made by `l2`."""
 
@@ -66,6 +75,7 @@ class L2(Penalty):
         return jnp.ones_like(w)
 
 
+@stored
 class PseudoHuberPenalty(Penalty):
     """r(w) = δ² (√(1 + (w/δ)²) − 1). Made by `pseudo_huber`."""
 
@@ -88,6 +98,35 @@ class PseudoHuberPenalty(Penalty):
     @property
     def native_delta(self) -> Any:
         return self.delta
+
+
+@stored
+class ElasticNet(Penalty):
+    """r(w) = ρ |w| + ½ (1 − ρ) w². Made by `l1` and `elastic_net`."""
+
+    l1_ratio: Any
+
+    title, has_l1, is_native = "an L1 term", True, True
+
+    def value(self, w: jax.Array) -> jax.Array:
+        return jnp.abs(w) * (self.l1_ratio + 0.5 * (1 - self.l1_ratio) * jnp.abs(w))
+
+    def slope(self, w: jax.Array) -> jax.Array:
+        return (1 - self.l1_ratio) * w
+
+    def curvature(self, w: jax.Array) -> jax.Array:
+        return (1 - self.l1_ratio) * jnp.ones_like(w)
+
+    @property
+    def l1_share(self) -> Any:
+        return self.l1_ratio
+
+
+def least_subgradient(grad: jax.Array, w: jax.Array, thresholds: jax.Array) -> jax.Array:
+    """Of a function with the gradient `grad`, plus Σ thresholds_k |w_k|."""
+    signs = jnp.where(w != 0, jnp.sign(w), -jnp.sign(grad))
+    is_held = (w == 0) & (jnp.abs(grad) <= thresholds) & (thresholds > 0)
+    return jnp.where(is_held, 0, grad + signs * thresholds)
 
 
 PENALTIES: dict[str, Callable[..., Penalty]] = {}
@@ -113,6 +152,8 @@ def _has_no_axes(x: Any) -> bool:
 
 
 def checked_strength(strength: Any) -> Any:
+    from jaxsan._problems import modules  # It imports JAX.
+
     def checked(name: str, x: Any) -> Any:
         return _checks.non_negative(name, _checks.real_array(name, x) * 1.0)
 
@@ -158,3 +199,34 @@ def pseudo_huber(strength: Any, delta: Any = 1.0) -> Penalty:
         delta: The width δ > 0 of the quadratic part.
     """
     return PseudoHuberPenalty(checked_strength(strength), _checks.positive("delta", delta))
+
+
+@register
+def l1(strength: Any) -> Penalty:
+    """The lasso penalty strength · ‖w‖₁, for a `glm`. It sets coefficients to exactly zero.
+
+    Args:
+        strength: A scalar, or one value per feature; at least 0. A feature of strength 0 is free.
+
+    Example:
+        >>> import numpy as np, jaxsan
+        >>> problem = jaxsan.glm(np.eye(2), [4.0, 0.5], loss="squared", penalty=jaxsan.l1(0.5))
+        >>> print(jaxsan.solve(problem).params.round(4))
+        [3. 0.]
+    """
+    return elastic_net(strength, 1.0)
+
+
+@register
+def elastic_net(strength: Any, l1_ratio: Any = 0.5) -> Penalty:
+    """The penalty strength · (l1_ratio ‖w‖₁ + ½ (1 − l1_ratio) ‖w‖²), for a `glm`.
+
+    Args:
+        strength: A scalar, or one value per feature, as for `l1`.
+        l1_ratio: From 0, which is `l2`, to 1, which is `l1`. Changing it never recompiles.
+    """
+    return ElasticNet(checked_strength(strength), checked_l1_ratio(l1_ratio))
+
+
+def checked_l1_ratio(x: Any) -> Any:
+    return _checks.scalar("l1_ratio", x, lambda x: (x >= 0) & (x <= 1), "it must be from 0 to 1")

@@ -54,10 +54,22 @@ def shard(problem: Problem, mesh: Mesh) -> Problem:
         raise ValueError("problem is already sharded; shard the problem that it was made from.")
     if _checks.is_traced(problem):
         raise ValueError("problem is traced; call shard outside jit, vmap and grad.")
+    if isinstance(problem, GLM):
+        problem = dataclasses.replace(problem, matrix=_as_given(problem.matrix))
     # With automatic axes, the results mix freely with the user's own arrays.
     dealer = _Dealer(problem, Mesh(mesh.devices, mesh.axis_names))
     parts = _glm_parts(problem, dealer) if isinstance(problem, GLM) else _sum_parts(problem, dealer)
     return Sharded(parts, dealer.mesh, dealer.total("rows"))
+
+
+def _as_given(matrix: Matrix) -> Matrix:
+    """Processes that all gave arrays must agree, though only some of theirs were mostly zero."""
+    if not (isinstance(matrix, Sparse) and matrix.from_dense):
+        return matrix
+    import scipy.sparse
+
+    arrays = tuple(map(np.asarray, (matrix.values, matrix.columns, matrix.starts)))
+    return Dense(scipy.sparse.csr_array(arrays, shape=matrix.shape).toarray())
 
 
 class _Dealer:

@@ -3,18 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsan import _placement
+from jaxsan._node import static
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
 from jaxsan._problems.finite_sum import FiniteSum
 from jaxsan._problems.glm import GLM
-from jaxsan._trees import PyTree, static
+from jaxsan._trees import PyTree
 
 
 class Sharded(Problem):
@@ -35,6 +36,20 @@ class Sharded(Problem):
     @property
     def num_examples(self) -> int:
         return self.size
+
+    @property
+    def has_l1(self) -> bool:
+        return self.parts.has_l1
+
+    def get_penalty(self) -> Any:
+        return self.parts.penalty
+
+    def with_penalty(self, penalty: Any) -> Self:
+        return dataclasses.replace(self, parts=self.parts.with_penalty(penalty))
+
+    def weight_sum(self) -> Any:
+        has_none = isinstance(self.parts, FiniteSum) and self.parts.total_weight is None
+        return self.size if has_none else self.parts.weight_sum()
 
     @property
     def padded_size(self) -> int:
@@ -77,6 +92,14 @@ class Sharded(Problem):
 
     def as_params(self, params: PyTree | None) -> PyTree:
         return self.parts.as_params(params)
+
+    def split(self, params: PyTree) -> tuple[jax.Array, jax.Array]:
+        return self.parts.split(params)
+
+    def predict(self, params: PyTree, X: Any = None, offset: Any = None) -> jax.Array:
+        if X is None and self.parts.has_margins:
+            raise ValueError("X is missing; a sharded problem has shuffled its own rows.")
+        return self.parts.predict(params, X, offset)
 
     @_placement.beside_problem
     def value(self, params: PyTree) -> jax.Array:

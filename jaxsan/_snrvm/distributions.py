@@ -12,11 +12,12 @@ import numpy as np
 
 from jaxsan import _checks, _trees
 from jaxsan._linalg import matmul
+from jaxsan._node import Node, static
 from jaxsan._problems import closures
 from jaxsan._snrvm import metrics
 from jaxsan._snrvm.system import System, as_pytree, num_equations
 from jaxsan._solvers import sampling
-from jaxsan._trees import Node, PyTree, flat, static
+from jaxsan._trees import PyTree, flat
 
 Linear = Callable[[PyTree], PyTree]
 Pair = tuple[Linear, Linear | None]

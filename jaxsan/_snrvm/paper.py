@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxsan._batching import select
+from jaxsan._node import static
 from jaxsan._problems.base import Problem
 from jaxsan._snrvm.distributions import Distribution, Linear, Pair
 from jaxsan._snrvm.system import Splitting, System
 from jaxsan._solvers import sampling
 from jaxsan._solvers.paper.san import check_probability
 from jaxsan._solvers.paper.san import draw as draw_iterations
-from jaxsan._trees import PyTree, flat, static
+from jaxsan._trees import PyTree, flat
 
 
 def _problem(F: System) -> Problem:

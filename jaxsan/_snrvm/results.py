@@ -7,6 +7,7 @@ import jax
 from jaxsan import _checks
 from jaxsan._solvers import sampling
 from jaxsan._status import Status
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree
 
 # `Status.message` speaks of gradients and of the solvers for finite sums.
@@ -32,6 +33,7 @@ MESSAGES = {
 }
 
 
+@stored
 class SNRVMState(NamedTuple):
     """The state of `snrvm`.
 
@@ -46,6 +48,7 @@ class SNRVMState(NamedTuple):
     status: jax.Array
 
 
+@stored
 class Root(NamedTuple):
     """The result of `snrvm(...).solve`.
 

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxsan import _checks, _trees
 from jaxsan._batching import select
+from jaxsan._node import Node
 from jaxsan._problems import closures
 from jaxsan._snrvm import projection
 from jaxsan._snrvm.distributions import Distribution, check_distribution
@@ -20,7 +21,7 @@ from jaxsan._snrvm.system import System, as_point, as_system, num_equations, sys
 from jaxsan._solvers import sampling
 from jaxsan._solvers.paper.state import check_step_size
 from jaxsan._status import ConvergenceWarning, Status, code, flag
-from jaxsan._trees import Node, PyTree
+from jaxsan._trees import PyTree
 
 _CHUNK_SECONDS = 0.1  # Compiled code cannot be interrupted, so an eager solve returns this often.
 

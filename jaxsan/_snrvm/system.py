@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks, _memory, _trees
+from jaxsan._node import Node
 from jaxsan._problems import closures
-from jaxsan._problems.base import Problem, check_problem
-from jaxsan._trees import Node, PyTree
+from jaxsan._problems.base import Problem, check_problem, check_smooth
+from jaxsan._trees import PyTree
 
 System = Callable[[PyTree], PyTree]
 
@@ -101,4 +102,5 @@ def splitting(problem: Problem) -> Splitting:
         [0.5 0. ]
     """
     check_problem(problem)
+    check_smooth(problem, "The system that SAN solves")
     return Splitting(problem)

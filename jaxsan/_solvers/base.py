@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxsan import _checks, _native, _placement, _trees
 from jaxsan._backend import BACKENDS
+from jaxsan._node import Node, static
 from jaxsan._problems import modules
-from jaxsan._problems.base import Problem, check_problem
+from jaxsan._problems.base import Problem, check_problem, check_smooth
 from jaxsan._solvers import sampling
 from jaxsan._status import ConvergenceWarning, Status, flag
-from jaxsan._trees import Node, PyTree, static
+from jaxsan._trees import PyTree
 
 SKIP = -1
 """The index of a step that changes nothing."""
@@ -46,6 +47,7 @@ class Solver(Node, Generic[S]):
     """Whether `update` accepts `index == n`."""
 
     can_shard: ClassVar[bool] = False
+    can_take_l1: ClassVar[bool] = False
 
     backend: str = static(default="auto", kw_only=True)
 
@@ -88,6 +90,8 @@ class Solver(Node, Generic[S]):
                 f"{self.name} cannot run a sharded problem: each step needs the one before. "
                 "Use adaptive_san, the default, or the problem before it was sharded."
             )
+        if not self.can_take_l1:
+            check_smooth(problem, self.name)
         if self.backend == "xla":
             return "xla"
         obstacle = self._native_obstacle(problem) or _native.device_obstacle(problem)

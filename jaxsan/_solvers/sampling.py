@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan._hashing import bits, mix
+from jaxsan._stored import stored
 
 SAMPLINGS = ("uniform", "shuffle")
 
@@ -21,6 +22,7 @@ _u32 = np.uint32
 _MULTIPLIERS = (0x2C1B3C6D, 0x297A2D39, 0x7FEB352D, 0x846CA68B, 0x21F0AAAD, 0x735A2D97)
 
 
+@stored
 class Sampler(NamedTuple):
     """A position in a random stream. All fields are uint32.
 

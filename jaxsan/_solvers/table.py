@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsan import _memory, _trees
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree
 
 # A run also holds about this many vectors of a row's size, which matters when n is tiny.
@@ -14,6 +15,7 @@ _WORKING_ROWS = 16
 _WORKING_BATCHES = 4  # And this many arrays of a mini-batch's size.
 
 
+@stored
 class Table(NamedTuple):
     """n pytrees, of which the one written last is still held apart.
 

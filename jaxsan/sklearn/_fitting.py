@@ -1,15 +1,16 @@
-"""One fit of a linear model by the default solver, from NumPy to NumPy."""
+"""Fits of a linear model by the default solver, from NumPy to NumPy."""
 
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxsan._driver.path import path_quietly
 from jaxsan._driver.solve import explain, solve_quietly
 from jaxsan._driver.stopping import DefaultTol
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.glm_input import glm
-from jaxsan._problems.penalties import l2
+from jaxsan._problems.penalties import elastic_net, l2
 from jaxsan._solvers.adaptive.solver import adaptive_san
 from jaxsan._status import Status
 from jaxsan.sklearn._padding import padded
@@ -20,58 +21,104 @@ _FLOAT64_TOL = 1e-10
 _value = jax.jit(GLM.value)
 
 
+class Task(NamedTuple):
+    """Checked data.
+
+    Attributes:
+        loss: The arguments of `glm` that name it, or None if there is nothing to fit.
+        classes, kept: A classifier's labels, and which of them the loss has.
+    """
+
+    X: Any
+    y: np.ndarray
+    weights: np.ndarray
+    loss: dict[str, Any] | None
+    classes: Any = None
+    kept: Any = None
+
+
+class Options(NamedTuple):
+    l1_ratio: float
+    intercept: bool
+    seed: int
+    tol: float | None
+    max_epochs: int
+
+
 class Fit(NamedTuple):
     """`coef` is (d,) or (d, classes), and `intercept` is one row of that."""
 
     coef: np.ndarray
     intercept: np.ndarray
+    is_sparse: bool
     epochs: int
     status: Status
-    grad_norm: float
-    tol: float
     message: str
 
 
+_NOTHING = Fit(np.zeros(0), np.zeros(0), False, 0, Status.CONVERGED, "")
+
+
+def _problem(task: Task, alpha: float, options: Options) -> GLM:
+    X, intercept = padded(task.X, options.intercept), options.intercept
+    # The added rows have no weight, and a target on which the loss is defined.
+    added = (0, X.shape[0] - len(task.y))
+    y, weights = np.pad(task.y, added, mode="edge"), np.pad(task.weights, added)
+    penalty = elastic_net(alpha, options.l1_ratio) if options.l1_ratio else l2(alpha)
+    return glm(X, y, penalty=penalty, intercept=intercept, sample_weight=weights, **task.loss or {})
+
+
+def _fit(task: Task, problem: GLM, params: Any, epochs: Any, status: Status, message: str) -> Fit:
+    params = np.asarray(params)
+    intercept = np.array(params[-1] if problem.intercept else np.zeros_like(params[-1]))
+    coef = params[: task.X.shape[1]].copy()
+    return Fit(coef, intercept, problem.has_l1, int(epochs), status, message)
+
+
 def fit_glm(
-    X: Any,
-    y: np.ndarray,
-    weights: np.ndarray,
-    *,
-    alpha: float,
-    intercept: bool,
-    start: tuple[np.ndarray, np.ndarray] | None,
-    seed: int,
-    tol: float | None,
-    max_epochs: int,
-    **loss: Any,
+    task: Task, alpha: float, options: Options, start: tuple[np.ndarray, np.ndarray] | None
 ) -> Fit:
-    """Fits in the precision of X. `start` is an earlier (coef, intercept); `loss` goes to `glm`."""
-    d, is_float64 = X.shape[1], X.dtype == np.float64
-    stop = DefaultTol(_FLOAT64_TOL) if tol is None else tol
-
-    with jax.enable_x64(is_float64):
-        X = padded(X, intercept)
-        rows, columns = X.shape
-        # The added rows have no weight, and a target on which the loss is defined.
-        added = (0, rows - len(y))
-        y, weights = np.pad(y, added, mode="edge"), np.pad(weights, added)
-        problem = glm(X, y, penalty=l2(alpha), intercept=intercept, sample_weight=weights, **loss)
-        del X
-
+    """Fits in the precision of X. `start` is an earlier (coef, intercept)."""
+    if task.loss is None:
+        return _NOTHING
+    stop = DefaultTol(_FLOAT64_TOL) if options.tol is None else options.tol
+    with jax.enable_x64(task.X.dtype == np.float64):
+        problem = _problem(task, alpha, options)
         params = np.zeros(problem.params_shape, problem.dtype)
         if start is not None:
             warm = params.copy()
-            warm[:d], warm[columns:] = start
+            warm[: task.X.shape[1]], warm[problem.num_features :] = start
             # On new data the old coefficients may be far off, or overflow the loss.
             if float(_value(problem, warm)) < float(_value(problem, params)):
                 params = warm
-        key = jax.random.key(seed)
-        solution = solve_quietly(
-            problem, adaptive_san(), key, params, None, stop, max_epochs, history_limit=1
+        key, solver = jax.random.key(options.seed), adaptive_san()
+        found = solve_quietly(
+            problem, solver, key, params, None, stop, options.max_epochs, history_limit=1
         )
-        message = explain(solution, adaptive_san(), problem)
+        message = explain(found, solver, problem)
+    return _fit(task, problem, found.params, found.epochs, found.status, message)
 
-    status, params = solution.status, np.asarray(solution.params)
-    offset = params[-1] if intercept else np.zeros_like(params[-1])
-    measured = float(solution.grad_norm), float(solution.tol), message
-    return Fit(params[:d].copy(), np.array(offset), int(solution.epochs), status, *measured)
+
+def fit_path(task: Task, alphas: np.ndarray, options: Options) -> list[Fit]:
+    """A fit for each of `alphas`, which are in decreasing order."""
+    if task.loss is None:
+        return [_NOTHING] * len(alphas)
+    with jax.enable_x64(task.X.dtype == np.float64):
+        problem = _problem(task, 1.0, options)
+        path = path_quietly(problem, alphas, len(alphas), None, _of_solve(options))
+    statuses = [Status(int(code)) for code in path.status_code]
+    each = zip(np.asarray(path.params), path.epochs, statuses, strict=True)
+    return [_fit(task, problem, w, epochs, status, status.message) for w, epochs, status in each]
+
+
+def default_alphas(task: Task, num: int, options: Options) -> np.ndarray:
+    """The grid that `path` would choose."""
+    if task.loss is None:
+        return np.ones(num)
+    with jax.enable_x64(task.X.dtype == np.float64):
+        problem = _problem(task, 1.0, options)
+        return path_quietly(problem, None, num, None, _of_solve(options), stop_after=1).strengths
+
+
+def _of_solve(options: Options) -> tuple[Any, ...]:
+    return adaptive_san(), jax.random.key(options.seed), options.tol, options.max_epochs

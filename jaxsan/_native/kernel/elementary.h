@@ -1,4 +1,4 @@
-// exp and log1p with no branch and no call, so that loops over rows vectorise. Good to 2 ulp.
+// exp and log with no branch and no call, so that loops over rows vectorise. Good to 2 ulp.
 #pragma once
 
 #include <cstdint>
@@ -37,6 +37,14 @@ inline double log1p_unit(double x) {
 #pragma GCC unroll 10
   for (int k = 19; k >= 1; k -= 2) series = series * s2 + 1.0 / k;
   return 2 * s * series + (large ? 0.6931471805599453 : 0);
+}
+
+// log(x) for a normal x > 0, from its exponent and its fraction.
+inline double logarithm(double x) {
+  constexpr uint64_t kOne = uint64_t(1023) << 52, kBig = uint64_t(1023 + 52) << 52;
+  const uint64_t bits = bit_cast<uint64_t>(x);
+  const double exponent = bit_cast<double>(bits >> 52 | kBig) - (0x1p52 + 1023);
+  return exponent * 0.6931471805599453 + log1p_unit(bit_cast<double>(bits << 12 >> 12 | kOne) - 1);
 }
 
 }  // namespace jaxsan

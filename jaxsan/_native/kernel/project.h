@@ -30,10 +30,12 @@ class Radius {
 };
 
 // (φ'(t) − β) / (1 + φ''(t) q).
-inline double newton_step(Index loss, double t, double y, double weight, double slope, double q) {
+inline double newton_step(LossId loss, double t, double y, double weight, double slope, double q) {
   if (loss == kLogistic) {  // With one division in place of two: the next step waits for this one.
-    const double tail = exponential(-std::fabs(t)), sum = 1 + tail, wrong = y * t < 0;
-    const double pull = -y * weight;
+    const Label label(y);
+    const double tail = exponential(-std::fabs(t)), sum = 1 + tail, wrong = label.sign * t < 0;
+    const double pull = -label.sign * weight;
+    slope += pull * label.miss;
     return sum * ((pull * wrong - slope) + tail * (pull * (1 - wrong) - slope)) /
            (1 + tail * (2 + weight * q + tail));
   }
@@ -41,7 +43,7 @@ inline double newton_step(Index loss, double t, double y, double weight, double 
   return (phi.slope - slope) / (1 + phi.curvature * q);
 }
 
-inline double project(const Trust& trust, Index loss, double t, double y, double weight,
+inline double project(const Trust& trust, LossId loss, double t, double y, double weight,
                       double slope, double q) {
   Radius radius(trust.first_radius);
   double delta = 0, last = 0;

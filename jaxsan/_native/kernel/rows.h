@@ -1,6 +1,7 @@
-// The data of a GLM, in the order that GLM.call_native passes it.
+// The data of a GLM, in the order that _call in loops.py passes it.
 #pragma once
 
+#include "elementary.h"
 #include "simd.h"
 
 namespace jaxsan {
@@ -94,13 +95,22 @@ template <class T> struct SparseRows {
   }
 };
 
+// Loss.native_id, and Loss.native_parameter.
+struct LossId {
+  Index number;
+  double parameter;
+
+  operator Index() const { return number; }
+};
+
 template <class T> class Data {
  public:
   explicit Data(Member& member)
       : values_(member.input<T>()), columns_(member.input<int32_t>()),
         starts_(member.input<int32_t>()), targets_(member.input<T>().shaped(kAny)),
         weights_(member.input<T>().optional(targets_.rows)), offsets_(member.input<T>()),
-        n(targets_.rows), loss(member.attribute("loss")) {
+        n(targets_.rows),
+        loss{member.attribute("loss"), bit_cast<double>(member.attribute("parameter", 0))} {
     require(n > 0, "there are no rows");
   }
 
@@ -149,7 +159,8 @@ template <class T> class Data {
   Array<const T> offsets_;
 
  public:
-  const Index n, loss;
+  const Index n;
+  const LossId loss;
 };
 
 // Splits the rows into parts for the threads. The parts depend on the data alone, so that sums

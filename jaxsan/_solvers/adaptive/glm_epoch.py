@@ -16,14 +16,16 @@ from jaxsan._solvers.adaptive import glm_newton, glm_steps, metrics, row_steps, 
 from jaxsan._solvers.adaptive.row_steps import Plan, Walk
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, total_share
 from jaxsan._status import Status, code, flag
+from jaxsan._stored import stored
 
 # The metric is rebuilt when the curvature has changed by this share, or the damping by this factor.
 # A diagonal is a rough picture to begin with.
 _CURVATURE_CHANGE, _DAMPING_CHANGE = {metrics.Full: 0.3, metrics.Diagonal: 0.6}, 1.6
 
-_WORKING_VECTORS = 16  # About how many numbers a run holds for each margin and parameter.
+WORKING_VECTORS = 16  # About how many numbers a run holds for each margin and parameter.
 
 
+@stored
 class Source(NamedTuple):
     """What the metric was built from. A damping of zero means that there is no metric yet."""
 
@@ -32,6 +34,7 @@ class Source(NamedTuple):
     damping: jax.Array
 
 
+@stored
 class GLMWork(NamedTuple):
     """The `work` of a state on a GLM: O(n + d) numbers beside the metric.
 
@@ -60,7 +63,7 @@ def check_fits(problem: GLM, metric: str, token: jax.Array) -> jax.Array:
     n, d = problem.matrix.shape
     size = (n + d) * math.prod(problem.loss.margin_shape)
     itemsize, what = problem.dtype.itemsize, f"The state for {n:,} × {d:,} data"
-    nbytes, advice = _WORKING_VECTORS * size * itemsize, "Use fewer features or classes."
+    nbytes, advice = WORKING_VECTORS * size * itemsize, "Use fewer features or classes."
     if metrics.choose(problem, metric) is metrics.Full:
         nbytes, advice = nbytes + 4 * n * d + 4 * d * d * itemsize, 'Pass metric="diagonal".'
     return _memory.check_batch_fits(token, nbytes, what, advice)

@@ -24,7 +24,7 @@ PATIENCE = 8
 _FEW_COLUMNS, _MANY_ROWS = 16, 2000  # With fewer rows, the time goes to calling JAX anyway.
 _RANK, _LARGEST_METRICS = 128, 2**25
 _RTOL = 0.02
-_LEAST_CURVATURE = 1e-3  # Of the secant that stands in where the loss is nearly straight.
+LEAST_CURVATURE = 1e-3  # Of the secant that stands in where the loss is nearly straight.
 
 
 def replaces_rows(problem: GLM, metric: metrics.Metric) -> bool:
@@ -57,7 +57,7 @@ def _numbers_a_column(problem: GLM) -> int:
 def exact_step(problem: GLM, margins: jax.Array, bounds: jax.Array, grad: jax.Array) -> jax.Array:
     """By forming the Hessian. `bounds` are the curvatures of `Sweep`."""
     exact = problem.weighted(problem.loss.curvature(margins, problem.targets))
-    weights = jnp.maximum(exact, _LEAST_CURVATURE * bounds) / problem.num_examples
+    weights = jnp.maximum(exact, LEAST_CURVATURE * bounds) / problem.num_examples
     root = problem.inverse_root(problem.gram(weights) + jnp.diag(problem.strengths()))
     return -matmul(root, matmul(root.T, grad))
 
@@ -69,7 +69,7 @@ def step(
     (n, d), loss, y = problem.matrix.shape, problem.loss, problem.targets
     curvatures = jnp.abs(problem.weighted(loss.curvature(margins, y))) / n
     secants = jnp.abs(problem.weighted(loss.slope(margins, y))) / (n * (2 + jnp.abs(margins)))
-    extra = _LEAST_CURVATURE * secants
+    extra = LEAST_CURVATURE * secants
     _, curvature_times = jax.linearize(lambda v: loss.curvature_times(margins, y, v), margins)
 
     def centred(x: jax.Array) -> jax.Array:  # No prediction sees a shift of all classes alike.

@@ -14,16 +14,16 @@ from jaxsan import _memory, _trees
 from jaxsan._backend import inner_loop
 from jaxsan._batching import select
 from jaxsan._linalg import matmul, per_row
+from jaxsan._problems.compress import FILL_LIMIT
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.matrices import Dense, Matrix, fold_blocks
 from jaxsan._solvers import sampling
-
-METRICS = ("auto", "full", "diagonal")
+from jaxsan._stored import stored
 
 # A full metric costs O(d²) a row to apply, and saves most of the epochs on correlated columns.
 FULL_LIMIT = 1024
-_FILL_LIMIT = 12  # How many times as many entries as a sparse X its transformed copy may have...
-_SMALL = 2**22  # ...unless that copy has no more than these.
+# The transformed copy may have FILL_LIMIT times the room of a sparse X, or else this many entries.
+_SMALL = 2**22
 
 _SAMPLE_PER_COLUMN, _SMALLEST_SAMPLE = 20, 2000  # Rows that estimate a full H.
 
@@ -39,6 +39,7 @@ def _stiffness(variances: jax.Array, penalty: jax.Array, damping: jax.Array, n: 
     return damping * jnp.sqrt((1 + parameters) / n)
 
 
+@stored
 class Full(NamedTuple):
     """D = basis·basisᵀ. In its coordinates w − anchor = basis·v, and the rows are X·basis.
 
@@ -157,6 +158,7 @@ def _add_to_diagonal(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + vector, matrix)
 
 
+@stored
 class Diagonal(NamedTuple):
     """H as the columns' variances plus the rank-one term of their means, which centres them.
 
@@ -232,7 +234,7 @@ def choose(problem: GLM, metric: str) -> type[Metric]:
     """By cost, from the shapes alone."""
     if metric == "auto":
         n, d = problem.matrix.shape
-        affordable = n * d <= max(_FILL_LIMIT * problem.matrix.values.size, _SMALL)
+        affordable = n * d <= max(FILL_LIMIT * problem.matrix.values.size, _SMALL)
         fits = 4 * n * d <= _memory.capacity() / 4
         return Full if d <= FULL_LIMIT and affordable and fits else Diagonal
     return Full if metric == "full" else Diagonal

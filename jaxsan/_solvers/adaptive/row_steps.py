@@ -11,11 +11,13 @@ from jaxsan._batching import batch_max
 from jaxsan._problems.glm import GLM
 from jaxsan._solvers.adaptive import state as states
 from jaxsan._solvers.adaptive.metrics import Metric
+from jaxsan._stored import stored
 
 # A Newton step that moves a margin by less than this is trusted. After a longer one comes another.
 TRUSTED, FIRST_RADIUS, MAX_REPEATS = 0.3, 2.0, 40
 
 
+@stored
 class Walk(NamedTuple):
     """What row steps change. Vectors are in the metric's coordinates.
 
@@ -35,6 +37,7 @@ class Walk(NamedTuple):
     saw_nan: jax.Array
 
 
+@stored
 class Plan(NamedTuple):
     """What stays fixed while they do.
 

@@ -13,8 +13,8 @@ from jax import lax
 
 from jaxsan._batching import if_any, select
 
-_MAX_TRIALS = 40
-_ROUNDING = 8  # Values within this many epsilons of their size cannot be told apart.
+MAX_TRIALS = 40
+ROUNDING = 8  # Values within this many epsilons of their size cannot be told apart.
 
 
 class Outcome(NamedTuple):
@@ -61,7 +61,7 @@ def search(
         f, size, g1, g2, h11, h12, h22 = numbers
         # Near the minimum f changes by less than its rounding error, and only the slopes can tell.
         accepted = jnp.isfinite(f + size + g1 + g2 + h11 + h12 + h22) & (
-            f <= s.best_value + _ROUNDING * eps * size
+            f <= s.best_value + ROUNDING * eps * size
         )
         step = newton_step(g1, g2, h11, h12, h22, eps)
         # Where f is nearly straight a Newton step is huge, and backing off would take many trials.
@@ -69,20 +69,20 @@ def search(
         gain = -(g1 * step[0] + g2 * step[1])
         so_far = h11 * point[0] ** 2 + 2 * h12 * point[0] * point[1] + h22 * point[1] ** 2
         done = accepted & ~((gain > accuracy * so_far) & (h11 >= 0))
-        trials = jnp.where(done, _MAX_TRIALS, s.trials + 1)
+        trials = jnp.where(done, MAX_TRIALS, s.trials + 1)
         kept = select(accepted, (point, f, step), (s.best, s.best_value, s.step / 4))
         return _Search(
             *kept,
             trials,
             jnp.where(accepted, h11 < 0, s.concave),
             ~done & (s.saw_nan | jnp.isnan(f)),
-            s.saw_rise | ((f > s.best_value + _ROUNDING * eps * size) & (f < jnp.inf)),
+            s.saw_rise | ((f > s.best_value + ROUNDING * eps * size) & (f < jnp.inf)),
         )
 
-    no, first = jnp.zeros((), bool), jnp.where(usable, 0, _MAX_TRIALS).astype(jnp.int32)
+    no, first = jnp.zeros((), bool), jnp.where(usable, 0, MAX_TRIALS).astype(jnp.int32)
     origin, proposal = jnp.zeros(2, value.dtype), jnp.array([1, 0], value.dtype)
     start = _Search(origin, value, proposal, first, no, no, no)
-    end = lax.while_loop(lambda s: s.trials < _MAX_TRIALS, trial, start)
+    end = lax.while_loop(lambda s: s.trials < MAX_TRIALS, trial, start)
     return Outcome(end.best, end.concave, end.saw_nan & ~end.saw_rise)
 
 

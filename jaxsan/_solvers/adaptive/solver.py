@@ -1,7 +1,7 @@
 """`adaptive_san`: epochs of row steps from an anchor, each closed by the safeguard.
 
-`glm_epoch` and `sum_epoch` say how an epoch opens, steps and closes. This file strings them
-together, for single steps and for whole epochs alike.
+`glm_epoch`, `lasso_epoch` and `sum_epoch` say how an epoch opens, steps and closes. This file
+strings them together, for single steps and for whole epochs alike.
 """
 
 from collections.abc import Callable
@@ -13,23 +13,24 @@ from jax import lax
 
 from jaxsan import _checks, _trees
 from jaxsan._batching import batch_max, if_any, select
+from jaxsan._node import static
 from jaxsan._problems.base import Problem
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.newton import LINEAR_SOLVERS
-from jaxsan._solvers.adaptive import glm_epoch, metrics, safeguard, sum_epoch
-from jaxsan._solvers.adaptive.metrics import METRICS
+from jaxsan._solvers.adaptive import METRICS, glm_epoch, lasso_epoch, metrics, safeguard, sum_epoch
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, Work
 from jaxsan._solvers.base import SKIP, Solver
 from jaxsan._solvers.sampling import Sampler
 from jaxsan._status import Status, code, flag
-from jaxsan._trees import PyTree, static
+from jaxsan._stored import stored
+from jaxsan._trees import PyTree
 
 # A failed step only raises the damping. The run ends when failures keep coming nonetheless.
 _FAILURE_LIMIT, _FAILURE_FADING = 6.0, 0.25
 
 
 class _Epochs(Protocol):
-    """What `glm_epoch` and `sum_epoch` both define."""
+    """What each of those three modules defines."""
 
     per_row_leaves: Callable[..., Any]
     check_fits: Callable[..., jax.Array]
@@ -42,9 +43,11 @@ class _Epochs(Protocol):
 
 
 def _epochs_of(problem: Problem) -> _Epochs:
-    return cast(_Epochs, glm_epoch if problem.has_margins else sum_epoch)
+    smooth = glm_epoch if problem.has_margins else sum_epoch
+    return cast(_Epochs, lasso_epoch if problem.has_l1 else smooth)
 
 
+@stored
 class AdaptiveSAN(Solver[AdaptiveSANState]):
     """Made by `adaptive_san`."""
 
@@ -53,7 +56,7 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
 
     name = "adaptive_san"
     has_averaging_step = True
-    can_shard = True
+    can_shard = can_take_l1 = True
 
     def _native_obstacle(self, problem: Problem) -> str | None:
         return problem.native_obstacle()
@@ -62,7 +65,9 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
         if not problem.has_margins:
             return "A function with kinks, such as ReLU or abs, must be made smooth."
         is_diagonal = metrics.choose(cast(GLM, problem), self.metric) is metrics.Diagonal
-        return 'On correlated columns, metric="full" needs fewer epochs.' * is_diagonal
+        return 'On correlated columns, metric="full" needs fewer epochs.' * (
+            is_diagonal and not problem.has_l1
+        )
 
     def _on_devices(self, problem: Problem, fun: Any, arguments: Any, is_state: bool = True) -> Any:
         """Runs `fun(part, *arguments)`, which gives a state, on each part of `problem`."""
@@ -187,7 +192,8 @@ def adaptive_san(
 
     The safeguard then takes as much of the epoch as lowers f, and adapts the size of D. On XLA the
     same step is taken on blocks of rows, and for a `finite_sum` D is learned from Hessian-vector
-    products. The paper's theorem does not cover this method.
+    products. With an L1 term, an epoch is one proximal Newton step on all rows, and `metric` is not
+    used. The paper's theorem does not cover this method.
 
     An epoch closes after n row steps, or at `update(problem, state, index=n)`.
 

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jaxsan._placement import with_standard_promotion
 from jaxsan._solvers.adaptive.safeguard import Outcome
 from jaxsan._solvers.sampling import Sampler
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree
 
 # An epoch proposes the mean of this last part of its iterates. Before it they are still arriving.
 _AVERAGED_SHARE = 0.6
 
 
+@stored
 class Anchor(NamedTuple):
     """The point that the safeguard accepted last, with f and ∇f there."""
 
@@ -32,6 +34,7 @@ class Work(Protocol):
 W = TypeVar("W", bound=Work)
 
 
+@stored
 class AdaptiveSANState(NamedTuple, Generic[W]):
     """The state of `adaptive_san`.
 

@@ -18,6 +18,7 @@ from jaxsan._solvers import sampling
 from jaxsan._solvers.adaptive import safeguard, sum_steps
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, share
 from jaxsan._status import Status, code, flag
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree
 
 _PROBES = 4
@@ -26,6 +27,7 @@ _ACCURACY = 1e-2  # Of the safeguard's search, each of whose trials is a pass.
 _LEFT = 0.15  # If a proposal leaves less of the gradient than this, a search would not pay.
 
 
+@stored
 class SumWork(NamedTuple):
     """The `work` of a state on a `finite_sum`: O(d) numbers.
 

@@ -13,16 +13,19 @@ from jax import lax
 
 from jaxsan import _checks, _trees
 from jaxsan._batching import select
+from jaxsan._node import static
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import Solver
 from jaxsan._solvers.paper.state import SANState, check_pending, initial_state, move
 from jaxsan._solvers.sampling import Sampler
-from jaxsan._trees import PyTree, static
+from jaxsan._stored import stored
+from jaxsan._trees import PyTree
 
 _u32 = np.uint32
 
 
+@stored
 class MiniBatchSAN(Solver[SANState]):
     """Made by `san` with a `batch_size` above 1.
 

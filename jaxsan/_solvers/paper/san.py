@@ -10,13 +10,15 @@ from jax import lax
 from jaxsan import _checks, _trees
 from jaxsan._backend import inner_loop
 from jaxsan._batching import select
+from jaxsan._node import static
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import SKIP, Solver
 from jaxsan._solvers.paper.minibatch import MiniBatchSAN
 from jaxsan._solvers.paper.state import SANState, check_options, check_pending, initial_state, move
 from jaxsan._solvers.sampling import Sampler
-from jaxsan._trees import PyTree, static
+from jaxsan._stored import stored
+from jaxsan._trees import PyTree
 
 
 def draw(
@@ -30,6 +32,7 @@ def draw(
     return jnp.where(averages, n, rows), sampler
 
 
+@stored
 class SAN(Solver[SANState]):
     """Made by `san`."""
 

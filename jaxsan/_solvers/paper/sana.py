@@ -12,8 +12,10 @@ from jaxsan._solvers.base import Solver
 from jaxsan._solvers.paper.san import SAN
 from jaxsan._solvers.paper.state import SANState, check_options, move
 from jaxsan._solvers.sampling import Sampler
+from jaxsan._stored import stored
 
 
+@stored
 class SANA(SAN):
     """Made by `sana`."""
 

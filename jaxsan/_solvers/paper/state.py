@@ -13,9 +13,11 @@ from jaxsan._batching import select
 from jaxsan._problems.newton import LINEAR_SOLVERS
 from jaxsan._solvers import sampling, table
 from jaxsan._status import Status, code, flag
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree
 
 
+@stored
 class SANState(NamedTuple):
     """The state of `san`, `sana` and `san_id`.
 

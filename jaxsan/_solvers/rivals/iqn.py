@@ -19,12 +19,14 @@ from jaxsan._solvers.rivals.quadratic_models import (
     add_rank_one,
     taylor,
 )
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree, flat
 
 # A secant pair is used only if its curvature is this many times its rounding error.
 _SIGNIFICANCE = 100
 
 
+@stored
 class Model(NamedTuple):
     """A term around a point z: z, ∇f_i(z), and the estimate B of its Hessian."""
 
@@ -40,6 +42,7 @@ class Model(NamedTuple):
         return abs(self.grad) + abs(jnp.diagonal(self.hessian) * self.centre)
 
 
+@stored
 class IQN(ModelSolver):
     """Made by `iqn`."""
 

@@ -19,9 +19,11 @@ from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import SKIP
 from jaxsan._solvers.rivals.incremental import IncrementalSolver, visit
 from jaxsan._status import Status, code, flag
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree, flat
 
 
+@stored
 class ModelState(NamedTuple):
     """The state of `snm` and `iqn`. Apart from `params`, vectors are flat.
 

@@ -11,9 +11,11 @@ from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import Solver
 from jaxsan._solvers.rivals.first_order import FirstOrderSolver, check_step_size
 from jaxsan._status import Status, code
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree
 
 
+@stored
 class SAGState(NamedTuple):
     """The state of `sag`.
 
@@ -36,6 +38,7 @@ class SAGState(NamedTuple):
     status: jax.Array
 
 
+@stored
 class SAG(FirstOrderSolver[SAGState]):
     """Made by `sag`."""
 

@@ -21,11 +21,13 @@ from jaxsan._solvers.rivals.quadratic_models import (
     taylor,
 )
 from jaxsan._status import Status, flag
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree, flat
 
 _WORKING_MATRICES = 6  # While one is inverted.
 
 
+@stored
 class Expansion(NamedTuple):
     """A row's loss around a margin t: t, and the weighted φ'(t) and φ''(t)."""
 
@@ -47,6 +49,7 @@ def _rank_one(problem: Problem) -> TypeGuard[GLM]:
     return problem.has_rank_one_hessians
 
 
+@stored
 class SNM(ModelSolver):
     """Made by `snm`. Its table holds an `Expansion` for an L2 GLM, and otherwise a point."""
 

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jaxsan import _trees
 from jaxsan._backend import inner_loop
 from jaxsan._batching import if_any, select
+from jaxsan._node import Node, static
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling
 from jaxsan._solvers.base import SKIP, Solver
 from jaxsan._solvers.rivals.first_order import FirstOrderSolver, check_step_size
 from jaxsan._status import Status, code
-from jaxsan._trees import Node, PyTree, static
+from jaxsan._stored import stored
+from jaxsan._trees import PyTree
 
 
+@stored
 class Cycle(Node):
     """A place among the 2n iterations of an outer loop.
 
@@ -33,6 +36,7 @@ class Cycle(Node):
         return Cycle(jnp.where(wraps, self.position - n - n, self.position) + count, n)
 
 
+@stored
 class SVRGState(NamedTuple):
     """The state of `svrg`.
 
@@ -63,6 +67,7 @@ def _with_snapshot(problem: Problem, state: SVRGState, point: PyTree, due: jax.A
     return state._replace(snapshot=snapshot, snapshot_grad=grad)
 
 
+@stored
 class SVRG(FirstOrderSolver[SVRGState]):
     """Made by `svrg`."""
 

@@ -10,6 +10,7 @@ from jax import lax
 from jaxsan import _metric
 from jaxsan._batching import if_any, select
 from jaxsan._hashing import random_signs
+from jaxsan._stored import stored
 
 FULL_LIMIT = 1024
 _RANK, _LOWEST_RANK, _LARGEST_SKETCH = 32, 8, 2**25
@@ -21,6 +22,7 @@ _STRIDE, _FEWEST_SKETCHED, _MOST_SKETCHED = 4, 8, 256
 Linear = Callable[[jax.Array], jax.Array]
 
 
+@stored
 class Curvature(NamedTuple):
     """The metric in use, and the makings of the next.
 

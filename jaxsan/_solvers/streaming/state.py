@@ -9,6 +9,7 @@ from jaxsan import _memory, _trees
 from jaxsan._solvers.adaptive.state import Anchor
 from jaxsan._solvers.streaming import curvature
 from jaxsan._status import Status, code
+from jaxsan._stored import stored
 from jaxsan._trees import PyTree
 
 SHARES = (1 / 4, 1 / 16, 1 / 128, 1 / 2048, 1 / 65536)
@@ -17,6 +18,7 @@ SHARES = (1 / 4, 1 / 16, 1 / 128, 1 / 2048, 1 / 65536)
 _WORKING_COPIES, _VECTORS = 6, 24  # Of the metric, and of the parameters, during a step.
 
 
+@stored
 class Sums(NamedTuple):
     """Sums over the batches of this epoch, with each index counted once.
 
@@ -45,6 +47,7 @@ class Sums(NamedTuple):
     scatter: jax.Array
 
 
+@stored
 class Tail(NamedTuple):
     """Sums over the later steps of this epoch, of the changes in w, f_j and ∇f_j since it began."""
 
@@ -54,6 +57,7 @@ class Tail(NamedTuple):
     grad_change: jax.Array
 
 
+@stored
 class Epoch(NamedTuple):
     """An epoch lasts until every index has come up. Its vectors are flattened parameters.
 
@@ -71,6 +75,7 @@ class Epoch(NamedTuple):
     tail: Tail
 
 
+@stored
 class Pace(NamedTuple):
     """What sets the length of a step.
 
@@ -88,6 +93,7 @@ class Pace(NamedTuple):
     alarm: jax.Array
 
 
+@stored
 class AdaptiveSANOptState(NamedTuple):
     """The state of `jaxsan.optax.adaptive_san`.
 

@@ -1,0 +1,43 @@
+"""Makes the loss and the problem that the command's options describe."""
+
+import argparse
+import inspect
+from typing import Any
+
+import numpy as np
+
+import jaxsan
+from jaxsan._problems.losses import LOSSES, Loss, loss_named
+from jaxsan._problems.penalties import PENALTIES
+
+
+def make_loss(arguments: argparse.Namespace) -> Loss:
+    """Also checks the penalty's options, so that a slip is found before a large file is read."""
+    _penalty_options(arguments)
+    options = {} if arguments.power is None else {"power": arguments.power}
+    if options.keys() - LOSSES[arguments.loss].options.keys():
+        raise ValueError(f"--loss {arguments.loss} has no --power; pass --loss tweedie.")
+    return loss_named(arguments.loss, options)
+
+
+def _penalty_options(arguments: argparse.Namespace) -> dict[str, float]:
+    known = inspect.signature(PENALTIES[arguments.penalty]).parameters.get("l1_ratio")
+    if known is None and arguments.l1_ratio is not None:
+        raise ValueError(
+            f"--penalty {arguments.penalty} has no --l1-ratio; pass --penalty elastic_net."
+        )
+    if known is None:
+        return {}
+    return {"l1_ratio": known.default if arguments.l1_ratio is None else arguments.l1_ratio}
+
+
+def make_problem(
+    X: Any, targets: np.ndarray, loss: Loss, arguments: argparse.Namespace
+) -> tuple[jaxsan.Problem, dict[str, Any]]:
+    """The problem, and a record of its options."""
+    strength = 1 / len(targets) if arguments.strength is None else arguments.strength
+    options = _penalty_options(arguments)
+    penalty = PENALTIES[arguments.penalty](strength, **options)
+    problem = jaxsan.glm(X, targets, loss=loss, penalty=penalty, intercept=arguments.intercept)
+    record = {"penalty": arguments.penalty, "strength": strength, **options, **loss.options}
+    return problem, record | {"fit_intercept": arguments.intercept}

@@ -1,0 +1,112 @@
+"""`SANRegressor`."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import validate_data
+
+from jaxsan import _checks
+from jaxsan._problems.losses import LOSSES, Loss
+from jaxsan.sklearn._base import INPUT, LinearModel, sample_weights
+from jaxsan.sklearn._fitting import Fit, Task
+
+
+def _definition(loss: Any) -> Any:
+    return loss if isinstance(loss, Loss) else LOSSES.get(str(loss))
+
+
+class Regressor(RegressorMixin, LinearModel):
+    """What `SANRegressor` and `SANRegressorCV` share."""
+
+    loss: str | Loss
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        loss = _definition(self.loss)
+        tags.target_tags.positive_only = loss is not None and not loss.accepts(-1.0)
+        return tags
+
+    def _validated(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+        if not isinstance(self.loss, Loss):
+            regressions = [name for name, loss in LOSSES.items() if not loss.max_classes]
+            _checks.option("loss", self.loss, regressions)
+        return validate_data(self, X, y, y_numeric=True, **INPUT)
+
+    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray) -> Task:
+        return Task(X, y, weights, {"loss": self.loss})
+
+    def _start(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
+        return self.coef_, self.intercept_
+
+    def _adopt(self, task: Task, fit: Fit) -> None:
+        self.coef_, self.intercept_, self.n_iter_ = fit.coef, fit.intercept[()], fit.epochs
+        self._fitted_loss = self.loss
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The expected target of each row, (n,): with a log link, the exponential of its margin."""
+        margins = self._margins(X)
+        return _definition(self._fitted_loss).mean(margins)
+
+
+class SANRegressor(Regressor):
+    """Ridge, lasso, robust, Poisson, Gamma or Tweedie regression, fitted by `adaptive_san`.
+
+    It minimises Σ s_i loss_i / Σ s_i + alpha (l1_ratio ‖coef‖₁ + ½ (1 − l1_ratio) ‖coef‖²),
+    where s_i is a row's sample weight.
+
+    Args:
+        alpha: The strength of the penalty, at least 0. It is the alpha of `ElasticNet` and of
+            `PoissonRegressor`, and `Ridge`'s divided by Σ s_i. None means 1 / Σ s_i.
+        l1_ratio: The share of the penalty that is L1, from 0 to 1.
+        loss: Of the margin t: `"squared"` is ½ (t − y)², `"pseudo_huber"` is √(1 + (t − y)²) − 1,
+            and `"poisson"` is exp(t) − y t, for y ≥ 0. `"gamma"`, for y > 0, and
+            `jaxsan.tweedie(power)` also predict exp(t).
+        fit_intercept: Whether to fit an intercept. It is never penalised.
+        tol: The gradient norm to reach. None means 1e-10 in float64 and 1e-5 in float32, or the
+            rounding error if that is larger, and also `solve`'s test of the answer itself.
+        max_iter: The budget of epochs.
+        warm_start: Whether to start from the previous fit's coefficients.
+        random_state: Seeds the order of the rows: an integer, a `RandomState`, or None.
+
+    Attributes:
+        coef_: (features,).
+        intercept_: A scalar.
+        n_iter_: The epochs of the last fit.
+        n_features_in_: The number of columns.
+        feature_names_in_: Their names, if X had names that are all strings.
+
+    Example:
+        >>> from jaxsan.sklearn import SANRegressor
+        >>> model = SANRegressor(alpha=0, loss="poisson").fit([[0.0], [1.0], [2.0]], [1, 2, 4])
+        >>> print(model.predict([[3.0]]).round(3))
+        [8.]
+    """
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        l1_ratio: float = 0.0,
+        loss: str | Loss = "squared",
+        fit_intercept: bool = True,
+        tol: float | None = None,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.loss = loss
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits to X, (n, features), and targets y, (n,), with weights of at least 0."""
+        X, y = self._validated(X, y)
+        task = self._task(X, y, sample_weights(sample_weight, len(y)))
+        self._fit(task, self.alpha, self._options(self.l1_ratio), self.warm_start)
+        return self
