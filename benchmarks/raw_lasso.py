@@ -78,7 +78,5 @@ def optimum(raw: Raw, params: Any) -> np.ndarray:
     level, widths = raw_problems.beginning(raw)
     constant = np.r_[np.zeros(len(given) - k), np.full(k, level)]
     with np.errstate(all="ignore"):
-        far, near = descend(constant, widths), descend(np.nan_to_num(given), [1.0])
-        # Where float64 cannot tell two values apart, as between two medians, both are the minimum.
-        u = far if value(far) + 4 * np.spacing(abs(value(far))) < value(near) else near
+        u = min(descend(constant, widths), descend(np.nan_to_num(given), [1.0]), key=value)
         return raw_problems.mean(raw.loss, whole @ u.reshape(-1, k))

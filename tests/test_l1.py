@@ -149,6 +149,17 @@ def test_a_slice_of_the_later_raw_problems(first):
     assert sum(result.status == jaxsan.Status.CONVERGED for result in results) >= 8
 
 
+@slow
+def test_a_gradient_that_rounds_to_zero_between_two_medians_is_not_convergence():
+    assert trust.run(2459).status is jaxsan.Status.PRECISION_LIMIT
+
+
+@slow
+def test_nearly_collinear_columns_do_not_stall_coordinate_descent():
+    result = trust.run(2906)
+    assert result.status is jaxsan.Status.CONVERGED and not result.is_wrong
+
+
 @pytest.mark.parametrize("ratio", [-0.1, 1.5, np.nan])
 def test_a_ratio_out_of_range_is_named(ratio):
     with pytest.raises(ValueError, match=r"l1_ratio is .* from 0 to 1"):

@@ -117,7 +117,7 @@ def test_a_class_without_weight_is_never_predicted():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("classes", "label"), [(2, "no"), (2, "yes"), (3, "b")])
 def test_the_only_class_with_weight_is_certain(monkeypatch, classes, label, dtype):
-    monkeypatch.delattr("jaxsan.sklearn.fit_glm")
+    monkeypatch.delattr("jaxsan.sklearn._fitting.solve_quietly")
     y, features = LABELS[classes], X.astype(dtype)
     model = SANClassifier(alpha=0).fit(features, y, y == label)
     assert model.coef_.shape == (1 if classes == 2 else 3, 6) and model.n_iter_ == [0]

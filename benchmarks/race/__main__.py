@@ -1,71 +1,64 @@
-"""Runs the race, set by set, and prints its tables."""
+"""Runs the race, task by task, and prints its tables."""
 
 import argparse
 import json
+import logging
 import pickle
+import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
 from benchmarks import common
-from benchmarks.race import peers, report, tasks
+from benchmarks.race import heats, report, tasks
+
+_ADELIE_SECONDS = 90
 
 
-def race(name: str) -> dict[str, Any]:
+def race(name: str, adelie: str | None) -> dict[str, Any]:
     task = tasks.load(name)
-    result: dict[str, Any] = {
-        "loss": task.loss,
-        "shape": next(iter(task.formats.values())).shape,
-        "bytes": {form: _nbytes(X) for form, X in task.formats.items()},
-        "peers": peers.run(task),
-    }
-    limit = peers.time_limit(report.seconds(report.fastest(result["peers"])[1]))
+    result = {"loss": task.loss, "shape": task.X.shape, "heats": heats.run(task)}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "task")
-        path.write_bytes(pickle.dumps(task, protocol=5))
-
-        def compiled(entrant: str, forms: Any) -> report.Results:
-            return common.in_new_process("race.compiled", path, entrant, ",".join(forms), limit)
-
-        result["native"] = compiled("native", task.formats)
-        result["xla"] = compiled("xla", [report.fastest(result["native"])[0]])
-        if task.loss == "logistic":
-            form, outcome = report.fastest(compiled("optax.lbfgs", task.formats))
-            result["peers"]["optax.lbfgs"] = outcome | {"format": form}
+        path.write_bytes(pickle.dumps((task, heats.finalists(result["heats"])), protocol=5))
+        result["final"] = common.in_new_process("race.final", path)
+    if adelie and name.startswith("path:"):
+        command = [adelie, "-m", "benchmarks.race.with_adelie", name]
+        try:
+            output = subprocess.check_output(command, text=True, timeout=_ADELIE_SECONDS)
+            result["adelie"] = json.loads(output.splitlines()[-1])
+        except subprocess.TimeoutExpired:
+            result["adelie"] = {}
     return result
-
-
-def fastest_of(new: dict[str, Any], old: dict[str, Any] | None) -> dict[str, Any]:
-    """Each entrant's better result of two runs. A busy neighbour can slow one for many seconds."""
-    for group in ("peers", "native", "xla"):
-        for name, outcome in old[group].items() if old else ():
-            if report.seconds(outcome) < report.seconds(new[group].get(name, {})):
-                new[group][name] = outcome
-    return new
-
-
-def _nbytes(X: Any) -> int:
-    return X.nbytes if hasattr(X, "nbytes") else X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
 
 
 def main() -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sets", nargs="*", metavar="SET", help=", ".join(tasks.LOSSES))
-    parser.add_argument("--results", type=Path, help="a JSON file that keeps the fastest results")
+    parser.add_argument("names", nargs="*", metavar="TASK", help=", ".join(tasks.NAMES))
+    parser.add_argument(
+        "--results",
+        type=Path,
+        default=Path("build/race.json"),
+        help="keeps the raw results; with no TASK, only those that it lacks are run",
+    )
     parser.add_argument("--plot", type=Path, help="where to save the plot")
+    parser.add_argument("--adelie", metavar="PYTHON", help="an interpreter that has adelie")
     arguments = parser.parse_args()
-    if unknown := set(arguments.sets) - set(tasks.LOSSES):
-        parser.error(f"unknown sets: {', '.join(sorted(unknown))}")
+    if unknown := set(arguments.names) - set(tasks.NAMES):
+        parser.error(f"unknown tasks: {', '.join(sorted(unknown))}")
     common.set_up()
+    warnings.simplefilter("ignore")
+    logging.disable(logging.CRITICAL)
     kept = arguments.results
-    results = json.loads(kept.read_text()) if kept and kept.exists() else {}
-    for name in arguments.sets or [name for name in tasks.LOSSES if name not in results]:
-        results[name] = fastest_of(race(name), results.get(name))
+    kept.parent.mkdir(exist_ok=True)
+    results = json.loads(kept.read_text()) if kept.exists() else {}
+    for name in arguments.names or [name for name in tasks.NAMES if name not in results]:
+        results[name] = race(name, arguments.adelie)
+        kept.write_text(json.dumps(results))
         print(f"{name}: {report.speed_up(results[name]):.2f}", file=sys.stderr)
-        if kept:
-            kept.write_text(json.dumps(results))
-    results = {name: results[name] for name in tasks.LOSSES if name in results}
+    results = {name: results[name] for name in tasks.NAMES if name in results}
     print(report.tables(results), end="\n\n")
     if arguments.plot:
         report.plot(results, arguments.plot)

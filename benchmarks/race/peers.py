@@ -1,139 +1,145 @@
-"""scikit-learn and cyanure, each at the loosest tolerance that reaches the target.
-
-Every peer runs in a forked process, so that one that has already lost can be stopped.
-"""
+"""The other libraries, each as a function from (task, X, tolerance) to coefficients."""
 
 import functools
-import logging
-import multiprocessing
-import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import glum
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
+import skglm
 from cyanure import estimators as cyanure
+from jax.experimental import sparse
 from sklearn import linear_model
 
-from benchmarks import common
-from benchmarks.race.tasks import TARGET, Task, repeats
-
-Fit = Callable[[Any, np.ndarray, float], np.ndarray]
+from benchmarks.race.tasks import Task
 
 _NEVER = 100_000  # Iterations: the tolerance or the clock ends a fit.
-_LOOSEST = {"liblinear dual": 1e-1, "liblinear": 1e-3, "sag": 1e-2, "saga": 1e-2, "cyanure": 1e-4}
+_WIDEST_HESSIAN = 5000
 
 
-def _logistic(X: Any, y: np.ndarray, tol: float, **options: Any) -> np.ndarray:
-    options |= {"fit_intercept": False, "tol": tol, "max_iter": _NEVER, "random_state": 0}
-    return linear_model.LogisticRegression(**options).fit(X, y).coef_.T.squeeze()
+class Peer(NamedTuple):
+    """One that works `by_columns` gets X stored that way, off the clock."""
+
+    fit: Callable[[Task, Any, float], np.ndarray]
+    first_tol: float = 1e-5
+    by_columns: bool = False
+
+    def prepared(self, task: Task, form: str) -> Callable[[float], np.ndarray]:
+        """A function of the tolerance, with any compiling done."""
+        X = task.formats[form]
+        if self.by_columns:
+            X = np.asfortranarray(X) if form == "dense" else X.tocsc()
+        if self.fit is _optax:
+            _optax(task, X, np.inf)
+        if self.fit is _skglm:
+            strengths = None if task.strengths is None else task.strengths[-1:]
+            few = task._replace(y=task.y[::50].copy(), strengths=strengths)
+            _skglm(few, np.asfortranarray(X[::50]) if form == "dense" else X[::50], 1e-3)
+        return functools.partial(self.fit, task, X)
 
 
-def _ridge(X: Any, y: np.ndarray, tol: float, solver: str) -> np.ndarray:
-    options = {"fit_intercept": False, "tol": tol, "max_iter": _NEVER, "solver": solver}
-    return linear_model.Ridge(**options).fit(X, y).coef_
+def _scikit_learn(task: Task, X: Any, tol: float, **options: Any) -> np.ndarray:
+    options |= {"fit_intercept": False, "tol": tol, "max_iter": _NEVER}
+    if task.loss == "squared":
+        return linear_model.Ridge(**options).fit(X, task.y).coef_
+    if task.loss == "poisson":
+        return linear_model.PoissonRegressor(alpha=1 / len(task.y), **options).fit(X, task.y).coef_
+    model = linear_model.LogisticRegression(random_state=0, **options)
+    if task.strengths is None:
+        return model.fit(X, task.y).coef_.T.squeeze()
+    each = (model.set_params(C=1 / (x * len(task.y)), l1_ratio=1) for x in task.strengths)
+    return np.array([x.fit(X, task.y).coef_[0] for x in each])
 
 
-def _poisson(X: Any, y: np.ndarray, tol: float, solver: str) -> np.ndarray:
-    options = {"fit_intercept": False, "tol": tol, "max_iter": _NEVER, "solver": solver}
-    return linear_model.PoissonRegressor(alpha=1 / len(y), **options).fit(X, y).coef_
-
-
-def _cyanure(X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+def _cyanure(task: Task, X: Any, tol: float) -> np.ndarray:
     options = {"fit_intercept": False, "tol": tol, "max_iter": _NEVER, "verbose": False}
-    model = cyanure.Classifier(loss="logistic", lambda_1=1 / len(y), **options)
-    return np.ravel(model.fit(X, y).coef_)
+    model = cyanure.Classifier(loss="logistic", lambda_1=1 / len(task.y), **options)
+    return np.ravel(model.fit(X, task.y).coef_)
 
 
-def entrants(loss: str, width: int) -> dict[str, Fit]:
+def _glum(task: Task, X: Any, tol: float) -> np.ndarray:
+    family = {"logistic": "binomial", "squared": "normal", "poisson": "poisson"}[task.loss]
+    y = (task.y + 1) / 2 if task.loss == "logistic" else task.y
+    model = glum.GeneralizedLinearRegressor(
+        family=family, fit_intercept=False, gradient_tol=tol, max_iter=1000
+    )
+    if task.strengths is None:
+        return model.set_params(alpha=1 / len(y), l1_ratio=0).fit(X, y).coef_
+    model.set_params(alpha=list(task.strengths), l1_ratio=1, alpha_search=True)
+    return model.fit(X, y).coef_path_
+
+
+def _skglm(task: Task, X: Any, tol: float) -> np.ndarray:
+    options = {"fit_intercept": False, "tol": tol, "max_iter": 1000, "warm_start": True}
+    if task.strengths is not None:
+        model = skglm.SparseLogisticRegression(**options)
+        return np.array(
+            [model.set_params(alpha=x).fit(X, task.y).coef_[0].copy() for x in task.strengths]
+        )
+    datafits = {"logistic": "Logistic", "squared": "Quadratic", "poisson": "Poisson"}
+    solver = skglm.solvers.AndersonCD if task.loss == "squared" else skglm.solvers.ProxNewton
+    model = skglm.GeneralizedLinearEstimator(
+        getattr(skglm.datafits, datafits[task.loss])(),
+        skglm.penalties.L1_plus_L2(1 / len(task.y), 0.0),
+        solver(p0=X.shape[1], **options),
+    )
+    return np.ravel(model.fit(X, task.y).coef_)
+
+
+@jax.jit
+def _lbfgs(X: Any, y: jax.Array, tol: float) -> jax.Array:
+    solver, start = optax.lbfgs(), jnp.zeros(X.shape[1])
+
+    def fun(w: jax.Array) -> jax.Array:
+        return (jnp.sum(jax.nn.softplus(-y * (X @ w))) + w @ w / 2) / len(y)
+
+    def step(carry: Any) -> Any:
+        w, state = carry
+        value, grad = optax.value_and_grad_from_state(fun)(w, state=state)
+        updates, state = solver.update(grad, state, w, value=value, grad=grad, value_fn=fun)
+        return w + updates, state
+
+    def unfinished(carry: Any) -> jax.Array:
+        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        return (count == 0) | ((count < _NEVER) & (jnp.linalg.norm(grad) > tol))
+
+    return jax.lax.while_loop(unfinished, step, (start, solver.init(start)))[0]
+
+
+def _optax(task: Task, X: Any, tol: float) -> np.ndarray:
+    convert = jnp.asarray if isinstance(X, np.ndarray) else sparse.BCOO.from_scipy_sparse
+    return np.asarray(_lbfgs(convert(X), task.y, tol))
+
+
+def entrants(task: Task) -> dict[str, Peer]:
     """The likely winners first: they set the time limit of the rest."""
-    cholesky = ["newton-cholesky"] if width <= 5000 else []
-    if loss == "squared":
-        return {s: functools.partial(_ridge, solver=s) for s in ("cholesky", "lsqr", "sparse_cg")}
-    if loss == "poisson":
-        return {s: functools.partial(_poisson, solver=s) for s in (*cholesky, "lbfgs")}
-    solvers = ["newton-cg", "lbfgs", "sag", "saga"]
-    solvers = cholesky + solvers if width <= 500 else solvers + cholesky
-    fits: dict[str, Fit] = {s: functools.partial(_logistic, solver=s) for s in solvers}
-    if loss == "multinomial":
-        return fits
-    linear: dict[str, Fit] = {
-        "liblinear": functools.partial(_logistic, solver="liblinear"),
-        "liblinear dual": functools.partial(_logistic, solver="liblinear", dual=True),
-        "cyanure": _cyanure,
+
+    def solvers(*names: str, tol: float = 1e-5) -> dict[str, Peer]:
+        return {x: Peer(functools.partial(_scikit_learn, solver=x), tol) for x in names}
+
+    is_narrow = task.X.shape[1] <= _WIDEST_HESSIAN
+    newton = solvers("newton-cholesky") if is_narrow else {}
+    others = {"glum": Peer(_glum, 1e-5, True)} if is_narrow else {}
+    others |= {"skglm": Peer(_skglm, 1e-6, True)}
+    if task.strengths is not None:
+        return others | solvers("liblinear", tol=1e-5)
+    if task.loss == "squared":
+        return solvers("cholesky", "lsqr", "sparse_cg") | others
+    if task.loss == "poisson":
+        return newton | solvers("lbfgs") | others
+    general = solvers("newton-cg", "lbfgs") | solvers("sag", "saga", tol=1e-2)
+    if task.loss == "multinomial":
+        return newton | general
+    binary = {
+        "cyanure": Peer(_cyanure, 1e-4),
+        "liblinear dual": Peer(
+            functools.partial(_scikit_learn, solver="liblinear", dual=True), 0.1
+        ),
+        **solvers("liblinear", tol=1e-3),
+        "optax.lbfgs": Peer(_optax, 1e-6),
     }
-    return fits | linear if cholesky else linear | fits
-
-
-def _search(name: str, fit: Fit, task: Task, X: Any, pipe: Any) -> None:
-    """Sends None after every fit, and at last the result."""
-    warnings.simplefilter("ignore")
-    logging.disable(logging.CRITICAL)
-
-    def attempt(tol: float) -> tuple[float, float]:
-        found = []
-        time = common.seconds(lambda: found.append(fit(X, task.y, tol)))
-        pipe.send(None)
-        return time, task.grad_norm(found[0])
-
-    tol, failed = _LOOSEST.get(name, 1e-5), False
-    while not (outcome := attempt(tol))[1] <= TARGET:
-        # Far from the target, a step of ten would only waste fits.
-        tol, failed = tol / (100 if outcome[1] > 1000 * TARGET else 10), True
-        if tol < 1e-16:
-            return pipe.send({"missed": outcome[1]})
-    for factor in (3,) if failed else (3, 3, 10, 10):
-        looser = attempt(tol * factor)
-        if not looser[1] <= TARGET:
-            break
-        tol, outcome = tol * factor, looser
-    time = min([outcome[0], *(attempt(tol)[0] for _ in range(repeats(outcome[0])))])
-    pipe.send({"seconds": time, "tol": tol})
-
-
-def _peak(fit: Fit, task: Task, X: Any, tol: float, pipe: Any) -> None:
-    warnings.simplefilter("ignore")
-    pipe.send({"peak": common.extra_peak_bytes(lambda: fit(X, task.y, tol))})
-
-
-def _forked(limit: float, target: Callable[..., None], *arguments: Any) -> dict[str, float]:
-    """Stops the process if one fit takes longer than `limit`."""
-    context = multiprocessing.get_context("fork")
-    receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=target, args=(*arguments, sender))
-    process.start()
-    sender.close()
-    try:
-        while receiver.poll(limit):
-            if (message := receiver.recv()) is not None:
-                return message
-        return {"over": limit}
-    except EOFError:
-        return {"crashed": 1}
-    finally:
-        process.kill()
-        process.join()
-
-
-def time_limit(best: float) -> float:
-    """Well beyond the best time so far, with room for a cold first fit and for the check."""
-    return min(1.3 * best + 0.25, 60)
-
-
-def run(task: Task) -> dict[str, dict[str, Any]]:
-    """The result of each peer on its best format."""
-    results: dict[str, dict[str, Any]] = {}
-    fits, best = entrants(task.loss, next(iter(task.formats.values())).shape[1]), np.inf
-    for name, fit in fits.items():
-        outcomes = []
-        for form, X in sorted(task.formats.items(), reverse=name == "newton-cholesky"):
-            outcomes.append(
-                _forked(time_limit(best), _search, name, fit, task, X) | {"format": form}
-            )
-            best = min(best, outcomes[-1].get("seconds", np.inf))
-        results[name] = min(outcomes, key=lambda outcome: outcome.get("seconds", np.inf))
-    for name, result in results.items():
-        if result.get("seconds") == best:
-            result |= _forked(
-                120, _peak, fits[name], task, task.formats[result["format"]], result["tol"]
-            )
-    return results
+    first = newton if task.X.shape[1] <= 500 else {}
+    return first | binary | general | newton | others

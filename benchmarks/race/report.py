@@ -1,79 +1,77 @@
 """The race's tables, plot and verdicts."""
 
-import math
+import statistics
 from pathlib import Path
 from typing import Any
 
 from benchmarks import common
 
-Results = dict[str, dict[str, Any]]
+Result = dict[str, Any]
 
-_SMALLEST = 4000  # Rows from which a set counts towards the target.
-
-
-def seconds(outcome: dict[str, Any]) -> float:
-    return outcome.get("seconds", math.inf)
+_SMALLEST = 4000  # Rows from which a real set counts towards the headline.
 
 
-def fastest(outcomes: Results) -> tuple[str, dict[str, Any]]:
-    return min(outcomes.items(), key=lambda item: seconds(item[1]))
+def _seconds(entry: dict[str, Any]) -> float:
+    return statistics.median(entry["times"])
 
 
-def speed_up(result: dict[str, Any]) -> float:
-    return seconds(fastest(result["peers"])[1]) / seconds(fastest(result["native"])[1])
+def _winners(result: Result) -> list[dict[str, Any]]:
+    """jaxsan's best entry, and the peers'."""
+    sides = ([x for x in result["final"] if (x["name"] == "jaxsan") == us] for us in (True, False))
+    return [min(side, key=_seconds) for side in sides]
 
 
-def _first_run(result: dict[str, Any]) -> dict[str, Any]:
-    """The format that ran first in its process, and so compiled everything."""
-    return next(iter(result["native"].values()))
+def speed_up(result: Result) -> float:
+    ours, theirs = _winners(result)
+    return _seconds(theirs) / _seconds(ours)
 
 
-def _ms(outcome: dict[str, Any] | None) -> str:
-    if outcome is None:
-        return ""
-    if "seconds" in outcome:
-        time = 1e3 * outcome["seconds"]
-        return f"{time:,.0f}" if time >= 10 else f"{time:.1f}"
-    return f">{1e3 * outcome['over']:,.0f}" if "over" in outcome else "miss"
+def _of_event(results: dict[str, Result], event: str) -> dict[str, Result]:
+    return {x.rpartition(":")[2]: r for x, r in results.items() if x.rpartition(":")[0] == event}
 
 
-def tables(results: Results) -> str:
-    main, cost, every = [], [], []
-    logistic = {name: r for name, r in results.items() if r["loss"] == "logistic"}
-    peers = sorted({peer for r in logistic.values() for peer in r["peers"]})
-    for name, r in results.items():
-        (form, ours), (peer, theirs) = fastest(r["native"]), fastest(r["peers"])
-        ratio = f"{speed_up(r):.1f}" if speed_up(r) >= 1 else f"**{speed_up(r):.2f}, a loss**"
-        label = name if r["loss"] == "logistic" else f"{name} ({r['loss']})"
-        times = [_ms(r["native"].get(f)) for f in ("dense", "CSR")]
-        shape = "{:,} × {:,}".format(*r["shape"])
-        main.append([label, shape, *times, _ms(theirs), f"{peer}, {theirs['format']}", ratio])
-        first = _first_run(r).get("first", math.nan)
-        peaks = [f"{o['peak'] / 1e6:,.0f}" if "peak" in o else "" for o in (ours, theirs)]
-        xla, size = _ms(r["xla"][form]), f"{r['bytes'][form] / 1e6:,.1f}"
-        cost.append([name, ours.get("epochs"), _ms(ours), xla, f"{first:.1f}", size, *peaks])
-        if name in logistic:
-            every.append([name, *(_ms(r["peers"].get(peer)) for peer in peers)])
-    header = ["ms", "shape", "jaxsan, dense", "jaxsan, CSR", "best peer", "which", "speed-up"]
-    costs = [
-        "",
-        "epochs",
-        "native, ms",
-        "XLA, ms",
-        "first call, s",
-        "X, MB",
-        "peak, MB",
-        "best peer's",
-    ]
-    return "\n\n".join(map(common.table, (header, costs, ["ms", *peers]), (main, cost, every)))
+def _counts(name: str, result: Result) -> bool:
+    return result["shape"][0] >= _SMALLEST and name != "generated"
 
 
-def plot(results: Results, path: Path) -> None:
+def _ms(seconds: float) -> str:
+    return f"{1e3 * seconds:,.0f}" if seconds >= 0.01 else f"{1e3 * seconds:.1f}"
+
+
+def _duel(result: Result) -> list[str]:
+    ours, theirs = _winners(result)
+    ratios = [b / a for a, b in zip(ours["times"], theirs["times"], strict=True)]
+    spread = f"{speed_up(result):.2g} ({min(ratios):.2g}–{max(ratios):.2g})"
+    marked = spread if speed_up(result) >= 1 else f"**{spread}**"
+    return [_ms(_seconds(ours)), _ms(_seconds(theirs)), theirs["name"], marked]
+
+
+def tables(results: dict[str, Result]) -> str:
+    smooth, sparse = [], []
+    for name, r in _of_event(results, "").items():
+        label = name.removesuffix(".csv") + f", {r['loss']}" * (r["loss"] != "logistic")
+        peaks = "/".join(f"{x['peak'] / 1e6:,.0f}" for x in _winners(r))
+        shape, first = "{:,}×{:,}".format(*r["shape"]), f"{r['final'][0]['first']:.1f}"
+        smooth.append([label + "†" * (not _counts(name, r)), shape, *_duel(r), first, peaks])
+    for event, label in (("l1", "one fit"), ("path", "path")):
+        for name, r in _of_event(results, event).items():
+            adelie = _ms(r["adelie"]["seconds"]) if "seconds" in r.get("adelie", {}) else "–"
+            sparse.append([f"{name}, {label}", *_duel(r), adelie * ("adelie" in r)])
+    duel = ["jaxsan, ms", "best peer, ms", "which", "speed-up"]
+    headers = (
+        ["Set", "shape", *duel, "first call, s", "peak MB, jaxsan/peer"],
+        ["Set", *duel, "adelie, ms"],
+    )
+    return "\n\n".join(map(common.table, headers, (smooth, sparse)))
+
+
+def plot(results: dict[str, Result], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    names = sorted(results, key=lambda name: speed_up(results[name]))
-    ratios = [speed_up(results[name]) for name in names]
-    labels = [f"{name}, {results[name]['loss']}".removesuffix(", logistic") for name in names]
+    counted = {x: r for x, r in _of_event(results, "").items() if _counts(x, r)}
+    names = sorted(counted, key=lambda name: speed_up(counted[name]))
+    ratios = [speed_up(counted[name]) for name in names]
+    labels = [f"{name.removesuffix('.csv')}, {counted[name]['loss']}" for name in names]
     figure = Figure(figsize=(7, 1 + 0.24 * len(names)), layout="constrained")
     axes = figure.subplots()
     colours = ["tab:blue" if ratio >= 1 else "tab:red" for ratio in ratios]
@@ -83,25 +81,22 @@ def plot(results: Results, path: Path) -> None:
     axes.set(xscale="log", xlim=(min(*ratios, 1) / 1.5, max(ratios) * 1.5))
     axes.set(xlabel="the best peer's time ÷ jaxsan's, warm, to ‖∇f‖ ≤ 1e-6", ylim=(-1, len(names)))
     axes.xaxis.set_major_formatter("{x:g}")
-    path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=100)
 
 
-def verdicts(results: Results) -> bool:
-    counted = [
-        r for r in results.values() if r["loss"] == "logistic" and r["shape"][0] >= _SMALLEST
-    ]
-    first = max(run.get("first", 0) - seconds(run) for run in map(_first_run, results.values()))
-    met = [common.verdict(f"a first call adds at most {first:.1f} s (target 2)", first < 2)]
-    if counted:
-        ratios = list(map(speed_up, counted))
-        mean, worst = common.geometric_mean(ratios), min(ratios)
-        met.append(
-            common.verdict(
-                f"{mean:.1f} times as fast over {len(ratios)} sets (target 2)", mean >= 2
-            )
-        )
-        met.append(
-            common.verdict(f"at least {worst:.2f} times as fast on each (target 1)", worst >= 1)
-        )
+def verdicts(results: dict[str, Result]) -> bool:
+    met = []
+    for event, label, target in (("", "L2", 3), ("l1", "L1", 1), ("path", "paths", 1)):
+        ratios = [speed_up(r) for x, r in _of_event(results, event).items() if _counts(x, r)]
+        if not ratios:
+            continue
+        mean, claim = common.geometric_mean(ratios), f"over {len(ratios)} sets (target {target})"
+        met.append(common.verdict(f"{label}: {mean:.2f} times as fast {claim}", mean >= target))
+        if not event:
+            losses = sum(ratio < 1 for ratio in ratios)
+            met.append(common.verdict(f"L2: slower on {losses} of them (target 0)", not losses))
+    for name, path in _of_event(results, "path").items():
+        if cold := results.get(f"l1:{name}"):
+            fits = _seconds(_winners(path)[0]) / _seconds(_winners(cold)[0])
+            met.append(common.verdict(f"{name}: a path is {fits:.0f} fits (target 15)", fits <= 15))
     return all(met)

@@ -54,8 +54,9 @@ def bound(problem: GLM, params: jax.Array, grad: jax.Array) -> jax.Array:
     room = 2 * jnp.sum(thresholds * jnp.abs(params)) + slope * (slope / curvature)
     if problem.intercept:
         exact = problem.weighted(problem.loss.curvature(sweep.margins, problem.targets))
-        steps = grad[-1] / problem.device_mean(jnp.mean(exact, axis=0))
-        of_intercept = jnp.max(jnp.abs(steps)) / (_TYPICAL * slope / curvature)
+        exact = problem.device_mean(jnp.mean(exact, axis=0))
+        of_intercept = jnp.max(jnp.abs(grad[-1] / exact)) / (_TYPICAL * slope / curvature)
+        of_intercept = jnp.where(_is_bent(jnp.sum(exact), curvature), of_intercept, jnp.inf)
         means = problem.device_mean(problem.moments(sweep.curvatures / n)[0]) / curvature
         grad, penalty = (grad - per_row(means, grad) * grad[-1:])[:-1], penalty[:-1]
     # Divided first, or the squares of a tiny gradient would underflow.
@@ -68,6 +69,14 @@ def bound(problem: GLM, params: jax.Array, grad: jax.Array) -> jax.Array:
         squared = jnp.minimum(squared, excess * (room / aim / aim))
     ratio = jnp.maximum(jnp.sqrt(squared), of_intercept)
     return jnp.where(ratio >= 0, ratio, jnp.inf)
+
+
+def _is_bent(exact: jax.Array, with_secants: jax.Array) -> jax.Array:
+    """Whether the mean curvature fixes an intercept, given the rounding of the mean slope.
+
+    Between two medians of a loss that is nearly |t − y|, even a gradient of zero says nothing.
+    """
+    return _ACCEPTABLE * exact >= jnp.finfo(exact.dtype).eps * with_secants
 
 
 def of_margins(
@@ -112,6 +121,8 @@ def of_margins(
     changes = loss.curvature_times(t, y, moves)
     further = loss.curvature_times(t + moves + jnp.sign(moves) * rounding, y, moves)
     holds = all_rows(jnp.abs(further - changes) <= _ACCEPTABLE * slope)
+    if problem.intercept:
+        holds &= _is_bent(mean(problem.weighted(loss.curvature(t, y))), curvature)
     allowed = _ACCEPTABLE * jnp.maximum(slope, curvature * spread)
     is_acceptable = all_rows(jnp.abs(changes) <= allowed + loss.curvature(t, y) * rounding)
     if loss.can_escape is not False:
