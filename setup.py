@@ -1,9 +1,12 @@
 """Builds the optional C++ kernel. Everything else is declared in pyproject.toml."""
 
 import importlib.util
+import os
 import sys
 import sysconfig
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
@@ -16,6 +19,16 @@ PORTABLE = sys.version_info < (3, 15) and not sysconfig.get_config_var("Py_GIL_D
 
 
 class BuildKernel(build_ext):
+    def build_extensions(self) -> None:
+        compile_all = self.compiler.compile
+
+        def in_parallel(sources: list[str], **options: Any) -> list[str]:
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+                return list(pool.map(lambda x: compile_all([x], **options)[0], sources))
+
+        self.compiler.compile = in_parallel
+        super().build_extensions()
+
     def build_extension(self, ext: Extension) -> None:
         try:
             super().build_extension(ext)

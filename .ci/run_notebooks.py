@@ -1,7 +1,7 @@
-"""Runs notebooks on this interpreter, and refuses any that was saved with its outputs."""
+"""Runs notebooks on this interpreter."""
 
 import argparse
-import sys
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -15,8 +15,6 @@ from nbclient import NotebookClient
 def run(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
-    if any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells):
-        sys.exit(f"{path} has outputs, which would bury its diffs; clear them and save it again.")
     with tempfile.TemporaryDirectory() as scratch:
         manager = AsyncKernelManager(
             # A "python3" kernel that the user has registered may be of another environment.
@@ -25,22 +23,26 @@ def run(path: Path) -> nbformat.NotebookNode:
             ip=f"{scratch}/kernel",
             connection_file=f"{scratch}/kernel.json",
         )
-        client = NotebookClient(notebook, km=manager, resources={"metadata": {"path": scratch}})
-        return client.execute(cleanup_kc=True)
+        settings = Path(scratch, "matplotlibrc")  # Small plots keep the saved notebooks small.
+        settings.write_text("figure.dpi: 72\n")
+        resources = {"metadata": {"path": scratch}}
+        client = NotebookClient(
+            notebook, km=manager, resources=resources, record_timing=False, coalesce_streams=True
+        )
+        return client.execute(cleanup_kc=True, env=os.environ | {"MATPLOTLIBRC": str(settings)})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="+", type=Path)
-    parser.add_argument("--save", type=Path, metavar="FOLDER", help="keep copies with outputs")
+    parser.add_argument("--save", action="store_true", help="store the outputs in them")
     arguments = parser.parse_args()
     for path in arguments.notebooks:
         began = time.perf_counter()
         notebook = run(path)
         print(f"{path} ran in {time.perf_counter() - began:.0f} s", flush=True)
         if arguments.save:
-            arguments.save.mkdir(parents=True, exist_ok=True)
-            nbformat.write(notebook, arguments.save / path.name)
+            nbformat.write(notebook, path)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ import time
 times = [time.perf_counter()]
 import jax
 times.append(time.perf_counter())
-import jaxsan
+from jaxsan import solve
 print((time.perf_counter() - times[1]) / (times[1] - times[0]))
 """
 

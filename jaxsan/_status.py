@@ -16,7 +16,7 @@ class ConvergenceWarning(UserWarning):
 class Status(enum.IntEnum):
     """How a run stands. Compiled code holds it as an int32; `Status(code)` decodes it.
 
-    Example:
+    Examples:
         >>> import jaxsan
         >>> jaxsan.Status(0).message
         'The gradient norm reached the tolerance.'

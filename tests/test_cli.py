@@ -17,7 +17,7 @@ import scipy.sparse
 from sklearn.datasets import dump_svmlight_file, load_breast_cancer
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.metrics import log_loss, mean_poisson_deviance, mean_tweedie_deviance
-from sklearn.preprocessing import normalize, scale
+from sklearn.preprocessing import normalize
 
 import jaxsan
 from jaxsan import _memory, _native
@@ -424,6 +424,7 @@ def test_python_dash_m_reads_a_pipe_and_passes_the_exit_code_on():
     assert b"Traceback" not in process.stderr
 
 
+@pytest.mark.slow
 def test_the_demo_reaches_the_optimum_and_saves_a_plot(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = run("demo")
@@ -431,8 +432,7 @@ def test_the_demo_reaches_the_optimum_and_saves_a_plot(run, tmp_path, monkeypatc
     assert result.fields["converged"].startswith("10 of 10")
 
     features, y = load_breast_cancer(return_X_y=True)
-    features = normalize(scale(features))
-    peer = LogisticRegression(fit_intercept=False, tol=1e-10).fit(features, y)
+    peer = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(features, y)
     optimum = log_loss(y, peer.predict_proba(features)) + np.sum(peer.coef_**2) / (2 * len(y))
     assert result.numbers("objective") == pytest.approx(optimum, abs=1e-8)
     assert matplotlib.image.imread("jaxsan-demo.png").std() > 0

@@ -1,5 +1,6 @@
 """Runs the examples in the README and docs/, and follows their relative links."""
 
+import json
 import re
 from pathlib import Path
 from unittest import mock
@@ -12,7 +13,7 @@ from jaxsan._problems.losses import LOSSES
 from jaxsan._problems.penalties import PENALTIES
 
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 FENCE = re.compile(r"^```(\w*)[^\n]*\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\(([^)\s]+)[^)]*\)")
@@ -80,3 +81,12 @@ def test_relative_links_resolve(page):
 def test_readme_lists_every_page():
     linked = {ROOT / link for link in LINK.findall(prose(PAGES[0]))}
     assert set(PAGES[1:]) <= linked
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_a_notebook_is_small_and_has_its_plots(path):
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert not any(x["output_type"] == "error" or x.get("name") == "stderr" for x in outputs)
+    assert path.stat().st_size < 200_000

@@ -48,6 +48,18 @@ def test_the_back_end_follows_the_data(monkeypatch):
     assert jaxsan.san().backend_for(free) == "xla"
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_missing_kernel_is_told_once_and_only_where_it_would_have_run(monkeypatch):
+    monkeypatch.setattr(_native, "obstacle", lambda: "there is no kernel")
+    _native.say_it_is_missing.cache_clear()
+    problem = jaxsan.glm(*make_data())
+    for solver in (jaxsan.san(backend="xla"), jaxsan.san_id()):
+        jax.eval_shape(solver.init, problem)
+    with pytest.warns(UserWarning, match="runs on XLA.*there is no kernel"):
+        jax.eval_shape(jaxsan.san().init, problem)
+    jax.eval_shape(jaxsan.sana().init, problem)
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_export_needs_xla():

@@ -97,7 +97,7 @@ def test_importing_is_light_and_changes_no_configuration():
     script = """
 import os, sys, jax
 before = dict(jax.config.values), dict(os.environ)
-import jaxsan
+from jaxsan import solve
 assert before == (dict(jax.config.values), dict(os.environ))
 assert not {"sklearn", "matplotlib", "tqdm", "pandas", "scipy.sparse"} & set(sys.modules)
 """

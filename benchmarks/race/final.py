@@ -38,10 +38,13 @@ def _jaxsan(task: Task, form: str, record: dict[str, Any]) -> np.ndarray:
 
 
 def _turn(task: Task, fit: Callable[[], np.ndarray]) -> float:
-    """The fastest of a short burst of fits. It is infinite if they miss the target."""
+    """The fastest of a short burst of fits, of which the first finds cold caches.
+
+    It is infinite if they miss the target.
+    """
     time.sleep(_PAUSE)
     times: list[float] = []
-    while len(times) < 10 and sum(times) < 0.1:
+    while len(times) < 2 or (len(times) < 10 and sum(times) < 0.1):
         began = time.perf_counter()
         found = fit()
         times.append(time.perf_counter() - began)

@@ -43,7 +43,9 @@ def main() -> None:
         figures.draw_all(results, arguments.docs / "images")
         path = arguments.docs / "reproduction.md"
         path.write_text(page.render(results), encoding="utf-8")
-        print(f"Wrote {path}")
+        grids = Path(__file__).with_name("grids.md")
+        grids.write_text(page.render_grids(results), encoding="utf-8")
+        print(f"Wrote {path} and {grids}")
 
 
 if __name__ == "__main__":

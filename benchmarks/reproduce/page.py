@@ -1,4 +1,4 @@
-"""Writes docs/reproduction.md from the results."""
+"""Writes docs/reproduction.md and grids.md from the results."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -24,7 +24,8 @@ pip install ".[plot,data]"
 python -m benchmarks.reproduce
 ```
 
-That writes this page and its plots; do not edit them. The runs took {minutes} minutes on {machine}.
+That writes this page, its plots and the grids; do not edit them.
+The runs took {minutes} minutes on {machine}.
 Raw results stay in `~/.cache/jaxsan-reproduction`, so a second call only redraws. After a change to
 a solver, pass `--redo`. `--redo newton time` repeats only the timed runs.
 
@@ -85,12 +86,8 @@ The same, with δ = 1 and {huber_seeds} seeds.
 
 ## Grids
 
-A cell is the mean number of passes to a gradient norm of 1e-4. × means that some seed did not get
-there in 50. Bold cells disagree with the paper. The paper has 5 seeds a cell; **covtype has fewer
-here**, for time, so its cells are noisier. All cells share their seeds, so neighbours are more
-alike than independent runs would be.
-
-{grids}
+The paper's grids of step sizes and averaging probabilities were repeated too. The tables above sum
+them up, and `benchmarks/reproduce/grids.md` has every cell.
 
 ## SANA, SNM and IQN
 
@@ -115,7 +112,7 @@ SAN's runs are those of the L2 comparison.
 
 ## Time
 
-The paper does not time SAG or SVRG. These are the L2 runs again, [one at a time](studies.md#time)
+The paper does not time SAG or SVRG. These are the L2 runs again, [one at a time](many-seeds.md#time)
 after compilation, with the full gradient of each stopping test included. Seeds: {time_seeds}. A
 cell is the median seconds to 1e-6, with the back end; `>` marks the time of 50 passes that fell
 short.
@@ -127,6 +124,23 @@ With so few seeds, a gap of a few percent is a tie.
 
 ![Gradient norm against time](images/reproduction-time.png)
 """
+
+_GRIDS = """\
+# The paper's grids
+
+`python -m benchmarks.reproduce` writes this file. The paper's figures are in brackets.
+
+A cell is the mean number of passes to a gradient norm of 1e-4. × means that some seed did not get
+there in 50. Bold cells disagree with the paper. The paper has 5 seeds a cell; **covtype has fewer
+here**, for time, so its cells are noisier. All cells share their seeds, so neighbours are more
+alike than independent runs would be.
+
+{grids}
+"""
+
+
+def render_grids(results: Results) -> str:
+    return _GRIDS.format(grids="\n\n".join(_grids(results)))
 
 
 def render(results: Results) -> str:
@@ -143,7 +157,6 @@ def render(results: Results) -> str:
         l2_seeds=_seeds("l2"),
         huber=_by_method(results["pseudo-huber"], _passes),
         huber_seeds=_seeds("pseudo-huber"),
-        grids="\n\n".join(_grids(results)),
         newton=_by_method(results["newton"], _passes),
         newton_time=_by_method(results["newton"], _seconds),
         newton_seeds=_seeds("newton"),
@@ -223,12 +236,12 @@ def _grids(results: Results) -> Iterable[str]:
     for name, (study, _) in results["san-grid"].items():
         ours = findings.grid(study, paper.PI_TIMES_N, paper.GAMMAS)
         rows = zip(paper.PI_TIMES_N, ours, paper.SAN_GRID[name], strict=True)
-        yield f"### SAN on {name}"
+        yield f"## SAN on {name}"
         yield f"Seeds: {EXPERIMENTS['san-grid'][1][name]}."
         header = ["π", *(f"γ = {gamma}" for gamma in paper.GAMMAS)]
         yield table(header, ([pi, *_cells(row, theirs)] for pi, row, theirs in rows))
     for method, tables in paper.STEP_GRID.items():
-        yield f"### The step of {method}"
+        yield f"## The step of {method}"
         yield f"Columns are the step times L_max. Seeds: {_seeds('step-grid')}."
         lines = []
         for name, (study, _) in results["step-grid"].items():

@@ -1,10 +1,13 @@
-"""`jaxsan demo`: ten seeds of SAN on a real data set, and their plot."""
+"""`jaxsan demo`: the default solver beside three others on raw real data, and their plot."""
 
 import argparse
 import time
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jaxsan
 from jaxsan._cli.destinations import check_destinations, check_plot_format
@@ -13,9 +16,8 @@ from jaxsan._cli.report import ExitCode, print_fields
 from jaxsan._extras import require
 from jaxsan._plot import convergence_figure, save_figure
 
-_SEEDS = 10
-_TOL = 1e-6
-_MAX_EPOCHS = 100
+_SEEDS, _EPOCHS = 10, 100
+_BATCH_ROWS, _LEARNING_RATES = 32, (1e-4, 1e-3, 1e-2, 1e-1)
 
 
 @jax.enable_x64(True)
@@ -23,40 +25,88 @@ def run(arguments: argparse.Namespace) -> ExitCode:
     """Solves, prints the result and saves the plot."""
     check_plot_format("--output", arguments.output)
     check_destinations({"--output": arguments.output})
-    X, y = _breast_cancer()
-    problem = jaxsan.glm(X, y, loss="logistic")
+    X, y = require("sklearn.datasets", extra="sklearn").load_breast_cancer(return_X_y=True)
+    problem = jaxsan.glm(X, y, intercept=True)
+    keys = jax.random.split(jax.random.key(0), _SEEDS)
 
-    def solve(key: jax.Array) -> jaxsan.Solution:
-        return jaxsan.solve(problem, jaxsan.san(), key=key, tol=_TOL, max_epochs=_MAX_EPOCHS)
+    def solve(solver: jaxsan.Solver, tol: float | None) -> jaxsan.Solution:
+        return jax.vmap(lambda k: jaxsan.solve(problem, solver, k, tol=tol, max_epochs=_EPOCHS))(
+            keys
+        )
 
     start = time.perf_counter()
-    runs = jax.block_until_ready(jax.vmap(solve)(jax.random.split(jax.random.key(0), _SEEDS)))
+    runs = jax.block_until_ready(solve(jaxsan.adaptive_san(), None))
     seconds = time.perf_counter() - start
 
     epochs, converged = np.asarray(runs.epochs), np.asarray(runs.converged)
-    accuracy = np.mean((np.asarray(runs.params) @ X.T > 0) == y)
+    accuracy = np.mean((problem.predict(runs.params[0]) > 0.5) == y)
     print_fields(
         {
-            "data": f"Wisconsin breast cancer, {X.shape[0]} rows, {X.shape[1]} features",
-            "model": "logistic loss, l2 penalty of strength 1/n",
-            "solver": f"san, {_SEEDS} seeds in one vmap",
+            "data": f"Wisconsin breast cancer, {X.shape[0]} rows, {X.shape[1]} unscaled features",
+            "model": "logistic loss, l2 penalty of strength 1/n, with intercept",
+            "solver": f"adaptive_san, {_SEEDS} seeds in one vmap",
             "backend": runs.backend,
-            "converged": f"{converged.sum()} of {_SEEDS} seeds, to a gradient norm of {_TOL:g}",
+            "converged": f"{converged.sum()} of {_SEEDS} seeds",
             "epochs": f"median {np.median(epochs):g}, from {epochs.min()} to {epochs.max()}",
             "objective": f"{np.median(runs.value):.10g}",
             "training accuracy": f"{accuracy:.2%}",
             "time": f"{seconds:.2f} s, compilation included",
         }
     )
-    title = "Logistic regression on the Wisconsin breast cancer data"
-    figure = convergence_figure({"SAN": runs.history.grad_norm}, title=title, tol=_TOL)
-    save_figure(figure, arguments.output)
-    print(f"Saved the convergence plot to {arguments.output}")
-    return conclude(jaxsan.Status(int(runs.status[converged.argmin()])), "san")
+    curves = {
+        "jaxsan's default": runs.history.grad_norm,
+        "optax.lbfgs, an iteration an epoch": _lbfgs(problem),
+        f"Adam, best of {len(_LEARNING_RATES)} rates": _best_adam(problem, keys),
+        "the paper's san": solve(jaxsan.san(), 1e-6).history.grad_norm,
+    }
+    title = "Logistic regression on the raw Wisconsin breast cancer data"
+    save_figure(convergence_figure(curves, title=title, tol=1e-6), arguments.output)
+    print(f"Saved a plot of it beside L-BFGS, Adam and the paper's SAN to {arguments.output}")
+    return conclude(jaxsan.Status(int(runs.status[converged.argmin()])), "adaptive_san")
 
 
-def _breast_cancer() -> tuple[np.ndarray, np.ndarray]:
-    X, y = require("sklearn.datasets", extra="sklearn").load_breast_cancer(return_X_y=True)
-    X = (X - X.mean(axis=0)) / X.std(axis=0)
-    # SAN adds the identity to each row's Hessian, which suits rows of norm near 1.
-    return X / np.linalg.norm(X, axis=1, keepdims=True), y
+def _grad_norms(problem: jaxsan.Problem, optimizer: Any, epoch: Any, inputs: jax.Array) -> Any:
+    """Before each of the calls `epoch(params, state, input)`, which start from zero."""
+
+    def turn(carry: Any, given: jax.Array) -> Any:
+        return epoch(*carry, given), optax.tree.norm(problem.grad(carry[0]))
+
+    start = problem.as_params(None)
+    return jax.lax.scan(turn, (start, optimizer.init(start)), inputs)[1]
+
+
+@jax.jit
+def _lbfgs(problem: jaxsan.Problem) -> jax.Array:
+    optimizer = optax.lbfgs()
+
+    def iteration(w: jax.Array, state: Any, _: jax.Array) -> Any:
+        value, grad = optax.value_and_grad_from_state(problem.value)(w, state=state)
+        move, state = optimizer.update(
+            grad, state, w, value=value, grad=grad, value_fn=problem.value
+        )
+        return w + move, state
+
+    return _grad_norms(problem, optimizer, iteration, jnp.arange(_EPOCHS + 1))
+
+
+@jax.jit
+def _best_adam(problem: jaxsan.Problem, keys: jax.Array) -> jax.Array:
+    """The seeds of the learning rate that ends lowest. Each rate decays to zero."""
+    n, batches = problem.num_examples, problem.num_examples // _BATCH_ROWS
+
+    def of_seed(rate: jax.Array, key: jax.Array) -> jax.Array:
+        optimizer = optax.adam(optax.cosine_decay_schedule(rate, _EPOCHS * batches))  # type: ignore[arg-type]
+
+        def step(carry: Any, rows: jax.Array) -> Any:
+            grad = jax.vmap(problem.row_grad, (None, 0))(carry[0], rows).mean(axis=0)
+            move, state = optimizer.update(grad, carry[1])
+            return (carry[0] + move, state), None
+
+        def epoch(w: jax.Array, state: Any, key: jax.Array) -> Any:
+            rows = jax.random.permutation(key, n)[: batches * _BATCH_ROWS]
+            return jax.lax.scan(step, (w, state), rows.reshape(batches, -1))[0]
+
+        return _grad_norms(problem, optimizer, epoch, jax.random.split(key, _EPOCHS + 1))
+
+    norms = jax.vmap(jax.vmap(of_seed, (None, 0)), (0, None))(jnp.array(_LEARNING_RATES), keys)
+    return norms[jnp.argmin(jnp.median(norms[:, :, -1], axis=1))]

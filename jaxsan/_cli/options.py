@@ -134,7 +134,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    """Run ten seeds of SAN on a real data set and plot their convergence."""
+    """Fit raw real data, and plot the default solver beside L-BFGS, Adam and SAN."""
     parser.add_argument(
         "--output",
         type=Path,

@@ -75,7 +75,7 @@ def covariance(
     Raises:
         ValueError: H is singular or not positive definite. Under `jit` the result is NaN.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> y = np.array([1.0, 2.0, 3.0, 6.0])
         >>> problem = jaxsan.glm(np.ones((4, 1)), y, loss="squared", penalty=jaxsan.l2(0))

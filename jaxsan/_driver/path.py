@@ -104,7 +104,7 @@ def path(
         key: As for `solve`.
         max_epochs: The budget of each fit.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.eye(2), [4.0, 1.0], loss="squared", penalty=jaxsan.l1(1.0))
         >>> path = jaxsan.path(problem, num=4)

@@ -61,7 +61,7 @@ def solve(
         max_epochs: The budget of this call. Static under `jit`.
         progress: Whether to show a progress bar (the `progress` extra).
 
-    Example:
+    Examples:
         >>> import jax, numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.eye(4), [0, 1, 0, 1])
         >>> keys = jax.random.split(jax.random.key(0), 3)

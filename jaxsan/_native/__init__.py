@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib.util
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,6 +42,16 @@ def obstacle() -> str | None:
     """Why there is no kernel, or None if there is one."""
     library = _library()
     return library if isinstance(library, str) else None
+
+
+@functools.cache
+def say_it_is_missing() -> None:
+    """Warns, the first time only."""
+    warnings.warn(
+        f'This fit runs on XLA, which is slower, because {obstacle()}. Pass backend="xla" to '
+        "the solver to choose that without this warning.",
+        stacklevel=2,
+    )
 
 
 @functools.cache

@@ -39,7 +39,7 @@ def custom_loss(fun: Callable[[jax.Array, jax.Array], jax.Array]) -> Loss:
 
     JAX derives it twice, and it runs on the XLA back end.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsan
         >>> log_cosh = jaxsan.custom_loss(lambda t, y: jnp.logaddexp(t - y, y - t))
         >>> problem = jaxsan.glm(jnp.eye(3), jnp.arange(3.0), loss=log_cosh)
@@ -72,7 +72,7 @@ def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -
 
     It runs on the XLA back end.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsan
         >>> penalty = jaxsan.custom_penalty(lambda w: w**2 + w**4, strength=0.1)
         >>> problem = jaxsan.glm(jnp.eye(3), jnp.arange(3.0), loss="squared", penalty=penalty)

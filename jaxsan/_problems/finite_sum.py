@@ -223,7 +223,7 @@ def finite_sum(
             pytree prefix of the parameters. None means no penalty.
         sample_weight: The weights s_i ≥ 0, (n,). None means ones. A row of weight 0 is absent.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsan
         >>> def distance(params, point):
         ...     return 0.5 * jnp.sum((params["centre"] - point) ** 2)

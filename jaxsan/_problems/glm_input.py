@@ -47,7 +47,7 @@ def glm(
         num_classes: k for the multinomial loss. None means the largest label plus one, which
             needs a `y` that is not traced.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.eye(2), [0, 1], penalty=jaxsan.l2(0.1))
         >>> print(problem.grad(np.zeros(2)))

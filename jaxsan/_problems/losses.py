@@ -343,7 +343,7 @@ def tweedie(power: float) -> Loss:
         power: The variance grows as the mean to this power: from 1 (Poisson) to 2 (Gamma). Each
             power compiles anew.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> loss = jaxsan.tweedie(1.5)
         >>> problem = jaxsan.glm(np.zeros((3, 1)), [0, 1.5, 4.5], loss=loss, intercept=True)

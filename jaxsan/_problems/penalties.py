@@ -208,7 +208,7 @@ def l1(strength: Any) -> Penalty:
     Args:
         strength: A scalar, or one value per feature; at least 0. A feature of strength 0 is free.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.eye(2), [4.0, 0.5], loss="squared", penalty=jaxsan.l1(0.5))
         >>> print(jaxsan.solve(problem).params.round(4))

@@ -40,7 +40,7 @@ def shard(problem: Problem, mesh: Mesh) -> Problem:
             deleted afterwards.
         mesh: A `jax.sharding.Mesh` of any shape.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np, jaxsan
         >>> mesh = jax.make_mesh((jax.device_count(),), ("rows",))
         >>> problem = jaxsan.glm(np.eye(4), [0, 1, 0, 1])

@@ -234,7 +234,7 @@ def custom(
         outcomes: If given, `draw` is an index below it. Otherwise `draw` is a random key.
         probabilities: One weight ≥ 0 per outcome, at any scale. None means equal weights.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsan
         >>> def neighbours(F, x, j):
         ...     return lambda r: r[j] + r[j - 1], None

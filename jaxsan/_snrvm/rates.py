@@ -29,7 +29,7 @@ def residual(problem: Problem, params: PyTree, alphas: PyTree) -> jax.Array:
 
     It costs O(nd) at any size, and works under `jit` and `vmap`.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.ones((2, 1)), [0, 1])
         >>> state = jaxsan.san().init(problem)
@@ -161,7 +161,7 @@ def rate(F: System, distribution: Distribution, x: PyTree) -> float:
     With H = E[S (SᵀJ W⁻¹JᵀS)† Sᵀ], it is the smallest positive eigenvalue of
     W^(−½) JᵀH J W^(−½) over all outcomes' W. The arguments are those of `surrogate`.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> A = np.array([[2.0, 1.0], [1.0, 2.0]])
         >>> descent = jaxsan.sketches.row_blocks(probabilities=np.diag(A), metric=A)

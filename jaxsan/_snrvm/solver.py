@@ -190,7 +190,7 @@ def snrvm(distribution: Distribution, step_size: Any = 1.0) -> SNRVM:
         distribution: From `jaxsan.sketches`.
         step_size: The relaxation γ, in (0, 2).
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsan
         >>> def F(x):
         ...     return jnp.array([x @ x - 25, x[1] - x[0] - 1])

@@ -58,7 +58,7 @@ def data_summary(
         condition: Whether to compute the condition number and the rank. That takes
             O(nd · min(n, d)) time, and is refused if both n and d exceed 4,096.
 
-    Example:
+    Examples:
         >>> import jaxsan
         >>> summary = jaxsan.theory.data_summary([[3.0, 0.0], [0.0, 1.0]])
         >>> print(summary.max_smoothness, summary.sparsity, summary.condition_number)

@@ -95,7 +95,7 @@ def splitting(problem: Problem) -> Splitting:
     shaped like w, with a leading axis n. `F.start(params=None)` is the paper's x⁰, and
     `F.problem` is the problem.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> F = jaxsan.sketches.splitting(jaxsan.glm(np.eye(2), [0, 1]))
         >>> print(F(F.start())[1][0])

@@ -103,6 +103,9 @@ class Solver(Node, Generic[S]):
     def _bind(self, problem: P) -> P:
         """The problem, on the back end that this solver chooses for it."""
         backend = self.backend_for(problem)
+        is_missed = self.backend == "auto" and _native.obstacle() is not None
+        if is_missed and not (self._native_obstacle(problem) or _native.device_obstacle(problem)):
+            _native.say_it_is_missing()
         return problem.on_backend(backend)
 
     def check_state(self, problem: Problem, state: S) -> None:

@@ -38,7 +38,7 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
     Args:
         num_examples: n, the number of batches in an epoch.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsan, optax
         >>> batches = jnp.array([[0.0, 100.0], [200.0, 500.0]])
         >>> def loss(w, batch):

@@ -65,7 +65,7 @@ def san(
         step_size: The relaxation γ, in [0, 2). Zero is for the ends of a schedule.
         linear_solver: `"hessian"` or `"cg"`. `"auto"` chooses by the number of parameters.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxsan, optax
         >>> points = jnp.array([0.0, 1.0, 5.0])
         >>> def loss(w, index):

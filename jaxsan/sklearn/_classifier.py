@@ -136,7 +136,7 @@ class SANClassifier(Classifier):
         n_features_in_: The number of columns.
         feature_names_in_: Their names, if X had names that are all strings.
 
-    Example:
+    Examples:
         >>> from jaxsan.sklearn import SANClassifier
         >>> model = SANClassifier().fit([[0.0], [1.0], [3.0], [4.0]], ["low", "low", "up", "up"])
         >>> print(model.predict([[0.5], [5.0]]), model.predict_proba([[2.0]]).round(3))

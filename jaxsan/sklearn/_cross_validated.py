@@ -132,7 +132,7 @@ class SANClassifierCV(_CrossValidated, Classifier):
 
     Its other attributes and its methods are those of `SANClassifier`, fitted to all the rows.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from jaxsan.sklearn import SANClassifierCV
         >>> X = np.random.default_rng(0).normal(size=(100, 3))

@@ -76,7 +76,7 @@ class SANRegressor(Regressor):
         n_features_in_: The number of columns.
         feature_names_in_: Their names, if X had names that are all strings.
 
-    Example:
+    Examples:
         >>> from jaxsan.sklearn import SANRegressor
         >>> model = SANRegressor(alpha=0, loss="poisson").fit([[0.0], [1.0], [2.0]], [1, 2, 4])
         >>> print(model.predict([[3.0]]).round(3))

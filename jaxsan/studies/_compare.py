@@ -45,7 +45,7 @@ def compare(
             the full gradient of each stopping test.
         chunk_size: The most runs in one `vmap`. None fits them in an eighth of the memory.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.eye(4), [0, 1, 0, 1])
         >>> solvers = {"γ = 1": jaxsan.san(), "γ = 0.01": jaxsan.san(step_size=0.01)}

@@ -205,7 +205,7 @@ def adaptive_san(
             and `"auto"` chooses by size.
         backend: `"native"`, `"xla"`, or `"auto"` for the kernel wherever it can run.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> X = np.array([[1e4, 0.001], [2e4, 0.003], [3e4, 0.002], [5e4, 0.001]])
         >>> problem = jaxsan.glm(X, [0, 1, 0, 1], intercept=True)

@@ -149,7 +149,7 @@ def san(
         batch_size: The rows b of a step, from 1 to n. An epoch is ⌈n / b⌉ steps, the last of
             which is short unless b divides n.
 
-    Example:
+    Examples:
         >>> import jax, numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.eye(4), [0, 1, 0, 1])
         >>> solver = jaxsan.san()

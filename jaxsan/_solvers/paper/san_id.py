@@ -42,7 +42,7 @@ def san_id(
     For a GLM that costs O(d). The arguments are the first five of `san`, and it runs on the XLA
     back end only.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.eye(4), [0, 1, 0, 1])
         >>> solver = jaxsan.san_id()

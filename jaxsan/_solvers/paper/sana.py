@@ -58,7 +58,7 @@ def sana(
     The iterates are the paper's, at O(d) a step for a GLM where the paper counts O(nd). The
     arguments are those of `san`.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.eye(4), [0, 1, 0, 1])
         >>> print(jaxsan.solve(problem, jaxsan.sana()).status)

@@ -144,7 +144,7 @@ def iqn(initial_curvature: Any = None, backend: str = "auto") -> Solver:
             that. A number above 0 starts it as that multiple of the identity.
         backend: `"auto"` or `"xla"`: there is no native kernel for this method.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> print(jaxsan.solve(jaxsan.glm(np.eye(4), [0, 1, 0, 1]), jaxsan.iqn()).status)
         converged

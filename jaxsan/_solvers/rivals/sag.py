@@ -84,7 +84,7 @@ def sag(step_size: Any = None, backend: str = "auto") -> Solver:
             `finite_sum`, the Poisson loss and custom functions have no such bound, and need γ.
         backend: `"native"`, `"xla"`, or `"auto"` for the kernel wherever it can run.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.eye(4), [0, 1, 0, 1])
         >>> solver = jaxsan.sag()

@@ -136,7 +136,7 @@ def snm(backend: str = "auto") -> Solver:
     Args:
         backend: `"auto"` or `"xla"`: there is no native kernel for this method.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxsan
         >>> problem = jaxsan.glm(np.eye(4), np.arange(4.0), loss="squared")
         >>> print(jaxsan.solve(problem, jaxsan.snm()).epochs)
