@@ -98,7 +98,7 @@ def draw_path(axes: Any, strengths: np.ndarray, coefficients: np.ndarray, names:
     axes.margins(x=0)
     axes.grid(alpha=0.25)
     if names is not None:
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return axes
 
 

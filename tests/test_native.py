@@ -236,6 +236,7 @@ def test_what_the_kernel_cannot_run_goes_to_xla_or_fails_clearly(make_problem, o
 
 
 @pytest.mark.parametrize("cause", ["without its kernel", "did not load", "GPU"])
+@pytest.mark.filterwarnings("ignore:This fit runs on XLA")
 def test_without_the_kernel_the_same_call_runs_in_xla(cause, monkeypatch, tmp_path):
     problem = jaxsan.glm(X, Y)
     expected = jaxsan.solve(problem, jaxsan.san(), key(0))

@@ -84,6 +84,16 @@ def test_it_has_derivatives_in_the_grid():
     )
 
 
+@slow
+def test_a_module_keeps_its_fixed_leaves():
+    eqx = pytest.importorskip("equinox")
+    start = eqx.nn.MLP(5, "scalar", 1, 0, use_final_bias=False, key=jax.random.key(0))
+    own = jaxsan.finite_sum(lambda m, r: (m(r[0]) - r[1]) ** 2 / 2, (X, Y), penalty=jaxsan.l2(1.0))
+    path = jaxsan.path(own, [1, 0.1], params=start)
+    assert_close(path.params.layers[0].weight[:, 0], np.stack([ridge(1), ridge(0.1)]), 1e-4)
+    assert path.params.activation is start.activation and len(path.plot().lines) == 5
+
+
 def test_fits_that_fall_short_warn_once_and_are_marked():
     with pytest.warns(jaxsan.ConvergenceWarning, match="2 of the path's 3 fits") as caught:
         path = jaxsan.path(least_squares(jaxsan.l1(1.0)), [9, 0.01, 0.001], max_epochs=0)

@@ -79,6 +79,13 @@ def test_a_loss_may_be_an_object():
 
 
 @slow
+def test_a_scorer_that_takes_no_weights_is_used_without_them():
+    model = SANRegressorCV([9, 0.01], scoring=lambda model, X, y: model.score(X, y), cv=2)
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        assert model.fit(X, REAL, WEIGHTS).alpha_ == 0.01
+
+
+@slow
 def test_folds_that_fall_short_warn():
     with pytest.warns(ConvergenceWarning) as caught:
         SANRegressorCV([0.1, 0.01], l1_ratio=1, max_iter=0, cv=2).fit(X, REAL)

@@ -58,8 +58,7 @@ class Path(Node):
         """
         if np.ndim(self.strengths) != 1:
             raise ValueError("This is a batch of paths; index its arrays to plot one.")
-        leaves = [x for x in jax.tree.leaves(self.params) if np.ndim(x)]
-        leaves = [np.asarray(x) for x in leaves if jnp.issubdtype(x.dtype, jnp.floating)]
+        leaves = list(map(np.asarray, jax.tree.leaves(modules.hold(self.params))))
         if len(leaves) == 1 and leaves[0].ndim > 1:
             table = leaves[0][:, : leaves[0].shape[1] - self.has_intercept]
         else:
@@ -149,7 +148,7 @@ def path_quietly(
     def fit(strength: Any, params: PyTree) -> _Fit:
         given = with_strength(strength)
         found = solve_quietly(given, solver, key, params, None, tol, max_epochs, history_limit=1)
-        return _Fit(strength, found.params, found.epochs, found.status_code)
+        return _Fit(strength, modules.hold(found.params), found.epochs, found.status_code)
 
     origin = modules.without_tracers(start)
     if strengths is None:

@@ -1,7 +1,9 @@
 """The estimators that choose their penalty by cross-validation."""
 
 import copy
+import inspect
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -43,7 +45,7 @@ class _CrossValidated(LinearModel):
         folds = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups))
         if not folds:
             raise ValueError("cv gives no folds; if it is a generator, it may have been used up.")
-        is_weighted = sample_weight is not None
+        is_weighted = sample_weight is not None and self._scorer_takes_weights()
         # Threads share one compilation, and the solver releases the interpreter's lock.
         results = Parallel(self.n_jobs, prefer="threads")(
             delayed(self._score_path)(X, y, weights, is_weighted, fold, grid, options)
@@ -66,6 +68,13 @@ class _CrossValidated(LinearModel):
         if not ratios.size:
             raise ValueError("l1_ratio is empty; pass a number from 0 to 1, or a list of them.")
         return ratios
+
+    def _scorer_takes_weights(self) -> bool:
+        parameters = inspect.signature(check_scoring(self, self.scoring)).parameters.values()
+        if any(x.name == "sample_weight" or x.kind == x.VAR_KEYWORD for x in parameters):
+            return True
+        warnings.warn("scoring takes no sample_weight, so the scores ignore it.", stacklevel=3)
+        return False
 
     def _grid(self, task: Task, options: Options) -> np.ndarray:
         if isinstance(self.alphas, numbers.Integral):
