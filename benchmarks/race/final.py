@@ -44,7 +44,7 @@ def _turn(task: Task, fit: Callable[[], np.ndarray]) -> float:
     """
     time.sleep(_PAUSE)
     times: list[float] = []
-    while len(times) < 2 or (len(times) < 10 and sum(times) < 0.1):
+    while len(times) < 10 and sum(times) < (0.4 if len(times) < 2 else 0.1):
         began = time.perf_counter()
         found = fit()
         times.append(time.perf_counter() - began)

@@ -67,6 +67,7 @@ def tables(results: dict[str, Result]) -> str:
 
 def plot(results: dict[str, Result], path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     counted = {x: r for x, r in _of_event(results, "").items() if _counts(x, r)}
     names = sorted(counted, key=lambda name: speed_up(counted[name]))
@@ -80,7 +81,9 @@ def plot(results: dict[str, Result], path: Path) -> None:
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(xscale="log", xlim=(min(*ratios, 1) / 1.5, max(ratios) * 1.5))
     axes.set(xlabel="the best peer's time ÷ jaxsan's, warm, to ‖∇f‖ ≤ 1e-6", ylim=(-1, len(names)))
+    axes.xaxis.set_major_locator(LogLocator(2))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
     figure.savefig(path, dpi=100)
 
 
