@@ -112,7 +112,8 @@ SAN's runs are those of the L2 comparison.
 
 ## Time
 
-The paper does not time SAG or SVRG. These are the L2 runs again, [one at a time](many-seeds.md#time)
+The paper does not time SAG or SVRG. These are the L2 runs again,
+[one at a time](many-seeds.md#time)
 after compilation, with the full gradient of each stopping test included. Seeds: {time_seeds}. A
 cell is the median seconds to 1e-6, with the back end; `>` marks the time of 50 passes that fell
 short.
