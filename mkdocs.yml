@@ -8,6 +8,8 @@ theme:
   font: false # The site fetches nothing.
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [wide.css]
+
 validation:
   omitted_files: warn
   anchors: warn

@@ -61,6 +61,12 @@ def test_groups_weights_and_ratios_give_what_a_grid_search_does(classes):
 
 
 @slow
+def test_one_large_column_does_not_keep_the_others_out_of_the_grid():
+    model = SANClassifierCV(8, l1_ratio=1.0).fit(X * [1, 1e5, 1, 1, 1, 1], LABELS[2])
+    assert np.count_nonzero(model.coef_) >= 3
+
+
+@slow
 def test_classes_keep_their_zeros():
     model = SANClassifier(0.05, l1_ratio=1.0).fit(X, LABELS[3])
     peer = linear_model.LogisticRegression(

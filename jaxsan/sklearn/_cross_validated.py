@@ -77,9 +77,12 @@ class _CrossValidated(LinearModel):
         return False
 
     def _grid(self, task: Task, options: Options) -> np.ndarray:
-        if isinstance(self.alphas, numbers.Integral):
-            return default_alphas(task, _checks.count("alphas", self.alphas, 1), options)
-        return checked_grid("alphas", self.alphas, float, "or their number")
+        if not isinstance(self.alphas, numbers.Integral):
+            return checked_grid("alphas", self.alphas, float, "or their number")
+        grid = default_alphas(task, _checks.count("alphas", self.alphas, 1), options)
+        # One large column sets the top of the grid, which may then end before the others enter.
+        usual = 1 / task.weights.sum() if is_classifier(self) else np.inf
+        return np.geomspace(grid[0], min(grid[-1], usual), len(grid))
 
     def _score_path(
         self,
@@ -121,7 +124,8 @@ class SANClassifierCV(_CrossValidated, Classifier):
     """`SANClassifier` with the `alpha` and `l1_ratio` that score best in cross-validation.
 
     Args:
-        alphas: The strengths to try, or the length of `jaxsan.path`'s default grid.
+        alphas: The strengths to try, or the length of `jaxsan.path`'s default grid, which
+            is stretched to reach `SANClassifier`'s default strength.
         l1_ratio: A number from 0 to 1, or a list of them to try.
         cv: As in scikit-learn: a number of stratified folds, a splitter, or pairs of row indices.
             None means five folds.
@@ -180,7 +184,8 @@ class SANRegressorCV(_CrossValidated, Regressor):
     """`SANRegressor` with the `alpha` and `l1_ratio` that score best in cross-validation.
 
     It takes the `loss` of `SANRegressor`. Its other parameters and attributes are those of
-    `SANClassifierCV`, except that the folds are not stratified and the default score is R².
+    `SANClassifierCV`, except that the folds are not stratified, the grid is not stretched, and the
+    default score is R².
     """
 
     def __init__(
