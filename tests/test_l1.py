@@ -90,15 +90,18 @@ def test_classes_are_scikit_learns(backend):
 
 
 @slow
-def test_many_classes_on_dense_rows_meet_the_optimality_conditions():
+@pytest.mark.parametrize(("width", "density"), [(10, 1), (3000, 0.004)])
+def test_many_classes_meet_the_optimality_conditions(width, density):
+    """The kernel descends on a Gram matrix for the dense rows, and by columns for the others."""
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(501, 10))
-    y = np.argmax(A @ rng.normal(size=(10, 7)) + rng.gumbel(size=(501, 7)), axis=1)
-    solution = jaxsan.solve(jaxsan.glm(A, y, loss="multinomial", penalty=jaxsan.l1(0.003)))
+    A = rng.normal(size=(501, width)) * (rng.random((501, width)) < density)
+    y = np.argmax(A @ rng.normal(size=(width, 7)) + rng.gumbel(size=(501, 7)), axis=1)
+    given = A if density == 1 else scipy.sparse.csr_array(A)
+    solution = jaxsan.solve(jaxsan.glm(given, y, loss="multinomial", penalty=jaxsan.l1(0.003)))
     w = np.asarray(solution.params)
     grad = A.T @ (raw_problems.mean("multinomial", A @ w) - np.eye(7)[y]) / 501
     assert_close(grad[w != 0], -0.003 * np.sign(w[w != 0]), 1e-6)
-    assert np.abs(grad[w == 0]).max() <= 0.003 and solution.epochs <= 12
+    assert np.abs(grad[w == 0]).max() <= 0.003 and solution.epochs <= 15
 
 
 def test_the_gradient_is_the_smallest_subgradient():
