@@ -172,11 +172,12 @@ def test_counts_give_scikit_learns_poisson_fit(fit):
 @pytest.mark.slow
 def test_an_elastic_net_on_amounts_is_saved_and_predicts(fit, run, tmp_path):
     y, options = np.exp(TARGETS) * POSITIVE, ["--penalty", "elastic_net", "--l1-ratio", 0.9]
-    options += ["--loss", "tweedie", "--power", 1.2, "--strength", 0.2, "--intercept"]
+    options += ["--loss", "tweedie", "--power", 1.2, "--strength", 0.6, "--intercept"]
     result = fit(*options, "--output", tmp_path / "model", y=y)
-    penalty, loss = jaxsan.elastic_net(0.2, 0.9), jaxsan.tweedie(1.2)
+    penalty, loss = jaxsan.elastic_net(0.6, 0.9), jaxsan.tweedie(1.2)
     problem = jaxsan.glm(X, y, loss=loss, penalty=penalty, intercept=True)
     params = jaxsan.solve(problem).params
+    assert 0 < np.count_nonzero(params[:4]) < 4
     assert result.fields["not zero"] == f"{np.count_nonzero(params[:4])} of 4 coefficients"
     found = run("predict", tmp_path / "model", tmp_path / "data", "--json").json()
     np.testing.assert_allclose(found["predictions"], problem.predict(params), rtol=1e-5)
