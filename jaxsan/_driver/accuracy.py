@@ -50,8 +50,6 @@ def bound(problem: GLM, params: jax.Array, grad: jax.Array) -> jax.Array:
         (jnp.sum(jnp.abs(sweep.slopes)) / n, jnp.mean(sweep.curvatures))
     )
     penalty, of_intercept = problem.penalty_curvature(params), jnp.zeros_like(slope)
-    thresholds = problem.thresholds(params)
-    room = 2 * jnp.sum(thresholds * jnp.abs(params)) + slope * (slope / curvature)
     if problem.intercept:
         exact = problem.weighted(problem.loss.curvature(sweep.margins, problem.targets))
         exact = problem.device_mean(jnp.mean(exact, axis=0))
@@ -64,6 +62,8 @@ def bound(problem: GLM, params: jax.Array, grad: jax.Array) -> jax.Array:
     terms = jnp.where(penalty > 0, (grad / aim) ** 2 / penalty, jnp.inf)
     squared = jnp.sum(terms)
     if problem.has_l1:
+        thresholds = problem.thresholds(params)
+        room = 2 * jnp.sum(thresholds * jnp.abs(params)) + slope * (slope / curvature)
         thresholds = thresholds[: len(grad)]
         excess = jnp.max(jnp.where(thresholds > 0, jnp.abs(grad) / thresholds, jnp.inf))
         squared = jnp.minimum(squared, excess * (room / aim / aim))

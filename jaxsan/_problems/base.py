@@ -43,7 +43,8 @@ class Problem(Node):
     @property
     def has_l1(self) -> bool:
         """Whether the penalty has an L1 term, so that f has kinks."""
-        return False
+        penalty = self.get_penalty()
+        return penalty is not None and penalty.has_l1
 
     def get_penalty(self) -> Any:
         """R, or None."""

@@ -79,10 +79,6 @@ class GLM(Problem):
     def num_examples(self) -> int:
         return self.matrix.shape[0]
 
-    @property
-    def has_l1(self) -> bool:
-        return self.penalty.has_l1
-
     def weight_sum(self) -> jax.Array:
         return self.weight_and_default[0]
 

@@ -37,10 +37,6 @@ class Sharded(Problem):
     def num_examples(self) -> int:
         return self.size
 
-    @property
-    def has_l1(self) -> bool:
-        return self.parts.has_l1
-
     def get_penalty(self) -> Any:
         return self.parts.penalty
 

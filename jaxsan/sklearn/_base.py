@@ -2,7 +2,7 @@
 
 import abc
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -61,10 +61,7 @@ class LinearModel(BaseEstimator, abc.ABC):
             max_epochs=min(_checks.count("max_iter", self.max_iter, 0), 2**31 - 2),
         )
 
-    def _fit(self, task: Task, alpha: Any, options: Options, warm_start: Any = False) -> None:
-        alpha = 1 / task.weights.sum() if alpha is None else non_negative("alpha", alpha)
-        is_warm = flag("warm_start", warm_start) and hasattr(self, "coef_")
-        start = self._start(task) if is_warm and self.coef_.shape[-1] == task.X.shape[1] else None
+    def _fit(self, task: Task, alpha: float, options: Options, start: Any = None) -> None:
         fit = fit_glm(task, alpha, options, start)
         if fit.status == Status.INVALID_INPUT:
             raise ValueError(
@@ -85,6 +82,24 @@ class LinearModel(BaseEstimator, abc.ABC):
     def _margins(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **INPUT) @ self.coef_.T + self.intercept_
+
+
+class GivenPenalty(LinearModel):
+    """An estimator that is told its penalty, and does not search for one."""
+
+    alpha: float | None
+    warm_start: bool
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits to X, (n, features), and y, (n,), with weights of at least 0."""
+        X, y = self._validated(X, y)
+        task = self._task(X, y, sample_weights(sample_weight, len(y)))
+        options = self._options(self.l1_ratio)
+        alpha = 1 / task.weights.sum() if self.alpha is None else non_negative("alpha", self.alpha)
+        is_warm = flag("warm_start", self.warm_start) and hasattr(self, "coef_")
+        start = self._start(task) if is_warm and self.coef_.shape[-1] == X.shape[1] else None
+        self._fit(task, alpha, options, start)
+        return self
 
 
 def flag(name: str, value: Any) -> bool:

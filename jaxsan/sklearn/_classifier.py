@@ -1,7 +1,7 @@
 """`SANClassifier`, and how labels become a loss."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -11,7 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from jaxsan._problems.losses import for_classes
-from jaxsan.sklearn._base import INPUT, LinearModel, non_negative, sample_weights
+from jaxsan.sklearn._base import INPUT, GivenPenalty, LinearModel, non_negative
 from jaxsan.sklearn._fitting import Fit, Task
 
 
@@ -109,7 +109,7 @@ def _absent_intercept(dtype: Any) -> np.floating:
     return np.log(np.finfo(dtype).tiny)
 
 
-class SANClassifier(Classifier):
+class SANClassifier(GivenPenalty, Classifier):
     """Logistic regression, multinomial for three classes or more, fitted by `adaptive_san`.
 
     It minimises Σ s_i loss_i / Σ s_i + alpha (l1_ratio ‖coef‖₁ + ½ (1 − l1_ratio) ‖coef‖²),
@@ -163,10 +163,3 @@ class SANClassifier(Classifier):
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.random_state = random_state
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits to X, (n, features), and labels y, (n,), with weights of at least 0."""
-        X, y = self._validated(X, y)
-        task = self._task(X, y, sample_weights(sample_weight, len(y)))
-        self._fit(task, self.alpha, self._options(self.l1_ratio), self.warm_start)
-        return self

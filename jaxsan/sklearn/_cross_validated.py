@@ -57,8 +57,9 @@ class _CrossValidated(LinearModel):
             self._warn(f"did not converge in {count}. {failures[0]}", stacklevel=3)
         scores = np.reshape([scores for scores, _ in results], (len(grids), len(folds), -1))
         ratio, place = _best(scores.mean(axis=1))
-        self._fit(task, grids[ratio, place], candidates[ratio])
-        self.alpha_, self.l1_ratio_ = float(grids[ratio, place]), candidates[ratio].l1_ratio
+        alpha, options = float(grids[ratio, place]), candidates[ratio]
+        self._fit(task, alpha, options)
+        self.alpha_, self.l1_ratio_ = alpha, options.l1_ratio
         chosen = slice(None) if np.ndim(self.l1_ratio) else 0
         self.alphas_, self.scores_ = grids[chosen], scores.transpose(0, 2, 1)[chosen]
         return self

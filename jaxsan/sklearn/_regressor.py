@@ -1,6 +1,6 @@
 """`SANRegressor`."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -8,7 +8,7 @@ from sklearn.utils.validation import validate_data
 
 from jaxsan import _checks
 from jaxsan._problems.losses import LOSSES, Loss
-from jaxsan.sklearn._base import INPUT, LinearModel, sample_weights
+from jaxsan.sklearn._base import INPUT, GivenPenalty, LinearModel
 from jaxsan.sklearn._fitting import Fit, Task
 
 
@@ -49,7 +49,7 @@ class Regressor(RegressorMixin, LinearModel):
         return _definition(self._fitted_loss).mean(margins)
 
 
-class SANRegressor(Regressor):
+class SANRegressor(GivenPenalty, Regressor):
     """Ridge, lasso, robust, Poisson, Gamma or Tweedie regression, fitted by `adaptive_san`.
 
     It minimises Σ s_i loss_i / Σ s_i + alpha (l1_ratio ‖coef‖₁ + ½ (1 − l1_ratio) ‖coef‖²),
@@ -103,10 +103,3 @@ class SANRegressor(Regressor):
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.random_state = random_state
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits to X, (n, features), and targets y, (n,), with weights of at least 0."""
-        X, y = self._validated(X, y)
-        task = self._task(X, y, sample_weights(sample_weight, len(y)))
-        self._fit(task, self.alpha, self._options(self.l1_ratio), self.warm_start)
-        return self

@@ -22,7 +22,7 @@ from jaxsan._stored import stored
 # A diagonal is a rough picture to begin with.
 _CURVATURE_CHANGE, _DAMPING_CHANGE = {metrics.Full: 0.3, metrics.Diagonal: 0.6}, 1.6
 
-WORKING_VECTORS = 16  # About how many numbers a run holds for each margin and parameter.
+_WORKING_VECTORS = 16  # About how many numbers a run holds for each margin and parameter.
 
 
 @stored
@@ -63,7 +63,7 @@ def check_fits(problem: GLM, metric: str, token: jax.Array) -> jax.Array:
     n, d = problem.matrix.shape
     size = (n + d) * math.prod(problem.loss.margin_shape)
     itemsize, what = problem.dtype.itemsize, f"The state for {n:,} × {d:,} data"
-    nbytes, advice = WORKING_VECTORS * size * itemsize, "Use fewer features or classes."
+    nbytes, advice = _WORKING_VECTORS * size * itemsize, "Use fewer features or classes."
     if metrics.choose(problem, metric) is metrics.Full:
         nbytes, advice = nbytes + 4 * n * d + 4 * d * d * itemsize, 'Pass metric="diagonal".'
     return _memory.check_batch_fits(token, nbytes, what, advice)

@@ -3,17 +3,16 @@
 A row step would leave no coefficient exactly zero, and would touch the many that stay there.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsan import _memory, _trees
+from jaxsan import _trees
 from jaxsan._problems import lasso
 from jaxsan._problems.glm import GLM
-from jaxsan._solvers.adaptive.glm_epoch import WORKING_VECTORS, loss_in_plane
+from jaxsan._solvers.adaptive import glm_epoch
 from jaxsan._solvers.adaptive.glm_newton import LEAST_CURVATURE
 from jaxsan._solvers.adaptive.safeguard import MAX_TRIALS, ROUNDING, Outcome
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing
@@ -40,10 +39,7 @@ def per_row_leaves(problem: GLM, metric: str) -> LassoWork:
 
 
 def check_fits(problem: GLM, metric: str, token: jax.Array) -> jax.Array:
-    n, d = problem.matrix.shape
-    size = WORKING_VECTORS * (n + d) * math.prod(problem.loss.margin_shape)
-    what, advice = f"The state for {n:,} × {d:,} data", "Use fewer features or classes."
-    return _memory.check_batch_fits(token, size * problem.dtype.itemsize, what, advice)
+    return glm_epoch.check_fits(problem, "diagonal", token)  # It holds no full metric either.
 
 
 def start(problem: GLM, params: jax.Array, *_: Any) -> tuple[Anchor, LassoWork]:
@@ -105,7 +101,7 @@ def _search(
 
     def trial(b: _Bracket) -> _Bracket:
         point, a = params + b.length * direction, jnp.stack([b.length, 0 * b.length])
-        loss = problem.device_mean(loss_in_plane(problem, margins, (moves, moves), a))
+        loss = problem.device_mean(glm_epoch.loss_in_plane(problem, margins, (moves, moves), a))
         penalty, slope, kinks = _trees.sums(
             problem.penalty_terms(point),
             (problem.penalty_grad(point) + thresholds * jnp.sign(point)) * direction,
