@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxsan
 from benchmarks import common
-from jaxsan._solvers.adaptive import glm_epoch
+from jaxsan._solvers.adaptive import glm_epoch, metrics
 
 _IMPORTS = """
 import time
@@ -77,7 +77,7 @@ def growth() -> list[bool]:
     small, large = zip(common.best_in_turns(fits), map(common.extra_peak_bytes, fits), strict=True)
     time, memory = np.divide(large, small)
     claim = f"ten times the rows take {time:.1f} times the time and {memory:.1f} times the memory"
-    return [common.verdict(claim + " (target about 10)", max(time, memory) <= 12)]
+    return [common.verdict(claim + " (target 11)", max(time, memory) <= 11)]
 
 
 def reader() -> Any:
@@ -93,7 +93,8 @@ def reader() -> Any:
 def epoch_against_reading(read: Any, n: int, d: int) -> list[bool]:
     """The row steps alone, and a whole epoch, with the safeguard and the exact gradient."""
     X, y = data(n, d)
-    problem, solver = jaxsan.glm(X, y), jaxsan.adaptive_san()
+    problem = jaxsan.glm(X, y)
+    solver = jaxsan.adaptive_san("full" if d <= metrics.FULL_LIMIT else "diagonal")
     state = jaxsan.solve(problem, solver, tol=1e-3).state
     order = np.asarray(state.work.order)
 

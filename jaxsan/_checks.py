@@ -14,7 +14,10 @@ from jaxsan._lazy import jax, jnp
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if isinstance(tree, np.ndarray):  # Every call asks many times, so the usual answers are quick.
+        return False
+    tracer = jax.core.Tracer
+    return any(issubclass(kind, tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def real_array(name: str, value: Any) -> Any:

@@ -167,8 +167,11 @@ def adaptive_metric(f, w, metric):
         spreads = h @ (f.X - centre) ** 2
         hessian = np.diag(spreads) + h.sum() * np.outer(centre, centre)
     kappa = np.sqrt((1 + np.sum(spreads / (spreads + f.strengths))) / f.n)
-    kappa *= 0.1 if metric == "diagonal" else 1.5
-    return np.linalg.inv(f.n * (kappa * hessian + np.diag(f.strengths)))
+    if metric == "full":
+        return np.linalg.inv(f.n * (1.5 * kappa * hessian + np.diag(f.strengths)))
+    kappa *= 0.1 * np.clip((f.n / len(hessian)) ** 2, 0.1, 1)
+    D = np.linalg.inv(f.n * (kappa * hessian + np.diag(f.strengths)))
+    return D / max(0.7, h @ np.sum(f.X @ D * f.X, axis=1) / 1.25)
 
 
 def adaptive_iterates(f, w, indices, metric):

@@ -311,6 +311,20 @@ def test_a_diagonal_cannot_undo_strong_correlation_and_says_so(loss):
     assert_never_rises(solution)
 
 
+@needs_kernel
+@pytest.mark.slow
+def test_many_classes_of_raw_word_counts():
+    """Some texts are very long, and some are filed under two classes: their leverage is huge."""
+    rng, (n, d, k) = np.random.default_rng(0), (1500, 6000, 12)
+    y, lengths = np.arange(n) % k, rng.lognormal(4.5, 1.2, n).astype(int) + 1
+    rates = rng.lognormal(0, 0.7, (k, d)) / np.arange(1, d + 1)
+    X = rng.multinomial(lengths, (rates / rates.sum(axis=1, keepdims=True))[y])
+    X[:50] = X[51:101]
+    problem, f = pair(CSR(X), y, loss="multinomial", intercept=True)
+    solution = jaxsan.solve(problem, tol=1e-6)
+    assert f.grad_norm(solution.params) <= 1.01e-6 and solution.epochs <= 120
+
+
 def test_columns_too_large_for_float64_get_an_honest_status():
     X, y = data("squared")
     problem, solver, f = setup(X * np.logspace(2, 14, D), y, "squared")

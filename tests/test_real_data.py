@@ -24,6 +24,15 @@ def test_binary_sets_converge_in_few_epochs_and_at_other_penalties(name, limit):
 
 
 @needs_kernel
+@pytest.mark.slow
+def test_curvature_spread_over_a_hundred_classes_does_not_shorten_the_steps():
+    X, y = datasets.load("sector.scale")
+    labels = np.unique(y, return_inverse=True)[1]
+    solution = jaxsan.solve(jaxsan.glm(X, labels, loss="multinomial", intercept=True))
+    assert solution.converged and solution.epochs <= 12
+
+
+@needs_kernel
 def test_raw_counts_agree_with_scikit_learn():
     models = pytest.importorskip("sklearn.linear_model")
     X, y = datasets.load("bikeshare.csv")

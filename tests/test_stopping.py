@@ -94,7 +94,7 @@ def test_nothing_drifts_along_a_direction_that_the_data_leaves_open(tol):
     dummies = np.c_[np.eye(2)[i % 2], 2000 + i % 5], np.array([0.0, 2, 4, 3, 5, 7])
     copies = np.c_[NORMAL[:, :2], 3 * NORMAL[:, 0], np.full(ROWS, 7.0)], NOISE
     for X, y in (dummies, copies):
-        for seed in range(10):
+        for seed in range(100):
             params = jaxsan.solve(free(X, y, "squared"), key=key(seed), tol=tol).params
             assert np.abs(params).max() < 1e4
             np.testing.assert_allclose(predictions(X, params), least_squares(X, y), atol=1e-3)

@@ -51,9 +51,11 @@ def bound(problem: GLM, params: jax.Array, grad: jax.Array) -> jax.Array:
     )
     penalty, of_intercept = problem.penalty_curvature(params), jnp.zeros_like(slope)
     if problem.intercept:
-        exact = problem.weighted(problem.loss.curvature(sweep.margins, problem.targets))
-        exact = problem.device_mean(jnp.mean(exact, axis=0))
-        of_intercept = jnp.max(jnp.abs(grad[-1] / exact)) / (_TYPICAL * slope / curvature)
+        # The curvature must last as far as the intercept may have to go, so the end counts too.
+        allowed, t, y = _TYPICAL * slope / curvature, sweep.margins, problem.targets
+        ends = (problem.loss.curvature(x, y) for x in (t, t - allowed * jnp.sign(grad[-1:])))
+        exact = problem.device_mean(jnp.mean(problem.weighted(jnp.minimum(*ends)), axis=0))
+        of_intercept = jnp.max(jnp.abs(grad[-1] / exact)) / allowed
         of_intercept = jnp.where(_is_bent(jnp.sum(exact), curvature), of_intercept, jnp.inf)
         means = problem.device_mean(problem.moments(sweep.curvatures / n)[0]) / curvature
         grad, penalty = (grad - per_row(means, grad) * grad[-1:])[:-1], penalty[:-1]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax import lax
 
 from jaxsan import _trees
@@ -55,7 +54,7 @@ def _tell(report: Callable[..., None] | None, epochs: jax.Array, verdict: stoppi
         jax.debug.callback(report, *map(batch_max, (epochs, verdict.grad_norm, running)))
 
 
-def _run_epochs(
+def run_epochs(
     solver: Solver,
     problem: Problem,
     run: Run,
@@ -93,7 +92,7 @@ def _run_epochs(
     return run._replace(verdict=stopping.concluded(problem, run.verdict))
 
 
-def _examined(problem: Problem, verdict: stopping.Verdict, max_epochs: Any) -> stopping.Verdict:
+def examined(problem: Problem, verdict: stopping.Verdict, max_epochs: Any) -> stopping.Verdict:
     return stopping.concluded(problem, stopping.examine(problem, verdict, max_epochs))
 
 
@@ -107,14 +106,14 @@ def advance(
 ) -> Run:
     """Runs until every member of the batch has ended, or has made more than `pause_at` epochs."""
     if run.verdict.review is None:
-        return _run_epochs(solver, problem, run, max_epochs, pause_at, report)
+        return run_epochs(solver, problem, run, max_epochs, pause_at, report)
 
     def turn(run: Run) -> Run:
-        run = _run_epochs(solver, problem, run, max_epochs, pause_at, report)
+        run = run_epochs(solver, problem, run, max_epochs, pause_at, report)
         is_due = (run.verdict.status == Status.RUNNING) & ~run.verdict.can_go_on
 
         def examine(verdict: stopping.Verdict, _: jax.Array) -> stopping.Verdict:
-            verdict = _examined(problem, verdict, max_epochs)
+            verdict = examined(problem, verdict, max_epochs)
             _tell(report, run.epochs, verdict)
             return verdict
 
@@ -123,27 +122,6 @@ def advance(
     return lax.while_loop(
         lambda r: batch_max(r.verdict.can_go_on & (r.epochs <= pause_at)), turn, run
     )
-
-
-@functools.cache
-def compiled_advance(backend: str) -> Callable[..., Run]:
-    """`advance` for calls from Python, which may return early. Most runs never need the
-    examination, so it is compiled apart.
-    """
-    # This XLA has older emitters too, which compile the code between kernel calls in half the time
-    # and run it as fast. Newer ones refuse the option, as does a `jit` inside another.
-    use_older = backend == "native" and jaxlib.version.__version__ == "0.10.2"
-    options = {"xla_cpu_use_fusion_emitters": False} if use_older else None
-    run_epochs = jax.jit(_run_epochs, donate_argnames="run", compiler_options=options)
-    examined = jax.jit(_examined, compiler_options=options)
-
-    def call(solver: Solver, problem: Problem, run: Run, max_epochs: int, pause_at: int) -> Run:
-        run = run_epochs(solver, problem, run, max_epochs, pause_at)
-        if run.verdict.review is None or not run.verdict.review.is_due:
-            return run
-        return run._replace(verdict=examined(problem, run.verdict, max_epochs))
-
-    return call
 
 
 @functools.partial(jax.jit, static_argnames=("history_length", "report"))

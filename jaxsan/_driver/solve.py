@@ -1,7 +1,5 @@
 """`solve`: the one entry point that runs a solver to its tolerance."""
 
-import functools
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _placement, _trees
-from jaxsan._driver import implicit, loop
+from jaxsan import _checks, _placement
+from jaxsan._driver import eager, implicit, loop
 from jaxsan._driver.progress import ProgressBar
 from jaxsan._driver.solution import History, Solution
 from jaxsan._driver.stopping import DefaultTol
@@ -24,8 +22,6 @@ from jaxsan._status import ConvergenceWarning, Status
 from jaxsan._trees import PyTree
 
 _HISTORY_LIMIT = 100_001
-_SECONDS_PER_CALL = 0.4  # Between calls Python sees Ctrl-C, and redraws the progress bar.
-_BYTES_IN_FIRST_CALL, _EPOCHS_IN_FIRST_CALL = 5 * 10**8, 100
 
 
 def solve(
@@ -105,7 +101,6 @@ def solve_quietly(
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}; pass one such as jaxsan.san(), with the brackets.")
     problem = solver._bind(problem)
-    backend = problem.backend
     max_epochs = min(_checks.count("max_epochs", max_epochs, 0), 2**31 - 2)
     if not (tol is None or isinstance(tol, DefaultTol)):
         tol = _checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
@@ -121,54 +116,14 @@ def solve_quietly(
     start = params if state is None else params_shapes(state)
     problem = problem.as_now(start)
     origin = (check_key(key), modules.without_tracers(params), state, tol)
-    options: dict[str, Any] = {"max_epochs": max_epochs}
-
-    # Concrete arguments do not prove an eager call: they may be constants of a function under
-    # `jit`. What `start` returns does.
-    traced = _checks.is_traced((solver, problem, origin))
-    run = None if traced else loop.start(solver, problem, *origin, padded)
-    if run is None or _checks.is_traced(run):
-        report = bar.report if bar else None
-        options.update(history_length=padded, report=report)
+    run = eager.run_to_end(solver, problem, origin, padded, max_epochs, bar)
+    if run is None:
+        options = max_epochs, padded, bar.report if bar else None
         run = implicit.differentiable(
-            lambda: loop.run_to_end(solver, problem, origin, **options), problem
+            lambda: loop.run_to_end(solver, problem, origin, *options), problem
         )
         return _solution(run, length, problem, start, lambda x: x)
-
-    # The cost of a native epoch is predictable, so a small problem needs only one call.
-    size = _trees.nbytes((problem, run.state))
-    first = min(_BYTES_IN_FIRST_CALL // size, _EPOCHS_IN_FIRST_CALL) if backend == "native" else 0
-    advance = functools.partial(loop.compiled_advance(backend), solver, problem, **options)
-    # Processes must make the same calls, so they cannot each go by their own clock.
-    timed = run.epochs.is_fully_addressable
-    run = _run_in_short_calls(advance, run, first, timed, max_epochs, bar)
     return _solution(run, length, problem, start, lambda x: np.asarray(x)[()])
-
-
-def _run_in_short_calls(
-    advance: Callable[..., loop.Run],
-    run: loop.Run,
-    epochs_per_call: int,
-    timed: bool,
-    max_epochs: int,
-    bar: ProgressBar | None,
-) -> loop.Run:
-    done = 0
-    try:
-        while True:
-            began = time.perf_counter()
-            run = advance(run, pause_at=min(done + epochs_per_call, max_epochs))
-            running = np.asarray(run.verdict.status) == Status.RUNNING
-            if bar:
-                bar.report(run.epochs, run.verdict.grad_norm, running)
-            if not running:
-                return run
-            before, done = done, int(run.epochs)
-            rate = (done - before) / (time.perf_counter() - began)
-            epochs_per_call = int(rate * _SECONDS_PER_CALL) if timed else 0
-    finally:
-        if bar:
-            bar.close()
 
 
 def _solution(

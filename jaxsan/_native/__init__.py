@@ -75,7 +75,9 @@ def call(
     Under `vmap` it is still one call. Every array gains a leading axis, of size 1 for an input
     that the batch shares, so data is never repeated.
     """
-    numbers = {key: np.int64(value) for key, value in attributes.items()}
+    numbers = {
+        k: np.float64(x) if isinstance(x, float) else np.int64(x) for k, x in attributes.items()
+    }
 
     def with_batch(batch: tuple[int, ...]) -> Any:
         @jax.custom_batching.custom_vmap

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxsan import _linalg, _native, _trees
 from jaxsan._backend import twin_of
@@ -13,7 +12,7 @@ from jaxsan._problems import lasso
 from jaxsan._problems.glm import GLM, Sweep
 from jaxsan._problems.matrices import Sparse
 from jaxsan._solvers import sampling, table
-from jaxsan._solvers.adaptive import glm_epoch, metrics, row_steps, visits
+from jaxsan._solvers.adaptive import glm_plane, metrics, row_steps, visits
 from jaxsan._solvers.adaptive.row_steps import Plan, Walk
 from jaxsan._solvers.adaptive.state import averaged_steps
 from jaxsan._solvers.paper.san import SAN, SANState
@@ -33,8 +32,7 @@ def _call(problem: GLM, name: str, inputs: Any, *shapes: tuple[int, ...], **opti
     optional = _or_empty(problem, problem.weights, problem.offsets)
     operands = (matrix.values, *indices, problem.targets, *optional, *inputs)
     results = [jax.ShapeDtypeStruct(shape, problem.dtype) for shape in shapes]
-    bits = np.float64(problem.loss.native_parameter).view(np.int64)  # Attributes are integers.
-    options |= {"loss": problem.loss.native_id, "parameter": bits}
+    options |= {"loss": problem.loss.native_id, "parameter": problem.loss.native_parameter}
     return _native.call(name, operands, results=results, **options)
 
 
@@ -43,10 +41,11 @@ def _or_empty(problem: GLM, *arrays: Array | None) -> list[Array]:
 
 
 @twin_of(GLM.sweep)
-def _sweep(problem: GLM, params: Array) -> Sweep:
+def _sweep(problem: GLM, params: Array, secant_share: float = 1.0) -> Sweep:
     rows = (problem.num_examples, *problem.loss.margin_shape)
     shapes = ((), params.shape, rows, rows, rows[:1])
-    loss, grad, *terms = _call(problem, "sweep", (params,), *shapes, reach=problem.loss.reach)
+    options = {"reach": problem.loss.reach, "secant_share": secant_share}
+    loss, grad, *terms = _call(problem, "sweep", (params,), *shapes, **options)
     loss, grad = problem.device_mean((loss, grad))
     value = loss + _trees.sums(problem.penalty_terms(params))[0]
     return Sweep(value, grad + problem.penalty_grad(params), *terms)
@@ -89,10 +88,10 @@ def _inverse_root(problem: GLM, matrix: Array) -> Array:
 
 
 @twin_of(metrics.zero_rows)
-def _zero_rows(problem: GLM, shape: tuple[int, int], like: Sequence[Array]) -> Array:
+def _zero_rows(problem: GLM, shape: tuple[int, int], like: Sequence[Array], is_idle: bool) -> Array:
     """On huge pages, which rows read at random need. XLA's copies for a `vmap` would be slow."""
-    inputs = (jnp.zeros(0, jnp.float32), *like)
-    return _native.call("zeros", inputs, results=[jax.ShapeDtypeStruct(shape, jnp.float32)])[0]
+    inputs, result = (jnp.zeros(0, jnp.float32), *like), jax.ShapeDtypeStruct(shape, jnp.float32)
+    return _native.call("zeros", inputs, results=[result], idle=is_idle)[0]
 
 
 @twin_of(metrics.transform)
@@ -109,7 +108,7 @@ def _order(problem: GLM, curvatures: Array, norms: Array, sampler: sampling.Samp
     return _native.call("visits", (curvatures, norms, limits, words), results=[result])[0]
 
 
-@twin_of(glm_epoch.loss_in_plane)
+@twin_of(glm_plane.loss_in_plane)
 def _loss_in_plane(problem: GLM, margins: Array, moves: Sequence[Array], a: Array) -> Array:
     return _call(problem, "plane", (margins, *moves, a), (7,))[0]
 
@@ -141,7 +140,8 @@ def _walk(problem: GLM, plan: Plan, walk: Walk, order: Array, first: Array, coun
     else:
         metric = (jnp.zeros(0, jnp.float32), plan.metric.inverse, plan.metric.overlaps)
     inputs = (order, span, radii, plan.margins, plan.norms, plan.drift, *metric)
-    moved = _call(problem, "walk", inputs, in_place=walk[:5], repeats=row_steps.MAX_REPEATS)
+    options = {"repeats": row_steps.MAX_REPEATS, "columns": problem.matrix.shape[1]}
+    moved = _call(problem, "walk", inputs, in_place=walk[:5], **options)
     return Walk._make((*moved, walk.saw_nan))
 
 

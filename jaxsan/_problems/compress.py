@@ -9,6 +9,9 @@ import numpy as np
 FILL_LIMIT = 12
 """An array counts as mostly zero if it has this many places for each non-zero entry."""
 
+THREADS = min(os.cpu_count() or 1, 8)
+"""For a pass over a large array."""
+
 _FEWEST_PLACES, _BLOCK_PLACES, _SAMPLE_ROWS = 2**22, 2**18, 256
 
 
@@ -29,7 +32,7 @@ def compressed(X: np.ndarray) -> Any:
         columns = places - d * rows
         return block[rows, columns], columns.astype(np.int32), np.bincount(rows, None, len(block))
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+    with ThreadPoolExecutor(THREADS) as pool:
         pieces = zip(*pool.map(scan, range(0, n, step)), strict=True)
     values, columns, lengths = map(np.concatenate, pieces)
     if FILL_LIMIT * len(values) > X.size:

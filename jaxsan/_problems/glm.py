@@ -31,7 +31,7 @@ class Sweep(NamedTuple):
         margins: Each row's t = a·w + offset.
         slopes: Each row's weighted φ'(t).
         curvatures: Each row's weighted φ''(t), or its trace. Where the loss is nearly straight it
-            is at least the loss's `secant`, so that a metric made from it bounds the steps.
+            is at least a share of the loss's `secant`. With all of it, a metric bounds the steps.
     """
 
     value: jax.Array
@@ -116,7 +116,8 @@ class GLM(Problem):
         if X is None:
             margins, offsets = self.matrix.matvec(self.as_params(params)), self.offsets
         else:
-            matrix, (coefficients, intercept) = as_matrix(X, False), self.split(params)
+            matrix = jax.device_put(as_matrix(X, False), may_alias=True)
+            coefficients, intercept = self.split(params)
             if matrix.shape[1] != self.num_features:
                 raise ValueError(
                     f"X has {matrix.shape[1]} columns, and this problem has {self.num_features} "
@@ -194,11 +195,11 @@ class GLM(Problem):
         return value, self.subgradient(params, grad)
 
     @inner_loop
-    def sweep(self, params: jax.Array) -> Sweep:
+    def sweep(self, params: jax.Array, secant_share: float = 1.0) -> Sweep:
         n, y = self.num_examples, self.targets
         t = self.margins(params)
         slopes, curvatures = self.loss.slope(t, y), self.loss.curvature(t, y)
-        curvatures = jnp.maximum(curvatures, self.loss.secant(t, y, slopes))
+        curvatures = jnp.maximum(curvatures, secant_share * self.loss.secant(t, y, slopes))
         curvatures = curvatures.reshape(n, -1).sum(axis=1)
         slopes = self.weighted(slopes)
         grad = self.matrix.rmatvec(slopes) / n + self.penalty_grad(params)
@@ -314,12 +315,13 @@ class GLM(Problem):
         return (both.real, both.imag), code(Status.RUNNING)
 
     def gradient_scale(self, params: jax.Array) -> jax.Array:
-        sizes, margins = map_entries(jnp.abs, self.matrix), self.margins(params)
-        reach = sizes.matvec(jnp.abs(params)) + jnp.abs(margins)
+        sizes = dataclasses.replace(self, matrix=map_entries(jnp.abs, self.matrix))
+        margins = self.multiply(params) + (0 if self.offsets is None else self.offsets)
+        reach = sizes.multiply(jnp.abs(params)) + jnp.abs(margins)
         slopes = jnp.abs(self.loss.slope(margins, self.targets))
         terms = self.weighted(slopes + jnp.abs(self.loss.curvature(margins, self.targets)) * reach)
         of_penalty = jnp.abs(self.penalty_grad(params)) + self.thresholds(params) * (params != 0)
-        return sizes.rmatvec(terms) / self.num_examples + of_penalty
+        return sizes.combine(terms) / self.num_examples + of_penalty
 
     def is_separated_by(self, params: jax.Array) -> jax.Array:
         if not self.loss.can_escape:

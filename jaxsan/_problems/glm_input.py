@@ -68,7 +68,8 @@ def glm(
     named = {"y": targets, "sample_weight": weights, "offset": offsets, "penalty": penalty}
     copies = [inputs.in_precision(name, tree, dtype) for name, tree in named.items()]
     copies.append(inputs.in_precision("sample_weight", facts, dtype))
-    targets, weights, offsets, penalty, facts = jax.device_put(copies, may_alias=True)
+    placed = jax.device_put((matrix, *copies), may_alias=True)
+    matrix, targets, weights, offsets, penalty, facts = placed
     return GLM(matrix, targets, weights, offsets, penalty, facts, loss, intercept)
 
 

@@ -1,7 +1,6 @@
-"""Turns the user's X into a checked matrix on the device, with a single copy."""
+"""Turns the user's X into a checked matrix, with a single copy."""
 
 import math
-import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from jaxsan import _checks
 from jaxsan._problems import jax_sparse
-from jaxsan._problems.compress import FILL_LIMIT, compressed
+from jaxsan._problems.compress import FILL_LIMIT, THREADS, compressed
 from jaxsan._problems.matrices import Dense, Matrix, Sparse
 
 _INDEX_LIMIT = 2**31 - 2**20  # int32, with room for padding.
@@ -21,7 +20,7 @@ _BYTES_PER_THREAD = 2**23
 
 
 def as_matrix(X: Any, intercept: bool) -> Matrix:
-    """X, with a last column of ones if there is an intercept."""
+    """X, with a last column of ones if there is an intercept. The caller moves it to a device."""
     scipy_sparse = sys.modules.get("scipy.sparse")  # If it is not imported, X is not sparse.
     is_sparse = scipy_sparse is not None and scipy_sparse.issparse(X)
     is_jax_sparse = jax_sparse.is_jax_sparse(X)
@@ -43,7 +42,7 @@ def as_matrix(X: Any, intercept: bool) -> Matrix:
         is_worth_a_scan = jax.default_backend() == "cpu" and array.size <= _INDEX_LIMIT
         if is_worth_a_scan and (csr := compressed(array)) is not None:
             return _sparse(csr, dtype, intercept, from_dense=True)
-        return Dense(jax.device_put(_copy_checked(array, dtype, intercept), may_alias=True))
+        return Dense(_copy_checked(array, dtype, intercept))
     if not _checks.is_traced(array):
         _check_finite(array)
     values = jnp.asarray(X, dtype)
@@ -58,11 +57,11 @@ def _working_dtype(dtype: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned(shape: tuple[int, ...], dtype: Any) -> Any:
     """An array on a 64-byte boundary, which XLA's CPU device adopts with no further copy."""
     nbytes = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(nbytes + 64, np.uint8)
-    skip = -memory.ctypes.data % 64
+    skip = -memory.__array_interface__["data"][0] % 64
     return memory[skip : skip + nbytes].view(dtype).reshape(shape)
 
 
@@ -71,7 +70,7 @@ def _check_finite(X: np.ndarray) -> None:
         _checks.finite("X", X)
 
 
-def _copy_checked(X: np.ndarray, dtype: Any, intercept: bool) -> np.ndarray:
+def _copy_checked(X: np.ndarray, dtype: Any, intercept: bool) -> Any:
     n, d = X.shape
     copy = _aligned((n, d + intercept), dtype)
     step = max(1, _BLOCK_ENTRIES // d)
@@ -88,7 +87,7 @@ def _copy_checked(X: np.ndarray, dtype: Any, intercept: bool) -> np.ndarray:
         return True
 
     starts = range(0, n, step)
-    threads = min(copy.nbytes // _BYTES_PER_THREAD, os.cpu_count() or 1, 8)
+    threads = min(copy.nbytes // _BYTES_PER_THREAD, THREADS)
     if threads > 1:  # NumPy releases the GIL, and most of the time goes to touching fresh pages.
         share = -(-len(starts) // threads)
         with ThreadPoolExecutor(threads) as pool:
@@ -153,5 +152,4 @@ def _sparse(X: Any, dtype: Any, intercept: bool, from_dense: bool = False) -> Sp
             f"X[{row}, {columns[place]}] is {values[place]} in {dtype}; "
             "remove or replace NaN and inf."
         )
-    on_device = jax.device_put((values, columns, starts), may_alias=True)
-    return Sparse(on_device[0], on_device[1], on_device[2], d + intercept, from_dense)
+    return Sparse(values, columns, starts, d + intercept, from_dense)

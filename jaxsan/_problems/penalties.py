@@ -152,10 +152,12 @@ def _has_no_axes(x: Any) -> bool:
 
 
 def checked_strength(strength: Any) -> Any:
-    from jaxsan._problems import modules  # It imports JAX.
-
     def checked(name: str, x: Any) -> Any:
         return _checks.non_negative(name, _checks.real_array(name, x) * 1.0)
+
+    if isinstance(strength, float):
+        return checked("strength", strength)
+    from jaxsan._problems import modules  # It imports JAX.
 
     def of_field(name: str, x: Any) -> Any:
         # A tree that was mapped from a module still has that module's functions and keys.

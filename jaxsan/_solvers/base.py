@@ -134,6 +134,10 @@ class Solver(Node, Generic[S]):
             "1, or switch to adaptive_san."
         )
 
+    def _is_light(self, problem: Problem) -> bool:
+        """Whether an epoch on the kernel leaves XLA next to nothing to compute."""
+        return False
+
     def _native_obstacle(self, problem: Problem) -> str | None:
         return f"the kernel does not implement {self.name}"
 

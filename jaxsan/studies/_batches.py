@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _memory, _trees
-from jaxsan._driver import loop
+from jaxsan._driver import eager, loop
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.base import Solver, initial_state
 from jaxsan._status import Status
@@ -73,7 +73,7 @@ def _run(task: Task, members: Sequence[tuple[Solver, int]]) -> list[Outcome]:
     solvers, keys = zip(*((solver, jax.random.key(seed)) for solver, seed in members), strict=True)
     alone = len(members) == 1
     start: Any = loop.start if alone else _start_batch
-    advance: Any = loop.compiled_advance(task.problem.backend) if alone else _advance_batch
+    advance: Any = eager.advance if alone else _advance_batch
     solver = solvers[0] if alone else jax.tree.map(lambda *x: jnp.stack(x), *solvers)
     key = keys[0] if alone else jnp.stack(keys)
 

@@ -57,6 +57,7 @@ void accumulate(S, const Rows& rows, Index first, Index count, const double* slo
   for (Index b = 0; b < count; ++b) {
     const auto row = rows[first + b];
     const double slope = slopes[b];
+#pragma GCC unroll 4
     for (Index i = 0; i < row.size; ++i) sum[row.column(i)] += slope * entry(row.values[i]);
   }
 }
@@ -117,39 +118,63 @@ inline void add_scaled(Y* __restrict y, double scale, const X* __restrict x, Ind
   for (Index c = 0; c < k; ++c) y[c] += scale * x[c];
 }
 
-// Calls body(simd, c) for vectors that cover the classes from c to k exactly, the widest first.
-template <int kBytes, class Body>
+// Calls body(simd, count, c) for runs of `count` vectors that cover the classes from c to k
+// exactly.
+template <Index kCount = 4, int kBytes, class Body>
 inline void for_classes(Simd<double, kBytes> simd, Index c, Index k, const Body& body) {
-  for (; c + simd.kLanes <= k; c += simd.kLanes) body(simd, c);
-  if constexpr (kBytes > 8) for_classes(Simd<double, kBytes / 2>{}, c, k, body);
+  for (; c + kCount * simd.kLanes <= k; c += kCount * simd.kLanes) body(simd, Count<kCount>{}, c);
+  if constexpr (kCount > 1) for_classes<kCount / 2>(simd, c, k, body);
+  else if constexpr (kBytes > 8) for_classes<1>(Simd<double, kBytes / 2>{}, c, k, body);
 }
 
-// t = aᵀW for one row and a (d, k) matrix.
-template <class S, class Row, class T>
-inline void multiply_row(S widest, const Row& row, const T* w, Index k, double* t) {
-  for_classes(widest, 0, k, [=](auto simd, Index c) {
-    const auto term = [&](Index i) {
-      return double(row.values[i]) * simd.load(w + row.column(i) * k + c);
+// t = aᵀW for one row and a (d, k) matrix, of which read(simd, place) gives a vector.
+template <class S, class Row, class Read>
+inline void multiply_row(S widest, const Row& row, const Read& read, Index k, double* t) {
+  for_classes(widest, 0, k, [=](auto simd, auto count, Index c) {
+    // Four sums are always under way, so that none waits for its last addition.
+    constexpr Index kEntries = 4 / count;
+    typename decltype(simd)::Vector sums[4] = {};
+    const auto add = [&](Index i, auto* own) {
+      const Index first = row.column(i) * k + c;
+      for (Index v = 0; v < count; ++v)
+        own[v] += double(row.values[i]) * read(simd, first + v * simd.kLanes);
     };
-    typename decltype(simd)::Vector sum{};
     Index i = 0;
-    for (; i + 1 < row.size; i += 2) sum += term(i) + term(i + 1);
-    simd.store(t + c, i < row.size ? sum + term(i) : sum);
+    for (; i + kEntries <= row.size; i += kEntries) {
+      for (Index e = 0; e < kEntries; ++e) add(i + e, sums + e * count);
+    }
+    for (; i < row.size; ++i) add(i, sums);
+    for (Index v = count; v < 4; ++v) sums[v % count] += sums[v];
+    for (Index v = 0; v < count; ++v) simd.store(t + c + v * simd.kLanes, sums[v]);
   });
 }
 
-// W += factor · (a ∘ scales) xᵀ. There may be no scales.
-template <class S, class Row, class T>
-inline void add_outer(S widest, T* w, const Row& row, const T* scales, double factor,
-                      const double* x, Index k) {
-  for_classes(widest, 0, k, [=](auto simd, Index c) {
-    const auto amounts = factor * simd.load(x + c);
+template <class T> auto reader(const T* w) {
+  return [w](auto simd, Index place) { return simd.load(w + place); };
+}
+
+// Hands (a ∘ scales) xᵀ to add(simd, place, vector). There may be no scales.
+template <class S, class Row, class T, class Add>
+inline void add_outer(S widest, const Row& row, const T* scales, const double* x, Index k,
+                      const Add& add) {
+  for_classes(widest, 0, k, [=](auto simd, auto count, Index c) {
+    typename decltype(simd)::Vector amounts[count];
+    for (Index v = 0; v < count; ++v) amounts[v] = simd.load(x + c + v * simd.kLanes);
     for (Index i = 0; i < row.size; ++i) {
-      const double entry = scales ? double(row.values[i]) * scales[row.column(i)] : row.values[i];
-      T* place = w + row.column(i) * k + c;
-      simd.store(place, simd.load(place) + entry * amounts);
+      const Index column = row.column(i);
+      const double entry = scales ? double(row.values[i]) * scales[column] : row.values[i];
+      for (Index v = 0; v < count; ++v)
+        add(simd, column * k + c + v * simd.kLanes, entry * amounts[v]);
     }
   });
+}
+
+// W += a xᵀ.
+template <class S, class Row>
+inline void add_outer(S widest, const Row& row, const double* x, Index k, double* w) {
+  add_outer(
+      widest, row, static_cast<const double*>(nullptr), x, k,
+      [w](auto simd, Index place, auto v) { simd.store(w + place, simd.load(w + place) + v); });
 }
 
 }  // namespace jaxsan

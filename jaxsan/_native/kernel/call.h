@@ -105,6 +105,11 @@ class Member {
     return attributes_.contains(name) ? attribute(name) : otherwise;
   }
 
+  double real_attribute(const char* name, double otherwise) const {
+    auto value = attributes_.get<double>(name);
+    return value.has_value() ? *value : otherwise;
+  }
+
   ffi::ThreadPool& pool;
 
  private:

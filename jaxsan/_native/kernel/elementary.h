@@ -33,9 +33,10 @@ inline double exponential(double x) {
 inline double log1p_unit(double x) {
   const bool large = x > 0.41421356237309503;  // Then log(1 + x) = log 2 + log((1 + x) / 2).
   const double s = (large ? x - 1 : x) / (large ? x + 3 : x + 2), s2 = s * s;
-  double series = 1.0 / 21;
-#pragma GCC unroll 10
-  for (int k = 19; k >= 1; k -= 2) series = series * s2 + 1.0 / k;
+  const double s4 = s2 * s2, s8 = s4 * s4;
+  const double low = (1 + s2 * (1.0 / 3)) + s4 * (1.0 / 5 + s2 * (1.0 / 7));
+  const double middle = (1.0 / 9 + s2 * (1.0 / 11)) + s4 * (1.0 / 13 + s2 * (1.0 / 15));
+  const double series = low + s8 * (middle + s8 * ((1.0 / 17 + s2 * (1.0 / 19)) + s4 * (1.0 / 21)));
   return 2 * s * series + (large ? 0.6931471805599453 : 0);
 }
 

@@ -27,9 +27,14 @@ struct Label {
 
 struct Logistic {
   Terms operator()(double t, double y) const {
+    const double tail = exponential(-std::fabs(t));
+    return (*this)(t, y, tail, log1p_unit(tail));
+  }
+
+  Terms operator()(double t, double y, double tail, double log_of_sum) const {
     const Label label(y);
-    const double z = label.sign * t, tail = exponential(-std::fabs(z)), head = 1 / (1 + tail);
-    return {log1p_unit(tail) - (z < 0 ? z : 0) + label.miss * z,
+    const double z = label.sign * t, head = 1 / (1 + tail);
+    return {log_of_sum - (z < 0 ? z : 0) + label.miss * z,
             label.sign * (label.miss - (z < 0 ? head : tail * head)), tail * head * head};
   }
 };
@@ -72,18 +77,44 @@ struct Tweedie {
 
 constexpr Index kLogistic = 0, kSquared = 1, kMultinomial = 4;
 
-// Turns k margins into probabilities, in place, and returns the multinomial loss. `t` is padded.
-inline double softmax(double* t, Index k, double y) {
-  const double largest = *std::max_element(t, t + k);
-  const bool is_label = y >= 0 && y < k;
-  const double own = is_label ? t[Index(y)] - largest : std::nan("");
-  double sum = 0;
-  for (Index c = 0; c < padded<double>(k); ++c) t[c] = exponential(t[c] - largest);
-  std::fill(t + k, t + padded<double>(k), 0);
-  for (Index c = 0; c < k; ++c) sum += t[c];
-  for (Index c = 0; c < k; ++c) t[c] *= 1 / sum;
-  return std::log(sum) - own;
-}
+// The multinomial loss of one row at a time. Its arrays are padded with classes of probability 0.
+template <class S> class Softmax {
+ public:
+  explicit Softmax(Index k)
+      : k(k), width((k + S::kLanes - 1) / S::kLanes * S::kLanes), t(width), p(width) {
+    std::fill(&t[k], &t[width], -std::numeric_limits<double>::infinity());
+  }
+
+  // Sets the probabilities p from the margins t.
+  void update() {
+    typename S::Vector largest = S::load(&t[0]), sum{};
+    for (Index c = S::kLanes; c < width; c += S::kLanes) largest = S::max(largest, S::load(&t[c]));
+    const double shift = shift_ = S::max(largest), *margins = &t[0];
+    double* odds = &p[0];
+#pragma omp simd
+    for (Index c = 0; c < width; ++c) odds[c] = exponential(margins[c] - shift);
+    for (Index c = 0; c < width; c += S::kLanes) sum += S::load(odds + c);
+    const double inverse = 1 / (sum_ = S::sum(sum));
+    for (Index c = 0; c < width; c += S::kLanes) S::store(odds + c, inverse * S::load(odds + c));
+  }
+
+  double value(double y) const {
+    return y >= 0 && y < k ? std::log(sum_) - (t[Index(y)] - shift_) : std::nan("");
+  }
+
+  // One at the label y and zero elsewhere, for the vector of classes from c.
+  static typename S::Vector label(double y, Index c) {
+    typename S::Vector classes{}, zero{};
+    for (Index lane = 0; lane < S::kLanes; ++lane) classes[lane] = lane;
+    return classes == y - c ? zero + 1 : zero;
+  }
+
+  const Index k, width;
+  const Scratch<double> t, p;
+
+ private:
+  double shift_ = 0, sum_ = 1;
+};
 
 // Calls body(loss) for a loss of one margin.
 template <class Body> inline auto with_loss(LossId id, const Body& body) {
@@ -95,6 +126,21 @@ template <class Body> inline auto with_loss(LossId id, const Body& body) {
     case 5: return body(Tweedie(id.parameter));
   }
   throw std::invalid_argument("the loss is unknown");
+}
+
+// Calls body(b, terms) for each of a block's margins.
+template <class Loss, class Body>
+inline void for_terms(Loss loss, const double* t, const double* y, const Body& body) {
+  for (Index b = 0; b < kBlock; ++b) body(b, loss(t[b], y[b]));
+}
+
+// In stages: the processor overlaps the rows of a short loop, but not those of a long one.
+template <class Body>
+inline void for_terms(Logistic loss, const double* t, const double* y, const Body& body) {
+  double tails[kBlock], logs[kBlock];
+  for (Index b = 0; b < kBlock; ++b) tails[b] = exponential(-std::fabs(t[b]));
+  for (Index b = 0; b < kBlock; ++b) logs[b] = log1p_unit(tails[b]);
+  for (Index b = 0; b < kBlock; ++b) body(b, loss(t[b], y[b], tails[b], logs[b]));
 }
 
 inline Terms loss_terms(LossId id, double t, double y) {

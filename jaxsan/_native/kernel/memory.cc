@@ -1,5 +1,5 @@
 // Zeros for a large table. Fresh memory is slow to touch, so this asks for huge pages first, and
-// touches them on all cores.
+// touches them on all cores. A table that is idle gets pages that are zeroed if it is ever used.
 #ifdef __linux__
 #include <sys/mman.h>
 #endif
@@ -18,7 +18,14 @@ template <class T> struct Zeros {
 #ifdef MADV_HUGEPAGE
     const uintptr_t first = (reinterpret_cast<uintptr_t>(out.data) + kHugePage - 1) & -kHugePage;
     const uintptr_t last = reinterpret_cast<uintptr_t>(out.data + size) & -kHugePage;
-    if (first < last) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
+    if (first < last) {
+      T* const inside = reinterpret_cast<T*>(first);
+      madvise(inside, last - first, MADV_HUGEPAGE);
+      if (member.attribute("idle") && madvise(inside, last - first, MADV_DONTNEED) == 0) {
+        std::fill(out.data, inside, T(0));
+        return std::fill(reinterpret_cast<T*>(last), out.data + size, T(0));
+      }
+    }
 #endif
     parallel_for(member.pool, (size + 2 * step - 1) / (2 * step), [&](Index part) {
       std::fill(&out[2 * step * part], out.data + std::min(size, 2 * step * (part + 1)), T(0));

@@ -6,24 +6,44 @@
 namespace jaxsan {
 namespace {
 
-constexpr Index kTile = 8;  // Rows of a product that are summed in registers together.
+constexpr Index kTile = 4;  // Rows of a product that are summed in registers together.
 
-// sums[r] += Σ_i A(r, i) · B(i, one vector), for kTile rows r.
-template <class S>
+// tile[r][v] += Σ_i A(r, i) · B(i, vector v), for kTile rows r.
+template <class S, Index kVectors>
 inline void multiply_tile(const double* a, Index a_row, Index a_step, const double* b, Index b_step,
-                          Index count, typename S::Vector* sums) {
+                          Index count, typename S::Vector (&tile)[kTile][kVectors]) {
   for (Index i = 0; i < count; ++i) {
-    const auto right = S::load(b + i * b_step);
-#pragma GCC unroll 8
-    for (Index r = 0; r < kTile; ++r) sums[r] += a[r * a_row + i * a_step] * right;
+    for (Index r = 0; r < kTile; ++r) {
+      for (Index v = 0; v < kVectors; ++v)
+        tile[r][v] += a[r * a_row + i * a_step] * S::load(b + i * b_step + v * S::kLanes);
+    }
   }
+}
+
+// Calls body(count, c) for runs of one to three vectors that cover the columns up to `end`.
+template <class S, class Body> inline void for_tiles(Index end, const Body& body) {
+  Index c = 0;
+  for (; end - c > 4 * S::kLanes; c += 3 * S::kLanes) body(Count<3>{}, c);
+  if (end - c > 3 * S::kLanes) body(Count<2>{}, c), c += 2 * S::kLanes;
+  if (end - c > 2 * S::kLanes) return body(Count<3>{}, c);
+  end - c > S::kLanes ? body(Count<2>{}, c) : body(Count<1>{}, c);
 }
 
 // An odd number of cache lines, so that a column of a matrix does not fall into one cache set.
 Index stride_for(Index width) { return width | 8; }
 
-template <class Row> inline void unpack(const Row& row, double scale, double* target, Index d) {
-  if (row.size < d) std::fill_n(target, d, 0);
+// Writes row j times `scale`, and perhaps other numbers after it, up to padded(d).
+template <class S, class Rows>
+inline void unpack(S, const Rows& rows, Index j, double scale, double* target) {
+  const auto row = rows[j];
+  if constexpr (!Rows::kIsSparse) {
+    if (rows.can_overrun(j)) {
+      for (Index i = 0; i < rows.d; i += S::kLanes)
+        S::store(target + i, scale * S::load(row.values + i));
+      return;
+    }
+  }
+  if (row.size < rows.d) std::fill_n(target, rows.d, 0);
   for (Index i = 0; i < row.size; ++i) target[row.column(i)] = scale * row.values[i];
 }
 
@@ -38,13 +58,22 @@ template <class T> struct Gram {
 
     // Both loops fill the lower triangle.
     const auto by_entries = [&](const auto& rows, Index begin, Index end, double* sum) {
+      std::vector<uint32_t> columns(d);
       for (Index j = begin; j < end; ++j) {
-        if (weights[j] == 0) continue;
+        const double weight = weights[j];
+        if (weight == 0) continue;
         const auto row = rows[j];
-        for (Index i = 0; i < row.size; ++i) {
-          double* line = sum + row.column(i) * stride;
-          const double scale = double(weights[j]) * row.values[i];
-          for (Index l = 0; l <= i; ++l) line[row.column(l)] += scale * row.values[l];
+        const Index size = std::min(row.size, d);
+        for (Index i = 0; i < size; ++i) columns[i] = row.column(i);
+        if (size % 2) sum[columns[0] * (stride + 1)] += weight * row.values[0] * row.values[0];
+        for (Index i = size % 2; i < size; i += 2) {  // Two lines share each load of an entry.
+          double *line = sum + columns[i] * stride, *next = sum + columns[i + 1] * stride;
+          const double scale = weight * row.values[i], next_scale = weight * row.values[i + 1];
+          for (Index l = 0; l <= i; ++l) {
+            const double value = row.values[l];
+            line[columns[l]] += scale * value, next[columns[l]] += next_scale * value;
+          }
+          next[columns[i + 1]] += next_scale * row.values[i + 1];
         }
       }
     };
@@ -55,22 +84,26 @@ template <class T> struct Gram {
         Index count = 0;
         for (; j < end && count < 2 * kBlock; ++j) {
           if (weights[j] == 0) continue;
-          unpack(rows[j], std::sqrt(double(weights[j])), &block[count++ * stride], d);
+          unpack(simd, rows, j, std::sqrt(double(weights[j])), &block[count++ * stride]);
         }
-        for (Index r = 0; r < width; r += kTile) {
-          for (Index c = 0; c < r + kTile; c += S::kLanes) {
-            typename S::Vector tile[kTile];
-            for (Index i = 0; i < kTile; ++i) tile[i] = S::load(sum + (r + i) * stride + c);
+        for (Index r = 0; r < d; r += kTile) {
+          for_tiles<S>(r + kTile, [&](auto vectors, Index c) {
+            typename S::Vector tile[kTile][vectors] = {};
             multiply_tile<S>(&block[r], 1, stride, &block[c], stride, count, tile);
-            for (Index i = 0; i < kTile; ++i) S::store(sum + (r + i) * stride + c, tile[i]);
-          }
+            for (Index i = 0; i < kTile; ++i) {
+              for (Index v = 0; v < vectors; ++v) {
+                double* place = sum + (r + i) * stride + c + v * S::kLanes;
+                S::store(place, S::load(place) + tile[i][v]);
+              }
+            }
+          });
         }
       }
     };
 
     data.with_matrix(d, [&](const auto& rows) {
       const Index length = rows.entries() / data.n + 1;
-      const bool mostly_zero = 4 * length < d;
+      const bool mostly_zero = 7 * length < 2 * d;
       Parts parts(data.n, used * (mostly_zero ? length * length : d * d / 16), width * stride);
       const double* sums =
           parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
@@ -92,7 +125,20 @@ bool eliminate(Array<const T> matrix, const double* scales, double ridge, double
     double* row = factors + i * d;
     std::fill_n(row, i, 0);
     for (Index c = i; c < d; ++c) row[c] = scales[i] * matrix[i * d + c] * scales[c];
-    for (Index k = 0; k < i; ++k) {
+    Index k = 0;
+    for (; k + 4 <= i; k += 4) {  // Four rows at once, for a quarter of the stores.
+      const double *a = factors + k * d, *b = a + d, *c = b + d, *e = c + d;
+      const double x = a[i], y = b[i], z = c[i], w = e[i];
+      const auto subtract = [=](Index first, Index end) {
+#pragma omp simd
+        for (Index l = first; l < end; ++l) row[l] -= (x * a[l] + y * b[l]) + (z * c[l] + w * e[l]);
+      };
+      subtract(0, k), subtract(i, d);
+      row[k] -= x * a[k] + y * b[k] + z * c[k] + w * e[k];
+      row[k + 1] -= y * b[k + 1] + z * c[k + 1] + w * e[k + 1];
+      row[k + 2] -= z * c[k + 2] + w * e[k + 2], row[k + 3] -= w * e[k + 3];
+    }
+    for (; k < i; ++k) {
       const double* above = factors + k * d;
       add_scaled(row, -above[i], above, k + 1);
       add_scaled(row + i, -above[i], above + i, d - i);
@@ -129,21 +175,22 @@ template <class T> struct InverseRoot {
 
 // Column c of the upper triangular basis needs only the entries up to c of a row.
 template <class S, class T>
-void transform_block(S, const DenseRows<T>& rows, Index first, Index count, const double* basis,
-                     Index stride, double* spare, float* out) {
+void transform_block(S simd, const DenseRows<T>& rows, Index first, Index count,
+                     const double* basis, Index stride, double* spare, float* out) {
   const Index d = rows.d, width = padded<double>(d);
-  for (Index b = 0; b < count; ++b) unpack(rows[first + b], 1, spare + b * stride, d);
-  for (Index c = 0; c < width; c += S::kLanes) {
+  for (Index b = 0; b < count; ++b) unpack(simd, rows, first + b, 1, spare + b * stride);
+  for_tiles<S>(width, [&](auto vectors, Index c) {
     for (Index b = 0; b < count; b += kTile) {
-      typename S::Vector tile[kTile] = {};
-      const Index depth = std::min(d, c + S::kLanes);
+      typename S::Vector tile[kTile][vectors] = {};
+      const Index depth = std::min(d, c + vectors * S::kLanes);
       multiply_tile<S>(spare + b * stride, stride, 1, basis + c, stride, depth, tile);
-#pragma GCC unroll 8
+#pragma GCC unroll 4
       for (Index r = 0; r < kTile; ++r) {
-        if (b + r < count) S::store(out + (b + r) * width + c, tile[r]);
+        for (Index v = 0; v < vectors && b + r < count; ++v)
+          S::store(out + (b + r) * width + c + v * S::kLanes, tile[r][v]);
       }
     }
-  }
+  });
 }
 
 template <class S, class T>

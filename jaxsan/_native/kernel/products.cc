@@ -19,7 +19,7 @@ template <class T> struct Multiply {
             Scratch<double> t(std::max(kBlock, k));
             if (k != 1) {
               for (Index j = begin; j < end; ++j) {
-                multiply_row(simd, rows[j], vector.data, k, &t[0]);
+                multiply_row(simd, rows[j], reader(vector.data), k, &t[0]);
                 std::copy_n(&t[0], k, &out[j * k]);
               }
               return;
@@ -27,7 +27,7 @@ template <class T> struct Multiply {
             for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
               if (squared) multiply(simd, block, first, count, w.data, &t[0], Square{});
               else multiply(simd, block, first, count, w.data, &t[0]);
-              std::copy_n(&t[0], count, &out[first]);
+              write(&t[0], count, &out[first]);
             });
           });
     });
@@ -48,7 +48,7 @@ template <class T> struct Combine {
             Scratch<double> own(padded<double>(k));
             for (Index j = begin; j < end; ++j) {
               std::copy_n(&terms[j * k], k, &own[0]);
-              add_outer(simd, sum, rows[j], static_cast<const double*>(nullptr), 1, &own[0], k);
+              add_outer(simd, rows[j], &own[0], k, sum);
             }
           });
       std::copy_n(sums, out.size(), out.data);
@@ -70,7 +70,7 @@ template <class T> struct Moments {
           parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
             for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
               double own[kBlock];
-              std::copy_n(&weights[first], count, own);
+              read(&weights[first], count, own);
               if (std::count(own, own + count, 0) == count) return;
               accumulate(simd, block, first, count, own, sum);
               accumulate(simd, block, first, count, own, sum + width, Square{});

@@ -1,6 +1,7 @@
 // The δ with β + δ = φ'(t − q δ) for one row. See project in row_steps.py.
 #pragma once
 
+#include "blocks.h"
 #include "losses.h"
 
 namespace jaxsan {
@@ -57,34 +58,58 @@ inline double project(const Trust& trust, LossId loss, double t, double y, doubl
   return delta;
 }
 
-// The same for the k margins of the multinomial loss. `spare` holds 3 · padded(k) numbers.
-template <class T>
-void project_classes(const Trust& trust, const double* t, double y, double weight, const T* slopes,
-                     double q, Index k, double* delta, double* spare) {
-  double *p = spare, *step = p + padded<double>(k), *last = step + padded<double>(k);
-  std::fill_n(delta, k, 0);
-  std::fill_n(last, k, 0);
-  Radius radius(trust.first_radius);
-  for (Index i = 0; i < trust.repeats; ++i) {
-    for (Index c = 0; c < k; ++c) p[c] = t[c] - q * delta[c];
-    softmax(p, k, y);
-    double weighted = 0, total = 0, largest = 0, agreement = 0;
-    for (Index c = 0; c < k; ++c) {  // Sherman–Morrison, as in Multinomial.damped.
-      const double inverse = 1 / (1 + weight * q * p[c]);
-      step[c] = inverse * (weight * (p[c] - (c == y)) - slopes[c] - delta[c]);
-      weighted += weight * q * p[c] * step[c];
-      total += p[c] *= inverse;
+// The same for the k margins of the multinomial loss. The caller fills `t`, and reads `delta`.
+template <class S> class ClassProjection {
+ public:
+  explicit ClassProjection(Index k)
+      : softmax_(k), slopes_(softmax_.width), step_(softmax_.width), last_(softmax_.width),
+        t(&softmax_.t[0]), delta(softmax_.width) {}
+
+  template <class T>
+  void run(const Trust& trust, double y, double weight, const T* slopes, double q) {
+    using Vector = typename S::Vector;
+    const auto for_vectors = [width = softmax_.width](const auto& body) {
+      for (Index c = 0; c < width; c += S::kLanes) body(c);
+    };
+    double* p = &softmax_.p[0];
+    std::copy_n(slopes, softmax_.k, &slopes_[0]);
+    for_vectors([&](Index c) { S::store(&delta[c], Vector{}), S::store(&last_[c], Vector{}); });
+    Radius radius(trust.first_radius);
+    for (Index i = 0; i < trust.repeats; ++i) {
+      softmax_.update();
+      Vector weighted{}, total{}, largest{}, agreement{};
+      for_vectors([&](Index c) {  // Sherman–Morrison, as in Multinomial.damped.
+        const Vector own = S::load(p + c), inverse = 1 / (1 + weight * q * own);
+        const Vector slope = weight * (own - softmax_.label(y, c));
+        const Vector step = inverse * (slope - S::load(&slopes_[c]) - S::load(&delta[c]));
+        S::store(&step_[c], step), S::store(p + c, own * inverse);
+        weighted += own * step, total += own * inverse;
+      });
+      const double mean = weight * q * S::sum(weighted) / S::sum(total);
+      for_vectors([&](Index c) {
+        const Vector step = S::load(&step_[c]) + mean * S::load(p + c);
+        S::store(&step_[c], step);
+        largest = S::max(S::abs(step), largest), agreement += step * S::load(&last_[c]);
+      });
+      const double length = q * S::max(largest);
+      const bool far = length > trust.length;
+      const double factor = far ? radius.shorten(length, S::sum(agreement) < 0) : 1;
+      for_vectors([&](Index c) {
+        const Vector step = factor * S::load(&step_[c]);
+        S::store(&last_[c], step), S::store(&delta[c], S::load(&delta[c]) + step);
+      });
+      if (!far) return;
+      add_scaled(t, -q, &last_[0], softmax_.k);
     }
-    for (Index c = 0; c < k; ++c) {
-      step[c] += p[c] * (weighted / total);
-      largest = std::max(largest, std::fabs(step[c]));
-      agreement += step[c] * last[c];
-    }
-    const bool far = q * largest > trust.length;
-    const double factor = far ? radius.shorten(q * largest, agreement < 0) : 1;
-    for (Index c = 0; c < k; ++c) delta[c] += last[c] = factor * step[c];
-    if (!far) return;
   }
-}
+
+ private:
+  Softmax<S> softmax_;
+  const Scratch<double> slopes_, step_, last_;
+
+ public:
+  double* const t;
+  const Scratch<double> delta;
+};
 
 }  // namespace jaxsan

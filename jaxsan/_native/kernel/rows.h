@@ -47,6 +47,7 @@ template <class T> struct SparseRow {
 };
 
 template <class T> struct DenseRows {
+  static constexpr bool kIsSparse = false;
   const T* values;
   Index n, d;
 
@@ -67,6 +68,7 @@ template <class T> struct DenseRows {
 };
 
 template <class T> struct SparseRows {
+  static constexpr bool kIsSparse = true;
   const T* values;
   const int32_t *columns, *starts;
   Index n, d, capacity;
@@ -95,6 +97,24 @@ template <class T> struct SparseRows {
   }
 };
 
+using Quad = Simd<double, 32>;  // The compiler's own copy of a block is slow to start.
+
+// Copies up to a block of numbers, and pads it with zeros.
+template <class T> inline void read(const T* source, Index count, double* __restrict block) {
+  if (count < kBlock) {
+    std::fill(std::copy_n(source, count, block), block + kBlock, 0);
+    return;
+  }
+#pragma GCC unroll 8
+  for (Index b = 0; b < kBlock; b += Quad::kLanes) Quad::store(block + b, Quad::load(source + b));
+}
+
+template <class T> inline void write(const double* block, Index count, T* __restrict target) {
+  if (count < kBlock) return void(std::copy_n(block, count, target));
+#pragma GCC unroll 8
+  for (Index b = 0; b < kBlock; b += Quad::kLanes) Quad::store(target + b, Quad::load(block + b));
+}
+
 // Loss.native_id, and Loss.native_parameter.
 struct LossId {
   Index number;
@@ -109,8 +129,7 @@ template <class T> class Data {
       : values_(member.input<T>()), columns_(member.input<int32_t>()),
         starts_(member.input<int32_t>()), targets_(member.input<T>().shaped(kAny)),
         weights_(member.input<T>().optional(targets_.rows)), offsets_(member.input<T>()),
-        n(targets_.rows),
-        loss{member.attribute("loss"), bit_cast<double>(member.attribute("parameter", 0))} {
+        n(targets_.rows), loss{member.attribute("loss"), member.real_attribute("parameter", 0)} {
     require(n > 0, "there are no rows");
   }
 
@@ -135,11 +154,11 @@ template <class T> class Data {
   double weight(Index j) const { return weights_ ? weights_[j] : 1; }
   // A block of targets and weights from `first`. Past the end, the weights are zero.
   void read_block(Index first, Index count, double* y, double* weights) const {
-    for (Index b = 0; b < count; ++b) y[b] = target(first + b);
-    for (Index b = 0; b < count; ++b) weights[b] = weight(first + b);
-    std::fill(y + count, y + kBlock, 0);
-    std::fill(weights + count, weights + kBlock, 0);
+    read(targets_.data + first, count, y);
+    if (weights_) return read(weights_ + first, count, weights);
+    for (Index b = 0; b < kBlock; ++b) weights[b] = int(b) < int(count) ? 1 : 0;
   }
+  const T* offsets() const { return offsets_.data; }
   double offset(Index place) const { return offsets_.data ? offsets_[place] : 0; }
 
   void prefetch_row(Index j) const {

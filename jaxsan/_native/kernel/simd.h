@@ -50,6 +50,15 @@ template <class T, int kBytes> struct Simd {
     }
   }
 
+  static Vector max(Vector a, Vector b) { return a > b ? a : b; }
+  static Vector abs(Vector v) { return max(v, -v); }
+
+  static T max(Vector v) {
+    T largest = v[0];
+    for (Index lane = 1; lane < kLanes; ++lane) largest = std::max<T>(largest, v[lane]);
+    return largest;
+  }
+
  private:
   // Written lane by lane, these two compile to one instruction or two.
   template <class From, size_t... kLane>
@@ -65,6 +74,9 @@ template <class T, int kBytes> struct Simd {
     return Half{v[kLane]...} + Half{v[kLanes / 2 + kLane]...};
   }
 };
+
+// A number that a loop can be unrolled by.
+template <Index kCount> using Count = std::integral_constant<Index, kCount>;
 
 template <class T, class Loop> __attribute__((flatten)) void run_baseline(Loop loop) {
   loop(Simd<T, 16>{});

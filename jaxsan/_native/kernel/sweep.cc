@@ -8,7 +8,7 @@ namespace {
 
 template <class T> struct RowTerms {
   T *margins, *slopes, *curvatures;
-  double reach;
+  double reach, secant_share;
 };
 
 // Adds the block's gradient to `sum`, and returns its loss.
@@ -21,40 +21,44 @@ double sweep_block(S simd, const Data<T>& data, const Rows& rows, Index first, I
   for (Index b = 0; b < count; ++b) t[b] += data.offset(first + b);
   data.read_block(first, count, y, weights);
   with_loss(data.loss, [&](auto loss) {
-    for (Index b = 0; b < kBlock; ++b) {
-      const Terms terms = loss(t[b], y[b]).times(weights[b]);
+    for_terms(loss, t, y, [&](Index b, Terms unweighted) {
+      const Terms terms = unweighted.times(weights[b]);
       const double reach = 1 + std::fabs(t[b]) + std::min(std::fabs(y[b]), out.reach);
-      const double least = std::fabs(terms.slope) / reach;
+      const double least = out.secant_share * std::fabs(terms.slope) / reach;
       values[b] = terms.value;
       slopes[b] = terms.slope;
       curvatures[b] = terms.curvature < least ? least : terms.curvature;
-    }
+    });
   });
   accumulate(simd, rows, first, count, slopes, sum);
-  for (Index b = 0; b < count; ++b) out.margins[first + b] = t[b];
-  for (Index b = 0; b < count; ++b) out.slopes[first + b] = slopes[b];
-  for (Index b = 0; b < count; ++b) out.curvatures[first + b] = curvatures[b];
+  write(t, count, out.margins + first);
+  write(slopes, count, out.slopes + first);
+  write(curvatures, count, out.curvatures + first);
   typename S::Vector total{};
   for (Index b = 0; b < kBlock; b += S::kLanes) total += S::load(values + b);
   return S::sum(total);
 }
 
 template <class S, class T, class Row>
-double sweep_classes(S simd, const Data<T>& data, const Row& row, Index j, Index k, const T* w,
-                     double* p, double* sum, RowTerms<T> out) {
+double sweep_classes(S simd, const Data<T>& data, const Row& row, Index j, const T* w,
+                     Softmax<S>& softmax, double* sum, RowTerms<T> out) {
+  const Index k = softmax.k;
   const double y = data.target(j), weight = data.weight(j);
-  multiply_row(simd, row, w, k, p);
-  for (Index c = 0; c < k; ++c) out.margins[j * k + c] = p[c] += data.offset(j * k + c);
-  const double value = softmax(p, k, y);
-  double trace = 0;
-  for (Index c = 0; c < k; ++c) {
-    const double slope = p[c] - (c == y), reach = 2 + std::fabs(out.margins[j * k + c]);
-    trace += std::max(p[c] * (1 - p[c]), std::fabs(slope) / reach);
-    out.slopes[j * k + c] = p[c] = weight * slope;
+  double *t = &softmax.t[0], *slopes = &softmax.p[0];
+  multiply_row(simd, row, reader(w), k, t);
+  if (const T* offsets = data.offsets()) add_scaled(t, 1, offsets + j * k, k);
+  softmax.update();
+  typename S::Vector trace{};
+  for (Index c = 0; c < softmax.width; c += S::kLanes) {
+    const auto p = S::load(slopes + c), slope = p - softmax.label(y, c);
+    const auto least = out.secant_share * S::abs(slope) / (2 + S::abs(S::load(t + c)));
+    trace += S::max(least, p * (1 - p));
+    S::store(slopes + c, weight * slope);
   }
-  out.curvatures[j] = weight * trace;
-  add_outer(simd, sum, row, static_cast<const double*>(nullptr), 1, p, k);
-  return weight * value;
+  add_outer(simd, row, slopes, k, sum);
+  std::copy_n(t, k, out.margins + j * k), std::copy_n(slopes, k, out.slopes + j * k);
+  out.curvatures[j] = weight * S::sum(trace);
+  return weight * softmax.value(y);
 }
 
 template <class T> struct Sweep {
@@ -66,7 +70,8 @@ template <class T> struct Sweep {
     const auto loss = member.output<T>().shaped(1), gradient = member.output<T>().shaped(d, k);
     const RowTerms<T> out{member.output<T>().shaped(n, k).data,
                           member.output<T>().shaped(n, k).data, member.output<T>().shaped(n).data,
-                          double(member.attribute("reach", INT64_MAX))};
+                          double(member.attribute("reach", INT64_MAX)),
+                          member.real_attribute("secant_share", 1)};
     const Operand<T> w(params.data, has_classes ? 0 : d, data.is_sparse());
 
     data.with_rows(d, k, [&](const auto& rows) {
@@ -74,11 +79,9 @@ template <class T> struct Sweep {
       const double* sums =
           parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
             if (has_classes) {
-              Scratch<double> p(padded<double>(k));
-              for (Index j = begin; j < end; ++j) {
-                sum[width] +=
-                    sweep_classes(simd, data, rows[j], j, k, params.data, &p[0], sum, out);
-              }
+              Softmax<decltype(simd)> softmax(k);
+              for (Index j = begin; j < end; ++j)
+                sum[width] += sweep_classes(simd, data, rows[j], j, params.data, softmax, sum, out);
               return;
             }
             for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {

@@ -18,6 +18,7 @@ template <class T> struct Walk {
     norms = member.input<T>().shaped(n).data;
     const auto given_drift = member.input<T>().shaped(kAny, k);
     drift = given_drift.data, d = given_drift.rows;
+    columns = member.attribute("columns");
     require(d > 0 && k > 0, "there are no parameters");
     transformed = member.input<float>().optional(n, d);
     scales = member.input<T>().optional(d);
@@ -37,8 +38,8 @@ template <class T> struct Walk {
       order.look_ahead(position + ahead, [&](Index j) {
         rows.prefetch_row(j);
         data.prefetch_row(j);
-        for (const T* numbers : {margins + j * k, (const T*)slopes + j * k, norms + j})
-          prefetch(numbers);
+        prefetch(margins + j * k), prefetch(slopes + j * k), prefetch(norms + j);
+        if (k > 1) prefetch(margins + j * k, k), prefetch(slopes + j * k, k);
         if (overlaps) prefetch(overlaps + j);
       });
       const Index j = order.indices[position];
@@ -101,7 +102,7 @@ template <class T> struct Walk {
     struct alignas(32) Column {  // Side by side, so that an entry of a row touches one cache line.
       double total, drift, average, scale;
     };
-    if (rows.entries() < 8 * d) {  // Too few entries to repay the copy.
+    if (rows.entries() < 2 * d) {  // Too few entries to repay the copy.
       struct View {
         T &total, &average;
         const T &drift, &scale;
@@ -109,10 +110,10 @@ template <class T> struct Walk {
       return sparse_steps(rows,
                           [&](Index i) { return View{total[i], average[i], drift[i], scales[i]}; });
     }
-    const std::unique_ptr<Column[]> columns(new Column[d]);
-    for (Index i = 0; i < d; ++i) columns[i] = {total[i], drift[i], average[i], scales[i]};
-    sparse_steps(rows, [&](Index i) -> Column& { return columns[i]; });
-    for (Index i = 0; i < d; ++i) total[i] = columns[i].total, average[i] = columns[i].average;
+    const std::unique_ptr<Column[]> packed(new Column[d]);
+    for (Index i = 0; i < d; ++i) packed[i] = {total[i], drift[i], average[i], scales[i]};
+    sparse_steps(rows, [&](Index i) -> Column& { return packed[i]; });
+    for (Index i = 0; i < d; ++i) total[i] = packed[i].total, average[i] = packed[i].average;
   }
 
   template <class At> void sparse_steps(const SparseRows<T>& rows, const At& at) const {
@@ -139,22 +140,28 @@ template <class T> struct Walk {
   }
 
   template <class S, class Rows> void many_margins(S simd, const Rows& rows) const {
-    const Index width = padded<double>(k);
-    Scratch<double> scratch(5 * width);
-    double *t = &scratch[0], *delta = t + width, *spare = delta + width;
+    ClassProjection<S> projection(k);
+    double *t = projection.t, *delta = &projection.delta[0];
+    T *const total = this->total, *const average = this->average;
+    const T* const drift = this->drift;
     for_steps(rows, [&](Index j, Index, double elapsed, double share) {
-      const auto row = rows[j];
+      auto row = rows[j];
+      if (transformed) row.size = std::min(row.size, columns);  // The rest is padding.
       const double overlap = overlaps ? overlaps[j] : 0;
-      multiply_row(simd, row, total, k, t), multiply_row(simd, row, drift, k, delta);
-      for (Index c = 0; c < k; ++c)
-        t[c] += margins[j * k + c] + overlap * centre_total[c] - elapsed * delta[c];
-      project_classes(trust, t, data.target(j), data.weight(j), slopes + j * k, norms[j], k, delta,
-                      spare);
+      const auto moved = [=](auto part, Index place) {
+        return part.load(total + place) - elapsed * part.load(drift + place);
+      };
+      multiply_row(simd, row, moved, k, t);
+      add_scaled(t, 1, margins + j * k, k);
+      if (overlaps) add_scaled(t, overlap, centre_total, k);
+      projection.run(trust, data.target(j), data.weight(j), slopes + j * k, norms[j]);
       add_scaled(slopes + j * k, 1, delta, k);
-      add_scaled(centre_total, overlap, delta, k);
-      add_scaled(centre_average, overlap * share, delta, k);
-      add_outer(simd, total, row, scales, -1, delta, k);
-      add_outer(simd, average, row, scales, -share, delta, k);
+      if (overlaps) add_scaled(centre_total, overlap, delta, k);
+      if (overlaps) add_scaled(centre_average, overlap * share, delta, k);
+      add_outer(simd, row, scales, delta, k, [=](auto part, Index place, auto change) {
+        part.store(total + place, part.load(total + place) - change);
+        part.store(average + place, part.load(average + place) - share * change);
+      });
     });
   }
 
@@ -175,7 +182,7 @@ template <class T> struct Walk {
   Data<T> data;
   Order order;
   Trust trust;
-  Index n, d, k, first, end;
+  Index n, d, columns, k, first, end;
   double inverse_averaged;
   const float* transformed;  // The rows of a full metric. A diagonal one has the next two.
   const T *scales, *overlaps;

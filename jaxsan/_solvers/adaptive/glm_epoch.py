@@ -1,18 +1,17 @@
 """An epoch of `adaptive_san` on a GLM: its opening, its steps and its close."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxsan import _memory, _trees
-from jaxsan._backend import inner_loop
 from jaxsan._batching import if_any, select
 from jaxsan._problems.glm import GLM, Sweep
 from jaxsan._solvers import sampling
-from jaxsan._solvers.adaptive import glm_newton, glm_steps, metrics, row_steps, safeguard, visits
+from jaxsan._solvers.adaptive import glm_newton, glm_plane, glm_steps, metrics, row_steps, visits
+from jaxsan._solvers.adaptive.glm_plane import Direction, Plane
 from jaxsan._solvers.adaptive.row_steps import Plan, Walk
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, total_share
 from jaxsan._status import Status, code, flag
@@ -21,6 +20,9 @@ from jaxsan._stored import stored
 # The metric is rebuilt when the curvature has changed by this share, or the damping by this factor.
 # A diagonal is a rough picture to begin with.
 _CURVATURE_CHANGE, _DAMPING_CHANGE = {metrics.Full: 0.3, metrics.Diagonal: 0.6}, 1.6
+
+# A slow run under a diagonal gains most from steps so long that the search keeps this share.
+_AIM_IF_SLOW = 0.6
 
 _WORKING_VECTORS = 16  # About how many numbers a run holds for each margin and parameter.
 
@@ -69,10 +71,19 @@ def check_fits(problem: GLM, metric: str, token: jax.Array) -> jax.Array:
     return _memory.check_batch_fits(token, nbytes, what, advice)
 
 
-def start(problem: GLM, params: jax.Array, seed: jax.Array, metric: str) -> tuple[Anchor, GLMWork]:
+def _sweep(problem: GLM, params: jax.Array, is_newton: bool) -> Sweep:
+    """The epochs of `newton_epoch` need curvatures that are all but exact."""
+    return problem.sweep(params, glm_newton.LEAST_CURVATURE if is_newton else 1.0)
+
+
+def start(
+    problem: GLM, params: jax.Array, seed: jax.Array, metric: str, is_newton: bool = False
+) -> tuple[Anchor, GLMWork]:
     (n, d), dtype = problem.matrix.shape, problem.dtype
-    sweep = problem.sweep(params)
-    empty = metrics.choose(problem, metric).empty(problem, like=(seed[0], sweep.value))
+    sweep = _sweep(problem, params, is_newton)
+    empty = metrics.choose(problem, metric).empty(
+        problem, (seed[0], sweep.value), is_idle=is_newton
+    )
     shape = jax.eval_shape(empty.direction, params).shape
     zeros, v = jnp.zeros(n, dtype), jnp.zeros(shape, dtype)
     order = jnp.zeros(n, jnp.int32)
@@ -111,9 +122,11 @@ def _anchored(work: GLMWork, sweep: Sweep) -> GLMWork:
     )
 
 
-def restart(problem: GLM, state: AdaptiveSANState) -> tuple[Anchor, GLMWork]:
+def restart(
+    problem: GLM, state: AdaptiveSANState, is_newton: bool = False
+) -> tuple[Anchor, GLMWork]:
     """The anchor on a problem with other values, and work that remembers nothing of the old one."""
-    sweep = problem.sweep(state.anchor.params)
+    sweep = _sweep(problem, state.anchor.params, is_newton)
     work = _anchored(state.work, sweep)._replace(
         source=state.work.source._replace(damping=jnp.zeros_like(state.damping)),
         move_margins=jnp.zeros_like(sweep.margins),
@@ -132,13 +145,6 @@ def _penalty_bound(problem: GLM, params: jax.Array) -> jax.Array:
 
 
 def open_epoch(problem: GLM, state: AdaptiveSANState, opening: jax.Array) -> GLMWork:
-    plan = state.work.plan
-    if glm_newton.replaces_rows(problem, plan.metric):
-        return state.work._replace(plan=plan._replace(drift=jnp.where(opening, 0, plan.drift)))
-    return _planned(problem, state, opening)
-
-
-def _planned(problem: GLM, state: AdaptiveSANState, opening: jax.Array) -> GLMWork:
     """Rebuilds the metric if it is out of date, and sets the drift and the order."""
     work, old = state.work, state.work.source
     penalty = _penalty_bound(problem, state.anchor.params).reshape(len(old.penalty), -1)
@@ -156,8 +162,9 @@ def _planned(problem: GLM, state: AdaptiveSANState, opening: jax.Array) -> GLMWo
 
     def rebuild(carry: tuple[Any, ...], needed: jax.Array) -> tuple[Any, ...]:
         metric, *rest = carry
+        margins, means = work.plan.margins, new.curvatures / classes
         metric, norms = metric.rebuilt(
-            problem, new.curvatures / classes, rest[0], new.penalty, new.damping, needed
+            problem, margins, means, rest[0], new.penalty, new.damping, needed
         )
         return metric, *select(needed, [norms, new], rest)
 
@@ -182,15 +189,8 @@ def step(
 ) -> GLMWork:
     """One row step, on row `index`, or the next place of the epoch."""
     work, position = state.work, state.position
-    is_newton = glm_newton.replaces_rows(problem, work.plan.metric)
-    if index is None and (is_newton or glm_steps.apply_to(problem, work.plan.metric)):
+    if index is None and glm_steps.apply_to(problem, work.plan.metric):
         return steps(problem, state, taken.astype(jnp.int32), _)
-    if is_newton:  # The epoch opened with no plan for row steps.
-
-        def plan(work: GLMWork, due: jax.Array) -> GLMWork:
-            return _planned(problem, state._replace(work=work), due)
-
-        work = if_any(taken & jnp.all(work.plan.drift == 0), plan, work)
     index = work.order.at[position].get(mode="clip") if index is None else index
     walk = row_steps.step(problem, work.plan, work.walk, position, index, taken)
     return work._replace(walk=walk)
@@ -199,8 +199,6 @@ def step(
 def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GLMWork:
     """The next `count` places, which do not pass the end of the epoch."""
     work = state.work
-    if glm_newton.replaces_rows(problem, work.plan.metric):
-        return work
     if glm_steps.apply_to(problem, work.plan.metric):
         plan, walk = glm_steps.steps(problem, state, count)
         return work._replace(plan=plan, walk=walk)
@@ -208,85 +206,65 @@ def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GL
     return work._replace(walk=walk)
 
 
-def _directions(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> tuple[Any, Any]:
-    """The proposal and a second direction for the safeguard, and their products with X."""
+def _directions(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Plane:
+    """The proposal, and a second direction for the safeguard."""
     work, anchor = state.work, state.anchor
     plan, walk = work.plan, work.walk
 
-    def with_margins(proposal: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def with_margins(proposal: jax.Array) -> Direction:
         if problem.loss.margin_shape:
             proposal = _balance_classes(problem, anchor.params, proposal)
-        return proposal, problem.multiply(proposal)
+        return Direction(proposal, problem.multiply(proposal))
 
-    if glm_newton.replaces_rows(problem, plan.metric):
-        proposal = glm_newton.exact_step(problem, plan.margins, work.curvatures, anchor.grad)
-    else:
-        elapsed = total_share(state.position, problem.num_examples, problem.dtype)
-        proposal = plan.metric.to_params(walk.average - elapsed * plan.drift, walk.centre_average)
-    pairs = with_margins(problem.device_mean(proposal)), (state.move, work.move_margins)
+    elapsed = total_share(state.position, problem.num_examples, problem.dtype)
+    proposal = plan.metric.to_params(walk.average - elapsed * plan.drift, walk.centre_average)
+    plane = with_margins(problem.device_mean(proposal)), Direction(state.move, work.move_margins)
 
-    def newton_first(pairs: Any, is_due: jax.Array) -> Any:
+    def newton_first(plane: Plane, is_due: jax.Array) -> Plane:
         penalty = _penalty_bound(problem, anchor.params)
         step = glm_newton.step(problem, plan.metric, plan.margins, penalty, anchor.grad)
-        both = with_margins(step), pairs[0]
+        both = with_margins(step), plane[0]
         # Near the minimum, rounding along a direction that f does not see can spoil the step.
-        zero, (directions, moves) = jnp.zeros(2, problem.dtype), zip(*both, strict=True)
-        of_penalty = _penalty_in_plane(problem, anchor.params, directions)(zero)
-        _, _, g1, g2, h11, _, h22 = loss_in_plane(problem, plan.margins, moves, zero) + of_penalty
+        g1, g2, h11, h22 = glm_plane.slopes_and_curvatures(
+            problem, anchor.params, plan.margins, both
+        )
         is_better = (g1 < 0) & (g1 * (g1 / h11) >= jnp.where(h22 > 0, g2 * (g2 / h22), 0))
-        return select(is_due & is_better & jnp.isfinite(g2), both, pairs)
+        return select(is_due & is_better & jnp.isfinite(g2), both, plane)
 
     if glm_newton.may_follow_rows(problem, plan.metric):
-        pairs = if_any(closing & (state.sampler.lap >= glm_newton.PATIENCE), newton_first, pairs)
-    return (pairs[0][0], pairs[1][0]), (pairs[0][1], pairs[1][1])
+        return if_any(closing & (state.sampler.lap >= glm_newton.PATIENCE), newton_first, plane)
+    return plane
 
 
 def close_epoch(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Closing:
-    work, params = state.work, state.anchor.params
-    plan, walk = work.plan, work.walk
-    directions, moves = _directions(problem, state, closing)
-    expand_penalty = _penalty_in_plane(problem, params, directions)
-    # The slope along the proposal is finite only if all its entries are.
-    usable = jnp.isfinite(expand_penalty(jnp.zeros(2, problem.dtype))[2])
+    end = close_in(_directions(problem, state, closing), problem, state, closing)
+    metric = state.work.plan.metric
+    if isinstance(metric, metrics.Full) or glm_newton.may_follow_rows(problem, metric):
+        return end
+    aim = jnp.where(state.sampler.lap >= glm_newton.PATIENCE, _AIM_IF_SLOW, 1).astype(problem.dtype)
+    return end._replace(outcome=end.outcome._replace(coefficients=end.outcome.coefficients / aim))
 
-    def expand(a: jax.Array) -> jax.Array:
-        loss = loss_in_plane(problem, plan.margins, moves, a)
-        return problem.device_mean(loss) + expand_penalty(a)
 
-    outcome = safeguard.search(expand, state.anchor.value, usable & closing)
-
-    def rounding_of(a: jax.Array) -> jax.Array:
-        errors = jnp.abs(walk.slopes) * jnp.sqrt(
-            problem.multiply(_combine(a, directions) ** 2, True)
-        )
-        return problem.device_mean(jnp.sum(errors)) / len(errors)
-
-    outcome = safeguard.unless_rounding(outcome, expand, rounding_of)
-    a = outcome.coefficients
-    move = jnp.where(usable, _combine(a, directions), 0)
-    sweep = problem.sweep(params + move)
-    move_margins = jnp.where((a[0] != 0) | (a[1] != 0), _combine(a, moves), 0)
-
-    def recompute(old: jax.Array, needed: jax.Array) -> jax.Array:
-        return jnp.where(needed, problem.multiply(move), old)
-
-    # The old margins' error comes along, times a[1]. If it could grow, the search would come to
-    # descend along it, and so lead away from the minimum.
-    move_margins = if_any(jnp.abs(a[1]) > 1, recompute, move_margins)
+def close_in(
+    plane: Plane, problem: GLM, state: AdaptiveSANState, closing: jax.Array, is_newton: bool = False
+) -> Closing:
+    """Moves the anchor to the best point of `plane`."""
+    work, anchor = state.work, state.anchor
+    move, outcome, usable = glm_plane.search(
+        problem, anchor, work.plan.margins, work.walk.slopes, plane, closing
+    )
+    params = anchor.params + move.params
+    sweep = _sweep(problem, params, is_newton)
     saw_nan = jnp.zeros((), bool)
     if problem.native_obstacle() is not None:  # Only the user's own functions can be NaN.
-        saw_nan = problem.device_max(walk.saw_nan) | outcome.saw_nan
+        saw_nan = problem.device_max(work.walk.saw_nan) | outcome.saw_nan
     return Closing(
-        anchor=Anchor(params + move, sweep.value, sweep.grad),
-        move=move,
-        work=_anchored(work, sweep)._replace(move_margins=move_margins),
+        anchor=Anchor(params, sweep.value, sweep.grad),
+        move=move.params,
+        work=_anchored(work, sweep)._replace(move_margins=move.margins),
         outcome=outcome._replace(saw_nan=saw_nan),
         fault=flag(code(Status.RUNNING), ~usable, Status.DIVERGED),
     )
-
-
-def _combine(a: jax.Array, vectors: tuple[jax.Array, jax.Array]) -> jax.Array:
-    return a[0] * vectors[0] + a[1] * vectors[1]
 
 
 def _balance_classes(problem: GLM, params: jax.Array, proposal: jax.Array) -> jax.Array:
@@ -295,42 +273,3 @@ def _balance_classes(problem: GLM, params: jax.Array, proposal: jax.Array) -> ja
     curvature = jnp.sum(_penalty_bound(problem, point), axis=1)
     shift = jnp.sum(problem.penalty_grad(point), axis=1) / curvature
     return proposal - jnp.where(curvature > 0, shift, jnp.mean(proposal, axis=1))[:, None]
-
-
-@inner_loop
-def loss_in_plane(problem: GLM, margins: jax.Array, moves: Any, a: jax.Array) -> jax.Array:
-    """The mean loss in the plane, as `safeguard.search` takes it. It does not read X."""
-    loss, y, (u, v) = problem.loss, problem.targets, moves
-    t = margins + _combine(a, moves)
-    value, slope = problem.weighted(loss.value(t, y)), problem.weighted(loss.slope(t, y))
-    hu, hv = (problem.weighted(loss.curvature_times(t, y, x)) for x in moves)
-    size = jnp.sum(jnp.abs(value)) + jnp.sum(jnp.abs(slope * t))
-    sums = [jnp.sum(x) for x in (value, size, slope * u, slope * v, hu * u, hu * v, hv * v)]
-    return jnp.stack(sums) / problem.num_examples
-
-
-def _penalty_in_plane(
-    problem: GLM, params: jax.Array, directions: tuple[jax.Array, jax.Array]
-) -> Callable[[jax.Array], jax.Array]:
-    """The same for the penalty. A quadratic one reads the parameters once, not at every trial."""
-    u, v = directions
-
-    def sums(w: jax.Array) -> tuple[jax.Array, ...]:
-        slope, h = problem.penalty_grad(w), problem.penalty_curvature(w)
-        terms = (slope * u, slope * v, h * u * u, h * u * v, h * v * v)
-        return _trees.sums(problem.penalty_terms(w), *terms)
-
-    def anywhere(a: jax.Array) -> jax.Array:
-        value, *rest = sums(params + _combine(a, directions))
-        return jnp.stack([value, jnp.abs(value), *rest])
-
-    if not problem.penalty.is_quadratic:
-        return anywhere
-    start, g1, g2, h11, h12, h22 = sums(params)
-
-    def quadratic(a: jax.Array) -> jax.Array:
-        s1, s2 = g1 + h11 * a[0] + h12 * a[1], g2 + h12 * a[0] + h22 * a[1]
-        value = start + (a[0] * (g1 + s1) + a[1] * (g2 + s2)) / 2
-        return jnp.stack([value, start + jnp.abs(value), s1, s2, h11, h12, h22])
-
-    return quadratic

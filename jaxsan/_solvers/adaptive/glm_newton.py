@@ -1,7 +1,7 @@
-"""A Newton step on all rows of a GLM: the block step with one block, for where that is cheapest.
+"""A Newton step on all rows of a GLM by conjugate gradients, to follow the row steps.
 
-With few columns it costs no more than an epoch, and replaces the row steps. With several classes or
-many correlated columns it costs many epochs, so it is bought only once row steps have proved slow.
+With several classes or many correlated columns it gains far more than they do. But it costs many
+epochs, so it is bought only once they have proved slow.
 """
 
 import math
@@ -12,7 +12,6 @@ from jax import lax
 
 from jaxsan import _metric
 from jaxsan._hashing import random_signs
-from jaxsan._linalg import matmul
 from jaxsan._problems import hessian
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.matrices import Dense
@@ -21,18 +20,9 @@ from jaxsan._solvers.adaptive import metrics
 PATIENCE = 8
 """The epochs of row steps alone. They cost about as much as one of these steps."""
 
-_FEW_COLUMNS, _MANY_ROWS = 16, 2000  # With fewer rows, the time goes to calling JAX anyway.
 _RANK, _LARGEST_METRICS = 128, 2**25
 _RTOL = 0.02
 LEAST_CURVATURE = 1e-3  # Of the secant that stands in where the loss is nearly straight.
-
-
-def replaces_rows(problem: GLM, metric: metrics.Metric) -> bool:
-    """For least squares one step is the answer, and costs less than transforming the rows."""
-    (n, d), loss = problem.matrix.shape, problem.loss
-    is_plain = problem.has_rank_one_hessians and problem.native_obstacle() is None
-    is_cheap = isinstance(metric, metrics.Full) and (d <= _FEW_COLUMNS or loss.is_quadratic)
-    return is_plain and is_cheap and n >= _MANY_ROWS and not problem.axes
 
 
 def may_follow_rows(problem: GLM, metric: metrics.Metric) -> bool:
@@ -52,14 +42,6 @@ def may_follow_rows(problem: GLM, metric: metrics.Metric) -> bool:
 def _numbers_a_column(problem: GLM) -> int:
     """What the metric of one class may hold."""
     return _LARGEST_METRICS // math.prod(problem.params_shape)
-
-
-def exact_step(problem: GLM, margins: jax.Array, bounds: jax.Array, grad: jax.Array) -> jax.Array:
-    """By forming the Hessian. `bounds` are the curvatures of `Sweep`."""
-    exact = problem.weighted(problem.loss.curvature(margins, problem.targets))
-    weights = jnp.maximum(exact, LEAST_CURVATURE * bounds) / problem.num_examples
-    root = problem.inverse_root(problem.gram(weights) + jnp.diag(problem.strengths()))
-    return -matmul(root, matmul(root.T, grad))
 
 
 def step(

@@ -12,7 +12,7 @@ from jax import lax
 from jaxsan import _trees
 from jaxsan._problems import lasso
 from jaxsan._problems.glm import GLM
-from jaxsan._solvers.adaptive import glm_epoch
+from jaxsan._solvers.adaptive import glm_epoch, glm_plane
 from jaxsan._solvers.adaptive.glm_newton import LEAST_CURVATURE
 from jaxsan._solvers.adaptive.safeguard import MAX_TRIALS, ROUNDING, Outcome
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing
@@ -101,7 +101,7 @@ def _search(
 
     def trial(b: _Bracket) -> _Bracket:
         point, a = params + b.length * direction, jnp.stack([b.length, 0 * b.length])
-        loss = problem.device_mean(glm_epoch.loss_in_plane(problem, margins, (moves, moves), a))
+        loss = problem.device_mean(glm_plane.loss_in_plane(problem, margins, (moves, moves), a))
         penalty, slope, kinks = _trees.sums(
             problem.penalty_terms(point),
             (problem.penalty_grad(point) + thresholds * jnp.sign(point)) * direction,

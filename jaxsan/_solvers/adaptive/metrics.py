@@ -18,6 +18,8 @@ from jaxsan._problems.compress import FILL_LIMIT
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.matrices import Dense, Matrix, fold_blocks
 from jaxsan._solvers import sampling
+from jaxsan._solvers.adaptive import visits
+from jaxsan._solvers.adaptive.state import MEAN_SHARE
 from jaxsan._stored import stored
 
 # A full metric costs O(d²) a row to apply, and saves most of the epochs on correlated columns.
@@ -31,6 +33,10 @@ _SAMPLE_PER_COLUMN, _SMALLEST_SAMPLE = 20, 2000  # Rows that estimate a full H.
 # Factors on κ. A diagonal overstates the curvature in the directions where correlated columns
 # cancel. Those are the slow ones, so its steps start longer.
 _FULL_STIFFNESS, _DIAGONAL_STIFFNESS = 1.5, 0.1
+# With more columns than rows they cancel more still. The factor falls as (n / d)², down to this.
+_WIDEST = 0.1
+
+_MOST_LEVERAGE = 1.25  # The mean over the rows, under a diagonal.
 
 
 def _stiffness(variances: jax.Array, penalty: jax.Array, damping: jax.Array, n: int) -> jax.Array:
@@ -55,15 +61,16 @@ class Full(NamedTuple):
         return cls._make((False, True))
 
     @classmethod
-    def empty(cls, problem: GLM, like: Any) -> "Full":
+    def empty(cls, problem: GLM, like: Any, is_idle: bool) -> "Full":
         n, d = problem.matrix.shape
         width = -(-d // 8) * 8  # Whole vectors for the kernel.
-        rows = zero_rows(problem, (n, width), like)
+        rows = zero_rows(problem, (n, width), like, is_idle)
         return cls(jnp.zeros((d, d), problem.dtype), rows)
 
     def rebuilt(
         self,
         problem: GLM,
+        margins: jax.Array,
         curvatures: jax.Array,
         norms: jax.Array,
         penalty: jax.Array,
@@ -99,7 +106,7 @@ class Full(NamedTuple):
 
 
 @inner_loop
-def zero_rows(problem: GLM, shape: tuple[int, int], like: Any) -> jax.Array:
+def zero_rows(problem: GLM, shape: tuple[int, int], like: Any, is_idle: bool) -> jax.Array:
     """Float32 zeros, for each member of a `vmap` that batches any of `like`."""
     return jnp.zeros(shape, jnp.float32)
 
@@ -176,13 +183,14 @@ class Diagonal(NamedTuple):
         return cls._make((False, False, True))
 
     @classmethod
-    def empty(cls, problem: GLM, like: Any) -> "Diagonal":
+    def empty(cls, problem: GLM, like: Any, is_idle: bool) -> "Diagonal":
         n, d = problem.matrix.shape
         return cls(*(jnp.zeros(size, problem.dtype) for size in (d, d, n)))
 
     def rebuilt(
         self,
         problem: GLM,
+        margins: jax.Array,
         curvatures: jax.Array,
         norms: jax.Array,
         penalty: jax.Array,
@@ -197,7 +205,9 @@ class Diagonal(NamedTuple):
         varies = second - means**2 > finfo.eps**0.6 * second
         varies &= jnp.arange(len(varies), dtype=jnp.int32) < len(varies) - problem.intercept
         variances = jnp.where(varies, second - means**2, 0)
-        stiffness = _DIAGONAL_STIFFNESS * _stiffness(variances, penalty, damping, n)
+        wideness = min(max((n / len(variances)) ** 2, _WIDEST), 1)
+        stiffness = _stiffness(variances, penalty, jnp.minimum(damping, 1), n)
+        stiffness *= _DIAGONAL_STIFFNESS * wideness
         diagonal, means = stiffness * variances + penalty, jnp.sqrt(stiffness) * means
         # A constant column may have no diagonal at all. It gets the largest one that still lets it
         # offset the other columns' means: a smaller one would cancel against the rank-one term.
@@ -206,8 +216,10 @@ class Diagonal(NamedTuple):
         inverse = jnp.where(diagonal > 0, 1 / (n * diagonal), 0)
         centre = inverse * means * lax.rsqrt(1 / n + _trees.sums(inverse * means**2)[0])
         overlaps = problem.multiply(centre)
-        norms = problem.multiply(inverse, True) - overlaps**2
-        return select(needed, Diagonal(inverse, centre, overlaps), self), jnp.maximum(norms, 0)
+        norms = jnp.maximum(problem.multiply(inverse, True) - overlaps**2, 0)
+        share = _share_of_diagonal(problem, _largest(problem, margins, curvatures) * norms, damping)
+        metric = Diagonal(share * inverse, jnp.sqrt(share) * centre, jnp.sqrt(share) * overlaps)
+        return select(needed, metric, self), share * norms
 
     def direction(self, grad: jax.Array) -> jax.Array:
         centre = per_row(self.centre, grad)
@@ -225,6 +237,26 @@ class Diagonal(NamedTuple):
 
     def overlap(self, index: jax.Array) -> Any:
         return self.overlaps[index]
+
+
+def _largest(problem: GLM, margins: jax.Array, means: jax.Array) -> jax.Array:
+    """A bound on each row's curvature in any direction, given its mean over the classes."""
+    if not problem.loss.margin_shape:
+        return means
+    each = problem.weighted(problem.loss.curvature(margins, problem.targets))
+    return jnp.minimum(each.shape[1] * means, 2 * jnp.max(each, axis=1))
+
+
+def _share_of_diagonal(problem: GLM, leverages: jax.Array, damping: jax.Array) -> jax.Array:
+    """A factor on all of D. A larger κ would leave the steps in rare columns as long as before.
+
+    A row needs about as many visits as its leverage, and an epoch has only n to give. If few are
+    needed, the steps grow until their average holds a whole Newton step on the penalty.
+    """
+    n = problem.num_examples
+    (total,) = _trees.sums(jnp.minimum(leverages, visits.HEAVIEST))
+    need = jnp.maximum(problem.device_mean(total) / (_MOST_LEVERAGE * n), MEAN_SHARE)
+    return 1 / jnp.maximum(jnp.minimum(need, 1), damping * need)
 
 
 Metric = Full | Diagonal

@@ -42,7 +42,7 @@ def search(
     expand: Callable[[jax.Array], jax.Array],
     value: jax.Array,
     usable: jax.Array,
-    accuracy: float = 1e-5,
+    accuracy: float,
 ) -> Outcome:
     """Damped Newton steps in the plane, from the proposal (1, 0) if it is `usable`.
 

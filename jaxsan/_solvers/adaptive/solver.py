@@ -1,7 +1,7 @@
 """`adaptive_san`: epochs of row steps from an anchor, each closed by the safeguard.
 
-`glm_epoch`, `lasso_epoch` and `sum_epoch` say how an epoch opens, steps and closes. This file
-strings them together, for single steps and for whole epochs alike.
+`glm_epoch`, `newton_epoch`, `lasso_epoch` and `sum_epoch` say how an epoch opens, steps and closes.
+This file strings them together, for single steps and for whole epochs alike.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,15 @@ from jaxsan._node import static
 from jaxsan._problems.base import Problem
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.newton import LINEAR_SOLVERS
-from jaxsan._solvers.adaptive import METRICS, glm_epoch, lasso_epoch, metrics, safeguard, sum_epoch
+from jaxsan._solvers.adaptive import (
+    METRICS,
+    glm_epoch,
+    lasso_epoch,
+    metrics,
+    newton_epoch,
+    safeguard,
+    sum_epoch,
+)
 from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, Work
 from jaxsan._solvers.base import SKIP, Solver
 from jaxsan._solvers.sampling import Sampler
@@ -30,7 +38,7 @@ _FAILURE_LIMIT, _FAILURE_FADING = 6.0, 0.25
 
 
 class _Epochs(Protocol):
-    """What each of those three modules defines."""
+    """What each of those four modules defines."""
 
     per_row_leaves: Callable[..., Any]
     check_fits: Callable[..., jax.Array]
@@ -40,11 +48,6 @@ class _Epochs(Protocol):
     step: Callable[..., Work]
     steps: Callable[..., Work]
     close_epoch: Callable[..., Closing]
-
-
-def _epochs_of(problem: Problem) -> _Epochs:
-    smooth = glm_epoch if problem.has_margins else sum_epoch
-    return cast(_Epochs, lasso_epoch if problem.has_l1 else smooth)
 
 
 @stored
@@ -58,6 +61,17 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
     has_averaging_step = True
     can_shard = can_take_l1 = True
 
+    def _epochs_of(self, problem: Problem) -> _Epochs:
+        if not problem.has_margins:
+            return cast(_Epochs, sum_epoch)
+        if problem.has_l1:
+            return cast(_Epochs, lasso_epoch)
+        is_newton = self.metric == "auto" and newton_epoch.is_cheapest(cast(GLM, problem))
+        return cast(_Epochs, newton_epoch if is_newton else glm_epoch)
+
+    def _is_light(self, problem: Problem) -> bool:
+        return not problem.is_sharded and self._epochs_of(problem) is newton_epoch
+
     def _native_obstacle(self, problem: Problem) -> str | None:
         return problem.native_obstacle()
 
@@ -66,13 +80,13 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
             return "A function with kinks, such as ReLU or abs, must be made smooth."
         is_diagonal = metrics.choose(cast(GLM, problem), self.metric) is metrics.Diagonal
         return 'On correlated columns, metric="full" needs fewer epochs.' * (
-            is_diagonal and not problem.has_l1
+            is_diagonal and self._epochs_of(problem) is glm_epoch
         )
 
     def _on_devices(self, problem: Problem, fun: Any, arguments: Any, is_state: bool = True) -> Any:
         """Runs `fun(part, *arguments)`, which gives a state, on each part of `problem`."""
         part = problem.part_shapes()
-        work = _epochs_of(part).per_row_leaves(part, self.metric)
+        work = self._epochs_of(part).per_row_leaves(part, self.metric)
         state: AdaptiveSANState = AdaptiveSANState._make(
             work if f == "work" else False for f in AdaptiveSANState._fields
         )
@@ -81,7 +95,7 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
     def _init(self, problem: Problem, sampler: Sampler, params: PyTree) -> AdaptiveSANState:
         if problem.is_sharded:
             return self._on_devices(problem, self._init, (sampler, params), is_state=False)
-        epochs = _epochs_of(problem)
+        epochs = self._epochs_of(problem)
         sampler = sampler._replace(seed=epochs.check_fits(problem, self.metric, sampler.seed))
         anchor, work = epochs.start(problem, params, sampler.seed, self.metric)
         return _first_state(anchor, work, sampler, code(Status.RUNNING))
@@ -89,7 +103,7 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
     def _resume(self, problem: Problem, state: AdaptiveSANState) -> AdaptiveSANState:
         if problem.is_sharded:
             return self._on_devices(problem, lambda p, s, _: self._resume(p, s), (state, ()))
-        anchor, work = _epochs_of(problem).restart(problem, state)
+        anchor, work = self._epochs_of(problem).restart(problem, state)
         old, close = state.anchor, jnp.finfo(anchor.value.dtype).eps ** 0.5
         same = jnp.abs(anchor.value - old.value) <= close * jnp.abs(old.value)
         same &= _trees.norm(_trees.subtract(anchor.grad, old.grad)) <= close * _trees.norm(old.grad)
@@ -105,33 +119,33 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
     def _update(
         self, problem: Problem, state: AdaptiveSANState, index: jax.Array | None
     ) -> AdaptiveSANState:
-        n = problem.num_examples
+        n, epochs = problem.num_examples, self._epochs_of(problem)
         taken = jnp.ones((), bool) if index is None else (index != SKIP) & (index < n)
         row = None if index is None else jnp.clip(index, 0, n - 1)
-        state = _open(problem, state, taken)
-        work = _epochs_of(problem).step(problem, state, row, taken, self.linear_solver)
+        state = _open(epochs, problem, state, taken)
+        work = epochs.step(problem, state, row, taken, self.linear_solver)
         state = state._replace(work=work, position=state.position + taken.astype(jnp.int32))
         closing = state.position == n
         if index is not None:
             closing |= (index == n) & (state.position > 0)
-        return _close(problem, state, closing)
+        return _close(epochs, problem, state, closing)
 
     def _epoch(
         self, problem: Problem, state: AdaptiveSANState, active: jax.Array
     ) -> AdaptiveSANState:
         if problem.is_sharded:
             return self._on_devices(problem, self._epoch, (state, active))
-        n, epochs = problem.num_examples, _epochs_of(problem)
+        n, epochs = problem.num_examples, self._epochs_of(problem)
         state = state._replace(status=epochs.check_fits(problem, self.metric, state.status))
 
         # One turn, or two if `update` has left the state inside an epoch.
         def turn(carry: tuple[AdaptiveSANState, jax.Array]) -> tuple[AdaptiveSANState, jax.Array]:
             state, remaining = carry
             count = jnp.minimum(remaining, n - state.position)
-            state = _open(problem, state, count > 0)
+            state = _open(epochs, problem, state, count > 0)
             work = epochs.steps(problem, state, count, self.linear_solver)
             state = state._replace(work=work, position=state.position + count)
-            return _close(problem, state, state.position == n), remaining - count
+            return _close(epochs, problem, state, state.position == n), remaining - count
 
         remaining = jnp.where(active, n, 0).astype(jnp.int32)
         return lax.while_loop(lambda c: batch_max(c[1] > 0), turn, (state, remaining))[0]
@@ -144,18 +158,22 @@ def _first_state(
     return AdaptiveSANState(anchor, move, one, 0 * one, jnp.int32(0), work, sampler, status)
 
 
-def _open(problem: Problem, state: AdaptiveSANState, stepping: jax.Array) -> AdaptiveSANState:
+def _open(
+    epochs: _Epochs, problem: Problem, state: AdaptiveSANState, stepping: jax.Array
+) -> AdaptiveSANState:
     opening = stepping & (state.position == 0)
 
     def run(work: Work, opening: jax.Array) -> Work:
-        return _epochs_of(problem).open_epoch(problem, state._replace(work=work), opening)
+        return epochs.open_epoch(problem, state._replace(work=work), opening)
 
     return state._replace(work=if_any(opening, run, state.work))
 
 
-def _close(problem: Problem, state: AdaptiveSANState, closing: jax.Array) -> AdaptiveSANState:
+def _close(
+    epochs: _Epochs, problem: Problem, state: AdaptiveSANState, closing: jax.Array
+) -> AdaptiveSANState:
     def run(state: AdaptiveSANState, closing: jax.Array) -> AdaptiveSANState:
-        end = _epochs_of(problem).close_epoch(problem, state, closing)
+        end = epochs.close_epoch(problem, state, closing)
         failed = end.fault != Status.RUNNING
         fault = flag(end.fault, end.outcome.concave, Status.NEGATIVE_CURVATURE)
         is_failure = fault != Status.RUNNING
@@ -192,15 +210,17 @@ def adaptive_san(
 
     The safeguard then takes as much of the epoch as lowers f, and adapts the size of D. On XLA the
     same step is taken on blocks of rows, and for a `finite_sum` D is learned from Hessian-vector
-    products. With an L1 term, an epoch is one proximal Newton step on all rows, and `metric` is not
-    used. The paper's theorem does not cover this method.
+    products. Where forming the Hessian is cheaper than the row steps, an epoch is one Newton step
+    on all rows. With an L1 term it is a proximal one, and `metric` is not used. The paper's theorem
+    does not cover this method.
 
     An epoch closes after n row steps, or at `update(problem, state, index=n)`.
 
     Args:
         metric: For a GLM. `"full"` keeps a d × d matrix and a float32 copy of X, and undoes any
             correlation of the columns. `"diagonal"` keeps O(n + d) numbers, undoes their scale and
-            centre, and steps in O(entries of the row). `"auto"` chooses by cost.
+            centre, and steps in O(entries of the row). `"auto"` chooses by cost, between these
+            and a Newton step on all rows.
         linear_solver: For a `finite_sum`: `"hessian"` forms d × d matrices, `"cg"` avoids them,
             and `"auto"` chooses by size.
         backend: `"native"`, `"xla"`, or `"auto"` for the kernel wherever it can run.

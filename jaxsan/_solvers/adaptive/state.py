@@ -14,6 +14,9 @@ from jaxsan._trees import PyTree
 # An epoch proposes the mean of this last part of its iterates. Before it they are still arriving.
 _AVERAGED_SHARE = 0.6
 
+MEAN_SHARE = 1 - _AVERAGED_SHARE / 2
+"""How much of an epoch's equal steps that mean holds."""
+
 
 @stored
 class Anchor(NamedTuple):
