@@ -30,6 +30,14 @@ def home(tree: Any) -> Sharding | None:
     return next((x.sharding for x in jax.tree.leaves(tree) if _is_committed(x)), None)
 
 
+_zero = jax.jit(lambda: 0)
+
+
+def is_under_jit() -> bool:
+    """Concrete arguments do not prove an eager call: they may be a traced function's constants."""
+    return _is_traced(_zero())
+
+
 def with_standard_promotion(fun: F) -> F:
     @functools.wraps(fun)
     def run(*arguments: Any, **options: Any) -> Any:
@@ -109,7 +117,7 @@ def _call_traced(call: Callable[[Any], Any], inputs: Any, explicit: AbstractMesh
     place = home(inputs[0])
     if not explicit:
         # Outside jit, a tracer holds an array, which may be on another device than the data.
-        if place and len(place.device_set) == 1 and not _is_traced(jax.device_put(0)):
+        if place and len(place.device_set) == 1 and not is_under_jit():
             inputs = _map_if_any(_is_traced, lambda x: jax.device_put(x, place), inputs)
         return call(jax.tree.map(lambda x: _moved(x, place), inputs))
     automatic = _automatic(explicit)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+import scipy.sparse
 
 import jaxsan
 from jaxsan import _native
@@ -108,3 +109,10 @@ def failed_solve(cause, *arguments, **options):
         solution = jaxsan.solve(*arguments, **options)
     assert not solution.converged
     return solution
+
+
+def shaped(n, d, entries, **options):
+    """A GLM whose rows have so many entries, for choices that go by shape alone."""
+    columns = np.tile(np.arange(entries), n)
+    X = scipy.sparse.csr_array((np.ones(n * entries), columns, np.arange(n + 1) * entries), (n, d))
+    return jaxsan.glm(X.toarray() if entries == d else X, np.arange(n) % 2, **options)

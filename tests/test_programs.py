@@ -8,8 +8,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
-from helpers import D, key, make_data
+from helpers import D, key, make_data, shaped
 
 import jaxsan
 
@@ -51,10 +50,7 @@ def test_the_default_solvers_program_neither_grows_with_n_nor_holds_the_data():
     [(2000, 50, 50, True), (2000, 50, 2, True), (200, 3000, 3000, False), (10**5, 1000, 2, False)],
 )
 def test_the_metric_goes_by_cost_and_the_state_holds_at_most_one_copy(n, d, entries, is_full):
-    columns = np.tile(np.arange(entries), n)
-    X = scipy.sparse.csr_array((np.ones(n * entries), columns, np.arange(n + 1) * entries), (n, d))
-    problem = jaxsan.glm(X.toarray() if entries == d else X, np.arange(n) % 2)
-    state = jax.eval_shape(jaxsan.adaptive_san().init, problem)
+    state = jax.eval_shape(jaxsan.adaptive_san().init, shaped(n, d, entries))
     assert sum(leaf.size >= n * d for leaf in jax.tree.leaves(state)) == is_full
     assert sum(leaf.size > max(n, d) + 8 for leaf in jax.tree.leaves(state)) == 2 * is_full
 

@@ -9,7 +9,7 @@ import jax
 import jaxlib.version
 import numpy as np
 
-from jaxsan import _checks, _trees
+from jaxsan import _checks, _placement, _trees
 from jaxsan._driver import loop
 from jaxsan._driver.loop import Run
 from jaxsan._driver.progress import ProgressBar
@@ -62,25 +62,20 @@ def advance(solver: Solver, problem: Problem, run: Run, max_epochs: int, pause_a
     return programs.examined_if_due(problem, run, max_epochs)
 
 
-_zero = jax.jit(lambda: 0)
-
-
 def _first_call(
     solver: Solver, problem: Problem, origin: tuple[Any, ...], history_length: int, max_epochs: int
 ) -> Run | None:
-    # Concrete arguments do not prove an eager call: they may be constants of a function under
-    # `jit`. What a compiled function returns does.
     if _checks.is_traced((solver, problem, origin)):
         return None
     count = min(_EPOCHS_IN_FIRST_CALL, max_epochs) if problem.backend == "native" else 0
     if count and solver._is_light(problem) and _trees.nbytes(problem) <= _BYTES_FOR_ONE_CALL:
-        if _checks.is_traced(_zero()):
+        if _placement.is_under_jit():
             return None
         programs = _programs(problem.backend, True)
         run = programs.begin(solver, problem, origin, history_length, max_epochs, count)
         return programs.examined_if_due(problem, run, max_epochs)
     run = loop.start(solver, problem, *origin, history_length)
-    if _checks.is_traced(run):
+    if _checks.is_traced(run):  # The same question, answered by a call that is needed anyway.
         return None
     # The cost of a native epoch is predictable, so a small problem needs only one call.
     count = min(count, _BYTES_IN_FIRST_CALL // _trees.nbytes((problem, run.state)))

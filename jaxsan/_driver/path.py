@@ -134,33 +134,37 @@ def path_quietly(
     num: int,
     params: PyTree | None,
     options: tuple[Any, ...],
-    stop_after: int | None = None,
 ) -> Path:
-    """`path` without its warning. `options` are the solver, the key, `tol` and `max_epochs`.
-
-    With `stop_after`, it gives the whole grid and only that many fits.
-    """
+    """`path` without its warning. `options` are the solver, the key, `tol` and `max_epochs`."""
     start = problem.as_params(params)
-    dtype, (solver, key, tol, max_epochs) = _trees.dtype(start), options
     problem = problem.as_now(start)
-    with_strength = _rescaler(problem)
+    fit, origin = _fitter(problem, options), modules.without_tracers(start)
+    if strengths is None:
+        first, grid = _default_grid(problem, fit, origin, num)
+    else:
+        grid = checked_grid("strengths", strengths, _trees.dtype(start), "or None")
+        first = fit(grid[0], origin)
+    # A line through the last two fits could leave the domain of the user's own function.
+    fits = _follow(fit, first, grid, problem.native_obstacle() is None)
+    has_intercept = getattr(problem.part_shapes(), "intercept", False)
+    return Path(grid, modules.restore(fits.params, start), *fits[2:], has_intercept)
+
+
+@_placement.with_standard_promotion
+def default_strengths(problem: Problem, num: int, options: tuple[Any, ...]) -> Any:
+    """The grid that `path_quietly` would choose for a GLM."""
+    return _default_grid(problem, _fitter(problem, options), problem.as_params(None), num)[1]
+
+
+def _fitter(problem: Problem, options: tuple[Any, ...]) -> Callable[[Any, PyTree], _Fit]:
+    with_strength, (solver, key, tol, max_epochs) = _rescaler(problem), options
 
     def fit(strength: Any, params: PyTree) -> _Fit:
         given = with_strength(strength)
         found = solve_quietly(given, solver, key, params, None, tol, max_epochs, history_limit=1)
         return _Fit(strength, modules.hold(found.params), found.epochs, found.status_code)
 
-    origin = modules.without_tracers(start)
-    if strengths is None:
-        num = _checks.count("num", num, 1)
-        first, grid = _default_grid(problem, with_strength, fit, origin, num)
-    else:
-        grid = checked_grid("strengths", strengths, dtype, "or None")
-        first = fit(grid[0], origin)
-    # A line through the last two fits could leave the domain of the user's own function.
-    fits = _follow(fit, first, grid[:stop_after], problem.native_obstacle() is None)
-    has_intercept = getattr(problem.part_shapes(), "intercept", False)
-    return Path(grid, modules.restore(fits.params, start), *fits[2:], has_intercept)
+    return fit
 
 
 def checked_grid(name: str, values: Any, dtype: Any, otherwise: str) -> Any:
@@ -199,13 +203,10 @@ def _rescaler(problem: Problem) -> Callable[[Any], Problem]:
 
 
 def _default_grid(
-    problem: Problem,
-    with_strength: Callable[[Any], Problem],
-    fit: Callable[[Any, PyTree], _Fit],
-    start: PyTree,
-    num: int,
+    problem: Problem, fit: Callable[[Any, PyTree], _Fit], start: PyTree, num: int
 ) -> tuple[_Fit, Any]:
     """The first fit, and the grid."""
+    num, with_strength = _checks.count("num", num, 1), _rescaler(problem)
     dtype, bare = _trees.dtype(start), with_strength(0.0)
     if problem.has_l1:
         # Solved at the exact threshold, a coefficient could come out as rounding error, not zero.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsan._driver.path import path_quietly
+from jaxsan._driver.path import default_strengths, path_quietly
 from jaxsan._driver.solve import explain, solve_quietly
 from jaxsan._driver.stopping import DefaultTol
 from jaxsan._problems.glm import GLM
@@ -117,7 +117,7 @@ def default_alphas(task: Task, num: int, options: Options) -> np.ndarray:
         return np.ones(num)
     with jax.enable_x64(task.X.dtype == np.float64):
         problem = _problem(task, 1.0, options)
-        return path_quietly(problem, None, num, None, _of_solve(options), stop_after=1).strengths
+        return default_strengths(problem, num, _of_solve(options))
 
 
 def _of_solve(options: Options) -> tuple[Any, ...]:

@@ -241,8 +241,8 @@ def close_epoch(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Cl
     metric = state.work.plan.metric
     if isinstance(metric, metrics.Full) or glm_newton.may_follow_rows(problem, metric):
         return end
-    aim = jnp.where(state.sampler.lap >= glm_newton.PATIENCE, _AIM_IF_SLOW, 1).astype(problem.dtype)
-    return end._replace(outcome=end.outcome._replace(coefficients=end.outcome.coefficients / aim))
+    is_slow = state.sampler.lap >= glm_newton.PATIENCE
+    return end._replace(aim=jnp.where(is_slow, _AIM_IF_SLOW, 1).astype(problem.dtype))
 
 
 def close_in(

@@ -50,8 +50,7 @@ def step(
     """By conjugate gradients, with a metric for each class. `penalty` is ∇²R."""
     (n, d), loss, y = problem.matrix.shape, problem.loss, problem.targets
     curvatures = jnp.abs(problem.weighted(loss.curvature(margins, y))) / n
-    secants = jnp.abs(problem.weighted(loss.slope(margins, y))) / (n * (2 + jnp.abs(margins)))
-    extra = LEAST_CURVATURE * secants
+    extra = LEAST_CURVATURE * loss.secant(margins, y, problem.weighted(loss.slope(margins, y))) / n
     _, curvature_times = jax.linearize(lambda v: loss.curvature_times(margins, y, v), margins)
 
     def centred(x: jax.Array) -> jax.Array:  # No prediction sees a shift of all classes alike.

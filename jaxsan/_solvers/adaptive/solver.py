@@ -185,7 +185,7 @@ def _close(
         closed = AdaptiveSANState(
             anchor=end.anchor,
             move=end.move,
-            damping=safeguard.adapted(state.damping, end.outcome.coefficients[0], failed),
+            damping=safeguard.adapted(state.damping, end.outcome.coefficients[0] / end.aim, failed),
             recent_failures=recent_failures.astype(state.recent_failures.dtype),
             position=jnp.zeros_like(state.position),
             work=end.work,

@@ -83,6 +83,7 @@ class Closing(NamedTuple):
         anchor, move, work: Those of the next state.
         outcome: What the safeguard found.
         fault: `Status.RUNNING`, or how a row step failed.
+        aim: The damping is adapted until the safeguard keeps this share of the proposal.
     """
 
     anchor: Anchor
@@ -90,6 +91,7 @@ class Closing(NamedTuple):
     work: Work
     outcome: Outcome
     fault: jax.Array
+    aim: Any = 1
 
 
 def averaged_steps(n: int) -> int:
