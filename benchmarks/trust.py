@@ -39,15 +39,17 @@ class Result(NamedTuple):
         )
 
 
-def run(seed: int, backend: str = "auto") -> Result:
+def run(seed: int, backend: str = "auto", rows: int = 1) -> Result:
+    """The rows are repeated until there are at least `rows`, which leaves the minimum as it is."""
     raw = raw_problems.draw(seed)
+    index = np.tile(np.arange(len(raw.y)), -(-rows // len(raw.y)))
     penalty = jaxsan.elastic_net(raw.strength, raw.l1_ratio)
     problem = jaxsan.glm(
-        *raw_problems.arguments(raw),
+        *(x[index] for x in raw_problems.arguments(raw)),
         loss="logistic" if raw.loss == "proportions" else raw.loss,
         penalty=penalty if raw.l1_ratio else jaxsan.l2(raw.strength),
         intercept=True,
-        sample_weight=raw.weights,
+        sample_weight=raw.weights[index],
         num_classes=raw_problems.CLASSES if raw.loss == "multinomial" else None,
     )
     with warnings.catch_warnings():
@@ -105,11 +107,12 @@ def main() -> bool:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=3520)
     parser.add_argument("--backend", default="auto")
+    parser.add_argument("--rows", type=int, default=1, help="repeat the rows to have this many")
     arguments = parser.parse_args()
     common.set_up(needs_data=False)
     results, seeds = [], range(arguments.first, arguments.first + arguments.count)
     for seed in seeds:
-        results.append(result := run(seed, arguments.backend))
+        results.append(result := run(seed, arguments.backend, arguments.rows))
         if result.is_wrong or result.status not in (
             jaxsan.Status.CONVERGED,
             jaxsan.Status.SEPARABLE,

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from helpers import assert_close, assert_never_rises, key, member, needs_kernel, pair
+from helpers import assert_close, assert_never_rises, key, member, needs_kernel, pair, shaped
 
 import jaxsan
-from benchmarks import raw_problems
+from benchmarks import trust
 from jaxsan._solvers.adaptive import metrics, newton_epoch
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -67,12 +67,6 @@ def test_an_epoch_ends_at_the_minimum_along_a_dense_solve():
     assert taken == pytest.approx(best, rel=0.01)
 
 
-def shaped(n, d, entries, **options):
-    columns = np.tile(np.arange(entries), n)
-    X = scipy.sparse.csr_array((np.ones(n * entries), columns, np.arange(n + 1) * entries), (n, d))
-    return jaxsan.glm(X.toarray() if entries == d else X, np.arange(n) % 2, **options)
-
-
 @pytest.mark.parametrize(
     "shape, options, expected",
     [
@@ -126,7 +120,12 @@ def test_an_idle_metric_is_zero_whatever_its_memory_held():
 
 @pytest.mark.slow
 def test_a_row_near_its_kink_does_not_vouch_for_an_intercept_between_two_medians():
-    raw = raw_problems.draw(482)
-    X, y, penalty = np.tile(raw.X, (40, 1)), np.tile(raw.y, 40), jaxsan.l2(raw.strength)
-    solution = jaxsan.solve(jaxsan.glm(X, y, loss=raw.loss, penalty=penalty, intercept=True))
-    assert raw_problems.error(raw, solution.params, raw_problems.optimum(raw)) < 1e-4
+    assert trust.run(482, rows=2400).error < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 1, 3, 7, 12, 38])
+def test_converged_means_right_on_tall_raw_problems(first):
+    results = [trust.run(seed, rows=2400) for seed in range(first, 1000, 40)]
+    assert not [str(result) for result in results if result.is_wrong]
+    assert sum(result.status is jaxsan.Status.CONVERGED for result in results) >= 20
