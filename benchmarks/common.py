@@ -21,6 +21,14 @@ def set_up(needs_data: bool = True) -> None:
     jax.config.update("jax_enable_x64", True)
 
 
+def make_room_to_compile() -> None:
+    """Every compiled program keeps memory maps, and XLA aborts at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 def seconds(fun: Callable[[], Any]) -> float:
     began = time.perf_counter()
     jax.block_until_ready(fun())

@@ -30,13 +30,18 @@ class Raw(NamedTuple):
     traits: str
 
 
-def draw(seed: int) -> Raw:
-    """Loss, precision, layout and shape cycle with the seed, and the rest is random."""
-    rng = np.random.default_rng(seed)
+def family(seed: int) -> tuple[str, float, int]:
+    """The loss, the L1 ratio, and one of eight choices of precision, layout and shape."""
     pairs = _LATER if seed >= LATER_SEEDS else [(x, 0.0) for x in LOSSES]
-    (loss, l1_ratio), cycle = pairs[seed % len(pairs)], seed // len(pairs)
+    return *pairs[seed % len(pairs)], seed // len(pairs) % 8
+
+
+def draw(seed: int) -> Raw:
+    """The family cycles with the seed, and the rest is random."""
+    rng = np.random.default_rng(seed)
+    loss, l1_ratio, cycle = family(seed)
     dtype, is_sparse = (np.float64, np.float32)[cycle % 2], bool(cycle // 2 % 2)
-    n, d = SHAPES[cycle // 4 % 2]
+    n, d = SHAPES[cycle // 4]
     names = ("columns", "targets", "uncentred", "collinear", "rare", "weights", "penalty")
     has = {name: rng.random() < 0.45 for name in names}
 

@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import itertools
 import sys
 import warnings
 from collections.abc import Iterable
@@ -13,6 +14,7 @@ import jaxsan
 from benchmarks import common, raw_lasso, raw_problems
 
 ALLOWED_ERROR, CONVERGING_SHARE = 0.01, 0.99
+_GOOD_ENDS = jaxsan.Status.CONVERGED, jaxsan.Status.SEPARABLE
 
 
 class Result(NamedTuple):
@@ -111,13 +113,12 @@ def main() -> bool:
     arguments = parser.parse_args()
     common.set_up(needs_data=False)
     results, seeds = [], range(arguments.first, arguments.first + arguments.count)
-    for seed in seeds:
-        results.append(result := run(seed, arguments.backend, arguments.rows))
-        if result.is_wrong or result.status not in (
-            jaxsan.Status.CONVERGED,
-            jaxsan.Status.SEPARABLE,
-        ):
-            print("WRONG " * result.is_wrong + str(result), flush=True)
+    for _, alike in itertools.groupby(sorted(seeds, key=raw_problems.family), raw_problems.family):
+        common.make_room_to_compile()
+        for seed in alike:
+            results.append(result := run(seed, arguments.backend, arguments.rows))
+            if result.is_wrong or result.status not in _GOOD_ENDS:
+                print("WRONG " * result.is_wrong + str(result), flush=True)
     return report(results)
 
 

@@ -1,11 +1,12 @@
 """Tests run in x64 unless marked `float32`. Doctests and the docs run as a new user's code does."""
 
 import gc
-from pathlib import Path
 
 import jax
 import pytest
 import threadpoolctl
+
+from benchmarks import common
 
 
 def pytest_configure(config):
@@ -30,11 +31,7 @@ def cheap_tracing():
 
 @pytest.fixture(autouse=True, scope="module")
 def room_to_compile():
-    """Every compiled program keeps memory maps, and XLA aborts at Linux's limit of 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
-        jax.clear_caches()
-        gc.collect()
+    common.make_room_to_compile()
 
 
 @pytest.fixture(autouse=True)
