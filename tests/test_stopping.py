@@ -11,6 +11,7 @@ import jaxsan
 from benchmarks import trust
 from jaxsan import Status
 from jaxsan._cli.main import main
+from jaxsan._driver import accuracy
 from jaxsan.sklearn import SANClassifier, SANRegressor
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -257,6 +258,24 @@ def test_a_slice_of_the_sweep_of_raw_problems(first):
 def test_rounding_in_a_null_direction_does_not_stall_the_newton_step_of_classes(seed):
     result = trust.run(seed)
     assert result.status is Status.CONVERGED and not result.is_wrong
+
+
+@pytest.mark.slow
+def test_an_epoch_leaves_no_shift_of_all_classes_for_the_next_to_multiply():
+    problem = jaxsan.glm(NORMAL, np.arange(ROWS) % 3, loss="multinomial", penalty=jaxsan.l2(1e-20))
+    solver = jaxsan.adaptive_san()
+    state = solver.epoch(problem, solver.init(problem, key(0), jnp.ones(problem.params_shape)))
+    assert np.abs(np.mean(state.params, axis=1)).max() < 1e-12
+
+
+@pytest.mark.slow
+@pytest.mark.float32
+def test_the_rounding_that_a_shift_of_all_classes_causes_excuses_no_error():
+    problem = jaxsan.glm(NORMAL, np.arange(ROWS) % 3, loss="multinomial", intercept=True)
+    params = jaxsan.solve(problem).params.at[0, 0].add(0.03).at[-1].add(2e5)
+    grad = problem.grad(params)
+    distance = accuracy.of_margins(problem, params, grad, problem.preconditioner(params, grad))
+    assert not distance.is_small and not distance.is_acceptable
 
 
 @pytest.mark.slow

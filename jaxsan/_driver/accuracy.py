@@ -114,7 +114,7 @@ def of_margins(
     slope, spread = mean(jnp.abs(sweep.slopes)), mean(shares * deviations)
     # An exact fit has no noise, so a little of the margins' own variation is added.
     units = slope / curvature + eps**0.2 * (spread + deviations)
-    rounding = 4 * eps * jnp.abs(t)
+    rounding = 4 * eps * jnp.abs(centred(t))  # That of a shift could be avoided.
     errors = jnp.maximum(jnp.abs(moves) - rounding, 0)
     relative = jnp.where(errors > 0, errors / units, 0)
     is_small = all_rows(relative <= _LARGEST) & (mean(shares * relative**2) <= _TYPICAL**2)

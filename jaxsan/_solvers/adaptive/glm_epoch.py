@@ -253,6 +253,9 @@ def close_in(
     move, outcome, usable = glm_plane.search(
         problem, anchor, work.plan.margins, work.walk.slopes, plane, closing
     )
+    if problem.loss.margin_shape and problem.penalty.is_quadratic:
+        # A long move multiplies the shift that rounding left, until it crowds out the digits.
+        move = move._replace(params=_balance_classes(problem, anchor.params, move.params))
     params = anchor.params + move.params
     sweep = _sweep(problem, params, is_newton)
     saw_nan = jnp.zeros((), bool)
