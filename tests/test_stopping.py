@@ -279,6 +279,16 @@ def test_the_rounding_that_a_shift_of_all_classes_causes_excuses_no_error():
 
 
 @pytest.mark.slow
+def test_a_short_newton_step_beside_a_kink_does_not_vouch_for_an_intercept():
+    y = 1e9 * np.array([-3, -1, 1, 3])  # The minimum is at zero, by symmetry.
+    problem = jaxsan.glm(np.zeros((4, 1)), y, loss="pseudo_huber", intercept=True)
+    params = jnp.array([0, 1e9 - 1e4])
+    grad = problem.grad(params)
+    distance = accuracy.of_margins(problem, params, grad, problem.preconditioner(params, grad))
+    assert not distance.is_small and not distance.is_acceptable
+
+
+@pytest.mark.slow
 def test_a_class_of_one_row_among_nearly_collinear_columns_in_float32():
     result = trust.run(1459)
     assert result.error == np.inf and result.status is Status.SEPARABLE

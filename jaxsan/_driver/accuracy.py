@@ -126,6 +126,11 @@ def of_margins(
     if problem.intercept:
         holds &= _is_bent(mean(problem.weighted(loss.curvature(t, y))), curvature)
     allowed = _ACCEPTABLE * jnp.maximum(slope, curvature * spread)
+    if problem.intercept and not loss.margin_shape:
+        # One row near a kink shortens the step, so f must be seen to rise on both sides.
+        shift = 2 * allowed / curvature + rounding
+        for sign in (1, -1):
+            holds &= sign * mean(problem.weighted(loss.slope(t + sign * shift, y))) >= eps * slope
     is_acceptable = all_rows(jnp.abs(changes) <= allowed + loss.curvature(t, y) * rounding)
     if loss.can_escape is not False:
         # With a free column, a long step on saturated rows may lead to no minimum at all.
