@@ -128,4 +128,6 @@ def test_a_row_near_its_kink_does_not_vouch_for_an_intercept_between_two_medians
 def test_converged_means_right_on_tall_raw_problems(first):
     results = [trust.run(seed, rows=2400) for seed in range(first, 1000, 40)]
     assert not [str(result) for result in results if result.is_wrong]
-    assert sum(result.status is jaxsan.Status.CONVERGED for result in results) >= 20
+    # In float32, row steps too leave up to six of these 25 at the limit of precision.
+    unsolved = [r for r in results if r.status is not jaxsan.Status.CONVERGED and r.error < np.inf]
+    assert len(unsolved) <= (0 if results[0].raw.dtype == np.float64 else 6)
