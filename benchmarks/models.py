@@ -14,15 +14,18 @@ from benchmarks import datasets
 
 
 class Model(NamedTuple):
-    """`loss(params, (x, y))` is one row's term, without the penalty."""
+    """`loss(params, row)` is one row's term, without the penalty of `strength` · ½‖θ‖²/n."""
 
     loss: Callable[[Any, Any], jax.Array]
-    data: tuple[np.ndarray, np.ndarray]
+    data: tuple[np.ndarray, ...]
     start: Any
+    strength: float = 1
 
     def term(self, params: Any, row: Any) -> jax.Array:
+        if not self.strength:
+            return self.loss(params, row)
         squares = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(params))
-        return self.loss(params, row) + squares / (2 * len(self.data[1]))
+        return self.loss(params, row) + squares * (self.strength / (2 * len(self.data[1])))
 
     def problem(self) -> jaxsan.Problem:
         return jaxsan.finite_sum(self.term, self.data)

@@ -53,3 +53,12 @@ def if_any(condition: jax.Array, fun: Callable[[T, jax.Array], T], carry: T) -> 
         return jnp.zeros((), bool), fun(loop[1], _given_any(condition))
 
     return lax.while_loop(lambda loop: loop[0], turn, (batch_max(condition), carry))[1]
+
+
+def when_any(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `condition` holds. It runs only if that is so for some member."""
+
+    def taken() -> T:
+        return select(_given_any(condition), compute(), otherwise)
+
+    return lax.cond(batch_max(condition), taken, lambda: otherwise)

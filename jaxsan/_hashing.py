@@ -30,3 +30,9 @@ def uniform(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: Any) ->
 
 def random_signs(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: Any) -> jax.Array:
     return jnp.sign(uniform(seed, stream, shape, dtype) - 0.5 + 2.0**-24)
+
+
+def sign_rows(seed: Any, rows: Any, columns: Any, dtype: Any) -> Any:
+    """Some rows of an endless table of random signs. The arrays may be NumPy's or JAX's."""
+    multipliers = bits(seed, 10, rows.astype(_u32))[:, None] | _u32(1)
+    return 1 - 2 * ((multipliers * bits(seed, 11, columns.astype(_u32))) >> 31).astype(dtype)

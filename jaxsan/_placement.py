@@ -12,7 +12,15 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec, Sharding
+from jax.sharding import (
+    AbstractMesh,
+    AxisType,
+    Mesh,
+    NamedSharding,
+    PartitionSpec,
+    Sharding,
+    SingleDeviceSharding,
+)
 
 from jaxsan import _fork
 
@@ -30,18 +38,36 @@ def home(tree: Any) -> Sharding | None:
     return next((x.sharding for x in jax.tree.leaves(tree) if _is_committed(x)), None)
 
 
-_zero = jax.jit(lambda: 0)
-
-
 def is_under_jit() -> bool:
     """Concrete arguments do not prove an eager call: they may be a traced function's constants."""
-    return _is_traced(_zero())
+    return _is_traced(jax.device_put(np.False_))
 
 
-def with_standard_promotion(fun: F) -> F:
+def is_on_host(tree: Any) -> bool:
+    """Whether this is an eager call on arrays that NumPy can read where they lie."""
+
+    def is_readable(x: Any) -> bool:
+        if _is_traced(x) or not isinstance(x, jax.Array):
+            return not _is_traced(x)
+        return isinstance(x.sharding, SingleDeviceSharding) and x.device.platform == "cpu"
+
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    return not has_mesh and all(map(is_readable, jax.tree.leaves(tree))) and not is_under_jit()
+
+
+def with_standard_arithmetic(fun: F) -> F:
+    """Standard promotion, and products at full precision in the user's function too.
+
+    Accelerators round the operands of a float32 product by default, and no fit converges on those.
+    """
+
     @functools.wraps(fun)
     def run(*arguments: Any, **options: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        with (
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            jax.default_matmul_precision("highest"),
+        ):
             return fun(*arguments, **options)
 
     return cast(F, run)
@@ -57,7 +83,7 @@ def takes_data(fun: F) -> F:
             arguments, options = _map_if_any(_explicit_mesh, _gathered, (arguments, options))
             return fun(*arguments, **options)
 
-    return cast(F, with_standard_promotion(run))
+    return cast(F, with_standard_arithmetic(run))
 
 
 def beside_problem(fun: F) -> F:
@@ -94,7 +120,7 @@ def beside_problem(fun: F) -> F:
         # Explicit axes do no harm while every device holds every array whole.
         return call(jax.tree.map(lambda x: _entered(x, context), inputs))
 
-    return cast(F, with_standard_promotion(run))
+    return cast(F, with_standard_arithmetic(run))
 
 
 def _call_eagerly(call: Callable[[Any], Any], inputs: Any, explicit: AbstractMesh | None) -> Any:

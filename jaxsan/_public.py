@@ -6,11 +6,12 @@ from jaxsan._driver.solution import Solution
 from jaxsan._driver.solve import solve
 from jaxsan._problems.base import Problem
 from jaxsan._problems.custom import custom_loss, custom_penalty
-from jaxsan._problems.finite_sum import finite_sum
 from jaxsan._problems.glm_input import glm
 from jaxsan._problems.losses import tweedie
 from jaxsan._problems.penalties import elastic_net, l1, l2, pseudo_huber
 from jaxsan._problems.shard import shard
+from jaxsan._problems.sums.problem import finite_sum
+from jaxsan._restore import restore
 from jaxsan._snrvm.solver import snrvm
 from jaxsan._solvers.adaptive.solver import adaptive_san
 from jaxsan._solvers.base import Solver
@@ -44,6 +45,7 @@ __all__ = [
     "l2",
     "path",
     "pseudo_huber",
+    "restore",
     "sag",
     "san",
     "san_id",

@@ -1,7 +1,9 @@
 """Vector arithmetic on pytrees. Importing optax for it would slow the import."""
 
 import functools
-from typing import Any, TypeAlias
+import itertools
+import math
+from typing import Any, NamedTuple, TypeAlias
 
 import chex
 import jax
@@ -13,6 +15,37 @@ from jax.flatten_util import ravel_pytree
 PyTree: TypeAlias = chex.ArrayTree
 
 _SEQUENTIAL_LIMIT = 2**12  # Beyond this many terms, float32 needs pairwise sums.
+
+
+class Layout(NamedTuple):
+    """How the leaves of a pytree lie in one vector of at least float32. `xp` is NumPy or JAX's."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+    size: int
+    dtype: np.dtype
+    eps: float  # Of the narrowest leaf.
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        shapes, dtypes = tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves)
+        widest = np.dtype(np.float64 if any(x.itemsize > 4 for x in dtypes) else np.float32)
+        return cls(structure, shapes, dtypes, size(tree), widest, float(precision(tree).eps))
+
+    def flat(self, xp: Any, tree: PyTree) -> Any:
+        return xp.concatenate([xp.asarray(x, self.dtype).ravel() for x in jax.tree.leaves(tree)])
+
+    def tree(self, vector: Any) -> PyTree:
+        ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+        pieces = zip(itertools.pairwise(ends), self.shapes, self.dtypes, strict=True)
+        leaves = (vector[a:b].reshape(shape).astype(dtype) for (a, b), shape, dtype in pieces)
+        return self.structure.unflatten(leaves)
+
+    def rounded(self, xp: Any, vector: Any) -> Any:
+        """The nearest vector that the leaves can hold."""
+        return vector if set(self.dtypes) == {self.dtype} else self.flat(xp, self.tree(vector))
 
 
 def add_scaled(x: PyTree, scale: Any, y: PyTree) -> PyTree:

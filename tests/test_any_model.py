@@ -12,7 +12,6 @@ from helpers import assert_close, assert_never_rises, key, keys, member
 
 import jaxsan
 from jaxsan import _metric
-from jaxsan._problems import curvature
 from jaxsan._solvers.adaptive import blocks
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -59,7 +58,7 @@ def test_weighted_draws_by_leverage_are_unbiased_and_put_a_heavy_row_in_every_bl
     leverages, values = np.r_[1e9, np.ones(n - 1)], np.r_[1e3, np.linspace(0, 1, n - 1)]
 
     def means(seed):
-        drawn = curvature.visits_for(jnp.asarray(leverages), 16, seed)
+        drawn = blocks.visits_for(jnp.asarray(leverages), 16, seed)
         rows, weights = jax.vmap(lambda b: drawn.at(cut.places(b, seed)))(jnp.arange(8))
         return jnp.mean(jnp.asarray(values)[rows] * weights), jnp.all(jnp.any(rows == 0, axis=1))
 

@@ -231,7 +231,7 @@ def test_snrvm_with_a_splitting_a_metric_and_a_custom_distribution(compilations)
 
 @pytest.mark.slow
 def test_sharded_problems():
-    command = [sys.executable, "-m", "tests.test_closures"]
+    command = [sys.executable, __file__]
     options = {"cwd": Path(__file__).parents[1], "env": os.environ | {"JAX_PLATFORMS": "cpu"}}
     child = subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
     assert child.returncode == 0, child.stdout + child.stderr

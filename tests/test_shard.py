@@ -121,7 +121,7 @@ def float32_resumes_exactly_from_orbax():
 @pytest.mark.slow
 def test_several_devices():
     root = Path(__file__).parents[1]
-    command = [sys.executable, "-m", "tests.test_shard"]
+    command = [sys.executable, __file__]
     env = os.environ | {"JAX_PLATFORMS": "cpu"}
     child = subprocess.run(command, cwd=root, env=env, capture_output=True, text=True, timeout=400)
     assert child.returncode == 0, child.stdout + child.stderr

@@ -1,4 +1,4 @@
-"""How far a point is from the minimum, in terms that no change of units affects.
+"""How far a GLM's point is from the minimum, in terms that no change of units affects.
 
 The distance is a Newton step, and it is measured against the noise of the data.
 docs/stopping.md derives each test. The functions run on one part of a problem.
@@ -9,17 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsan import _forward, _trees
+from jaxsan._engine.stop import ACCEPTABLE_ERROR, TYPICAL_ERROR
 from jaxsan._linalg import per_row
 from jaxsan._problems import hessian
-from jaxsan._problems.base import Problem
 from jaxsan._problems.glm import GLM
 from jaxsan._trees import PyTree
 
-# The error that is aimed at, as a share of the noise: on average over the rows, and on any one.
-_TYPICAL, _LARGEST = 1e-4, 1e-3
+_LARGEST = 1e-3  # The error that is aimed at on any one row, as a share of the noise.
 _BOUNDED = 5e-4  # On average, for a bound, which overstates it.
-_ACCEPTABLE = 3e-3  # On any prediction, once the solver has stopped getting closer.
 _LONG = 0.1
 
 
@@ -52,7 +49,7 @@ def bound(problem: GLM, params: jax.Array, grad: jax.Array) -> jax.Array:
     penalty, of_intercept = problem.penalty_curvature(params), jnp.zeros_like(slope)
     if problem.intercept:
         # The curvature must last as far as the intercept may have to go, so the end counts too.
-        allowed, t, y = _TYPICAL * slope / curvature, sweep.margins, problem.targets
+        allowed, t, y = TYPICAL_ERROR * slope / curvature, sweep.margins, problem.targets
         ends = (problem.loss.curvature(x, y) for x in (t, t - allowed * jnp.sign(grad[-1:])))
         exact = problem.device_mean(jnp.mean(problem.weighted(jnp.minimum(*ends)), axis=0))
         of_intercept = jnp.max(jnp.abs(grad[-1] / exact)) / allowed
@@ -78,7 +75,7 @@ def _is_bent(exact: jax.Array, with_secants: jax.Array) -> jax.Array:
 
     Between two medians of a loss that is nearly |t − y|, even a gradient of zero says nothing.
     """
-    return _ACCEPTABLE * exact >= jnp.finfo(exact.dtype).eps * with_secants
+    return ACCEPTABLE_ERROR * exact >= jnp.finfo(exact.dtype).eps * with_secants
 
 
 def of_margins(
@@ -117,15 +114,15 @@ def of_margins(
     rounding = 4 * eps * jnp.abs(centred(t))  # That of a shift could be avoided.
     errors = jnp.maximum(jnp.abs(moves) - rounding, 0)
     relative = jnp.where(errors > 0, errors / units, 0)
-    is_small = all_rows(relative <= _LARGEST) & (mean(shares * relative**2) <= _TYPICAL**2)
+    is_small = all_rows(relative <= _LARGEST) & (mean(shares * relative**2) <= TYPICAL_ERROR**2)
 
     # A change of slope is one of prediction. The step counts only if the curvature holds along it.
     changes = loss.curvature_times(t, y, moves)
     further = loss.curvature_times(t + moves + jnp.sign(moves) * rounding, y, moves)
-    holds = all_rows(jnp.abs(further - changes) <= _ACCEPTABLE * slope)
+    holds = all_rows(jnp.abs(further - changes) <= ACCEPTABLE_ERROR * slope)
     if problem.intercept:
         holds &= _is_bent(mean(problem.weighted(loss.curvature(t, y))), curvature)
-    allowed = _ACCEPTABLE * jnp.maximum(slope, curvature * spread)
+    allowed = ACCEPTABLE_ERROR * jnp.maximum(slope, curvature * spread)
     if problem.intercept and not loss.margin_shape:
         # One row near a kink shortens the step, so f must be seen to rise on both sides.
         shift = 2 * allowed / curvature + rounding
@@ -137,31 +134,3 @@ def of_margins(
         is_held = jnp.all(problem.strengths()[: problem.num_features] > 0)
         is_acceptable &= is_held | all_rows(relative <= _LONG)
     return Distance(step, -jnp.sum(grad * step), is_small & holds, is_acceptable & holds)
-
-
-def of_terms(
-    problem: Problem, params: PyTree, grad: PyTree, preconditioner: hessian.Preconditioner
-) -> Distance:
-    """For any sum, by how well the terms' slopes along the step cancel, as they do at a minimum."""
-    step = hessian.newton_step(
-        lambda v: jax.jvp(problem.grad, (params,), (v,))[1], grad, preconditioner
-    )
-    slopes, curvatures = jax.jvp(
-        lambda w: _forward.jvp(problem.row_values, w, step)[1], (params,), (step,)
-    )
-    # As the curvature along the step, which ignores its part in directions that f does not see.
-    decrement, noise = problem.device_mean((jnp.mean(curvatures), jnp.mean(jnp.abs(slopes))))
-    # In an exact fit nothing cancels, and the step ends as small as the rounding of w, or its own.
-    scale, eps = (
-        problem.device_mean(problem.gradient_scale(params)),
-        float(_trees.precision(params).eps),
-    )
-    size = _trees.vdot(scale, jax.tree.map(jnp.abs, params))
-    length = jnp.where(size > 0, _trees.norm(step) / _trees.norm(params), 0)
-    rounding = jnp.maximum(max(eps, 1e-12), eps * jnp.minimum(length, 1e-7 / eps)) ** 2 * size
-    return Distance(
-        step,
-        decrement,
-        is_small=jnp.abs(decrement) <= jnp.maximum(_TYPICAL * noise, rounding),
-        is_acceptable=jnp.abs(decrement) <= jnp.maximum(_ACCEPTABLE * noise, 16 * rounding),
-    )

@@ -10,9 +10,9 @@ import jaxlib.version
 import numpy as np
 
 from jaxsan import _checks, _placement, _trees
-from jaxsan._driver import loop
-from jaxsan._driver.loop import Run
+from jaxsan._driver import engine_loop, loop, stopping
 from jaxsan._driver.progress import ProgressBar
+from jaxsan._driver.run import Run
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.base import Solver
 from jaxsan._status import Status
@@ -30,7 +30,8 @@ class _Programs(NamedTuple):
     examined: Callable[..., Any]
 
     def examined_if_due(self, problem: Problem, run: Run, max_epochs: int) -> Run:
-        if run.verdict.review is None or not np.asarray(run.verdict.review.is_due):
+        review = stopping.review_of(run.verdict)
+        if review is None or not np.asarray(review.is_due):
             return run
         return run._replace(verdict=self.examined(problem, run.verdict, max_epochs))
 
@@ -55,8 +56,18 @@ def _programs(backend: str, is_light: bool) -> _Programs:
     )
 
 
+def start(solver: Solver, problem: Problem, *arguments: Any) -> Run:
+    """`loop.start`, for `advance`."""
+    *origin, history_length = arguments
+    if solver._runs_on_host(problem, origin):
+        return engine_loop.start_on_host(problem, tuple(origin), history_length)
+    return loop.start(solver, problem, *arguments)
+
+
 def advance(solver: Solver, problem: Problem, run: Run, max_epochs: int, pause_at: int) -> Run:
     """`loop.advance`, which may return early."""
+    if isinstance(run.history, np.ndarray):
+        return engine_loop.run_on_host(solver, problem, run, max_epochs, pause_at)
     programs = _programs(problem.backend, solver._is_light(problem))
     run = programs.run_epochs(solver, problem, run, max_epochs, pause_at)
     return programs.examined_if_due(problem, run, max_epochs)
@@ -91,11 +102,13 @@ def run_to_end(
     bar: ProgressBar | None,
 ) -> Run | None:
     """What `loop.run_to_end` gives, or None if this call is being traced."""
-    done, began = 0, time.perf_counter()
-    run = _first_call(solver, problem, origin, history_length, max_epochs)
-    if run is None:
-        return None
+    done, began, report = 0, time.perf_counter(), bar.report if bar else None
     try:
+        if solver._runs_on_host(problem, origin):
+            first = engine_loop.start_on_host(problem, origin, history_length)
+            return engine_loop.run_on_host(solver, problem, first, max_epochs, max_epochs, report)
+        if (run := _first_call(solver, problem, origin, history_length, max_epochs)) is None:
+            return None
         while True:
             running = np.asarray(run.verdict.status) == Status.RUNNING
             if bar:

@@ -6,66 +6,44 @@ epochs are never differentiated, and nothing is stored for them.
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
 from jaxsan import _checks, _placement, _trees
-from jaxsan._driver.loop import Run
 from jaxsan._driver.no_derivative import refused_tangent
+from jaxsan._driver.run import Run
+from jaxsan._engine import inspection
+from jaxsan._engine.control import TRACED
 from jaxsan._problems import hessian
 from jaxsan._problems.base import Problem
+from jaxsan._problems.sums.local_model import local_model
 from jaxsan._status import ConvergenceWarning, Status
 from jaxsan._trees import PyTree
 
-
-def differentiable(solve: Callable[[], Run], problem: Problem) -> Run:
-    """`solve()`, with the derivatives of its `params` and `value` in all that `problem` holds."""
-    solve_with, inputs = _explicit(solve)
-    run = solve_with(lax.stop_gradient(inputs))
-    # The solver's own numbers and the start are left out: the minimum does not depend on them.
-    objective, theta = _explicit(lambda w: _objective(problem, w), run.verdict.params)
-    steer, fixed = _explicit(lambda w: _preconditioner(problem, w), run.verdict.params)
-    return _attach(objective, steer, run, theta, lax.stop_gradient(fixed))
+T = TypeVar("T")
 
 
-# Under jit so that they are traced once, and not by every call that is never differentiated.
-_objective = jax.jit(lambda problem, params: (problem.value(params), problem.grad(params)))
-_preconditioner = jax.jit(
-    lambda problem, params: problem.preconditioner(params, problem.grad(params))
-)
+def without_derivatives(inputs: T) -> T:
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if _checks.is_traced(x) else x, inputs)
 
 
-def _explicit(fun: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """`fun` with the arrays that it closes over as a first argument, and those arrays.
+@jax.custom_jvp
+def with_derivatives(run: Run, problem: Problem) -> Run:
+    """`run`, with the derivatives of its `params` and `value` in all that `problem` holds.
 
-    `jax.closure_convert` would leave out integer and batched tracers, which then leak.
+    The solver's own numbers and the start are left out: the minimum does not depend on them.
     """
-    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def converted(arrays: list[Any], *arguments: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(structure, outputs)
-
-    return converted, list(closed.consts)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _attach(objective: Any, steer: Any, run: Run, theta: list[Any], fixed: list[Any]) -> Run:
     return run
 
 
-@functools.partial(_attach.defjvp, symbolic_zeros=True)
-@_placement.with_standard_promotion
-def _attach_jvp(objective: Any, steer: Any, primals: Any, tangents: Any) -> tuple[Run, Run]:
-    _, theta, fixed = primals
-    run = _attach(objective, steer, *primals)  # Again, for derivatives of higher order.
+@functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
+@_placement.with_standard_arithmetic
+def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]:
+    run, problem = with_derivatives(*primals), primals[1]  # Again, for those of higher order.
     params, status = run.verdict.params, run.verdict.status
     found = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
     if not _checks.is_traced(found) and not found:
@@ -74,14 +52,17 @@ def _attach_jvp(objective: Any, steer: Any, primals: Any, tangents: Any) -> tupl
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
-    moving = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
+    leaves, structure = jax.tree.flatten(problem)
+    given = enumerate(jax.tree.leaves(tangents[1]))
+    moving = {i: t for i, t in given if not isinstance(t, SymbolicZero)}
 
     def at(moved: dict[int, Any]) -> Any:
-        return objective([moved.get(i, x) for i, x in enumerate(theta)], params)
+        return _objective(
+            structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)), params
+        )
 
-    _, (d_value, d_grad) = jax.jvp(at, ({i: theta[i] for i in moving},), (moving,))
-    preconditioner = steer(fixed, lax.stop_gradient(params))
-    d_params = _solve_hessian(lambda w: objective(theta, w)[1], params, d_grad, preconditioner)
+    _, (d_value, d_grad) = jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
+    d_params = _solve_hessian(problem, params, d_grad)
 
     factor = jnp.where(found, 1.0, jnp.nan)
     tangent = jax.tree.map(functools.partial(refused_tangent, d_value), run)
@@ -92,12 +73,23 @@ def _attach_jvp(objective: Any, steer: Any, primals: Any, tangents: Any) -> tupl
     return run, tangent._replace(verdict=verdict)
 
 
-def _solve_hessian(
-    grad: Callable[[PyTree], PyTree], params: PyTree, rhs: PyTree, preconditioner: Any
-) -> PyTree:
-    point, unravel = ravel_pytree(params)
-    _, times = jax.linearize(lambda w: ravel_pytree(grad(unravel(w)))[0], point)
-    solve = _placement.with_standard_promotion(
-        functools.partial(hessian.solve, preconditioner=preconditioner)
-    )
-    return unravel(lax.custom_linear_solve(times, ravel_pytree(rhs)[0], solve, symmetric=True))
+_objective = jax.jit(lambda problem, params: (problem.value(params), problem.grad(params)))
+
+
+@jax.jit
+def _solve_hessian(problem: Problem, params: PyTree, rhs: PyTree) -> PyTree:
+    layout = _trees.Layout.of(params)
+    fixed, point = without_derivatives((problem, params))
+    if problem.part_shapes().has_margins:
+        preconditioner = fixed.preconditioner(point, fixed.grad(point))
+        solve: Any = functools.partial(hessian.solve, preconditioner=preconditioner)
+    else:
+        model = local_model(TRACED, fixed, layout)
+        solve = inspection.hessian_solver(model, layout.flat(jnp, point))
+
+    def grad(w: jax.Array) -> jax.Array:
+        return layout.flat(jnp, problem.grad(layout.tree(w)))
+
+    _, times = jax.linearize(grad, layout.flat(jnp, params))
+    solve = _placement.with_standard_arithmetic(solve)
+    return layout.tree(lax.custom_linear_solve(times, layout.flat(jnp, rhs), solve, symmetric=True))

@@ -1,8 +1,7 @@
 """The compiled part of `solve`: measure, decide, run an epoch, and again."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +9,13 @@ from jax import lax
 
 from jaxsan import _trees
 from jaxsan._batching import batch_max, if_any, select
-from jaxsan._driver import stopping
+from jaxsan._driver import engine_loop, stopping
+from jaxsan._driver.run import Report, Run, tell
+from jaxsan._engine.control import TRACED
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.base import Solver, State, initial_state
 from jaxsan._status import Status, code, flag
 from jaxsan._trees import PyTree
-
-
-class Run(NamedTuple):
-    """A run between two epochs. `history` has a row (value, gradient norm) for each epoch."""
-
-    state: State
-    verdict: stopping.Verdict
-    epochs: jax.Array
-    history: jax.Array
 
 
 @functools.partial(jax.jit, static_argnames="history_length")
@@ -36,22 +28,18 @@ def start(
     tol: Any,
     history_length: int,
 ) -> Run:
+    # A copy, because `advance` takes the buffers over and the caller's must survive.
+    params, state = jax.tree.map(jnp.copy, (params, state))
+    if solver._uses_engine(problem):
+        return engine_loop.start(TRACED, problem, key, params, state, tol, history_length)
     if state is None:
         state = initial_state(solver, problem, key, params)
     else:
-        # A copy, because `advance` takes the buffers over and the caller's state must survive.
-        state = jax.tree.map(jnp.copy, state)
         # An earlier failure is forgotten: the caller may have mended its cause.
         status = flag(code(Status.RUNNING), ~solver._is_valid(), Status.INVALID_INPUT)
         state = solver._resume(problem, state._replace(status=status))
     history = jnp.full((history_length, 2), jnp.inf, _trees.dtype(state.params))
-    return Run(state, stopping.undecided(state.params, tol), jnp.int32(0), history)
-
-
-def _tell(report: Callable[..., None] | None, epochs: jax.Array, verdict: stopping.Verdict) -> None:
-    if report is not None:
-        running = verdict.status == Status.RUNNING
-        jax.debug.callback(report, *map(batch_max, (epochs, verdict.grad_norm, running)))
+    return Run(state, stopping.undecided(state.params, tol), jnp.int32(0), jnp.float32(1), history)
 
 
 def run_epochs(
@@ -60,9 +48,11 @@ def run_epochs(
     run: Run,
     max_epochs: jax.Array,
     pause_at: jax.Array,
-    report: Callable[..., None] | None = None,
+    report: Report | None = None,
 ) -> Run:
     """Runs until every member of the batch has ended, is due an examination, or is to pause."""
+    if solver._uses_engine(problem):
+        return engine_loop.run_epochs(TRACED, solver, problem, run, max_epochs, pause_at, report)
 
     def turn(run: Run) -> Run:
         measurement = solver._measure(problem, run.state)
@@ -82,9 +72,11 @@ def run_epochs(
         history = run.history.at[run.epochs].set(entry, mode="drop")
         # Members that have ended sit the epoch out: selecting afterwards would copy their tables.
         active = verdict.can_go_on
-        _tell(report, run.epochs, verdict)
+        tell(report, run.epochs, verdict)
         state = if_any(active, lambda s, on: solver._epoch(problem, s, on), run.state)
-        return Run(state, verdict, run.epochs + active.astype(jnp.int32), history)
+        count = active.astype(jnp.int32)
+        passes = run.passes + count * solver._passes_in_epoch()
+        return Run(state, verdict, run.epochs + count, passes, history)
 
     run = lax.while_loop(
         lambda r: batch_max(r.verdict.can_go_on & (r.epochs <= pause_at)), turn, run
@@ -102,10 +94,10 @@ def advance(
     run: Run,
     max_epochs: jax.Array,
     pause_at: jax.Array,
-    report: Callable[..., None] | None = None,
+    report: Report | None = None,
 ) -> Run:
     """Runs until every member of the batch has ended, or has made more than `pause_at` epochs."""
-    if run.verdict.review is None:
+    if stopping.review_of(run.verdict) is None:
         return run_epochs(solver, problem, run, max_epochs, pause_at, report)
 
     def turn(run: Run) -> Run:
@@ -114,7 +106,7 @@ def advance(
 
         def examine(verdict: stopping.Verdict, _: jax.Array) -> stopping.Verdict:
             verdict = examined(problem, verdict, max_epochs)
-            _tell(report, run.epochs, verdict)
+            tell(report, run.epochs, verdict)
             return verdict
 
         return run._replace(verdict=if_any(is_due, examine, run.verdict))
@@ -131,7 +123,7 @@ def run_to_end(
     origin: tuple[Any, ...],
     max_epochs: jax.Array,
     history_length: int,
-    report: Callable[..., None] | None,
+    report: Report | None,
 ) -> Run:
     """`start` from `origin` and `advance` as one program, which then holds only one state."""
     run = start(solver, problem, *origin, history_length)

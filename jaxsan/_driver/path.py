@@ -127,7 +127,7 @@ def _explain(result: Path) -> str:
     )
 
 
-@_placement.with_standard_promotion
+@_placement.with_standard_arithmetic
 def path_quietly(
     problem: Problem,
     strengths: Any,
@@ -150,7 +150,7 @@ def path_quietly(
     return Path(grid, modules.restore(fits.params, start), *fits[2:], has_intercept)
 
 
-@_placement.with_standard_promotion
+@_placement.with_standard_arithmetic
 def default_strengths(problem: Problem, num: int, options: tuple[Any, ...]) -> Any:
     """The grid that `path_quietly` would choose for a GLM."""
     return _default_grid(problem, _fitter(problem, options), problem.as_params(None), num)[1]

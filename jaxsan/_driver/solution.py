@@ -39,7 +39,11 @@ class Solution:
         value: f(params).
         grad_norm: ‖∇f(params)‖.
         tol: The tolerance that applied.
-        epochs: The passes of row steps that this call made.
+        epochs: The epochs that this call made. What one costs depends on the solver and problem.
+        passes: The rows that this call read, over n: for steps, gradients, Hessian products and
+            searches. It is exact for `adaptive_san` on a `finite_sum`. Otherwise it counts the
+            passes that every epoch makes, and not those of inner iterations or the default stop.
+            A solution that an earlier version saved has none.
         history: The value and the gradient norm after each epoch.
         state: The solver's state: `solve(problem, solver, state=state)` resumes from it.
         status_code: `status` as an int32.
@@ -58,6 +62,7 @@ class Solution:
     status_code: Any
     backend: str = dataclasses.field(metadata={"static": True})
     runaway: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    passes: Any = None
 
     @property
     def converged(self) -> Any:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan import _checks, _placement
-from jaxsan._driver import eager, implicit, loop
+from jaxsan._driver import eager, implicit, loop, stopping
 from jaxsan._driver.progress import ProgressBar
+from jaxsan._driver.run import Run
 from jaxsan._driver.solution import History, Solution
-from jaxsan._driver.stopping import DefaultTol
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.adaptive.solver import adaptive_san
@@ -102,7 +102,7 @@ def solve_quietly(
         raise TypeError(f"solver is {solver!r}; pass one such as jaxsan.san(), with the brackets.")
     problem = solver._bind(problem)
     max_epochs = min(_checks.count("max_epochs", max_epochs, 0), 2**31 - 2)
-    if not (tol is None or isinstance(tol, DefaultTol)):
+    if not stopping.is_default(tol):
         tol = _checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
     if state is not None:
         if params is not None:
@@ -118,24 +118,24 @@ def solve_quietly(
     origin = (check_key(key), modules.without_tracers(params), state, tol)
     run = eager.run_to_end(solver, problem, origin, padded, max_epochs, bar)
     if run is None:
-        options = max_epochs, padded, bar.report if bar else None
-        run = implicit.differentiable(
-            lambda: loop.run_to_end(solver, problem, origin, *options), problem
-        )
+        constants = implicit.without_derivatives((solver, problem, origin))
+        run = loop.run_to_end(*constants, max_epochs, padded, bar.report if bar else None)
+        run = implicit.with_derivatives(run, problem)
         return _solution(run, length, problem, start, lambda x: x)
     return _solution(run, length, problem, start, lambda x: np.asarray(x)[()])
 
 
 def _solution(
-    run: loop.Run, length: int, problem: Problem, start: PyTree, fetch: Callable[[Any], Any]
+    run: Run, length: int, problem: Problem, start: PyTree, fetch: Callable[[Any], Any]
 ) -> Solution:
     verdict, history, epochs = run.verdict, fetch(run.history)[:length], fetch(run.epochs)
     runaway: list[int] = []
     if not _checks.is_traced(run):
         history = np.where(np.arange(length)[:, None] <= epochs, history, np.nan)
-        if verdict.review is not None and fetch(verdict.status) == Status.SEPARABLE:
+        review = stopping.review_of(verdict)
+        if review is not None and fetch(verdict.status) == Status.SEPARABLE:
             width = getattr(problem.part_shapes(), "num_features", 0)
-            runaway = [k for k in fetch(verdict.review.runaway).tolist() if 0 <= k < width]
+            runaway = [k for k in fetch(review.runaway).tolist() if 0 <= k < width]
     elif not jax.debug_nans.value:  # It would take the padding for a fault, so that stays inf.
         is_known = jnp.arange(length, dtype=epochs.dtype)[:, None] <= epochs
         history = jnp.where(is_known, history, jnp.nan)
@@ -150,4 +150,5 @@ def _solution(
         status_code=fetch(verdict.status),
         backend=problem.backend,
         runaway=tuple(runaway),
+        passes=fetch(run.passes),
     )

@@ -13,15 +13,16 @@ from jax import lax
 from jaxsan import _trees
 from jaxsan._batching import batch_max, select
 from jaxsan._driver import accuracy, no_minimum
+from jaxsan._engine import inspection
+from jaxsan._engine.control import TRACED
+from jaxsan._engine.stop import ROUNDING
 from jaxsan._problems.base import Problem
 from jaxsan._problems.glm import GLM
+from jaxsan._problems.sums.local_model import local_model
 from jaxsan._status import Status, code, flag
 from jaxsan._trees import PyTree
 
 _DEFAULT_TOL = {64: 1e-6, 32: 1e-5}
-
-# A gradient entry counts as rounding error within this many epsilons of its scale.
-_ROUNDING = 4
 
 # Epochs without a new best gradient norm before rounding is suspected. The estimate of the rounding
 # error is on the high side, so only the default in float32, which often needs it, is quick.
@@ -90,16 +91,32 @@ class Verdict(NamedTuple):
         return running if self.review is None else running & ~self.review.is_due
 
 
+def is_default(tol: Any) -> bool:
+    return tol is None or isinstance(tol, DefaultTol)
+
+
+def tolerance(tol: Any, params: PyTree) -> Any:
+    """The gradient norm that `tol` asks for."""
+    if not is_default(tol):
+        return tol
+    bits = max(32, _trees.precision(params).bits)
+    return tol.in_float64 if tol is not None and bits == 64 else _DEFAULT_TOL[bits]
+
+
+def review_of(verdict: Any) -> Review | None:
+    """The engine's verdict has none, since its epochs make their own examinations."""
+    return getattr(verdict, "review", None)
+
+
 def undecided(params: PyTree, tol: Any) -> Verdict:
-    dtype, bits = _trees.dtype(params), max(32, _trees.precision(params).bits)
+    dtype = _trees.dtype(params)
     inf, zero, review = jnp.array(jnp.inf, dtype), jnp.int32(0), None
-    if tol is None or isinstance(tol, DefaultTol):
-        tol = tol.in_float64 if tol is not None and bits == 64 else _DEFAULT_TOL[bits]
+    if is_default(tol):
         no, none = jnp.zeros((), bool), jnp.full(_NAMED_COLUMNS, -1, jnp.int32)
         # XLA would work out the norm of a constant start while compiling, which takes seconds.
         size, gradient = _trees.norm(lax.optimization_barrier(params)), _trees.zeros_like(params)
         review = Review(no, no, zero, inf, zero, size, gradient, none)
-    tol = jnp.array(tol, dtype)
+    tol = jnp.array(tolerance(tol, params), dtype)
     return Verdict(params, inf, inf, tol, code(Status.RUNNING), inf, zero, zero - 1, review)
 
 
@@ -178,7 +195,7 @@ def _is_rounding_error(
     def check() -> jax.Array:
         # Entry by entry: the rounding error of a large column must not excuse a small one.
         eps = float(_trees.precision(params).eps)
-        unit = _ROUNDING * jnp.where(is_lenient, eps**0.75, eps)
+        unit = ROUNDING * jnp.where(is_lenient, eps**0.75, eps)
         scale = problem.gradient_scale(params)
         excess = jax.tree.map(lambda g, s: jnp.maximum(abs(g) - unit * s, 0), grad, scale)
         return (_trees.norm(excess) <= beyond) & jnp.isfinite(_trees.norm(scale))
@@ -190,9 +207,11 @@ def examine(problem: Problem, old: Verdict, max_epochs: jax.Array) -> Verdict:
     """Decides by a Newton step, where that is due. It costs several epochs."""
     review, epochs = cast(Review, old.review), old.judged_epoch
     arguments = (old.params, review.gradient)
-    distance, has_none, runaway = problem.on_devices(
-        _inspect, (*arguments, review.is_met), False, False
-    )
+    if problem.part_shapes().has_margins:
+        found = problem.on_devices(_inspect, (*arguments, review.is_met), False, False)
+    else:
+        found = _inspect_sum(problem, old.params, review)
+    distance, has_none, runaway = found
     decrement = jnp.abs(distance.decrement).astype(old.value.dtype)
     improved = decrement < review.best_decrement / 2
     stalls, is_last = jnp.where(improved, 0, review.stalls + 1), epochs >= max_epochs
@@ -213,22 +232,20 @@ def examine(problem: Problem, old: Verdict, max_epochs: jax.Array) -> Verdict:
     return select(review.is_due, old._replace(status=status, review=new), old)
 
 
+def _inspect_sum(problem: Problem, params: PyTree, review: Review) -> tuple[Any, Any, jax.Array]:
+    """As `_inspect`, by the engine."""
+    layout = _trees.Layout.of(params)
+    model, w = local_model(TRACED, problem, layout), layout.flat(jnp, params)
+    end = inspection.examine(model, w, review.start_size)
+    return end.examination, review.is_met & (end.status == Status.SEPARABLE), review.runaway
+
+
 def _inspect(
-    part: Problem, params: PyTree, grad: PyTree, is_met: jax.Array
+    glm: GLM, params: Any, grad: Any, is_met: jax.Array
 ) -> tuple[accuracy.Distance, jax.Array, jax.Array]:
     """The distance, whether f seems to have no minimum, and the columns that prove it."""
-    preconditioner, runaway = (
-        part.preconditioner(params, grad),
-        jnp.full(_NAMED_COLUMNS, -1, jnp.int32),
-    )
-    if not part.has_margins:
-        distance = accuracy.of_terms(part, params, grad, preconditioner)
-        return (
-            distance,
-            is_met & no_minimum.falls_for_ever(part, params, grad, distance.step),
-            runaway,
-        )
-    glm = cast(GLM, part)
+    preconditioner = glm.preconditioner(params, grad)
+    runaway = jnp.full(_NAMED_COLUMNS, -1, jnp.int32)
     distance, has_none = accuracy.of_margins(glm, params, grad, preconditioner), jnp.zeros((), bool)
     if glm.loss.can_escape:
         has_none = glm.is_separated_by(params) | no_minimum.intercept_escapes(glm)

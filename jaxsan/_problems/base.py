@@ -96,10 +96,6 @@ class Problem(Node):
         rows = jnp.arange(self.num_examples, dtype=jnp.int32)
         return jax.vmap(self.row_value, (None, 0))(params, rows)
 
-    def take(self, rows: jax.Array, factors: jax.Array | None) -> "Problem":
-        """The problem of these rows alone, whose losses are multiplied by `factors`."""
-        raise NotImplementedError(f"A {type(self).__name__} cannot be cut into blocks.")
-
     def over_chunks(self, fun: Callable[["Problem"], T]) -> T:
         """`fun(self)`, for a `fun` that is linear in the terms, computed a few rows at a time."""
         return fun(self)
@@ -180,9 +176,9 @@ class Problem(Node):
         """Whether `params` proves that f has no minimum, however small its gradient is."""
         return jnp.zeros((), bool)
 
-    @abc.abstractmethod
     def preconditioner(self, params: PyTree, grad: PyTree) -> hessian.Preconditioner:
-        """For systems in ∇²f(w)."""
+        """For systems in ∇²f(w), if the problem `has_margins`. The engine learns any other's."""
+        raise NotImplementedError
 
     @property
     def has_rank_one_hessians(self) -> bool:

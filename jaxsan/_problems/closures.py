@@ -57,6 +57,11 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
+    def as_jaxpr(self) -> Any:
+        structure, types = self._types
+        leaves = (jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types)
+        return jax.make_jaxpr(lambda *x: self(*x))(*jax.tree.unflatten(structure, leaves)).jaxpr
+
     def __call__(self, *arguments: Any) -> Any:
         if (types := _types(arguments)) != self._types:
             raise TypeError(f"The function was traced for {self._types}, and got {types}.")
@@ -66,7 +71,7 @@ class Program:
             return place.val if isinstance(place, core.Literal) else values[place]
 
         for equation, inputs, outputs, _ in self._steps:
-            values.update(zip(outputs, _bind(equation, *map(read, inputs)), strict=True))
+            values.update(zip(outputs, bind(equation, *map(read, inputs)), strict=True))
         return jax.tree.unflatten(self._result, map(read, self._outputs))
 
 
@@ -160,7 +165,7 @@ def _types(arguments: Any) -> Hashable:
     return structure, tuple((x.shape, x.dtype) for x in types)
 
 
-def _bind(equation: Any, *inputs: Any) -> Sequence[Any]:
+def bind(equation: Any, *inputs: Any) -> Sequence[Any]:
     # Not in the equation's own context, whose mesh would hide that of a sharded problem.
     primitive = equation.primitive
     result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
@@ -260,7 +265,7 @@ def _rule_key(equation: Any, depth: int) -> Hashable:
 
     def pullback(*inputs: Any) -> Any:
         outputs, transpose = jax.vjp(
-            lambda *x: _bind(equation, *inputs[:fixed], *x), *inputs[fixed:]
+            lambda *x: bind(equation, *inputs[:fixed], *x), *inputs[fixed:]
         )
         tangents = [
             y if jnp.issubdtype(y.dtype, jnp.inexact) else np.zeros(y.shape, jax.dtypes.float0)

@@ -1,16 +1,14 @@
 """Stores a large array that is mostly zero, such as a one-hot table, by its non-zero entries."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from jaxsan._programs import THREADS
+
 FILL_LIMIT = 12
 """An array counts as mostly zero if it has this many places for each non-zero entry."""
-
-THREADS = min(os.cpu_count() or 1, 8)
-"""For a pass over a large array."""
 
 _FEWEST_PLACES, _BLOCK_PLACES, _SAMPLE_ROWS = 2**22, 2**18, 256
 

@@ -10,11 +10,22 @@ import numpy as np
 from jaxsan._problems.matrices import Sparse
 
 
+def is_of_jax(X: Any) -> bool:
+    sparse = sys.modules.get("jax.experimental.sparse")  # If it is not imported, X is not one.
+    return sparse is not None and isinstance(X, sparse.JAXSparse)
+
+
+def unbatched(X: Any) -> Any:
+    """X, unless it is a BCOO that keeps each row as a batch, the layout in which `vmap` takes one."""
+    is_batched = hasattr(X, "update_layout") and X.ndim == 2 and X.n_batch == 1
+    return X.update_layout(n_batch=0) if is_batched else X
+
+
 def is_jax_sparse(X: Any) -> bool:
     """Whether X is one of JAX's sparse arrays. It raises for a kind that cannot be read."""
-    sparse = sys.modules.get("jax.experimental.sparse")  # If it is not imported, X is not one.
-    if sparse is None or not isinstance(X, sparse.JAXSparse):
+    if not is_of_jax(X):
         return False
+    sparse = sys.modules["jax.experimental.sparse"]
     if not isinstance(X, sparse.BCOO | sparse.BCSR):
         raise TypeError(f"X is JAX's {type(X).__name__}; pass a BCOO, a BCSR or a SciPy matrix.")
     if X.n_batch or X.n_dense:

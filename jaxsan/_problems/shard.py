@@ -14,11 +14,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsan import _checks, _placement, _trees
 from jaxsan._problems import closures
 from jaxsan._problems.base import Problem, check_problem
-from jaxsan._problems.finite_sum import FiniteSum
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.ingest import capacity_for
 from jaxsan._problems.matrices import Dense, Matrix, Sparse
 from jaxsan._problems.sharded import Sharded
+from jaxsan._problems.sums import rows
+from jaxsan._problems.sums.problem import FiniteSum
 
 _MESSAGE_BYTES = 1024
 
@@ -129,7 +130,8 @@ def _extended(array: np.ndarray, length: int) -> np.ndarray:
 
 def _facts(problem: GLM | FiniteSum, shares: list[np.ndarray]) -> dict[str, Any]:
     if isinstance(problem, FiniteSum):
-        example = jax.eval_shape(lambda data: jax.tree.map(lambda x: x[0], data), problem.data)
+        example = problem.example_shapes()
+        matrices = [x for x in rows.columns(problem.data) if isinstance(x, Sparse)]
         weight = problem.total_weight
         return {
             "kind": _shortened(f"finite_sum of {_trees.describe(example)}"),
@@ -137,6 +139,7 @@ def _facts(problem: GLM | FiniteSum, shares: list[np.ndarray]) -> dict[str, Any]
             "args": _digest(problem.args),
             "weight": problem.num_examples if weight is None else float(weight),
             "is_weighted": weight is not None,
+            "entries": max((_most_entries(x, shares) for x in matrices), default=0),
         }
     total, is_default = np.asarray(problem.weight_and_default).tolist()
     penalty = [np.asarray(x).tolist() for x in jax.tree.leaves(problem.penalty)]
@@ -150,9 +153,13 @@ def _facts(problem: GLM | FiniteSum, shares: list[np.ndarray]) -> dict[str, Any]
         "weight": total,
     }
     if isinstance(problem.matrix, Sparse):
-        lengths = np.diff(problem.matrix.starts)
-        facts["entries"] = max(int(lengths[share].sum()) for share in shares)
+        facts["entries"] = _most_entries(problem.matrix, shares)
     return facts
+
+
+def _most_entries(matrix: Sparse, shares: list[np.ndarray]) -> int:
+    lengths = np.diff(matrix.starts)
+    return max(int(lengths[share].sum()) for share in shares)
 
 
 def _digest(tree: Any) -> str:
@@ -228,7 +235,7 @@ def _sum_parts(problem: FiniteSum, dealer: _Dealer) -> FiniteSum:
     args, penalty = jax.tree.map(closures.as_argument, (problem.args, problem.penalty))
     return dataclasses.replace(
         problem,
-        data=jax.tree.map(dealer.rows, problem.data),
+        data=rows.map_rows(dealer.rows, lambda x: _matrix_parts(x, dealer), problem.data),
         weights=dealer.weights(weights * (own / n), total),
         args=args,
         penalty=penalty,

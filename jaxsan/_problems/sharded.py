@@ -13,8 +13,8 @@ from jaxsan import _placement
 from jaxsan._node import static
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
-from jaxsan._problems.finite_sum import FiniteSum
 from jaxsan._problems.glm import GLM
+from jaxsan._problems.sums.problem import FiniteSum
 from jaxsan._trees import PyTree
 
 

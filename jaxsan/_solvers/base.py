@@ -134,6 +134,24 @@ class Solver(Node, Generic[S]):
             "1, or switch to adaptive_san."
         )
 
+    def _uses_engine(self, problem: Problem) -> bool:
+        """Whether the engine makes the epochs and stops the run. It can do so from Python."""
+        return False
+
+    def _runs_on_host(self, problem: Problem, *arguments: Any) -> bool:
+        is_whole = self._uses_engine(problem) and not problem.is_sharded
+        return is_whole and _placement.is_on_host((problem, arguments))
+
+    def _init_on_host(self, problem: Problem, key: Any, params: PyTree) -> S:
+        raise NotImplementedError
+
+    def _epoch_on_host(self, problem: Problem, state: S) -> S:
+        raise NotImplementedError
+
+    def _passes_in_epoch(self) -> int:
+        """Off the engine, how often an epoch of `solve` reads the rows."""
+        return 2  # Its steps, and the gradient for the stop.
+
     def _is_light(self, problem: Problem) -> bool:
         """Whether an epoch on the kernel leaves XLA next to nothing to compute."""
         return False
@@ -179,7 +197,10 @@ def _params_of(state: State) -> PyTree:
 @_placement.beside_problem
 def _checked_init(problem: Problem, solver: Solver[S], key: Any, params: PyTree | None) -> S:
     params = checked_start(problem, params)
-    return _init(solver, problem.as_now(params), key, params)
+    problem = problem.as_now(params)
+    if solver._runs_on_host(problem, key, params):
+        return solver._init_on_host(problem, key, params)
+    return _init(solver, problem, key, params)
 
 
 @_placement.beside_problem
@@ -193,7 +214,10 @@ def _checked_update(problem: Problem, solver: Solver[S], state: S, index: Any) -
 @_placement.beside_problem
 def _checked_epoch(problem: Problem, solver: Solver[S], state: S) -> S:
     solver.check_state(problem, state)
-    return _epoch(solver, problem.as_now(params_shapes(state)), state)
+    problem = problem.as_now(params_shapes(state))
+    if solver._runs_on_host(problem, state):
+        return solver._epoch_on_host(problem, state)
+    return _epoch(solver, problem, state)
 
 
 def _flag_invalid(state: S, invalid: jax.Array) -> S:

@@ -56,13 +56,18 @@ def check_key(key: Any) -> Any:
     return key
 
 
-def start(key: jax.Array) -> Sampler:
-    words = key if key.dtype == _u32 else jax.random.key_data(key)
-    seed = jnp.array([0x243F6A88, 0x85A308D3], _u32)
+def seed_of(key: Any, xp: Any) -> Any:
+    """Two words from a checked key. `xp` is NumPy or JAX's."""
+    words = xp.asarray(key if key.dtype == _u32 else jax.random.key_data(key))
+    seed = xp.array([0x243F6A88, 0x85A308D3], _u32)
     for word in words:
         seed = mix(seed ^ word)
+    return seed
+
+
+def start(key: jax.Array) -> Sampler:
     zero = jnp.zeros((), _u32)
-    return Sampler(seed, zero, zero, zero)
+    return Sampler(seed_of(key, jnp), zero, zero, zero)
 
 
 def _below(word: jax.Array, n: int) -> jax.Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxsan import _trees
-from jaxsan._placement import with_standard_promotion
+from jaxsan._placement import with_standard_arithmetic
 from jaxsan._problems import closures
 from jaxsan._solvers.adaptive.state import Anchor
 from jaxsan._solvers.streaming.state import AdaptiveSANOptState, start
@@ -61,14 +61,14 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
     """
     n = _call.check_num_examples(num_examples)
 
-    @with_standard_promotion
+    @with_standard_arithmetic
     def init(params: PyTree) -> AdaptiveSANOptState:
         if _call.is_placeholder(params):
             zero: Any = jnp.zeros(())
             return AdaptiveSANOptState(zero, Anchor(params, zero, params), *[zero] * 6)
         return start(_call.known_count(n), _call.widened(_call.check_params(params)))
 
-    @with_standard_promotion
+    @with_standard_arithmetic
     def update(
         updates: PyTree, state: AdaptiveSANOptState, params: PyTree | None = None, **extra_args: Any
     ) -> tuple[PyTree, AdaptiveSANOptState]:

@@ -56,8 +56,10 @@ def run_in_batches(
     size = math.ceil(len(members) / math.ceil(len(members) / limit))
     task = task._replace(problem=members[0][0]._bind(task.problem))
     if size == 1:
-        # A run of no passes compiles both programs, so that no clock counts that.
-        _run(task._replace(max_epochs=0), members[:1])
+        # A run of no passes compiles the programs, so that no clock counts that. The engine may
+        # compile one more for its second epoch.
+        epochs = 2 * members[0][0]._uses_engine(task.problem)
+        _run(task._replace(max_epochs=min(task.max_epochs, epochs)), members[:1])
     for first in range(0, len(members), size):
         batch = list(members[first : first + size])
         # A shorter last batch would compile anew.
@@ -72,7 +74,7 @@ _advance_batch = jax.jit(jax.vmap(loop.advance, (0, None, 0, None, None)), donat
 def _run(task: Task, members: Sequence[tuple[Solver, int]]) -> list[Outcome]:
     solvers, keys = zip(*((solver, jax.random.key(seed)) for solver, seed in members), strict=True)
     alone = len(members) == 1
-    start: Any = loop.start if alone else _start_batch
+    start: Any = eager.start if alone else _start_batch
     advance: Any = eager.advance if alone else _advance_batch
     solver = solvers[0] if alone else jax.tree.map(lambda *x: jnp.stack(x), *solvers)
     key = keys[0] if alone else jnp.stack(keys)
@@ -86,6 +88,7 @@ def _run(task: Task, members: Sequence[tuple[Solver, int]]) -> list[Outcome]:
         done = len(seconds)
         seconds.append(time.perf_counter() - began)
         run = advance(solver, task.problem, run, task.max_epochs, done)
+    seconds.append(time.perf_counter() - began)
 
     verdict, epochs, histories = jax.tree.map(
         lambda x: np.asarray(x)[None] if alone else np.asarray(x),

@@ -1,4 +1,5 @@
-"""SAN's step on a block of rows, in matrix operations. `glm` and `finite_sum` both take it.
+"""SAN's step on a block of rows, in matrix operations. A `glm` on XLA and the optax optimiser
+take it.
 
 With the metric ρM in place of the identity, a block B moves w by the d with
 
@@ -14,7 +15,7 @@ from jax import lax
 
 from jaxsan import _trees
 from jaxsan._batching import batch_max, select
-from jaxsan._hashing import bits
+from jaxsan._hashing import bits, uniform
 from jaxsan._solvers.adaptive.state import share
 
 Linear = Callable[[jax.Array], jax.Array]
@@ -51,22 +52,48 @@ def cut(n: int, wanted: int) -> Blocks:
     return Blocks(n, max(min(wanted, n // _FEWEST_ROWS), -(-n // _MOST_ROWS)), 1)
 
 
+class Visits(NamedTuple):
+    """n draws of rows, in which a row of high leverage takes several places.
+
+    Attributes:
+        rows: The row at each place, in increasing order.
+        expected: For each row, the places that it expects. A draw is weighted by the inverse.
+    """
+
+    rows: jax.Array
+    expected: jax.Array
+
+    def at(self, places: jax.Array) -> tuple[jax.Array, jax.Array]:
+        rows = self.rows.at[places].get(mode="clip")
+        return rows, 1 / self.expected[rows]
+
+
+def visits_for(leverages: jax.Array, most: float, seed: jax.Array) -> Visits:
+    """Half of the places go by leverage. A row gains nothing from more than `most` of them."""
+    n, tiny = len(leverages), jnp.finfo(leverages.dtype).tiny
+    shares = jnp.nan_to_num(leverages / jnp.max(leverages), nan=0) + tiny**0.5
+    for _ in range(3):
+        shares = jnp.minimum(shares / jnp.mean(shares), 2 * most)
+    expected = (1 + shares / jnp.mean(shares)) / 2
+    # Summing the departures from one place keeps float32 exact enough for any n.
+    surplus = jnp.cumsum(expected - 1) + uniform(seed, 3, (), expected.dtype)
+    ends = jnp.arange(1, n + 1, dtype=jnp.int32) + jnp.floor(surplus).astype(jnp.int32)
+    marks = jnp.zeros(n, jnp.int32).at[jnp.maximum(ends[:-1], 0)].add(1, mode="drop")
+    return Visits(jnp.cumsum(marks, dtype=jnp.int32), expected)
+
+
 class _Search(NamedTuple):
     d: jax.Array
     residual: jax.Array
     direction: jax.Array
     stiff: jax.Array  # M·direction.
     size: jax.Array  # Of the last residual, squared, in M⁻¹.
-    first_size: jax.Array
-    done: jax.Array
 
 
-def step(
-    residual: jax.Array, times: Linear, solve: Linear, rho: Any, iterations: int, rtol: float = 0
-) -> jax.Array:
+def step(residual: jax.Array, times: Linear, solve: Linear, rho: Any, iterations: int) -> jax.Array:
     """d, by conjugate gradients preconditioned with M. `solve` applies M⁻¹, and `times` ∇²f_B.
 
-    They end with `rtol` of the residual left, or at negative curvature, which counts by its size.
+    They end at negative curvature, which counts by its size.
     """
 
     def dot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -81,19 +108,13 @@ def step(
         curvature = dot(direction, product)
         length = jnp.where(size == 0, 0, size / (rho * dot(direction, stiff) + jnp.abs(curvature)))
         left = jnp.where(curvature < 0, 0, s.residual - length * (rho * stiff + product))
-        first = jnp.where(s.done == 0, size, s.first_size)
-        return _Search(s.d + length * direction, left, direction, stiff, size, first, s.done + 1)
+        return _Search(s.d + length * direction, left, direction, stiff, size)
 
-    def goes_on(s: _Search) -> jax.Array:
-        return (s.done < iterations) & (s.size >= rtol**2 * s.first_size)
-
-    zero, size = jnp.zeros_like(residual), jnp.zeros((), residual.dtype)
-    start = _Search(zero, residual, zero, zero, size, size, jnp.int32(0))
+    zero = jnp.zeros_like(residual)
+    start = _Search(zero, residual, zero, zero, jnp.zeros((), residual.dtype))
     if iterations == 1:
         return iterate(start).d
-    if rtol == 0:
-        return lax.fori_loop(0, iterations, lambda _, s: iterate(s), start).d
-    return lax.while_loop(goes_on, iterate, start).d
+    return lax.fori_loop(0, iterations, lambda _, s: iterate(s), start).d
 
 
 def run(
@@ -103,20 +124,18 @@ def run(
     step_of: Callable[[jax.Array, jax.Array], jax.Array],
     total: jax.Array,
     average: jax.Array,
-    momentum: float = 0.0,
 ) -> tuple[jax.Array, jax.Array]:
     """Adds the steps of the blocks that end within the next `count` places.
 
     `step_of(block, total)` is a block's step from anchor + total. One that overflows is left out,
-    and the safeguard cuts back the steps that led to it. `momentum` lasts within one call.
+    and the safeguard cuts back the steps that led to it.
     """
     first, end = blocks.done_by(position), blocks.done_by(position + count)
 
-    def turn(k: jax.Array, sums: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array, jax.Array]:
-        block, (total, average, last) = first + k, sums
-        d = momentum * last + step_of(block, total + momentum * last)
+    def turn(k: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        block, (total, average) = first + k, sums
+        d = step_of(block, total)
         d = select((block < end) & _trees.all_finite(d), d, jnp.zeros_like(d))
-        return total + d, average + share(block, blocks.number, d.dtype) * d, d
+        return total + d, average + share(block, blocks.number, d.dtype) * d
 
-    start = (total, average, jnp.zeros_like(total))
-    return lax.fori_loop(jnp.int32(0), batch_max(end - first), turn, start)[:2]
+    return lax.fori_loop(jnp.int32(0), batch_max(end - first), turn, (total, average))

@@ -13,7 +13,7 @@ from jaxsan._solvers import sampling
 from jaxsan._solvers.adaptive import glm_newton, glm_plane, glm_steps, metrics, row_steps, visits
 from jaxsan._solvers.adaptive.glm_plane import Direction, Plane
 from jaxsan._solvers.adaptive.row_steps import Plan, Walk
-from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, total_share
+from jaxsan._solvers.adaptive.state import Anchor, Closing, GLMState, total_share
 from jaxsan._status import Status, code, flag
 from jaxsan._stored import stored
 
@@ -122,9 +122,7 @@ def _anchored(work: GLMWork, sweep: Sweep) -> GLMWork:
     )
 
 
-def restart(
-    problem: GLM, state: AdaptiveSANState, is_newton: bool = False
-) -> tuple[Anchor, GLMWork]:
+def restart(problem: GLM, state: GLMState, is_newton: bool = False) -> tuple[Anchor, GLMWork]:
     """The anchor on a problem with other values, and work that remembers nothing of the old one."""
     sweep = _sweep(problem, state.anchor.params, is_newton)
     work = _anchored(state.work, sweep)._replace(
@@ -144,7 +142,7 @@ def _penalty_bound(problem: GLM, params: jax.Array) -> jax.Array:
     return jnp.maximum(curvature, jnp.where(is_even, secant, 0))
 
 
-def open_epoch(problem: GLM, state: AdaptiveSANState, opening: jax.Array) -> GLMWork:
+def open_epoch(problem: GLM, state: GLMState, opening: jax.Array) -> GLMWork:
     """Rebuilds the metric if it is out of date, and sets the drift and the order."""
     work, old = state.work, state.work.source
     penalty = _penalty_bound(problem, state.anchor.params).reshape(len(old.penalty), -1)
@@ -185,7 +183,7 @@ def _is_near(new: jax.Array, old: jax.Array) -> jax.Array:
 
 
 def step(
-    problem: GLM, state: AdaptiveSANState, index: jax.Array | None, taken: jax.Array, _: str
+    problem: GLM, state: GLMState, index: jax.Array | None, taken: jax.Array, _: str
 ) -> GLMWork:
     """One row step, on row `index`, or the next place of the epoch."""
     work, position = state.work, state.position
@@ -196,7 +194,7 @@ def step(
     return work._replace(walk=walk)
 
 
-def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GLMWork:
+def steps(problem: GLM, state: GLMState, count: jax.Array, _: str) -> GLMWork:
     """The next `count` places, which do not pass the end of the epoch."""
     work = state.work
     if glm_steps.apply_to(problem, work.plan.metric):
@@ -206,7 +204,7 @@ def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GL
     return work._replace(walk=walk)
 
 
-def _directions(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Plane:
+def _directions(problem: GLM, state: GLMState, closing: jax.Array) -> Plane:
     """The proposal, and a second direction for the safeguard."""
     work, anchor = state.work, state.anchor
     plan, walk = work.plan, work.walk
@@ -236,7 +234,7 @@ def _directions(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Pl
     return plane
 
 
-def close_epoch(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Closing:
+def close_epoch(problem: GLM, state: GLMState, closing: jax.Array) -> Closing:
     end = close_in(_directions(problem, state, closing), problem, state, closing)
     metric = state.work.plan.metric
     if isinstance(metric, metrics.Full) or glm_newton.may_follow_rows(problem, metric):
@@ -246,7 +244,7 @@ def close_epoch(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Cl
 
 
 def close_in(
-    plane: Plane, problem: GLM, state: AdaptiveSANState, closing: jax.Array, is_newton: bool = False
+    plane: Plane, problem: GLM, state: GLMState, closing: jax.Array, is_newton: bool = False
 ) -> Closing:
     """Moves the anchor to the best point of `plane`."""
     work, anchor = state.work, state.anchor

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 
 from jaxsan._batching import if_any, select
 from jaxsan._linalg import per_row
-from jaxsan._problems.curvature import visits_for
 from jaxsan._problems.glm import GLM
 from jaxsan._problems.matrices import Dense
 from jaxsan._solvers.adaptive import blocks
 from jaxsan._solvers.adaptive.metrics import Full, Metric
 from jaxsan._solvers.adaptive.row_steps import Plan, Walk
-from jaxsan._solvers.adaptive.state import AdaptiveSANState, total_share
+from jaxsan._solvers.adaptive.state import GLMState, total_share
 
 _STEPS = 16  # An epoch has about this many: as blocks, or as iterations within fewer blocks.
 _FEWEST_BLOCKS = 4  # Fewer leave their noise in the average, and lose to one exact block.
@@ -41,7 +40,7 @@ def cut(problem: GLM, metric: Metric) -> blocks.Blocks:
     return blocks.Blocks(n, number, max(_ROUGH_ITERATIONS, _STEPS // number))
 
 
-def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array) -> tuple[Plan, Walk]:
+def steps(problem: GLM, state: GLMState, count: jax.Array) -> tuple[Plan, Walk]:
     """Passes the next `count` places, and steps on the blocks that end within them."""
     plan, walk, position = state.work.plan, state.work.walk, state.position
     n, dtype, parts = problem.num_examples, problem.dtype, cut(problem, plan.metric)
@@ -63,7 +62,7 @@ def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array) -> tuple[Plan
 
 
 def _sums(
-    problem: GLM, state: AdaptiveSANState, parts: blocks.Blocks, count: jax.Array
+    problem: GLM, state: GLMState, parts: blocks.Blocks, count: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The sum of those steps in the metric's coordinates, and that weighted by their shares."""
     work, n, dtype, loss = state.work, problem.num_examples, problem.dtype, problem.loss
@@ -75,7 +74,7 @@ def _sums(
     seed = problem.device_seed(state.sampler.seed_of_lap())
     drawn = None
     if parts.number > 1:
-        drawn = visits_for(work.curvatures * plan.norms, parts.number, seed)
+        drawn = blocks.visits_for(work.curvatures * plan.norms, parts.number, seed)
 
     def solve(residual: jax.Array) -> jax.Array:
         return n * (residual if isinstance(metric, Full) else metric.direction(residual))

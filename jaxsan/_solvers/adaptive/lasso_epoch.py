@@ -15,7 +15,7 @@ from jaxsan._problems.glm import GLM
 from jaxsan._solvers.adaptive import glm_epoch, glm_plane
 from jaxsan._solvers.adaptive.glm_newton import LEAST_CURVATURE
 from jaxsan._solvers.adaptive.safeguard import MAX_TRIALS, ROUNDING, Outcome
-from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing
+from jaxsan._solvers.adaptive.state import Anchor, Closing, GLMState
 from jaxsan._status import Status, code, flag
 from jaxsan._stored import stored
 
@@ -48,11 +48,11 @@ def start(problem: GLM, params: jax.Array, *_: Any) -> tuple[Anchor, LassoWork]:
     return anchor, LassoWork(sweep.margins, sweep.grad)
 
 
-def restart(problem: GLM, state: AdaptiveSANState) -> tuple[Anchor, LassoWork]:
+def restart(problem: GLM, state: GLMState) -> tuple[Anchor, LassoWork]:
     return start(problem, state.anchor.params)
 
 
-def open_epoch(problem: GLM, state: AdaptiveSANState, *_: Any) -> LassoWork:
+def open_epoch(problem: GLM, state: GLMState, *_: Any) -> LassoWork:
     """Nothing moves before the epoch closes."""
     return state.work
 
@@ -60,7 +60,7 @@ def open_epoch(problem: GLM, state: AdaptiveSANState, *_: Any) -> LassoWork:
 step = steps = open_epoch
 
 
-def close_epoch(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Closing:
+def close_epoch(problem: GLM, state: GLMState, closing: jax.Array) -> Closing:
     work, params = state.work, state.anchor.params
     floor = LEAST_CURVATURE * state.damping
     model = lasso.model_at(problem, params, work.smooth_grad, work.margins, floor)
@@ -89,9 +89,7 @@ class _Bracket(NamedTuple):
     saw_nan: jax.Array
 
 
-def _search(
-    problem: GLM, state: AdaptiveSANState, direction: jax.Array, usable: jax.Array
-) -> Outcome:
+def _search(problem: GLM, state: GLMState, direction: jax.Array, usable: jax.Array) -> Outcome:
     """The step's length, by bisection on f's slope. Only a length of 1 keeps all its zeros."""
     params, margins, value = state.anchor.params, state.work.margins, state.anchor.value
     moves, thresholds = problem.multiply(direction), problem.thresholds(params)

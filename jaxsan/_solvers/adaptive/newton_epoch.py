@@ -15,7 +15,7 @@ from jaxsan._problems.glm import GLM
 from jaxsan._solvers.adaptive import glm_epoch, metrics
 from jaxsan._solvers.adaptive.glm_epoch import GLMWork
 from jaxsan._solvers.adaptive.glm_plane import Direction
-from jaxsan._solvers.adaptive.state import AdaptiveSANState, Closing
+from jaxsan._solvers.adaptive.state import Closing, GLMState
 
 _MANY_ROWS = 2000  # With fewer, the time goes to calling JAX anyway.
 
@@ -46,14 +46,14 @@ start = functools.partial(glm_epoch.start, is_newton=True)
 restart = functools.partial(glm_epoch.restart, is_newton=True)
 
 
-def open_epoch(problem: GLM, state: AdaptiveSANState, opening: jax.Array) -> GLMWork:
+def open_epoch(problem: GLM, state: GLMState, opening: jax.Array) -> GLMWork:
     """A drift of zero says that no row steps are planned."""
     plan = state.work.plan
     return state.work._replace(plan=plan._replace(drift=jnp.where(opening, 0, plan.drift)))
 
 
 def step(
-    problem: GLM, state: AdaptiveSANState, index: jax.Array | None, taken: jax.Array, _: str
+    problem: GLM, state: GLMState, index: jax.Array | None, taken: jax.Array, _: str
 ) -> GLMWork:
     """A row step, which moves the iterate until the epoch closes, and has no say in its end."""
 
@@ -69,11 +69,11 @@ def step(
     return glm_epoch.step(problem, state._replace(work=work), index, taken, _)
 
 
-def steps(problem: GLM, state: AdaptiveSANState, count: jax.Array, _: str) -> GLMWork:
+def steps(problem: GLM, state: GLMState, count: jax.Array, _: str) -> GLMWork:
     return state.work
 
 
-def close_epoch(problem: GLM, state: AdaptiveSANState, closing: jax.Array) -> Closing:
+def close_epoch(problem: GLM, state: GLMState, closing: jax.Array) -> Closing:
     work, grad = state.work, state.anchor.grad
     hessian = problem.gram(work.curvatures) / problem.num_examples + jnp.diag(problem.strengths())
     root = problem.inverse_root(hessian)

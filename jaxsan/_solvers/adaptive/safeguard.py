@@ -5,7 +5,7 @@ coefficient near zero, and so is undone; the previous move adds momentum where p
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -123,9 +123,8 @@ def newton_step(
     return jnp.stack([-(g1 + h12 * second) / h11, second])
 
 
-def adapted(damping: jax.Array, coefficient: jax.Array, failed: jax.Array) -> jax.Array:
+def adapted(damping: jax.Array, coefficient: jax.Array, failed: jax.Array, xp: Any = jnp) -> Any:
     """Shorter row steps if the proposal was cut back, and longer ones if it was extended."""
     # A mild cut is left alone: it comes from noise that costs less than shorter steps would.
-    excess = jnp.clip(coefficient, 1 / 64, 4) / jnp.clip(coefficient, 1 / 4, 1)
-    factor = jnp.where(failed, 1000, lax.rsqrt(excess))
-    return jnp.clip(damping * factor, 1e-6, 1e18)
+    excess = xp.clip(coefficient, 1 / 64, 4) / xp.clip(coefficient, 1 / 4, 1)
+    return xp.clip(damping * xp.where(failed, 1000, 1 / xp.sqrt(excess)), 1e-6, 1e18)

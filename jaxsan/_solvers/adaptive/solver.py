@@ -1,7 +1,8 @@
 """`adaptive_san`: epochs of row steps from an anchor, each closed by the safeguard.
 
-`glm_epoch`, `newton_epoch`, `lasso_epoch` and `sum_epoch` say how an epoch opens, steps and closes.
-This file strings them together, for single steps and for whole epochs alike.
+`glm_epoch`, `newton_epoch` and `lasso_epoch` say how an epoch on a GLM opens, steps and closes. This
+file strings them together, for single steps and for whole epochs alike. `sums` runs any other
+problem, on the engine.
 """
 
 from collections.abc import Callable
@@ -9,10 +10,12 @@ from typing import Any, Protocol, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxsan import _checks, _trees
 from jaxsan._batching import batch_max, if_any, select
+from jaxsan._engine.control import TRACED
 from jaxsan._node import static
 from jaxsan._problems.base import Problem
 from jaxsan._problems.glm import GLM
@@ -24,11 +27,11 @@ from jaxsan._solvers.adaptive import (
     metrics,
     newton_epoch,
     safeguard,
-    sum_epoch,
+    sums,
 )
-from jaxsan._solvers.adaptive.state import AdaptiveSANState, Anchor, Closing, Work
+from jaxsan._solvers.adaptive.state import Anchor, Closing, GLMState, Work
 from jaxsan._solvers.base import SKIP, Solver
-from jaxsan._solvers.sampling import Sampler
+from jaxsan._solvers.sampling import Sampler, seed_of
 from jaxsan._status import Status, code, flag
 from jaxsan._stored import stored
 from jaxsan._trees import PyTree
@@ -38,7 +41,7 @@ _FAILURE_LIMIT, _FAILURE_FADING = 6.0, 0.25
 
 
 class _Epochs(Protocol):
-    """What each of those four modules defines."""
+    """What each of those three modules defines."""
 
     per_row_leaves: Callable[..., Any]
     check_fits: Callable[..., jax.Array]
@@ -51,7 +54,7 @@ class _Epochs(Protocol):
 
 
 @stored
-class AdaptiveSAN(Solver[AdaptiveSANState]):
+class AdaptiveSAN(Solver[Any]):
     """Made by `adaptive_san`."""
 
     metric: str = static()
@@ -61,16 +64,26 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
     has_averaging_step = True
     can_shard = can_take_l1 = True
 
+    def _uses_engine(self, problem: Problem) -> bool:
+        return not problem.part_shapes().has_margins
+
+    def _engine(self, problem: Problem, params: PyTree) -> sums.Engine:
+        return sums.Engine.of(TRACED, problem, params, self.linear_solver)
+
+    def _init_on_host(self, problem: Problem, key: Any, params: PyTree) -> Any:
+        return sums.init_on_host(problem, seed_of(key, np), params, self.linear_solver)
+
+    def _epoch_on_host(self, problem: Problem, state: Any) -> Any:
+        return sums.epoch_on_host(problem, state, self.linear_solver)
+
     def _epochs_of(self, problem: Problem) -> _Epochs:
-        if not problem.has_margins:
-            return cast(_Epochs, sum_epoch)
         if problem.has_l1:
             return cast(_Epochs, lasso_epoch)
         is_newton = self.metric == "auto" and newton_epoch.is_cheapest(cast(GLM, problem))
         return cast(_Epochs, newton_epoch if is_newton else glm_epoch)
 
     def _is_light(self, problem: Problem) -> bool:
-        return not problem.is_sharded and self._epochs_of(problem) is newton_epoch
+        return problem.has_margins and self._epochs_of(problem) is newton_epoch
 
     def _native_obstacle(self, problem: Problem) -> str | None:
         return problem.native_obstacle()
@@ -87,12 +100,12 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
         """Runs `fun(part, *arguments)`, which gives a state, on each part of `problem`."""
         part = problem.part_shapes()
         work = self._epochs_of(part).per_row_leaves(part, self.metric)
-        state: AdaptiveSANState = AdaptiveSANState._make(
-            work if f == "work" else False for f in AdaptiveSANState._fields
-        )
+        state: GLMState = GLMState._make(work if f == "work" else False for f in GLMState._fields)
         return problem.on_devices(fun, arguments, (state if is_state else False, False), state)
 
-    def _init(self, problem: Problem, sampler: Sampler, params: PyTree) -> AdaptiveSANState:
+    def _init(self, problem: Problem, sampler: Sampler, params: PyTree) -> Any:
+        if self._uses_engine(problem):
+            return self._engine(problem, params).first_state(params, sampler.seed)
         if problem.is_sharded:
             return self._on_devices(problem, self._init, (sampler, params), is_state=False)
         epochs = self._epochs_of(problem)
@@ -100,7 +113,7 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
         anchor, work = epochs.start(problem, params, sampler.seed, self.metric)
         return _first_state(anchor, work, sampler, code(Status.RUNNING))
 
-    def _resume(self, problem: Problem, state: AdaptiveSANState) -> AdaptiveSANState:
+    def _resume(self, problem: Problem, state: GLMState) -> GLMState:
         if problem.is_sharded:
             return self._on_devices(problem, lambda p, s, _: self._resume(p, s), (state, ()))
         anchor, work = self._epochs_of(problem).restart(problem, state)
@@ -113,12 +126,15 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
             _first_state(anchor, work, state.sampler, state.status),
         )
 
-    def _measure(self, problem: Problem, state: AdaptiveSANState) -> Any:
+    def _passes_in_epoch(self) -> int:
+        return 3  # Its steps or its Hessian, the margins of its proposal, and the next gradient.
+
+    def _measure(self, problem: Problem, state: GLMState) -> Any:
         return state.anchor
 
-    def _update(
-        self, problem: Problem, state: AdaptiveSANState, index: jax.Array | None
-    ) -> AdaptiveSANState:
+    def _update(self, problem: Problem, state: Any, index: jax.Array | None) -> Any:
+        if self._uses_engine(problem):
+            return sums.update(problem, state, index, self.linear_solver)
         n, epochs = problem.num_examples, self._epochs_of(problem)
         taken = jnp.ones((), bool) if index is None else (index != SKIP) & (index < n)
         row = None if index is None else jnp.clip(index, 0, n - 1)
@@ -130,16 +146,16 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
             closing |= (index == n) & (state.position > 0)
         return _close(epochs, problem, state, closing)
 
-    def _epoch(
-        self, problem: Problem, state: AdaptiveSANState, active: jax.Array
-    ) -> AdaptiveSANState:
+    def _epoch(self, problem: Problem, state: Any, active: jax.Array) -> Any:
+        if self._uses_engine(problem):
+            return self._engine(problem, state.anchor.params).epoch(state, active)[0]
         if problem.is_sharded:
             return self._on_devices(problem, self._epoch, (state, active))
         n, epochs = problem.num_examples, self._epochs_of(problem)
         state = state._replace(status=epochs.check_fits(problem, self.metric, state.status))
 
         # One turn, or two if `update` has left the state inside an epoch.
-        def turn(carry: tuple[AdaptiveSANState, jax.Array]) -> tuple[AdaptiveSANState, jax.Array]:
+        def turn(carry: tuple[GLMState, jax.Array]) -> tuple[GLMState, jax.Array]:
             state, remaining = carry
             count = jnp.minimum(remaining, n - state.position)
             state = _open(epochs, problem, state, count > 0)
@@ -151,16 +167,12 @@ class AdaptiveSAN(Solver[AdaptiveSANState]):
         return lax.while_loop(lambda c: batch_max(c[1] > 0), turn, (state, remaining))[0]
 
 
-def _first_state(
-    anchor: Anchor, work: Work, sampler: Sampler, status: jax.Array
-) -> AdaptiveSANState:
+def _first_state(anchor: Anchor, work: Work, sampler: Sampler, status: jax.Array) -> GLMState:
     move, one = _trees.zeros_like(anchor.params), jnp.ones_like(anchor.value)
-    return AdaptiveSANState(anchor, move, one, 0 * one, jnp.int32(0), work, sampler, status)
+    return GLMState(anchor, move, one, 0 * one, jnp.int32(0), work, sampler, status)
 
 
-def _open(
-    epochs: _Epochs, problem: Problem, state: AdaptiveSANState, stepping: jax.Array
-) -> AdaptiveSANState:
+def _open(epochs: _Epochs, problem: Problem, state: GLMState, stepping: jax.Array) -> GLMState:
     opening = stepping & (state.position == 0)
 
     def run(work: Work, opening: jax.Array) -> Work:
@@ -169,10 +181,8 @@ def _open(
     return state._replace(work=if_any(opening, run, state.work))
 
 
-def _close(
-    epochs: _Epochs, problem: Problem, state: AdaptiveSANState, closing: jax.Array
-) -> AdaptiveSANState:
-    def run(state: AdaptiveSANState, closing: jax.Array) -> AdaptiveSANState:
+def _close(epochs: _Epochs, problem: Problem, state: GLMState, closing: jax.Array) -> GLMState:
+    def run(state: GLMState, closing: jax.Array) -> GLMState:
         end = epochs.close_epoch(problem, state, closing)
         failed = end.fault != Status.RUNNING
         fault = flag(end.fault, end.outcome.concave, Status.NEGATIVE_CURVATURE)
@@ -182,7 +192,7 @@ def _close(
         )
         # An infinite value is a step too far, and is undone. A NaN is a fault in the function.
         status = flag(state.status, end.outcome.saw_nan, Status.DIVERGED)
-        closed = AdaptiveSANState(
+        closed = GLMState(
             anchor=end.anchor,
             move=end.move,
             damping=safeguard.adapted(state.damping, end.outcome.coefficients[0] / end.aim, failed),

@@ -1,11 +1,11 @@
-"""The state of `adaptive_san`, and the weights of the average that ends an epoch."""
+"""The state of `adaptive_san` on a `glm`, and the weights of the average that ends an epoch."""
 
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxsan._placement import with_standard_promotion
+from jaxsan._placement import with_standard_arithmetic
 from jaxsan._solvers.adaptive.safeguard import Outcome
 from jaxsan._solvers.sampling import Sampler
 from jaxsan._stored import stored
@@ -38,8 +38,8 @@ W = TypeVar("W", bound=Work)
 
 
 @stored
-class AdaptiveSANState(NamedTuple, Generic[W]):
-    """The state of `adaptive_san`.
+class GLMState(NamedTuple, Generic[W]):
+    """The state of `adaptive_san` on a `glm`.
 
     Attributes:
         anchor: Where the current epoch began.
@@ -62,7 +62,7 @@ class AdaptiveSANState(NamedTuple, Generic[W]):
     status: jax.Array
 
     @property
-    @with_standard_promotion
+    @with_standard_arithmetic
     def params(self) -> PyTree:
         """The iterate w, computed on request. Between epochs it is the anchor."""
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxsan import _checks, _placement, _trees
 from jaxsan._node import static
-from jaxsan._problems import closures, curvature, hessian, inputs, modules, tree_penalty
+from jaxsan._problems import closures, inputs, modules, tree_penalty
 from jaxsan._problems.base import Problem
 from jaxsan._problems.penalties import Penalty, check_penalty
+from jaxsan._problems.sums import frames, rows, sparse_rows
 from jaxsan._stored import stored
 from jaxsan._trees import PyTree
 
@@ -56,23 +57,30 @@ class FiniteSum(Problem):
         if not jax.tree.leaves(params):
             self.as_params(params)  # Raises.
 
-        def shape(x: Any, skip: int = 0) -> jax.ShapeDtypeStruct:
-            is_weak = getattr(x, "weak_type", False)
-            dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
-            return jax.ShapeDtypeStruct(x.shape[skip:], dtype, weak_type=is_weak)
+        def snapshot(present: Callable[[PyTree], PyTree]) -> tuple[Any, tuple]:
+            def term(w: PyTree, example: PyTree, *args: PyTree) -> jax.Array:
+                w, args = modules.restore(w, params), modules.restore(args)
+                return self._call(w, present(example), args)
 
-        def term(w: PyTree, example: PyTree, *args: PyTree) -> jax.Array:
-            return self._call(modules.restore(w, params), example, modules.restore(args))
+            return closures.snapshot(term, w, example, *args)
 
-        example = jax.tree.map(lambda x: shape(x, skip=1), self.data)
-        w, args = jax.tree.map(shape, (modules.without_tracers(params), self.args))
-        program, constants = closures.snapshot(term, w, example, *args)
+        example = self.example_shapes()
+        w, args = jax.tree.map(_shape, (modules.without_tracers(params), self.args))
+        program, constants = frames.traced_on_rows(snapshot, example)
         penalty = self.penalty and self.penalty.as_now(_trees.dtype(w))
         return dataclasses.replace(self, fun=program, constants=constants, penalty=penalty)
 
+    def example_shapes(self) -> PyTree:
+        """Those of one row. A sparse one is traced as if it were dense."""
+        return rows.map_rows(
+            lambda x: _shape(x, skip=1),
+            lambda x: jax.ShapeDtypeStruct((x.num_columns,), x.values.dtype),
+            self.data,
+        )
+
     @property
     def num_examples(self) -> int:
-        return jax.tree.leaves(self.data)[0].shape[0]
+        return rows.columns(self.data)[0].shape[0]
 
     def weight_sum(self) -> Any:
         return self.num_examples if self.total_weight is None else self.total_weight
@@ -84,7 +92,9 @@ class FiniteSum(Problem):
         def convert(path: Any, leaf: Any) -> jax.Array:
             name = "params" + jax.tree_util.keystr(path)
             try:
-                array = jnp.asarray(leaf)
+                # Of a NumPy array, `jnp.asarray` would compile a program for each shape.
+                is_on_host = isinstance(leaf, np.ndarray | np.floating | float)
+                array = jax.device_put(np.array(leaf)) if is_on_host else jnp.asarray(leaf)
             except (TypeError, ValueError):
                 raise TypeError(
                     f"{name} is a {type(leaf).__name__}; outside an equinox or nnx module every "
@@ -95,33 +105,36 @@ class FiniteSum(Problem):
                     f"params has a leaf of dtype {array.dtype}: {name}. Make it a float to train "
                     "it, or pass it in the args of finite_sum to keep it fixed."
                 )
-            return jnp.asarray(array, array.dtype)  # Drops the weak type of a Python float.
+            return jnp.asarray(array, array.dtype) if array.weak_type else array
 
         params = modules.hold(params)
         if not jax.tree.leaves(params):
             raise ValueError("params has nothing to train; a module needs an array of floats.")
         return jax.tree.map_with_path(convert, params)
 
+    @_placement.with_standard_arithmetic
     def grad(self, params: PyTree) -> PyTree:
         return modules.as_gradient(super().grad(params), params)
 
-    def _select(self, pick: Callable[[jax.Array], jax.Array], factors: Any) -> "FiniteSum":
+    def select(self, pick: Callable[[jax.Array], jax.Array], factors: Any) -> "FiniteSum":
+        """The problem of `pick` of each array of rows, whose losses are multiplied by `factors`."""
         data, weights = jax.tree.map(pick, (self.data, self.weights))
         if factors is not None:
             weights = factors if weights is None else weights * factors
         return dataclasses.replace(self, data=data, weights=weights)
 
     def take(self, rows: jax.Array, factors: jax.Array | None) -> "FiniteSum":
-        return self._select(lambda x: x.at[rows].get(mode="clip"), factors)
+        """The problem of these rows alone, which must not be sparse."""
+        return self.select(lambda x: x.at[rows].get(mode="clip"), factors)
 
     def _chunks(self) -> tuple[jax.Array, int]:
         """The first row of each chunk, and their size. The last overlaps the one before it."""
         n = self.num_examples
-        size = -(-n // -(-n // _CHUNK_ROWS))
+        size = n if rows.has_sparse(self.data) else -(-n // -(-n // _CHUNK_ROWS))
         return jnp.arange(0, n, size, dtype=jnp.int32), size
 
     def _chunk(self, first: jax.Array, size: int, factors: Any) -> "FiniteSum":
-        return self._select(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), factors)
+        return self.select(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), factors)
 
     def over_chunks(self, fun: Callable[["FiniteSum"], T]) -> T:
         n, (firsts, size) = self.num_examples, self._chunks()
@@ -137,6 +150,7 @@ class FiniteSum(Problem):
 
         return jax.lax.scan(add, _trees.zeros_like(jax.eval_shape(of_chunk, firsts[0])), firsts)[0]
 
+    @_placement.with_standard_arithmetic
     def value(self, params: PyTree) -> jax.Array:
         params = modules.hold(params)
         mean = self.over_chunks(lambda chunk: jnp.mean(chunk._losses(params)))
@@ -144,35 +158,70 @@ class FiniteSum(Problem):
 
     def row_values(self, params: PyTree) -> jax.Array:
         params = modules.hold(params)
-        return self._penalised(self._losses(params), params)
+        n, (firsts, size) = self.num_examples, self._chunks()
+        if size == n:
+            return self._penalised(self._losses(params), params)
+        terms = jax.lax.map(lambda i: self._chunk(i, size, None)._losses(params), firsts)
+        losses = jnp.concatenate([terms[:-1].ravel(), terms[-1, terms.size - n :]])
+        return self._penalised(losses, params)
 
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
-        params = modules.hold(params)
-        row = jax.tree.map(lambda leaf: leaf[index], (self.data, self.weights))
-        return self._penalised(self._loss(params, *row), params)
+        params, weight = modules.hold(params), None if self.weights is None else self.weights[index]
 
-    def preconditioner(self, params: PyTree, grad: PyTree) -> hessian.Preconditioner:
-        return curvature.preconditioner(self, params, grad)
+        def dense_row(matrix: Any) -> jax.Array:
+            weights = self.weights
+            return matrix.row(index if weights is None else rows.stand_ins(jnp, weights)[index])
+
+        example = rows.map_rows(lambda x: x[index], dense_row, self.data)
+        return self._penalised(self._ready(params)._loss(params, example, weight), params)
+
+    def shares(self, params: PyTree) -> jax.Array:
+        """Each row's part of f, for a chunk whose weights are the rows' shares of it."""
+        losses = self._losses(params)
+        if self.penalty is None or self.weights is None:
+            return losses
+        return losses + (self.weights * tree_penalty.value(self.penalty, params)).astype(
+            losses.dtype
+        )
 
     def _penalised(self, losses: jax.Array, params: PyTree) -> jax.Array:
         return losses if self.penalty is None else losses + tree_penalty.value(self.penalty, params)
 
+    def _ready(self, params: PyTree) -> "FiniteSum":
+        """`fun` can be called on arrays as it is. Other kinds of rows need its trace."""
+        leaves = jax.tree.leaves(self.data, is_leaf=frames.is_frame)
+        is_plain = not (rows.has_sparse(self.data) or any(map(frames.is_frame, leaves)))
+        return self if is_plain else self.as_now(params)
+
     def _losses(self, params: PyTree) -> jax.Array:
         """Every weighted `fun`, without the penalty."""
-        n, (firsts, size) = self.num_examples, self._chunks()
-        if size == n:
-            return jax.vmap(lambda *row: self._loss(params, *row))(self.data, self.weights)
-        terms = jax.lax.map(lambda i: self._chunk(i, size, None)._losses(params), firsts)
-        return jnp.concatenate([terms[:-1].ravel(), terms[-1, terms.size - n :]])
+        ready, weights = self._ready(params), self.weights
+        if not rows.has_sparse(self.data):
+            return jax.vmap(lambda *row: ready._loss(params, *row))(self.data, weights)
+        entries = rows.map_rows(lambda x: x, sparse_rows.as_entries, self.data)
+
+        def loss(place: jax.Array, weight: Any) -> jax.Array:
+            example = rows.map_rows(
+                lambda x: x[place], lambda x: sparse_rows.Row(x, place), entries
+            )
+            return ready._loss(params, example, weight)
+
+        places = jnp.arange(self.num_examples) if weights is None else rows.stand_ins(jnp, weights)
+        return jax.vmap(loss)(places, weights)
 
     def _loss(self, params: PyTree, example: PyTree, weight: Any) -> jax.Array:
-        if closures.is_snapshot(self.fun):
-            term = self._call(modules.without_tracers(params), example, self.args)
-        else:
+        if not closures.is_snapshot(self.fun):
             term = self._call(modules.restore(params), example, modules.restore(self.args))
-        if self.total_weight is not None:
-            term = jnp.where(weight == 0, 0, term)  # Or 0 · inf would turn an inf into NaN.
-        return term if weight is None else term * weight.astype(term.dtype)
+        elif any(isinstance(x, sparse_rows.Row) for x in jax.tree.leaves(example)):
+            term = sparse_rows.call(
+                lambda w, x: self._call(w, x, self.args), modules.without_tracers(params), example
+            )
+        else:
+            term = self._call(modules.without_tracers(params), example, self.args)
+        if weight is None:
+            return term
+        # A product alone would turn an inf into NaN where the weight is zero.
+        return jnp.where(weight == 0, 0, term) * weight.astype(jnp.result_type(term, jnp.float32))
 
     def _call(self, params: PyTree, example: PyTree, args: Any) -> jax.Array:
         term = self.fun(*self.constants, params, example, *args)
@@ -199,6 +248,11 @@ class FiniteSum(Problem):
         return jax.lax.scan(add_row, jax.tree.map(jnp.zeros_like, params), jnp.asarray(rows))[0]
 
 
+def _shape(x: Any, skip: int = 0) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(x.shape[skip:], dtype, weak_type=getattr(x, "weak_type", False))
+
+
 @_placement.takes_data
 def finite_sum(
     fun: Callable[..., jax.Array],
@@ -216,7 +270,9 @@ def finite_sum(
         fun: Maps the parameters, one example and `args` to a scalar. It must be twice
             differentiable. If it is not convex, the answer is a stationary point. Each `solve`
             traces it, and so sees the present values of what it reads. New values compile nothing.
-        data: A pytree of arrays with the same leading axis n.
+        data: A pytree of arrays with the same leading axis n. It may be or hold a sparse matrix
+            (SciPy, BCOO or BCSR), whose row works in `row @ w`, or a DataFrame, whose row works as
+            a vector or by names, as in `row["age"]`.
         args: A tuple of pytrees that all rows share. Their numbers are traced, so new values
             compile nothing, and `vmap` and `grad` work over them.
         penalty: R: `l2`, `pseudo_huber` or a `custom_penalty`, whose strength is a scalar or a
@@ -236,10 +292,12 @@ def finite_sum(
         raise TypeError(f"fun is a {type(fun).__name__}; pass a function fun(params, example).")
     if type(args) not in (tuple, list):
         raise TypeError(f"args is a {type(args).__name__}; pass a tuple, such as args=(value,).")
-    problem = FiniteSum(_checked_data(data), fun, args=modules.as_arguments(tuple(args)))
+    problem = FiniteSum(rows.checked(data), fun, args=modules.as_arguments(tuple(args)))
     if penalty is not None:
         problem = dataclasses.replace(problem, penalty=_checked_penalty(penalty))
-    return problem if sample_weight is None else _with_weights(problem, sample_weight)
+    if sample_weight is not None:
+        problem = _with_weights(problem, sample_weight)
+    return dataclasses.replace(problem, data=rows.placed(problem.data))
 
 
 def _checked_penalty(penalty: Penalty) -> Penalty:
@@ -250,7 +308,7 @@ def _checked_penalty(penalty: Penalty) -> Penalty:
             "For a linear model use glm with a custom_loss, and otherwise the pseudo_huber penalty."
         )
     strength = inputs.in_precision("strength", penalty.strength, jnp.result_type(float))
-    return jax.tree.map(jnp.asarray, dataclasses.replace(penalty, strength=strength))
+    return jax.tree.map(closures.as_argument, dataclasses.replace(penalty, strength=strength))
 
 
 def _with_weights(problem: FiniteSum, sample_weight: Any) -> FiniteSum:
@@ -261,27 +319,6 @@ def _with_weights(problem: FiniteSum, sample_weight: Any) -> FiniteSum:
     found = inputs.weights(sample_weight, n, "data")
     weights, total = inputs.in_precision("sample_weight", found, jnp.result_type(float))
     if _checks.is_traced(weights) or not weights.all():
-        # Masking a term leaves NaN in its derivatives, so a row that counts takes its place.
-        rows = jnp.where(weights == 0, jnp.argmax(weights), jnp.arange(n))
-        data = jax.tree.map(lambda x: x[rows], data)
-    weights, total = jnp.asarray(weights), jnp.asarray(total)
+        data = rows.without_absent(data, weights)
+    weights, total = rows.placed((weights, total))
     return dataclasses.replace(problem, data=data, weights=weights, total_weight=total)
-
-
-def _checked_data(data: PyTree) -> PyTree:
-    leaves, structure = jax.tree.flatten_with_path(data)
-    arrays = {}
-    for path, leaf in leaves:
-        name = "data" + jax.tree_util.keystr(path)
-        array = leaf if isinstance(leaf, jax.Array) else _checks.real_array(name, leaf)
-        if array.ndim == 0:
-            raise ValueError(f"{name} is a scalar; every leaf of data needs a leading axis n.")
-        if jnp.issubdtype(array.dtype, jnp.floating) and not _checks.is_traced(array):
-            _checks.finite(name, np.asarray(array))
-        arrays[name] = array if isinstance(array, jax.Array) else jnp.array(array)
-    lengths = {name: array.shape[0] for name, array in arrays.items()}
-    if len(set(lengths.values())) > 1:
-        raise ValueError(f"The leaves of data have different numbers of rows: {lengths}.")
-    if not any(lengths.values()):
-        raise ValueError("data is empty; it needs at least one example.")
-    return jax.tree.unflatten(structure, arrays.values())

@@ -1,0 +1,65 @@
+"""Corrects a metric by the last moves and the changes of the gradient over them, as in L-BFGS.
+
+So a metric that is rough, or was learned some steps ago, still gives a fast finish.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsan._engine.control import Array, Control
+from jaxsan._stored import stored
+
+
+@stored
+class Secants(NamedTuple):
+    """A ring of pairs (s, y), each scaled to s·y = 1.
+
+    Attributes:
+        moves, changes: The s and the y, as rows.
+        inverse: R⁻¹, where R_ij = s_i·y_j if pair i is no newer than pair j, and otherwise 0. With
+            it, the two loops of L-BFGS are matrix products. A free place has only zeros in it.
+        newest: The place of the last pair.
+    """
+
+    moves: Array
+    changes: Array
+    inverse: Array
+    newest: Array
+
+    def solve(self, control: Control, solve: Callable[[Array], Array], v: Array) -> Array:
+        """Applies the corrected inverse, where `solve` applies that of the metric."""
+        dot = control.dot
+        shares = dot(self.inverse, dot(self.moves, v))
+        rest = solve(v - dot(shares, self.changes))
+        return rest + dot(dot(shares - dot(self.changes, rest), self.inverse), self.moves)
+
+    def stretch(self, control: Control, solve: Callable[[Array], Array]) -> Array:
+        """The factor on `solve` with which it agrees best with the last pair. It is 1 if none."""
+        change = self.changes[self.newest]
+        size = control.dot(change, solve(change))
+        is_known = (self.inverse[self.newest, self.newest] > 0) & (size > 0) & (size < np.inf)
+        return 1 / control.select(is_known, size, size.dtype.type(1))
+
+    def forgotten(self, control: Control, condition: Array) -> "Secants":
+        return self._replace(inverse=control.select(condition, 0 * self.inverse, self.inverse))
+
+    def with_pair(
+        self, control: Control, move: Array, change: Array, least_curvature: Array
+    ) -> "Secants":
+        """The oldest pair gives way, unless f curves too little along `move` to learn from."""
+        xp, curvature = control.xp, control.dot(move, change)
+        is_sound = (curvature > least_curvature) & (curvature < np.inf)
+        unit = xp.sqrt(control.select(is_sound, curvature, curvature.dtype.type(1)))
+        place = (self.newest + 1) % len(self.moves)
+        pair = move / unit, change / unit
+        move, change = control.select(is_sound, pair, (self.moves[place], self.changes[place]))
+        moves = control.with_row(self.moves, place, move)
+        changes = control.with_row(self.changes, place, change)
+
+        is_new = xp.arange(len(moves), dtype=np.int32) == place
+        kept = xp.where(is_new[:, None] | is_new, 0, self.inverse)
+        column = is_new - control.dot(kept, control.dot(moves, change))
+        added = xp.where(is_new, column[:, None], kept), place
+        return Secants(moves, changes, *control.select(is_sound, added, self[2:]))

@@ -1,0 +1,140 @@
+"""A DataFrame as data. A function may read its row by column names, or as a vector."""
+
+import itertools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxsan import _checks
+from jaxsan._node import Node, static
+from jaxsan._stored import stored
+from jaxsan._trees import PyTree
+
+T = TypeVar("T")
+
+
+@stored
+class Frame(Node):
+    """The arrays of a DataFrame.
+
+    Attributes:
+        values: All its columns, as one table.
+        whole: By their places, the columns of integers, booleans and categories, as they were.
+            A float could not index a table of parameters.
+        names: The names of all the columns.
+        categories: The names of those that hold a category's codes.
+    """
+
+    values: jax.Array
+    whole: dict[int, jax.Array]
+    names: tuple[Hashable, ...] = static()
+    categories: tuple[Hashable, ...] = static()
+
+
+def is_data_frame(x: Any) -> bool:
+    """Of pandas or polars, neither of which is imported for the question."""
+    return any(kind.__name__ == "DataFrame" for kind in type(x).__mro__)
+
+
+def is_frame(x: Any) -> bool:
+    return isinstance(x, Frame)
+
+
+def as_frame(name: str, table: Any) -> Frame:
+    """It holds NumPy arrays, which the caller moves to a device."""
+    names = tuple(table.columns)
+    if not names:
+        raise ValueError(f"{name} has no columns.")
+    series = [x for _, x in table.items()] if hasattr(table, "items") else table.get_columns()
+    columns, is_coded = zip(
+        *(_column(f"{name}[{label!r}]", x) for label, x in zip(names, series, strict=True)),
+        strict=True,
+    )
+    whole = {k: column for k, column in enumerate(columns) if column.dtype.kind in "iub"}
+    return Frame(np.column_stack(columns), whole, names, tuple(itertools.compress(names, is_coded)))
+
+
+def _column(name: str, series: Any) -> tuple[np.ndarray, bool]:
+    """Its numbers, and whether they are the codes of a category."""
+    is_missing = np.asarray(series.isna() if hasattr(series, "isna") else series.is_null())
+    if is_missing.any():
+        raise ValueError(f"{name}[{np.argmax(is_missing)}] is missing; fill it, or remove its row.")
+    kind = str(series.dtype).partition("(")[0]
+    is_coded = kind in ("category", "Enum")
+    if is_coded:  # A narrow integer would overflow as an index.
+        series = series.cat.codes if kind == "category" else series.to_physical()
+        return np.asarray(series, np.int32), True
+    try:
+        if kind in ("str", "string", "String", "Categorical"):
+            raise TypeError(kind)
+        column = _checks.real_array(name, series)
+    except TypeError:
+        raise TypeError(
+            f"{name} has dtype {series.dtype}, which is not a number. Drop the column, or make it a "
+            "pandas category or a polars Enum, whose codes 0, 1, … can index the parameters."
+        ) from None
+    return _checks.finite(name, column), False
+
+
+class _NamedRow:
+    """`row["age"]` and `row.age`. It tells `reads` of each name that is asked for."""
+
+    def __init__(self, frame: Frame, reads: list[str]) -> None:
+        self._frame, self._reads = frame, reads
+
+    def __getitem__(self, name: Any) -> jax.Array:
+        if isinstance(name, list) and name and isinstance(name[0], str):
+            return jax.numpy.stack([self[x] for x in name])
+        if not isinstance(name, str):
+            raise TypeError(f"A row that is read by its column names got the index {name!r}.")
+        frame = self._frame
+        self._reads.append(name)
+        if frame.names.count(name) != 1:
+            fault = "several columns" if name in frame.names else "no column"
+            raise KeyError(f"The data has {fault} named {name!r}. It has {list(frame.names)}.")
+        place = frame.names.index(name)
+        return frame.whole[place] if place in frame.whole else frame.values[place]
+
+    def __getattr__(self, name: str) -> jax.Array:
+        if name.startswith("_") or name not in self._frame.names:
+            raise AttributeError(f"The data has no column named {name!r}.")
+        return self[name]
+
+
+def _as_vector(frame: Frame) -> jax.Array:
+    if frame.categories:
+        raise TypeError(
+            f"The column {frame.categories[0]!r} is a category, so a row is not a vector of numbers. "
+            f"Read the columns by name, and use row[{frame.categories[0]!r}] as an index."
+        )
+    return frame.values
+
+
+def traced_on_rows(trace: Callable[[Callable[[PyTree], PyTree]], T], example: PyTree) -> T:
+    """`trace(present)`, where `present` turns each frame of an example into what `fun` reads.
+
+    Only a trace can tell whether that is a row of names or a vector, so each is tried in turn.
+    """
+    count = sum(map(is_frame, jax.tree.leaves(example, is_leaf=is_frame)))
+    errors: list[tuple[int, Exception]] = []
+    for choice in itertools.product((False, True), repeat=count):
+        reads: list[str] = []
+
+        def present(example: PyTree, choice: Any = choice, reads: list[str] = reads) -> PyTree:
+            is_named = iter(choice)
+
+            def convert(x: Any) -> Any:
+                if not is_frame(x):
+                    return x
+                return _NamedRow(x, reads) if next(is_named) else _as_vector(x)
+
+            return jax.tree.map(convert, example, is_leaf=is_frame)
+
+        try:
+            return trace(present)
+        except Exception as error:
+            errors.append((len(reads), error))
+    # The attempt that read the most names got furthest. If none did, the first is the one meant.
+    raise max(errors, key=lambda attempt: attempt[0])[1]

@@ -1,0 +1,124 @@
+"""The local model of a sum inside a traced program, where a pass is a loop over chunks of rows."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsan._engine.control import TRACED, Array
+from jaxsan._engine.model import LocalModel, Point, Rows
+from jaxsan._problems.base import Problem
+from jaxsan._problems.sums import lookups, passes, rows, sparse_rows
+from jaxsan._trees import Layout
+
+# Rows in a chunk, which bound the memory of a pass. Large ones let XLA use many cores.
+_CHUNK_ROWS, _SAMPLE_CHUNK_ROWS = 2**15, 2**11
+# Products that are taken together. Most of those with many parameters are a few probes.
+_WIDTH_IF_FEW, _WIDTH, _FEW_PARAMS = 32, 8, 128
+
+
+class TracedModel(LocalModel):
+    """Of a `FiniteSum`, or of one that is sharded."""
+
+    control = TRACED
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        part: Any = problem.part_shapes()
+        self.num_rows, self.num_params = part.num_examples, layout.size
+        self.shapes, self.dtype, self.eps = layout.shapes, layout.dtype, layout.eps
+        self.has_cheap_samples = not rows.has_sparse(part.data)
+        self.looks_up = lookups.looks_up(part, layout)
+        if not problem.is_sharded:
+            data = rows.map_rows(lambda x: x, sparse_rows.as_entries, part.data)
+            problem = dataclasses.replace(part, data=data)
+        self._problem, self._layout = problem, layout
+
+    def evaluate(self, params: Array, rows: Rows | None) -> Point:
+        params = self._layout.rounded(jnp, params)
+        found = self._sum(passes.evaluate, (params,), rows, self.num_params + 2)
+        return Point(params, found[-2], found[:-2], found[-1])
+
+    def multiply(self, params: Array, v: Array, rows: Rows | None) -> tuple[Array, Array]:
+        found = self._sum(passes.multiply, (params, v), rows, self.num_params + 1)
+        return found[:-1], found[-1]
+
+    def multiply_many(
+        self, params: Array, vectors: Callable[[Array], Array], count: Array, rows: Rows, most: int
+    ) -> Array:
+        p, width = self.num_params, _WIDTH_IF_FEW if self.num_params <= _FEW_PARAMS else _WIDTH
+        width = min(most, 1 if self.looks_up else width)
+
+        def images(first: Array) -> Array:
+            vs = vectors(first + jnp.arange(width, dtype=np.int32))
+            return self._sum(
+                passes.multiply_many, (params, vs), rows, (width, p), _SAMPLE_CHUNK_ROWS
+            )
+
+        def add(batch: Array, table: Array) -> Array:
+            first = jnp.minimum(batch * width, most - width)  # The last overlaps the one before it.
+            return lax.dynamic_update_slice_in_dim(table, images(first), first, 0)
+
+        if width == most:
+            return images(np.int32(0))
+        batches = TRACED.common(-(-count // width))
+        return lax.fori_loop(np.int32(0), batches, add, jnp.zeros((most, p), self.dtype))
+
+    def _sum(
+        self,
+        compute: Callable[..., jax.Array],
+        arguments: tuple[Array, ...],
+        rows: Rows | None,
+        shape: Any,
+        most_rows: int = _CHUNK_ROWS,
+    ) -> jax.Array:
+        def of_part(part: Any, arguments: tuple[Array, ...], rows: Rows | None) -> jax.Array:
+            count, chunk = _chunks(part, rows, most_rows)
+
+            def add(number: Array, total: jax.Array) -> jax.Array:
+                return total + compute(chunk(number), self._layout, *arguments)
+
+            total = jnp.zeros(shape, self.dtype)
+            if isinstance(count, int) and count == 1:
+                return part.device_mean(add(np.int32(0), total))
+            return part.device_mean(lax.fori_loop(np.int32(0), count, add, total))
+
+        return self._problem.on_devices(of_part, (arguments, rows), False, False)
+
+
+def _chunks(part: Any, sample: Rows | None, most_rows: int) -> tuple[Array, Callable[[Array], Any]]:
+    """How many chunks hold the rows, and the function that cuts out each."""
+    n = part.num_examples
+    places, share = functools.partial(jnp.arange, dtype=np.int32), jnp.result_type(float).type
+    if rows.has_sparse(part.data):
+        # Sparse rows cannot be cut into chunks of one shape, so a sample only weighs them.
+        factors = jnp.full(n, 1 / n)
+        if sample is not None:
+            each = (places(n) < sample.count) / sample.count.astype(share)
+            factors = jnp.zeros_like(factors).at[sample.at(TRACED, places(n), n)].add(each)
+        return 1, lambda _: part.select(lambda x: x, factors)
+
+    count = -(-n // most_rows)
+    size = -(-n // count)
+
+    def in_order(number: Array) -> Any:
+        first = jnp.minimum(number * size, n - size)  # The last overlaps the one before it.
+        factors = jnp.where(first + places(size) >= number * size, share(1 / n), 0)
+        return part.select(lambda x: lax.dynamic_slice_in_dim(x, first, size), factors)
+
+    def drawn(number: Array, sample: Rows) -> Any:
+        own = number * size + places(size)
+        return part.take(
+            sample.at(TRACED, own, n), (own < sample.count) / sample.count.astype(share)
+        )
+
+    if count == 1 and (sample is None or n <= _SAMPLE_CHUNK_ROWS):  # No sample is that small.
+        return 1, lambda _: part.select(lambda x: x, jnp.full(n, 1 / n))
+    if sample is None:
+        return count, in_order
+    size = min(most_rows, n) if most_rows < _CHUNK_ROWS else 2**13
+    return -(-sample.count // size), functools.partial(drawn, sample=sample)
