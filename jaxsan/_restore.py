@@ -58,6 +58,8 @@ def restore(folder: str | os.PathLike[str], template: T) -> T:
         saved = _by_path(description.tree)
         old = _migrations.as_stored(template, lambda x: any(k[: len(x)] == x for k in saved))
         _check(place, saved, _by_path(old))
+        # Orbax saves NumPy's scalars, of which a `Solution` has some, but takes none as a template.
+        old = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, np.generic) else x, old)
         found = _migrations.as_today(checkpointer.restore(place, old))
     devices = {path: x.sharding for path, x in _by_path(template).items() if _is_placed(x)}
 

@@ -1,4 +1,4 @@
-"""The learned metric and the block steps of `adaptive_san` on a `finite_sum`."""
+"""`adaptive_san` on raw models of many sizes, and the metrics and blocks of `glm` and optax."""
 
 import pickle
 
@@ -92,10 +92,10 @@ def test_raw_columns_need_few_epochs_and_a_run_resumes_exactly():
         assert f.grad_norm(solution.params) <= 1e-6 and solution.epochs <= 14
         assert_never_rises(solution)
     with pytest.warns(jaxsan.ConvergenceWarning):
-        state = jaxsan.solve(problem, key=key(2), params=start, tol=1e-6, max_epochs=3).state
+        state = jaxsan.solve(problem, key=key(2), params=start, tol=1e-6, max_epochs=2).state
     resumed = jaxsan.solve(problem, state=pickle.loads(pickle.dumps(state)), tol=1e-6)
-    assert resumed.epochs == solution.epochs - 3
-    assert_close(resumed.params, solution.params, 1e-12)
+    assert resumed.epochs == solution.epochs - 2
+    assert_close(resumed.params, solution.params, 0)
 
 
 @pytest.mark.slow
@@ -152,12 +152,14 @@ def test_counts_of_any_size_with_a_full_set_of_dummies(scale):
 
 
 @pytest.mark.slow
-def test_a_million_parameters_need_memory_for_a_sketch_only():
+def test_a_million_parameters_need_memory_for_a_few_moves_and_a_sketch_only():
     data = np.arange(5000, dtype=np.int32) * 200, np.ones(5000)
     problem = jaxsan.finite_sum(lambda w, row: (w[row[0]] - row[1]) ** 2, data)
     solver = jaxsan.adaptive_san()
     state = jax.eval_shape(solver.init, problem, None, np.zeros(10**6))
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 6 * 10**6
+    moves = state.memory.secants.moves.size
+    assert moves == 8 * 10**6
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) - 2 * moves < 6 * 10**6
     memory = jax.jit(solver.epoch).lower(problem, state).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 200 * 8 * 10**6
 

@@ -1,14 +1,15 @@
-"""The names, parameters and flags of version 0.1.0 are all still there. More may be added."""
+"""The names, parameters and flags of each release are all still there. More may be added."""
 
 import json
 
 import interface
 import pytest
-from version_1 import FOLDER
+import version_1
+import version_2
 
 import jaxsan
 
-RELEASED = json.loads((FOLDER / "interface.json").read_text())
+RELEASES = [json.loads((x.FOLDER / "interface.json").read_text()) for x in (version_1, version_2)]
 
 
 def breaks(released, current, path="jaxsan"):
@@ -26,9 +27,10 @@ def breaks(released, current, path="jaxsan"):
     return found
 
 
-@pytest.mark.parametrize("part", RELEASED)
+@pytest.mark.parametrize("part", interface.PARTS)
 def test_nothing_released_is_removed_or_changed(part):
-    found = breaks(RELEASED[part], interface.PARTS[part](), part)
+    current = interface.PARTS[part]()
+    found = [fault for release in RELEASES for fault in breaks(release[part], current, part)]
     assert not found, "\n".join(found)
 
 

@@ -143,7 +143,7 @@ def descend(
         point, examination = s.result.point, s.result.examination
         rounding = stop.rounding_at(model, point, learned.diagonal)
         examines = (is_met(s) | (kind == EXAMINE)) & goal.tests_answer
-        direction, newton = _propose(model, order, learned, s, is_full, chosen, goal, examines)
+        direction, newton = _propose(model, order, learned, s, rounding, chosen, goal, examines)
         if goal.tests_answer:
             examination = control.when(
                 examines, lambda: stop.examine(model, goal, point, rounding, newton), examination
@@ -212,7 +212,7 @@ def _propose(
     order: Order,
     learned: Metric,
     s: _Walker,
-    is_full: Array,
+    rounding: stop.Rounding,
     rows: Rows | None,
     goal: stop.Goal,
     examines: Array,
@@ -224,6 +224,7 @@ def _propose(
     def in_metric(v: Array) -> Array:
         return learned.solve(control, v)
 
+    is_full = learned.rank == model.num_params
     stretch = control.when(
         learns & ~is_full, lambda: s.secants.stretch(control, in_metric), number(1)
     )
@@ -232,7 +233,7 @@ def _propose(
         return s.secants.solve(control, lambda u: stretch * in_metric(u), v)
 
     direction = control.when(learns, lambda: solve(-point.grad), order.move)
-    unsolved = NewtonStep(direction, direction, number(0), np.int32(0))
+    unsolved = NewtonStep(direction, direction, number(0), number(0), np.int32(0))
     if rows is None and not goal.tests_answer:
         return direction, unsolved
 
@@ -254,6 +255,8 @@ def _propose(
             rtol=rtol,
             most_products=most,
             is_checked=examines,
+            rounding=lambda v: stop.slope_rounding(model, rounding, v),
+            measured=point.params if stop.is_coarse(model) else None,
         )
 
     return direction, control.when(examines | on_block, solved, unsolved)

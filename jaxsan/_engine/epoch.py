@@ -159,7 +159,7 @@ def _script(
         near = yield order(LOOK, found.fall > 0, origin, stop.LOOKS[0] * found.ray)
         has_no_minimum = stop.still_falls(control, found, near.point)
         far = yield order(LOOK, has_no_minimum, origin, stop.LOOKS[1] * found.ray)
-        has_no_minimum &= stop.never_rises(control, found, far.point)
+        has_no_minimum &= stop.never_rises(control, found, last.point, far.point)
         results += [near, far]
 
     has_stepped = safeguard.steps + last.steps > 0

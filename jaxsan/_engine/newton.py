@@ -13,18 +13,20 @@ from jaxsan._engine.control import Array, Control
 
 
 class NewtonStep(NamedTuple):
-    """d, and what one more product says of it.
+    """d, and what further products say.
 
     Attributes:
         step: d.
         image: H d.
         noise: The mean size of the terms' slopes along d.
+        extent: vᵀH v for the vector v that was to be measured.
         products: How many products were taken.
     """
 
     step: Array
     image: Array
     noise: Array
+    extent: Array
     products: Array
 
 
@@ -34,8 +36,7 @@ class _Iterate(NamedTuple):
     direction: Array
     stiff: Array  # M·direction.
     size: Array  # Of the residual, squared, in M⁻¹.
-    is_solved: Array
-    is_done: Array
+    checks: Array  # The products made since the system was solved, or −1 until then.
 
 
 def newton_step(
@@ -49,23 +50,36 @@ def newton_step(
     rtol: Array,
     most_products: Array,
     is_checked: Array,
+    measured: Array | None = None,
+    rounding: Callable[[Array], Array] | None = None,
 ) -> NewtonStep:
     """`multiply` applies H, and `solve` applies M⁻¹. `guess` is `solve(residual)`.
 
     The iterations end with `rtol` of the residual left, or at negative curvature, which counts by
-    its size. `image` and `noise` mean nothing unless the step `is_checked`.
+    its size. `image`, `noise` and `extent` mean nothing unless the step `is_checked`. `rounding`
+    gives the rounding error of the residual's slope along a direction.
     """
     dot, xp = control.dot, control.xp
     first_size, zero = dot(residual, guess), residual.dtype.type(0)
+    most_checks = control.select(is_checked, np.int32(1 + (measured is not None)), np.int32(0))
 
     def iterate(s: _Iterate) -> _Iterate:
-        step = s.found.step
-        image, noise = multiply(control.select(s.is_solved, step, s.direction))
-        curvature = dot(s.direction, image)
+        step, is_solved = s.found.step, s.checks >= 0
+        v = control.select(is_solved, step, s.direction)
+        if measured is not None:
+            v = control.select(s.checks == 0, measured, v)
+        image, noise = multiply(v)
+        curvature = dot(v, image)
         stiffness = damping * dot(s.direction, s.stiff) + xp.abs(curvature)
-        moves = ~s.is_solved & (stiffness > 0) & (stiffness < np.inf)
+        moves = ~is_solved & (stiffness > 0) & (stiffness < np.inf)
         length = control.select(moves, s.size / stiffness, zero)
-        found = NewtonStep(step + length * s.direction, image, noise, s.found.products + 1)
+        if rounding is not None:
+            # Solving for rounding error would lead far along the directions that f does not see.
+            is_noise = s.size <= rounding(s.direction)
+            length = control.select(is_noise, xp.minimum(length, 1), length)
+            moves &= ~is_noise
+        extent = control.select(s.checks == 0, curvature, s.found.extent)
+        found = NewtonStep(step + length * s.direction, image, noise, extent, s.found.products + 1)
 
         left = s.residual - length * (damping * s.stiff + image)
         solved = solve(left)
@@ -75,9 +89,9 @@ def newton_step(
         keep = size / s.size
         directions = solved + keep * s.direction, left + keep * s.stiff
         directions = control.select(goes_on, directions, (s.direction, s.stiff))
-        is_done = s.is_solved | (~goes_on & ~is_checked)
-        return _Iterate(found, left, *directions, size, ~goes_on, is_done)
+        return _Iterate(found, left, *directions, size, s.checks + ~goes_on)
 
-    found = NewtonStep(0 * residual, residual, zero, np.int32(0))
-    start = _Iterate(found, residual, guess, residual, first_size, np.False_, most_products <= 0)
-    return control.loop(lambda s: ~s.is_done, iterate, start).found
+    found = NewtonStep(0 * residual, residual, zero, zero, np.int32(0))
+    checks = control.select(most_products > 0, np.int32(-1), most_checks)
+    start = _Iterate(found, residual, guess, residual, first_size, checks)
+    return control.loop(lambda s: s.checks < most_checks, iterate, start).found

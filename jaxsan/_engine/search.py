@@ -63,9 +63,8 @@ def search(
         slope, rise = control.dot(trial.grad, direction), trial.value - start.value
         is_finite = xp.isfinite(rise + slope)
         # Near the minimum f changes by less than its rounding error, and only the slopes can tell.
-        is_hidden = xp.maximum(rise, -s.length * first_slope) <= value_rounding
         falls = (rise <= _DECREASE * s.length * first_slope) & (trial.value <= s.best.value)
-        falls = control.select(is_hidden & (-rise <= value_rounding), slope < -first_slope, falls)
+        falls = control.select(xp.abs(rise) <= value_rounding, slope < -first_slope, falls)
         is_kept = (is_finite & falls) | only_looks
         is_level = is_kept & ((slope >= steepest * first_slope) | ~may_grow | only_looks)
 
@@ -76,8 +75,10 @@ def search(
         share = fall / (2 * (trial.value - best.value + fall))
         share = control.select(is_finite, share, control.select(low > 0, number(1), number(0)))
         share = control.select(share > 0.1, xp.minimum(share, 0.5), number(0.1))
-        share = control.select(is_kept, number(0.5), share)
-        length = control.select(high < np.inf, low + share * (high - low), _GROWTH * low)
+        # Each refusal cuts deeper than the last, since a direction may be too long by any factor.
+        share = control.select(low > 0, share, xp.minimum(share, xp.exp2(-s.trials.astype(number))))
+        length = control.select(is_kept, xp.sqrt(low) * xp.sqrt(high), low + share * (high - low))
+        length = control.select(high < np.inf, length, _GROWTH * low)
 
         is_bottomless = (trial.value == -np.inf) & ~only_looks
         is_done = is_level | is_bottomless | (high - low < _NARROWEST * high)

@@ -24,6 +24,7 @@ LOOKS = (4, 1000)
 """The multiples of a Newton step at which f is looked at, to tell whether it has a minimum."""
 
 _FINEST = 1e-12  # Parameters that agree to this count as equal, whatever the precision.
+_CANCELLED = 3e-4  # The most that the rounding of w may do to a fit, as a share of the fit's size.
 _VANISHED = 1e-15  # A minimum at zero with no noise has no scale but the start's.
 
 
@@ -43,11 +44,14 @@ class Rounding(NamedTuple):
 
     Attributes:
         grad: To each entry of ∇f, in epsilons.
+        sums: The part of that which comes from adding up the terms. The rest comes from rounding w,
+            and so is none along a direction that f does not see.
         value: To f, at most.
         stiffness: Σ H_kk w_k², which is what f would feel of a change of w by its own size.
     """
 
     grad: Array
+    sums: Array
     value: Array
     stiffness: Array
 
@@ -86,10 +90,10 @@ def rounding_at(model: LocalModel, point: Point, diagonal: Array) -> Rounding:
     xp = model.control.xp
     stiffness = model.control.dot(diagonal, point.params**2)
     stiffness = model.control.select(stiffness < np.inf, stiffness, model.dtype.type(0))
-    grad = xp.sqrt(diagonal) * xp.sqrt(point.size + stiffness)
+    grad, sums = (xp.sqrt(diagonal) * xp.sqrt(point.size + x) for x in (stiffness, 0))
     # The terms are unknown, and may cancel within themselves. So f is trusted to half its digits.
     of_params = ROUNDING * model.eps * xp.sqrt(point.size) * xp.sqrt(stiffness)
-    return Rounding(grad, model.eps**0.5 * point.size + of_params, stiffness)
+    return Rounding(grad, sums, model.eps**0.5 * point.size + of_params, stiffness)
 
 
 def is_rounding_error(
@@ -109,7 +113,12 @@ def is_rounding_error(
 
 def slope_rounding(model: LocalModel, rounding: Rounding, direction: Array) -> Array:
     """What rounding does to ∇f·direction. The errors of the entries partly cancel."""
-    return model.eps * norm(model.control, rounding.grad * direction)
+    return model.eps * norm(model.control, rounding.sums * direction)
+
+
+def is_coarse(model: LocalModel) -> bool:
+    """Whether the rounding of w could spoil a fit. `examine` then needs the `extent` of w."""
+    return model.eps > _FINEST
 
 
 def examine(
@@ -117,13 +126,17 @@ def examine(
 ) -> Examination:
     """At a minimum the terms' slopes cancel along every direction, and so along the Newton step."""
     control, xp, (w, step) = model.control, model.control.xp, (point.params, newton.step)
-    # As the curvature along the step, which ignores its part in directions that f does not see.
-    decrement = xp.abs(control.dot(step, newton.image))
+    # Where H is not positive definite the curvature along the step cancels, and the slope does not.
+    hidden = slope_rounding(model, rounding, step)
+    gain = -control.dot(point.grad, step) - hidden
+    decrement = xp.maximum(xp.abs(control.dot(step, newton.image)), gain)
     # In an exact fit nothing cancels, and the step ends as small as the rounding of w.
     finest = max(model.eps, _FINEST) ** 2 * rounding.stiffness
     has_vanished = norm(control, w) < _VANISHED * goal.start_size
     # Where H is zero or not finite there is no step, and that says nothing of the distance.
     is_known = xp.any(step != 0) | xp.all(point.grad == 0)
+    if is_coarse(model):  # Where large parameters cancel, their rounding is no small matter.
+        is_known &= finest <= _CANCELLED**2 * xp.abs(newton.extent)
     is_small = is_known & (decrement <= xp.maximum(TYPICAL_ERROR * newton.noise, finest))
     allowed = xp.maximum(ACCEPTABLE_ERROR * newton.noise, ROUNDING**2 * finest)
 
@@ -142,7 +155,10 @@ def still_falls(control: Control, found: Examination, near: Point) -> Array:
     return (found.fall > 0) & (control.dot(near.grad, found.ray) < -1e-3 * found.fall)
 
 
-def never_rises(control: Control, found: Examination, far: Point) -> Array:
+def never_rises(control: Control, found: Examination, end: Point, far: Point) -> Array:
     """Whether f has levelled out at the second of the `LOOKS`, and has not begun to rise."""
     slope = control.dot(far.grad, found.ray)
-    return (slope > -1e-2 * found.fall) & (slope <= found.rounding + 1e-6 * found.fall)
+    # If all of f has shrunk on the way, as with tiny targets, then a tiny rise counts.
+    level = (found.rounding + 1e-6 * found.fall) * control.xp.minimum(far.size, end.size)
+    is_lowest = far.value <= end.value + found.fall + ROUNDING * control.xp.spacing(end.size)
+    return is_lowest & (slope > -1e-2 * found.fall) & (slope * end.size <= level)

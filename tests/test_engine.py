@@ -1,0 +1,290 @@
+"""What the engine promises of a `finite_sum`: few compilations, one algorithm, and right answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+import scipy.optimize
+import scipy.special
+from helpers import assert_close, assert_never_rises, failed_solve, key
+from test_programs import equations
+
+import jaxsan
+from benchmarks import tables
+from jaxsan import Status, _memory, _programs
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+
+def marked(w, row):
+    """The logistic loss. Its `atan` is in no derivative, and so counts the function's copies."""
+    t = row[0] @ w if row[0].ndim else w[row[0]]
+    return jax.nn.softplus(-row[1] * t) + 0 * jnp.arctan(t)
+
+
+def table(n, p, looks_up=False):
+    rng = np.random.default_rng(0)
+    x = rng.integers(p, size=n) if looks_up else rng.normal(size=(n, p)) * np.geomspace(0.3, 3, p)
+    return x, np.sign((x % 2 if looks_up else x[:, 0]) + rng.logistic(size=n))
+
+
+def problem_of(n, p, looks_up=False):
+    return jaxsan.finite_sum(marked, table(n, p, looks_up), penalty=jaxsan.l2(1 / n))
+
+
+KINDS = {
+    "few rows": (300, 4),
+    "a sample": (5000, 4),
+    "blocks": (2**17, 5),
+    "a sketch": (400, 150),
+    "a table": (5000, 200, True),
+}
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_traced_solve_holds_the_function_at_most_three_times(kind, tol):
+    start = np.zeros(KINDS[kind][1])
+    traced = jax.make_jaxpr(lambda p: jaxsan.solve(p, params=start, tol=tol))(
+        problem_of(*KINDS[kind])
+    )
+    assert 2 <= sum(e.primitive.name == "atan" for e in equations(traced.jaxpr)) <= 3
+
+
+def test_an_eager_solve_compiles_three_programs_and_no_more_for_other_rows_or_the_stop(
+    compilations,
+):
+    _programs._programs.clear()
+    jaxsan.solve(problem_of(1000, 7), params=np.zeros(7), tol=1e-6)
+    assert len(compilations) == 3
+    for n in (513, 999, 1024, 2500, 4096):
+        X, y = table(n, 7)
+        solution = jaxsan.solve(problem_of(n, 7), params=np.zeros(7))
+        assert oracle.GLM(X, y).grad_norm(solution.params) <= 1e-6
+    assert len(compilations) == 3
+
+
+def test_an_easy_problem_of_many_parameters_never_compiles_a_costly_metric(compilations):
+    _programs._programs.clear()
+    problem = jaxsan.finite_sum(lambda w, x: jnp.sum(jnp.cosh(w - x)), table(30, 300)[0] / 9)
+    assert jaxsan.solve(problem, params=np.zeros(300)).converged and len(compilations) == 2
+
+
+def test_the_programs_that_are_kept_are_bounded(monkeypatch):
+    _programs._programs.clear()
+    monkeypatch.setattr(_programs, "_MOST_PROGRAMS", 4)
+    for p in (2, 3):
+        assert jaxsan.solve(problem_of(30, p), params=np.zeros(p)).converged
+    assert len(_programs._programs) == 4
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(x, marks=[pytest.mark.slow] * (x != "a sample")) for x in KINDS]
+)
+def test_eager_and_traced_solves_take_the_same_steps(kind):
+    def fit(problem):
+        return jaxsan.solve(problem, key=key(1), params=np.zeros(KINDS[kind][1]))
+
+    eager, traced = fit(problem_of(*KINDS[kind])), jax.jit(fit)(problem_of(*KINDS[kind]))
+    assert eager.converged and traced.converged and eager.epochs == traced.epochs
+    assert eager.passes == pytest.approx(float(traced.passes), rel=0.05)
+    assert_close(eager.params, traced.params, 1e-6)
+    np.testing.assert_allclose(eager.history.value, traced.history.value, rtol=1e-8)
+
+
+def test_passes_counts_the_rows_that_the_function_saw():
+    seen = []
+
+    def fun(w, row):
+        jax.debug.callback(seen.append, row[1])
+        return marked(w, row)
+
+    solution = jaxsan.solve(jaxsan.finite_sum(fun, table(16, 2)), params=np.zeros(2))
+    jax.effects_barrier()
+    assert solution.passes == len(seen) / 16 > solution.epochs
+
+
+def test_the_papers_method_reads_the_rows_twice_an_epoch():
+    solution = jaxsan.solve(jaxsan.glm(*table(24, 5)), jaxsan.san(), tol=1e-2)
+    assert solution.passes == 2 * solution.epochs + 1
+
+
+def test_sans_block_steps_save_passes_on_many_rows(monkeypatch):
+    X, y = table(2**18, 3)
+    X = X[np.argsort(y)] * [4, 1, 1]  # A block must not be a run of rows.
+    problem, f = jaxsan.finite_sum(marked, (X, np.sort(y))), oracle.GLM(X, np.sort(y), strength=0)
+    with_blocks = jaxsan.solve(problem, params=np.ones(3), tol=1e-4)
+    monkeypatch.setattr("jaxsan._engine.plan._BLOCKS", 0)
+    without = jaxsan.solve(problem, params=np.ones(3), tol=1e-4)
+    assert f.grad_norm(with_blocks.params) <= 1e-4 and with_blocks.passes < 0.8 * without.passes
+    assert_never_rises(with_blocks)
+
+
+def test_the_row_steps_of_update_are_the_proposal_of_their_epoch():
+    problem, solver = problem_of(30, 3), jaxsan.adaptive_san()
+    first = solver.init(problem, params=np.zeros(3))
+    stepped = jax.lax.fori_loop(0, 20, lambda j, state: solver.update(problem, state, j), first)
+    assert problem.value(stepped.params) < problem.value(first.params)
+    closed = solver.update(problem, stepped, 30)
+    assert closed.position == 0 and closed.anchor.value < problem.value(stepped.params)
+    assert_close(closed.params, solver.epoch(problem, stepped).params)
+    assert np.abs(closed.params - solver.epoch(problem, first).params).max() > 1e-9
+
+
+def test_the_shape_of_a_state_follows_from_the_parameters_alone(monkeypatch):
+    def shapes(n):
+        return jax.eval_shape(jaxsan.adaptive_san().init, problem_of(n, 150), None, np.zeros(150))
+
+    expected = shapes(30)
+    monkeypatch.setattr(_memory, "capacity", lambda: 10**5)
+    assert shapes(9000) == expected
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("solver", [jaxsan.adaptive_san(), jaxsan.san()], ids=lambda x: x.name)
+def test_every_product_runs_at_full_precision_whatever_the_default(solver):
+    def total(shift):
+        problem = jaxsan.finite_sum(lambda w, row: jax.jit(marked)(w + shift, row), table(30, 3))
+        return jaxsan.solve(problem, solver, params=np.zeros(3)).params.sum()
+
+    with jax.default_matmul_precision("bfloat16"):
+        traced = jax.make_jaxpr(jax.grad(total))(0.0)
+    products = [e for e in equations(traced.jaxpr) if e.primitive.name == "dot_general"]
+    assert {e.params["precision"] for e in products} == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def poisson_slope(x, group, counts):
+    """With the effects solved out, the slope is the root of one equation."""
+
+    def score(slope):
+        rates = np.exp(slope * x)
+        return x @ (
+            counts - rates * (np.bincount(group, counts) / np.bincount(group, rates))[group]
+        )
+
+    return scipy.optimize.brentq(score, 0, 1, xtol=1e-12)
+
+
+@pytest.mark.parametrize("has_x64", [True, False])
+def test_thousands_of_fixed_effects(has_x64):
+    model = tables.groups(seed=1)
+    with jax.enable_x64(has_x64):
+        solution = jaxsan.solve(model.problem(), params=model.start)
+    x, group, counts = model.data
+    assert solution.params["slopes"][0] == pytest.approx(
+        poisson_slope(x[:, 0], group, counts), 1e-4
+    )
+    assert solution.passes < 120
+
+
+@pytest.mark.parametrize("as_dummies", [False, True])
+def test_rare_groups_that_a_sample_misses(as_dummies):
+    model = tables.skewed_groups(seed=1)
+    (group, counts), problem = model.data, model.problem()
+    if as_dummies:
+        data = np.eye(100)[group], counts
+        problem = jaxsan.finite_sum(
+            lambda w, row: jnp.exp(row[0] @ w) - row[1] * (row[0] @ w), data
+        )
+    solution = jaxsan.solve(problem, params=model.start)
+    means = np.bincount(group, counts) / np.bincount(group)
+    np.testing.assert_allclose(np.exp(solution.params), means, rtol=3e-3)
+    assert solution.passes < 80
+
+
+def test_a_group_with_no_events_among_many_is_told():
+    model = tables.groups(levels=300)
+    model.data[2][:20] = 0
+    solution = failed_solve("no minimum", model.problem(), params=model.start)
+    assert solution.status is Status.SEPARABLE and solution.epochs < 10
+
+
+def softmax(w, row):
+    logits = row[0] @ w
+    return jax.nn.logsumexp(logits) - logits[row[1]]
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("seed", range(5))
+def test_rounding_along_a_shift_of_all_classes_does_not_hold_up_the_stop(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(400, 12))
+    y = np.argmax(X[:, :3] / 3 + rng.gumbel(size=(400, 3)), axis=1)
+    solution = jaxsan.solve(jaxsan.finite_sum(softmax, (X, y)), params=np.zeros((12, 3)))
+    w = np.asarray(solution.params, float)
+    grad = X.T @ (scipy.special.softmax(X @ w, axis=1) - np.eye(3)[y]) / 400
+    assert np.linalg.norm(grad) < 1e-5 and np.abs(w).max() < 2 and solution.epochs <= 3
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("level", [1e-12, 1e-7])
+def test_tiny_counts_are_not_taken_for_a_group_with_none(level):
+    problem = jaxsan.finite_sum(lambda w, y: jnp.exp(w) - y * w, level * np.array([1.0, 3.0]))
+    assert jaxsan.solve(problem, params=0.0).params == pytest.approx(np.log(2 * level), 1e-4)
+
+
+@pytest.mark.float32
+def test_parameters_that_cancel_beyond_the_precision_are_not_called_converged():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    data = 3e5 + x, x + 0.1 * rng.normal(size=200)
+    problem = jaxsan.finite_sum(lambda w, row: (w[0] * row[0] + w[1] - row[1]) ** 2, data)
+    solution = failed_solve("precision", problem, params=np.array([1, -3e5]))
+    assert solution.status is Status.PRECISION_LIMIT
+
+
+def test_leaves_of_two_precisions_resume_exactly():
+    X, y = table(300, 4)
+    problem = jaxsan.finite_sum(lambda w, row: marked(jnp.append(*w), row), (X, y))
+    start, solver = (np.zeros(2, np.float32), np.zeros(2)), jaxsan.adaptive_san()
+    solution = jaxsan.solve(problem, params=start)
+    assert [x.dtype for x in solution.params] == [np.float32, np.float64]
+    assert oracle.GLM(X, y, strength=0).grad_norm(np.concatenate(solution.params)) < 1e-5
+    once = solver.epoch(problem, solver.init(problem, params=start))
+    assert_close(
+        once.params, failed_solve("budget", problem, params=start, tol=0, max_epochs=1).params, 0
+    )
+
+
+def test_the_progress_bar_follows_the_epochs(capsys):
+    solution = jaxsan.solve(problem_of(300, 4), params=np.zeros(4), progress=True)
+    assert f"{solution.epochs}/{solution.epochs}" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_study_makes_the_runs_of_solve(timed):
+    problem, options = problem_of(5000, 4), {"params": np.zeros(4), "tol": 1e-9}
+    study = jaxsan.studies.compare(problem, {"": jaxsan.adaptive_san()}, 2, timed=timed, **options)
+    for seed, rows in study.to_dataframe().groupby("seed"):
+        alone = jaxsan.solve(problem, key=key(seed), **options)
+        assert_close(rows.value.to_numpy(), alone.history.value[: alone.epochs + 1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["a sample", "a sketch", "a table"])
+def test_the_derivative_of_a_fit_in_its_strength(kind):
+    def total(strength):
+        problem = jaxsan.finite_sum(marked, table(*KINDS[kind]), penalty=jaxsan.l2(strength))
+        return jaxsan.solve(problem, params=np.zeros(KINDS[kind][1]), tol=1e-11).params.sum()
+
+    expected = (total(0.01 + 1e-6) - total(0.01 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.grad(total)(0.01), expected, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["blocks", "a sketch"])
+def test_a_batch_of_strengths_shares_its_rows_and_each_member_gets_its_own_fit(kind):
+    (n, p), strengths = KINDS[kind], np.array([1.0, 1e-2, 1e-4])
+
+    def fit(data, strength):
+        problem = jaxsan.finite_sum(marked, data, penalty=jaxsan.l2(strength))
+        return jaxsan.solve(problem, params=np.zeros(p))
+
+    traced = jax.jit(jax.vmap(fit, (None, 0))).trace(table(n, p), strengths)
+    shapes = {x.aval.shape for e in equations(traced.jaxpr.jaxpr) for x in e.outvars}
+    assert not any(len(x) == 3 and x[0] == 3 and x[1] >= 400 and x[2] == p for x in shapes)
+    batch = traced.lower().compile()(table(n, p), strengths)
+    for i, strength in enumerate(strengths):
+        assert_close(batch.params[i], fit(table(n, p), strength).params, 1e-5)
