@@ -60,7 +60,7 @@ def measure(model: Model, repeats: int) -> dict[str, Any]:
         fit()
     return {
         "converged": bool(solutions[0].converged),
-        "epochs": int(solutions[0].epochs),
+        "passes": float(solutions[0].passes),
         "first": times[0],
         "warm": min(times[1:], default=None),
         "data": sum(x.nbytes for x in model.data),
@@ -75,7 +75,7 @@ def run_case(kind: str, rows: int, parameters: int, repeats: int) -> dict[str, A
     print_row(
         f"{rows:,}",
         f"{parameters:,}",
-        f"{r['epochs']}{'' if r['converged'] else ' ✗'}",
+        f"{r['passes']:.1f}{'' if r['converged'] else ' ✗'}",
         f"{r['first']:.1f}",
         f"{r['warm']:.3f}" if repeats else "not run",
         *(f"{r[name] / 1e6:,.0f}" for name in ("data", "extra", "peak")),
@@ -85,7 +85,7 @@ def run_case(kind: str, rows: int, parameters: int, repeats: int) -> dict[str, A
 
 def check(shrink: int = 1) -> bool:
     print("To ‖∇f‖ ≤ 1e-6; ✗ did not converge. Memory is the first call's, with its compilation.\n")
-    header = ["rows", "parameters", "epochs", "first call, s", "warm, s"]
+    header = ["rows", "parameters", "passes", "first call, s", "warm, s"]
     print(common.table([*header, "data, MB", "growth in the fit, MB", "peak, MB"], []), flush=True)
     tall = [run_case("dense", n // shrink, COLUMNS, 1 if n == ROWS[-1] else 3) for n in ROWS]
     wide = run_case("lookup", ROWS[0] // shrink, PARAMETERS // shrink, 0)

@@ -34,6 +34,23 @@ class SumWork(NamedTuple):
     saw_nan: Any
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class _OldSolution:
+    """A `Solution` up to version 2, which did not count its passes."""
+
+    params: PyTree
+    value: Any
+    grad_norm: Any
+    tol: Any
+    epochs: Any
+    history: Any
+    state: Any
+    status_code: Any
+    backend: str = dataclasses.field(metadata={"static": True})
+    runaway: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+
 class AdaptiveSANState:
     """Pickle calls this with the fields of the old class, which were those of `GLMState`."""
 
@@ -68,11 +85,9 @@ def as_stored(template: PyTree, has: Callable[[Path], bool], place: Path = ()) -
 
     def convert(keys: Any, node: Any) -> Any:
         path = (*place, *names_of(keys))
-        if isinstance(node, Solution):
-            state = as_stored(node.state, has, (*path, "state"))
-            if has((*path, "passes")):
-                return dataclasses.replace(node, state=state)
-            return dataclasses.replace(node, state=state, passes=None)
+        if isinstance(node, Solution) and not has((*path, "passes")):
+            fields = {x.name: getattr(node, x.name) for x in dataclasses.fields(_OldSolution)}
+            return _OldSolution(**fields | {"state": as_stored(node.state, has, (*path, "state"))})
         if isinstance(node, SumState) and has((*path, "work")):
             return _old_sum_template(node)
         return node
@@ -84,12 +99,12 @@ def as_today(stored: PyTree) -> PyTree:
     """What was restored into a template from `as_stored`."""
 
     def convert(node: Any) -> Any:
-        if isinstance(node, Solution):
-            return dataclasses.replace(node, state=as_today(node.state))
+        if isinstance(node, _OldSolution):
+            return Solution(**vars(node) | {"state": as_today(node.state)})
         is_old = isinstance(node, GLMState) and isinstance(node.work, SumWork)
         return _sum_state(node) if is_old else node
 
-    return jax.tree.map(convert, stored, is_leaf=lambda x: isinstance(x, Solution | GLMState))
+    return jax.tree.map(convert, stored, is_leaf=lambda x: isinstance(x, _OldSolution | GLMState))
 
 
 def names_of(keys: Any) -> Path:

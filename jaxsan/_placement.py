@@ -49,7 +49,7 @@ def is_on_host(tree: Any) -> bool:
     def is_readable(x: Any) -> bool:
         if _is_traced(x) or not isinstance(x, jax.Array):
             return not _is_traced(x)
-        return isinstance(x.sharding, SingleDeviceSharding) and x.device.platform == "cpu"
+        return isinstance(x.sharding, SingleDeviceSharding) and x.devices().pop().platform == "cpu"
 
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     return not has_mesh and all(map(is_readable, jax.tree.leaves(tree))) and not is_under_jit()

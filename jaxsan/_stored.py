@@ -45,7 +45,7 @@ _PLACES = (
     ("_engine.model", None, "Point"),
     ("_engine.descent", None, "Memory"),
     ("_engine.secants", None, "Secants"),
-    ("_engine.metric", None, "Scaling"),
+    ("_engine.scaling", None, "Scaling"),
     ("_engine.epoch", None, "Record"),
     ("_solvers.streaming.state", None, "AdaptiveSANOptState Epoch Sums Tail Pace"),
     ("_solvers.streaming.curvature", None, "Curvature"),

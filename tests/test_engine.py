@@ -1,4 +1,4 @@
-"""What the engine promises of a `finite_sum`: few compilations, one algorithm, and right answers."""
+"""What the engine promises of a `finite_sum`: few compilations, one algorithm, right answers."""
 
 import jax
 import jax.numpy as jnp

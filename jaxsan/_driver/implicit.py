@@ -53,13 +53,12 @@ def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     leaves, structure = jax.tree.flatten(problem)
-    given = enumerate(jax.tree.leaves(tangents[1]))
-    moving = {i: t for i, t in given if not isinstance(t, SymbolicZero)}
+    changes = enumerate(jax.tree.leaves(tangents[1]))
+    moving = {i: t for i, t in changes if not isinstance(t, SymbolicZero)}
 
     def at(moved: dict[int, Any]) -> Any:
-        return _objective(
-            structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)), params
-        )
+        given = [moved.get(i, x) for i, x in enumerate(leaves)]
+        return _objective(jax.tree.unflatten(structure, given), params)
 
     _, (d_value, d_grad) = jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
     d_params = _solve_hessian(problem, params, d_grad)

@@ -21,7 +21,10 @@ Array: TypeAlias = Any
 
 _THREADED_ENTRIES = 2**13  # OpenBLAS computes a smaller product on one thread.
 
-T, Order, Result, Shared = TypeVar("T"), TypeVar("Order"), TypeVar("Result"), TypeVar("Shared")
+T = TypeVar("T")
+Order = TypeVar("Order")
+Result = TypeVar("Result")
+Shared = TypeVar("Shared")
 
 
 class Control(abc.ABC):
@@ -38,7 +41,7 @@ class Control(abc.ABC):
         """`compute()` if `condition` holds. It costs nothing if it does not."""
 
     @abc.abstractmethod
-    def select(self, condition: Array, new: T, old: T) -> T:
+    def select(self, condition: Array, new: Any, old: Any) -> Any:
         """One of two pytrees of the same shape."""
 
     @abc.abstractmethod
@@ -79,7 +82,7 @@ class _Host(Control):
     def when(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         return compute() if condition else otherwise
 
-    def select(self, condition: Array, new: T, old: T) -> T:
+    def select(self, condition: Array, new: Any, old: Any) -> Any:
         return new if condition else old
 
     def common(self, x: Array) -> Array:
@@ -121,7 +124,7 @@ class _Traced(Control):
     def when(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         return _batching.when_any(condition, compute, otherwise)
 
-    def select(self, condition: Array, new: T, old: T) -> T:
+    def select(self, condition: Array, new: Any, old: Any) -> Any:
         return _batching.select(condition, new, old)
 
     def common(self, x: Array) -> Array:

@@ -5,16 +5,20 @@ metric and the secants, which costs no pass. On a block it is SAN's step, and on
 small it is Newton's, which the stop examines.
 """
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine import metric, stop
+from jaxsan._engine import learning, metric, stop
 from jaxsan._engine.control import HOST, Array, Control, norm
-from jaxsan._engine.metric import Metric, Scaling
+from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import LocalModel, Point, Rows
 from jaxsan._engine.newton import NewtonStep, newton_step
 from jaxsan._engine.plan import Plan, secants_for
+from jaxsan._engine.scaling import Scaling
 from jaxsan._engine.search import search
 from jaxsan._engine.secants import Secants
 from jaxsan._status import Status
@@ -23,13 +27,13 @@ from jaxsan._stored import stored
 # The work that an order asks for.
 NOTHING, LOOK, SEARCH, BLOCK_STEP, EXAMINE, DESCEND = map(np.int32, range(6))
 
-# A search ends once the slope is down to this share. After the first step in a new metric, a slope
-# that is still a third of the first is the mark of an exponential tail, and of a far minimum.
+# A search ends once the slope is down to this share. If an epoch's first Newton step leaves a
+# third of it, f has an exponential tail, and its minimum may be many such steps away.
 _STEEPEST, _STEEPEST_AT_FIRST = 0.9, 0.33
 _MOST_PRODUCTS, _RTOL = 100, 1e-3
 _BLOCK_PRODUCTS, _BLOCK_RTOL = 10, 0.3  # A block is noisy, so its system is solved roughly.
 _MOST_EXAMINATIONS = 3  # In one epoch. More could run too far to tell that there is no minimum.
-LENIENT_STALLS = 3
+_LENIENT_STALLS = 3  # Epochs without progress, after which more of a gradient may be rounding.
 
 
 @stored
@@ -83,7 +87,7 @@ class Result(NamedTuple):
     examination: stop.Examination
 
 
-class _Walker(NamedTuple):
+class _Progress(NamedTuple):
     result: Result
     secants: Secants
     grad_norm: Array
@@ -104,7 +108,7 @@ def blank(point: Point) -> Result:
     return Result(point, *counts, np.False_, stop.unexamined(point.params))
 
 
-def least_damping(eps: float) -> float:
+def _least_damping(eps: float) -> float:
     """The ρ of a Newton step. It keeps the step finite along directions that f does not see."""
     return max(stop.ROUNDING * eps, 1e-12) ** 2 / eps**0.8
 
@@ -112,151 +116,156 @@ def least_damping(eps: float) -> float:
 def descend(
     model: LocalModel, plan: Plan, goal: stop.Goal, seed: Array, order: Order, memory: Memory
 ) -> tuple[Result, Memory]:
-    control, number = model.control, model.dtype.type
-    kind, age, block = order.kind, order.age, order.block
+    control, (kind, start, move, block, age, stalls) = model.control, order
     if control is HOST and kind == NOTHING:
-        return blank(order.start), memory
-    learns, on_block = kind >= BLOCK_STEP, kind == BLOCK_STEP
+        return blank(start), memory
 
     # The blocks do not depend on the key, so that the members of a batch can share their rows.
     count = control.select(block < 0, np.int32(model.num_rows), np.int32(plan.block_rows))
     rows = Rows(count, (block + np.arange(1, 3, dtype=np.int32) * plan.blocks).astype(np.uint32))
-    chosen = rows if plan.blocks else None
-    share = count.astype(np.float32) / model.num_rows
-
-    lesson = plan.lesson(control, age, *memory.scaling[1:])
-    lesson = control.select(kind == EXAMINE, plan.at_one_point(), lesson)
     sample = Rows(count, seed + (age + block).astype(np.uint32) * np.uint32(0x9E3779B9))
-    unused = metric.diagonal_metric(model, plan, order.move, 0 * order.move)
+
+    now = plan.for_epoch(control, age, memory.scaling.is_table, memory.scaling.is_balanced)
+    now, learns = control.select(kind == EXAMINE, plan.at_one_point(), now), kind >= BLOCK_STEP
     learned, scaling, passes = control.when(
         learns,
-        lambda: metric.learn(model, plan, lesson, order.start, memory.scaling, age == 0, sample),
-        (unused, memory.scaling, np.float32(0)),
+        lambda: learning.learn(model, plan, now, start, memory.scaling, age == 0, sample),
+        (metric.diagonal(control, move, 0 * move, plan.ranks[-1]), memory.scaling, np.float32(0)),
     )
-    is_full = learned.rank == model.num_params
-    most_steps = control.select(kind == DESCEND, lesson.steps, (kind != EXAMINE).astype(np.int32))
+    # A Hessian that is formed anew says more than moves that were made far away or on rounding.
+    is_better = (learned.rank == model.num_params) & ((age < 2) | (now.sample == model.num_rows))
+    secants = memory.secants.forgotten(control, learns & ((age == 0) | is_better | (stalls > 0)))
 
-    def is_met(s: _Walker) -> Array:
-        return (kind > BLOCK_STEP) & ((s.grad_norm <= goal.tol) | s.result.is_at_floor)
+    most_steps = control.select(kind == DESCEND, now.steps, (kind != EXAMINE).astype(np.int32))
+    stepper = _Stepper(model, plan, goal, order, learned, rows if plan.blocks else None, most_steps)
+    result, grad_norm = blank(start)._replace(passes=passes), norm(control, start.grad)
+    first = _Progress(result, secants, grad_norm, np.int32(0), kind == NOTHING)
+    end = control.loop(lambda s: ~s.is_done, stepper.step, first)
+    return end.result, Memory(end.secants, scaling)
 
-    def step(s: _Walker) -> _Walker:
-        point, examination = s.result.point, s.result.examination
-        rounding = stop.rounding_at(model, point, learned.diagonal)
-        examines = (is_met(s) | (kind == EXAMINE)) & goal.tests_answer
-        direction, newton = _propose(model, order, learned, s, rounding, chosen, goal, examines)
-        if goal.tests_answer:
-            examination = control.when(
-                examines, lambda: stop.examine(model, goal, point, rounding, newton), examination
-            )
-        # Along a direction that f does not see, a Newton step may be long, and is then all noise.
-        gain = -control.dot(point.grad, newton.step)
-        is_sound = (examines | on_block) & (
-            gain > stop.slope_rounding(model, rounding, newton.step)
-        )
-        direction = control.select(is_sound, newton.step, direction)
 
-        is_first = (s.result.steps == 0) & learns & ~on_block
-        is_wanted = (s.result.steps < most_steps) & ~examination.is_small
+@dataclasses.dataclass
+class _Stepper:
+    """Takes the steps of one order, on `rows`, in the metric that it has `learned`."""
+
+    model: LocalModel
+    plan: Plan
+    goal: stop.Goal
+    order: Order
+    learned: Metric
+    rows: Rows | None
+    most_steps: Array
+
+    def step(self, s: _Progress) -> _Progress:
+        model, goal, kind, old = self.model, self.goal, self.order.kind, s.result
+        control, number, point = model.control, model.dtype.type, s.result.point
+        rounding = stop.rounding_at(model, point, self.learned.diagonal)
+        examines = (self._is_met(s) | (kind == EXAMINE)) & goal.tests_answer
+        direction, examination, products = self._propose(s, rounding, examines)
+
+        is_wanted = (old.steps < self.most_steps) & ~examination.is_small
+        is_first = examines & (s.examinations == 0)
+        slope_rounding = stop.slope_rounding(model, rounding, direction)
         found = search(
             control,
-            lambda w: model.evaluate(w, chosen),
+            lambda w: model.evaluate(w, self.rows),
             point,
             direction,
             steepest=control.select(is_first, number(_STEEPEST_AT_FIRST), number(_STEEPEST)),
             value_rounding=rounding.value,
-            slope_rounding=(error := stop.slope_rounding(model, rounding, direction)),
+            slope_rounding=slope_rounding,
             only_looks=kind == LOOK,
             is_wanted=is_wanted,
         )
+
         new, grad_norm = found.point, norm(control, found.point.grad)
-        least = control.select(kind == DESCEND, found.length * error, number(np.inf))
-        secants = s.secants.with_pair(
-            control, new.params - point.params, new.grad - point.grad, least
-        )
+        move, change = new.params - point.params, new.grad - point.grad
+        least = control.select(kind == DESCEND, found.length * slope_rounding, number(np.inf))
+        secants = s.secants.with_pair(control, move, change, least)
+        # With all of `tol`, a slow run would seem to be at the floor just before it converged.
+        beyond, is_lenient = goal.tol / 2, self.order.stalls >= _LENIENT_STALLS
         is_at_floor = control.when(
-            learns & (grad_norm > s.grad_norm / 2),
-            # With all of `tol`, a slow run would seem to be at the floor just before it converged.
-            lambda: stop.is_rounding_error(
-                model, new.grad, rounding, goal.tol / 2, order.stalls >= LENIENT_STALLS
-            ),
+            (kind > BLOCK_STEP) & (grad_norm > s.grad_norm / 2),
+            lambda: stop.is_rounding_error(model, new.grad, rounding, beyond, is_lenient),
             np.False_,
         )
-        steps, cost = (
-            s.result.steps + is_wanted,
-            (found.trials + newton.products).astype(np.float32),
-        )
-        outcome = s.result.passes + share * cost, found.status, is_at_floor, examination
-        result = Result(new, found.length, steps, *outcome)
-        s = _Walker(result, secants, grad_norm, s.examinations + examines, np.False_)
+        share = 1 if self.rows is None else self.rows.count.astype(np.float32) / model.num_rows
+        passes = old.passes + share * (found.trials + products).astype(np.float32)
+        steps = old.steps + is_wanted
+        result = Result(new, found.length, steps, passes, found.status, is_at_floor, examination)
+        s = _Progress(result, secants, grad_norm, s.examinations + examines, np.False_)
 
         goes_on = control.select(
-            is_met(s),
+            self._is_met(s),
             (s.examinations < _MOST_EXAMINATIONS) & goal.tests_answer,
-            (steps < most_steps) & (found.length > 0),
+            (steps < self.most_steps) & (found.length > 0),
         )
         return s._replace(is_done=~(goes_on & is_wanted & (found.status == Status.RUNNING)))
 
-    # A Hessian that is formed anew says more than moves that were made elsewhere.
-    is_stale = (age == 0) | (learns & is_full & ((age < 2) | (lesson.sample == model.num_rows)))
-    secants = memory.secants.forgotten(
-        control, (kind != NOTHING) & learns & (is_stale | (order.stalls > 0))
-    )
-    result = blank(order.start)._replace(passes=passes)
-    start = _Walker(result, secants, norm(control, order.start.grad), np.int32(0), kind == NOTHING)
-    end = control.loop(lambda s: ~s.is_done, step, start)
-    return end.result, Memory(end.secants, scaling)
+    def _is_met(self, s: _Progress) -> Array:
+        """Whether the gradient of all rows is as small as is asked, or as it can get."""
+        is_small = (s.grad_norm <= self.goal.tol) | s.result.is_at_floor
+        return is_small & (self.order.kind > BLOCK_STEP)
 
+    def _propose(
+        self, s: _Progress, rounding: stop.Rounding, examines: Array
+    ) -> tuple[Array, stop.Examination, Array]:
+        """The direction, the latest examination, and the Hessian products that they took."""
+        model, goal, kind, point = self.model, self.goal, self.order.kind, s.result.point
+        control, solve = model.control, self._corrected_metric(s.secants)
+        direction = control.when(kind >= BLOCK_STEP, lambda: solve(-point.grad), self.order.move)
 
-def _propose(
-    model: LocalModel,
-    order: Order,
-    learned: Metric,
-    s: _Walker,
-    rounding: stop.Rounding,
-    rows: Rows | None,
-    goal: stop.Goal,
-    examines: Array,
-) -> tuple[Array, NewtonStep]:
-    """The quasi-Newton direction or the order's own, and the Newton step if one is needed."""
-    control, number, point = model.control, model.dtype.type, s.result.point
-    learns, on_block = order.kind >= BLOCK_STEP, order.kind == BLOCK_STEP
+        def by_newton() -> tuple[Array, stop.Examination, Array]:
+            newton, found = self._newton(point, solve, direction, rounding, examines), without[1]
+            if goal.tests_answer:
+                new = stop.examine(model, goal, point, rounding, newton)
+                found = control.select(examines, new, found)
+            # Along a direction that f does not see, the step may be long, and is then all noise.
+            error = stop.slope_rounding(model, rounding, newton.step)
+            is_sound = -control.dot(point.grad, newton.step) > error
+            return control.select(is_sound, newton.step, direction), found, newton.products
 
-    def in_metric(v: Array) -> Array:
-        return learned.solve(control, v)
+        without = direction, s.result.examination, np.int32(0)
+        if self.rows is None and not goal.tests_answer:
+            return without
+        return control.when(examines | (kind == BLOCK_STEP), by_newton, without)
 
-    is_full = learned.rank == model.num_params
-    stretch = control.when(
-        learns & ~is_full, lambda: s.secants.stretch(control, in_metric), number(1)
-    )
+    def _corrected_metric(self, secants: Secants) -> Callable[[Array], Array]:
+        """Applies the inverse. A metric that is not full takes its size from the last move."""
+        control, learned, one = self.model.control, self.learned, self.model.dtype.type(1)
+        solve = functools.partial(learned.solve, control)
+        stretch = one
+        if not self.plan.is_always_full:
+            is_rough = (self.order.kind >= BLOCK_STEP) & (learned.rank < self.model.num_params)
+            stretch = control.when(is_rough, lambda: secants.stretch(control, solve), one)
+        return functools.partial(secants.solve, control, lambda v: stretch * solve(v))
 
-    def solve(v: Array) -> Array:
-        return s.secants.solve(control, lambda u: stretch * in_metric(u), v)
-
-    direction = control.when(learns, lambda: solve(-point.grad), order.move)
-    unsolved = NewtonStep(direction, direction, number(0), number(0), np.int32(0))
-    if rows is None and not goal.tests_answer:
-        return direction, unsolved
-
-    def solved() -> NewtonStep:
+    def _newton(
+        self,
+        point: Point,
+        solve: Callable[[Array], Array],
+        guess: Array,
+        rounding: stop.Rounding,
+        examines: Array,
+    ) -> NewtonStep:
+        model, control, number = self.model, self.model.control, self.model.dtype.type
         # SAN's ρ weighs the noise of a block, which grows with the parameters, against short steps.
-        rho = (model.num_params / rows.count.astype(model.dtype)) ** 0.5 if rows else number(0)
-        damping, rtol, most = control.select(
-            on_block,
+        rho = number((model.num_params / self.plan.block_rows) ** 0.5)
+        damping, rtol, most_products = control.select(
+            self.order.kind == BLOCK_STEP,
             (rho, number(_BLOCK_RTOL), np.int32(_BLOCK_PRODUCTS)),
-            (number(least_damping(model.eps)), number(_RTOL), np.int32(_MOST_PRODUCTS) * examines),
+            (number(_least_damping(model.eps)), number(_RTOL), np.int32(_MOST_PRODUCTS) * examines),
         )
         return newton_step(
             control,
-            lambda v: model.multiply(point.params, v, rows),
+            lambda v: model.multiply(point.params, v, self.rows),
             solve,
             -point.grad,
-            direction,
+            guess,
             damping=damping,
             rtol=rtol,
-            most_products=most,
+            most_products=most_products,
             is_checked=examines,
-            rounding=lambda v: stop.slope_rounding(model, rounding, v),
             measured=point.params if stop.is_coarse(model) else None,
+            rounding=functools.partial(stop.slope_rounding, model, rounding),
         )
-
-    return direction, control.when(examines | on_block, solved, unsolved)

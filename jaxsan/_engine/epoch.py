@@ -101,7 +101,7 @@ def epoch(
     work = functools.partial(descent.descend, model, plan, goal, seed)
     outcome, memory = control.carry_out(script, work, memory, descent.blank(request.anchor))
     if not plan.is_always_full:
-        # Nothing tells beforehand whether balanced scales will help, so a slow run tries both kinds.
+        # Nothing tells beforehand whether balanced scales help, so a slow run tries both kinds.
         left = norm(control, outcome.end.grad) / norm(control, outcome.start.grad)
         is_slow = outcome.has_stepped & (left > _SLOW) & (outcome.record.age > 1)
         scaling = memory.scaling._replace(is_balanced=memory.scaling.is_balanced ^ is_slow)

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsan._engine import descent, epoch, metric, stop
+from jaxsan._engine import descent, epoch, learning, stop
 from jaxsan._engine.control import Array
 from jaxsan._engine.model import LocalModel, Point, Rows
 from jaxsan._engine.newton import newton_step
 from jaxsan._engine.plan import plan
+from jaxsan._engine.scaling import Scaling
 
 _SEED = np.arange(2, dtype=np.uint32)
 _MOST_PRODUCTS = 10_000
@@ -29,11 +30,13 @@ def examine(model: LocalModel, params: Array, start_size: Array) -> epoch.Outcom
 def hessian_solver(model: LocalModel, params: Array) -> Callable[[Callable, Array], Array]:
     """For `lax.custom_linear_solve` in ∇²f(params). The solution is NaN if none is found."""
     control, xp, chosen = model.control, model.control.xp, plan(model)
-    scaling = metric.Scaling(xp.ones_like(params), np.True_, np.True_)
+    scaling = Scaling(xp.ones_like(params), np.True_, np.True_)
     # At a minimum the gradient is too small to put a floor under the curvature.
     zero, rows = model.dtype.type(0), Rows(np.int32(model.num_rows), _SEED)
     point = Point(params, zero, 0 * params, zero)
-    learned = metric.learn(model, chosen, chosen.at_one_point(), point, scaling, np.False_, rows)[0]
+    learned = learning.learn(model, chosen, chosen.at_one_point(), point, scaling, np.False_, rows)[
+        0
+    ]
     eps = float(np.finfo(model.dtype).eps)
 
     def in_metric(v: Array) -> Array:

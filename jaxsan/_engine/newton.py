@@ -88,8 +88,8 @@ def newton_step(
         goes_on &= found.products < most_products
         keep = size / s.size
         directions = solved + keep * s.direction, left + keep * s.stiff
-        directions = control.select(goes_on, directions, (s.direction, s.stiff))
-        return _Iterate(found, left, *directions, size, s.checks + ~goes_on)
+        direction, stiff = control.select(goes_on, directions, (s.direction, s.stiff))
+        return _Iterate(found, left, direction, stiff, size, s.checks + ~goes_on)
 
     found = NewtonStep(0 * residual, residual, zero, zero, np.int32(0))
     checks = control.select(most_products > 0, np.int32(-1), most_checks)

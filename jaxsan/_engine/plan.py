@@ -17,12 +17,12 @@ from jaxsan._engine.model import LocalModel
 # Where its products are not matrix products, the second number holds.
 _FEW_PARAMS, _VERY_FEW_PARAMS = 128, 32
 # Beyond this many, its eigenvectors take seconds, and a sketch of the higher rank stands in.
-_MOST_FOR_HESSIAN, _LOW_RANK, _HIGH_RANK = 1024, 32, 128
+_MOST_FOR_HESSIAN, _LOW_RANK, _HIGH_RANK = 1024, 64, 128
 _MOST_SECANTS, _FEWEST_SECANTS = 20, 5
 _TABLE_ENTRIES = 2**24  # A sketch holds no more numbers than this, nor do the secants.
 
 # The steps of the first epoch. The curvature changes most at the start, so later epochs are longer.
-_FIRST_STEPS_IF_FEW, _FIRST_STEPS, _DOUBLINGS = 3, 16, 3
+_FIRST_STEPS_IF_FEW, _FIRST_STEPS, _DOUBLINGS = 3, 12, 3
 _PRODUCT_COST = 0.5  # One of a batch of Hessian products, in gradients on the same rows.
 _METRIC_SHARE = 0.25  # Of the cost of an epoch's steps.
 _FEWEST_ROWS, _ROWS_PER_VECTOR = 2048, 8  # A smaller sample says too little of the Hessian.
@@ -35,7 +35,7 @@ _BLOCKS, _BLOCK_ROWS, _ROWS_FOR_BLOCKS = 6, 2**13, 2**17
 _BLOCK_ROWS_PER_PARAM, _BLOCKS_IN_A_PASS = 16, 128
 
 
-class Lesson(NamedTuple):
+class EpochPlan(NamedTuple):
     """What one epoch does.
 
     Attributes:
@@ -74,13 +74,15 @@ class Plan(NamedTuple):
     def takes_samples(self) -> bool:
         return self.num_rows * _MOST_OF_ROWS > _FEWEST_ROWS
 
-    def lesson(self, control: Control, age: Array, is_table: Array, is_balanced: Array) -> Lesson:
-        """For a run that has made `age` epochs. See `metric.Scaling` for the two flags."""
+    def for_epoch(
+        self, control: Control, age: Array, is_table: Array, is_balanced: Array
+    ) -> EpochPlan:
+        """For a run that has made `age` epochs. See `Scaling` for the two flags."""
         xp, n, high = control.xp, self.num_rows, self.ranks[-1]
         first = _FIRST_STEPS_IF_FEW if self.is_always_full else _FIRST_STEPS
         steps = np.int32(first) << xp.minimum(age, _DOUBLINGS)
         if self.is_always_full:
-            return Lesson(
+            return EpochPlan(
                 steps, np.False_, np.int32(high), self._sample(control, high, np.int32(first), age)
             )
 
@@ -97,13 +99,13 @@ class Plan(NamedTuple):
         first = control.select(rank < self.num_params, np.int32(first // 2), np.int32(first))
         sample = control.select(needs_all, np.int32(n), self._sample(control, rank, first, age))
         balances = (is_table | is_balanced | (rank == 0) | is_late) & (rank < self.num_params)
-        return Lesson(steps, balances, rank, sample)
+        return EpochPlan(steps, balances, rank, sample)
 
-    def at_one_point(self) -> Lesson:
+    def at_one_point(self) -> EpochPlan:
         """For a Newton step with no run before it to learn from."""
         balances = np.bool_(not self.is_always_full)
         rank = 0 if self.looks_up and balances else self.ranks[0]
-        return Lesson(np.int32(0), balances, np.int32(rank), np.int32(self.num_rows))
+        return EpochPlan(np.int32(0), balances, np.int32(rank), np.int32(self.num_rows))
 
     def _least_sample(self, rank: int) -> int:
         return min(max(_FEWEST_ROWS, _ROWS_PER_VECTOR * rank), self.num_rows)

@@ -1,4 +1,4 @@
-"""The search: how far to go along a direction. Each trial is a pass, and gives the next gradient."""
+"""The search: how far to go along a direction. A trial is a pass, and gives the next gradient."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -68,8 +68,8 @@ def search(
         is_kept = (is_finite & falls) | only_looks
         is_level = is_kept & ((slope >= steepest * first_slope) | ~may_grow | only_looks)
 
-        kept = control.select(is_kept, (trial, s.length, slope, s.high), (*s[:3], s.length))
-        best, low, low_slope, high = kept
+        kept = trial, s.length, slope, s.high
+        best, low, low_slope, high = control.select(is_kept, kept, (*s[:3], s.length))
         # The minimum of the parabola that fits the best point and the trial.
         fall = -low_slope * (high - low)
         share = fall / (2 * (trial.value - best.value + fall))
@@ -85,7 +85,7 @@ def search(
         is_done |= s.trials + 1 >= _MOST_TRIALS
         ends_in_nan = control.select(is_kept, s.ends_in_nan, xp.isnan(trial.value))
         flags = is_done, is_level, ends_in_nan, is_bottomless
-        return _Bracket(*kept, length, s.trials + 1, *flags)
+        return _Bracket(best, low, low_slope, high, length, s.trials + 1, *flags)
 
     no, is_idle = np.False_, ~is_wanted | ~(only_looks | (first_slope < 0))
     lengths = number(0), first_slope, number(np.inf), number(1)

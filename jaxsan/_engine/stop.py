@@ -32,7 +32,7 @@ class Goal(NamedTuple):
     """The norm of ∇f to reach. `start_size` is ‖w‖ at the start, or None if that norm is all."""
 
     tol: Array
-    start_size: Array | None
+    start_size: Array
 
     @property
     def tests_answer(self) -> bool:

@@ -16,7 +16,7 @@ def is_of_jax(X: Any) -> bool:
 
 
 def unbatched(X: Any) -> Any:
-    """X, unless it is a BCOO that keeps each row as a batch, the layout in which `vmap` takes one."""
+    """X as one matrix, if it is a BCOO that keeps each row as a batch, as `vmap` needs."""
     is_batched = hasattr(X, "update_layout") and X.ndim == 2 and X.n_batch == 1
     return X.update_layout(n_batch=0) if is_batched else X
 

@@ -27,8 +27,8 @@ class Frame(Node):
         categories: The names of those that hold a category's codes.
     """
 
-    values: jax.Array
-    whole: dict[int, jax.Array]
+    values: Any
+    whole: dict[int, Any]
     names: tuple[Hashable, ...] = static()
     categories: tuple[Hashable, ...] = static()
 
@@ -72,7 +72,7 @@ def _column(name: str, series: Any) -> tuple[np.ndarray, bool]:
         column = _checks.real_array(name, series)
     except TypeError:
         raise TypeError(
-            f"{name} has dtype {series.dtype}, which is not a number. Drop the column, or make it a "
+            f"{name} has dtype {series.dtype}, which is not a number. Drop it, or make it a "
             "pandas category or a polars Enum, whose codes 0, 1, … can index the parameters."
         ) from None
     return _checks.finite(name, column), False
@@ -106,7 +106,7 @@ class _NamedRow:
 def _as_vector(frame: Frame) -> jax.Array:
     if frame.categories:
         raise TypeError(
-            f"The column {frame.categories[0]!r} is a category, so a row is not a vector of numbers. "
+            f"The column {frame.categories[0]!r} is a category, so a row is not a vector. "
             f"Read the columns by name, and use row[{frame.categories[0]!r}] as an index."
         )
     return frame.values

@@ -190,7 +190,7 @@ def _entries(matrix: Any, chosen: np.ndarray, size: int, capacity: int) -> Entri
     owners = np.repeat(np.arange(len(chosen), dtype=np.int32), lengths)
     places = np.arange(len(owners)) + (firsts - np.cumsum(lengths) + lengths)[owners]
 
-    def padded(array: np.ndarray, padding: int) -> np.ndarray:
+    def padded(array: np.ndarray, padding: int) -> Array:
         copy = ingest.aligned((capacity,), array.dtype)
         copy[: len(array)], copy[len(array) :] = array, padding
         return copy

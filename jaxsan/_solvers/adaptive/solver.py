@@ -1,7 +1,7 @@
 """`adaptive_san`: epochs of row steps from an anchor, each closed by the safeguard.
 
-`glm_epoch`, `newton_epoch` and `lasso_epoch` say how an epoch on a GLM opens, steps and closes. This
-file strings them together, for single steps and for whole epochs alike. `sums` runs any other
+`glm_epoch`, `newton_epoch` and `lasso_epoch` say how an epoch on a GLM opens, steps and closes.
+This file strings them together, for single steps and for whole epochs alike. `sums` runs any other
 problem, on the engine.
 """
 
@@ -219,10 +219,14 @@ def adaptive_san(
         w ← w − δ D a_j,     β_j ← β_j + δ.
 
     The safeguard then takes as much of the epoch as lowers f, and adapts the size of D. On XLA the
-    same step is taken on blocks of rows, and for a `finite_sum` D is learned from Hessian-vector
-    products. Where forming the Hessian is cheaper than the row steps, an epoch is one Newton step
-    on all rows. With an L1 term it is a proximal one, and `metric` is not used. The paper's theorem
-    does not cover this method.
+    same step is taken on blocks of rows. Where forming the Hessian is cheaper than the row steps,
+    an epoch is one Newton step on all rows. With an L1 term it is a proximal one, and `metric` is
+    not used.
+
+    On a `finite_sum`, an epoch searches along SAN's steps first: those that `update` has made on
+    given rows, or with very many rows, those on blocks that open the first epoch. It then learns a
+    metric from Hessian-vector products, and takes quasi-Newton steps in it on all rows. The paper's
+    theorem does not cover this method.
 
     An epoch closes after n row steps, or at `update(problem, state, index=n)`.
 
@@ -232,7 +236,7 @@ def adaptive_san(
             centre, and steps in O(entries of the row). `"auto"` chooses by cost, between these
             and a Newton step on all rows.
         linear_solver: For a `finite_sum`: `"hessian"` forms d × d matrices, `"cg"` avoids them,
-            and `"auto"` chooses by size.
+            and `"auto"` chooses by size and by progress.
         backend: `"native"`, `"xla"`, or `"auto"` for the kernel wherever it can run.
 
     Examples:

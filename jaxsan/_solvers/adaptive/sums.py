@@ -13,8 +13,8 @@ from jaxsan import _hashing, _placement, _trees
 from jaxsan._batching import if_any, select
 from jaxsan._engine import epoch, plan, stop
 from jaxsan._engine.control import HOST, TRACED, Array, Control
-from jaxsan._engine.metric import PROBES
 from jaxsan._engine.model import LocalModel
+from jaxsan._engine.scaling import PROBES
 from jaxsan._problems.base import Problem
 from jaxsan._problems.sums.local_model import local_model
 from jaxsan._solvers.adaptive import safeguard, sum_state
@@ -98,7 +98,7 @@ def to_host(state: SumState) -> SumState:
 
 
 def from_host(state: SumState, problem: Problem) -> SumState:
-    """Only the parameters become JAX's arrays. Moving the rest would cost as much as a small fit."""
+    """Only the parameters become JAX's arrays. Moving the rest would slow a small fit."""
     state = jax.tree.map(np.asarray, state)
     params = jax.device_put(state.anchor.params, _placement.home(problem))
     return state._replace(anchor=state.anchor._replace(params=params))
@@ -117,7 +117,7 @@ def init_on_host(problem: Problem, seed: Array, params: PyTree, linear_solver: s
 
 
 def update(problem: Problem, state: SumState, index: Array | None, linear_solver: str) -> SumState:
-    """A step on row `index`. With no index the steps are the epoch's own, and wait for its close."""
+    """A step on row `index`. With no index, the steps are the epoch's own and wait for its end."""
     n, engine = problem.num_examples, Engine.of(TRACED, problem, state.anchor.params, linear_solver)
     position, closes = state.position + 1, np.False_
     if index is not None:
