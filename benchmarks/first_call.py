@@ -8,7 +8,6 @@ import json
 import pickle
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -23,6 +22,7 @@ from benchmarks.models import Model
 from benchmarks.progress import print_row, timed
 
 ROW_COUNTS = 20
+FILTERED = ("logistic, german.numer", "negative binomial, randhie", "wage panel")
 
 
 def eager(model: Model) -> Callable[[Any], Any]:
@@ -59,42 +59,42 @@ def optimistix(model: Model) -> Callable[[Any], Any]:
 ENTRANTS = {"jaxsan": eager, "under jit": under_jit, "L-BFGS": lbfgs, "optimistix": optimistix}
 
 
-def measure(entrant: str, path: str) -> dict[str, float]:
+def measure(entrant: str, path: str, counts: str) -> dict[str, float]:
+    """With several `counts`, the first fit is followed by others on down to half of the rows."""
     model = pickle.loads(Path(path).read_bytes())
-    fit = ENTRANTS[entrant](model)
+    fit, n = ENTRANTS[entrant](model), len(model.data[0])
+    order = np.random.default_rng(0).permutation(n)
+    sizes = np.linspace(n, n // 2, int(counts)).astype(int)[1:]
+    others = [tuple(x[np.sort(order[:size])] for x in model.data) for size in sizes]
     jax.block_until_ready(jax.device_put(0.0))  # Nor is starting the back end.
     params, seconds = timed(lambda: fit(model.data))
-    found = {
-        "seconds": seconds,
-        "norm": smooth_peers.measure(model.objective, params, model.data)[1],
-    }
-    if entrant == "jaxsan":
-        n, began = len(model.data[0]), time.perf_counter()
-        for rows in np.linspace(n // 2, n - 1, ROW_COUNTS).astype(int):
-            # Without some of its rows, a group may have no event, and the fit no minimum.
-            fit([x[np.sort(np.random.default_rng(0).permutation(n)[:rows])] for x in model.data])
-        found["other rows"] = time.perf_counter() - began
-    return found
+    later = common.seconds(lambda: list(map(fit, others)))
+    norm = smooth_peers.measure(model.objective, params, model.data)[1]
+    return {"seconds": seconds, "all": seconds + later, "norm": norm}
 
 
 def race(name: str) -> dict[str, dict[str, float]]:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "model")).write_bytes(pickle.dumps(any_model.ALL[name]()))
-        found = {x: common.in_new_process("first_call", "--measure", x, path) for x in ENTRANTS}
+        found = {
+            entrant: common.in_new_process("first_call", "--measure", entrant, path, counts)
+            for entrant in ENTRANTS
+            for counts in [ROW_COUNTS if entrant == "jaxsan" and name in FILTERED else 1]
+        }
     ours, peer = found["jaxsan"], found["L-BFGS"]["seconds"]
     print_row(
         name,
         *(f"{x['seconds']:.2f}{' ✗' * (x['norm'] > 10 * any_model.TOL)}" for x in found.values()),
         f"{peer / ours['seconds']:.2f}",
-        f"{ours['other rows'] / ours['seconds']:.1f}",
+        f"{ours['all'] / ours['seconds']:.1f}" if name in FILTERED else "",
     )
     return found
 
 
 def main(words: list[str]) -> bool:
     print("Seconds, with jaxsan's default options. ✗ ended with ‖∇f‖ above 1e-5.")
-    print(f"The last column is {ROW_COUNTS} more fits, on n/2 to n rows, in first calls.\n")
-    print(common.table(["Model", *ENTRANTS, "L-BFGS / jaxsan", "other rows"], []), flush=True)
+    print(f"The last column is {ROW_COUNTS} fits, on n down to n/2 rows, in first calls.\n")
+    print(common.table(["Model", *ENTRANTS, "L-BFGS / jaxsan", "row counts"], []), flush=True)
     races = [race(name) for name in any_model.matching(words)]
 
     def ratios(first: str, second: str) -> list[float]:
@@ -102,7 +102,7 @@ def main(words: list[str]) -> bool:
 
     mean, worst = common.geometric_mean(ratios("L-BFGS", "jaxsan")), min(ratios("L-BFGS", "jaxsan"))
     traced = common.geometric_mean(ratios("under jit", "L-BFGS"))
-    rows = common.geometric_mean(r["jaxsan"]["other rows"] / r["jaxsan"]["seconds"] for r in races)
+    rows = max(r["jaxsan"]["all"] / r["jaxsan"]["seconds"] for r in races)
     print(f"\noptimistix / jaxsan: {common.geometric_mean(ratios('optimistix', 'jaxsan')):.2f}")
     met = [
         common.verdict(f"at least as fast as L-BFGS ({mean:.2f})", mean >= 1),

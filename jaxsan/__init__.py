@@ -8,7 +8,7 @@ from jaxsan import _stored  # noqa: F401
 if _typing.TYPE_CHECKING:
     from jaxsan._public import *  # noqa: F403
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _SUBMODULES = ("datasets", "optax", "sketches", "sklearn", "studies", "theory")
 

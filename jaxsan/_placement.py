@@ -49,6 +49,8 @@ def is_on_host(tree: Any) -> bool:
     def is_readable(x: Any) -> bool:
         if _is_traced(x) or not isinstance(x, jax.Array):
             return not _is_traced(x)
+        if _is_key(x) and x.ndim:  # Such as a key for each row.
+            return False
         return isinstance(x.sharding, SingleDeviceSharding) and x.devices().pop().platform == "cpu"
 
     has_mesh = not jax.sharding.get_abstract_mesh().empty

@@ -1,5 +1,7 @@
 """What the engine promises of a `finite_sum`: few compilations, one algorithm, right answers."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -288,3 +290,40 @@ def test_a_batch_of_strengths_shares_its_rows_and_each_member_gets_its_own_fit(k
     batch = traced.lower().compile()(table(n, p), strengths)
     for i, strength in enumerate(strengths):
         assert_close(batch.params[i], fit(table(n, p), strength).params, 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_half_precision_ends_near_the_minimum(dtype):
+    X, y = table(300, 4)
+    with warnings.catch_warnings(action="ignore", category=jaxsan.ConvergenceWarning):
+        solution = jaxsan.solve(problem_of(300, 4), params=jnp.zeros(4, dtype))
+    assert solution.params.dtype == dtype and solution.epochs < 20
+    assert_close(np.asarray(solution.params, float), oracle.GLM(X, y).minimiser(), 0.05)
+
+
+@pytest.mark.slow
+def test_each_row_may_have_a_key():
+    keys = jax.random.split(key(0), 20)
+    problem = jaxsan.finite_sum(lambda w, k: (w - jax.random.normal(k)) ** 2, keys)
+    assert_close(jaxsan.solve(problem, params=0.0).params, jax.vmap(jax.random.normal)(keys).mean())
+
+
+def test_an_empty_leaf_and_a_parameter_that_nothing_reads_stay_as_they_are():
+    problem = jaxsan.finite_sum(lambda w, row: marked(w[0], row), table(300, 4))
+    with jax.disable_jit():
+        solution = jaxsan.solve(problem, params=(np.zeros(4), np.zeros((0, 3)), np.ones(200)))
+    assert_close(solution.params[1:], (np.zeros((0, 3)), np.ones(200)), 0)
+    assert oracle.GLM(*table(300, 4), strength=0).grad_norm(solution.params[0]) <= 1e-6
+
+
+def test_a_hessian_that_is_not_finite_is_no_proof_of_a_minimum():
+    data = np.array([0, 0.3, 1, 3, 10, 30, 100]), np.array([1, 2, 12, 42, 84, 97, 99]) / 100
+
+    def hill(w, row):
+        u = (row[0] / w[1]) ** w[2]
+        return 0.5 * (w[0] * u / (1 + u) - row[1]) ** 2
+
+    with warnings.catch_warnings(action="ignore", category=jaxsan.ConvergenceWarning):
+        solution = jaxsan.solve(jaxsan.finite_sum(hill, data), params=np.array([1, 3, 1.2]))
+    np.testing.assert_allclose(solution.params, [1.00, 3.62, 1.60], atol=0.01)
+    assert solution.epochs < 30

@@ -119,7 +119,10 @@ def solve_quietly(
     run = eager.run_to_end(solver, problem, origin, padded, max_epochs, bar)
     if run is None:
         constants = implicit.without_derivatives((solver, problem, origin))
-        run = loop.run_to_end(*constants, max_epochs, padded, bar.report if bar else None)
+        if solver._runs_on_host(*constants[1:]):  # As in an eager `grad`.
+            run = eager.run_to_end(*constants, padded, max_epochs, bar)
+        else:
+            run = loop.run_to_end(*constants, max_epochs, padded, bar.report if bar else None)
         run = implicit.with_derivatives(run, problem)
         return _solution(run, length, problem, start, lambda x: x)
     return _solution(run, length, problem, start, lambda x: np.asarray(x)[()])

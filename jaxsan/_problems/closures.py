@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxsan import _placement
+
 N = TypeVar("N")
 
 # The solvers take two derivatives. A limit is needed, since a rule may call its own function.
@@ -115,6 +117,7 @@ class _Listing:
         return list(map(find, closed.jaxpr.outvars))
 
 
+@_placement.with_standard_arithmetic
 def snapshot(fun: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], tuple]:
     """(program, constants), where `program(*constants, *arguments)` is `fun(*arguments)` now.
 

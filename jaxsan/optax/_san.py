@@ -9,6 +9,7 @@ import optax
 
 from jaxsan import _checks, _trees
 from jaxsan._batching import select
+from jaxsan._placement import with_standard_arithmetic
 from jaxsan._problems.newton import LINEAR_SOLVERS, solve_damped
 from jaxsan._solvers import table
 from jaxsan._status import Status, code, flag
@@ -94,6 +95,7 @@ def san(
             return SANOptState(table.Table(params, zero, params), params, params, zero, zero, zero)
         return _initial_state(_call.known_count(n), _call.widened(_call.check_params(params)))
 
+    @with_standard_arithmetic
     def update(
         updates: PyTree, state: SANOptState, params: PyTree | None = None, **extra_args: Any
     ) -> tuple[PyTree, SANOptState]:

@@ -21,15 +21,17 @@ class Frame(Node):
 
     Attributes:
         values: All its columns, as one table.
-        whole: By their places, the columns of integers, booleans and categories, as they were.
-            A float could not index a table of parameters.
+        whole: The columns of integers, booleans and categories again, as a table of integers, or
+            None. A float could not index a table of parameters.
         names: The names of all the columns.
+        kinds: A letter for each: `f` for floats, `i` for integers and `b` for booleans.
         categories: The names of those that hold a category's codes.
     """
 
     values: Any
-    whole: dict[int, Any]
+    whole: Any
     names: tuple[Hashable, ...] = static()
+    kinds: str = static()
     categories: tuple[Hashable, ...] = static()
 
 
@@ -52,8 +54,10 @@ def as_frame(name: str, table: Any) -> Frame:
         *(_column(f"{name}[{label!r}]", x) for label, x in zip(names, series, strict=True)),
         strict=True,
     )
-    whole = {k: column for k, column in enumerate(columns) if column.dtype.kind in "iub"}
-    return Frame(np.column_stack(columns), whole, names, tuple(itertools.compress(names, is_coded)))
+    kinds = "".join({"i": "i", "u": "i", "b": "b"}.get(x.dtype.kind, "f") for x in columns)
+    whole = [x.astype(int) for x, kind in zip(columns, kinds, strict=True) if kind != "f"]
+    tables = np.column_stack(columns), np.column_stack(whole) if whole else None
+    return Frame(*tables, names, kinds, tuple(itertools.compress(names, is_coded)))
 
 
 def _column(name: str, series: Any) -> tuple[np.ndarray, bool]:
@@ -63,9 +67,9 @@ def _column(name: str, series: Any) -> tuple[np.ndarray, bool]:
         raise ValueError(f"{name}[{np.argmax(is_missing)}] is missing; fill it, or remove its row.")
     kind = str(series.dtype).partition("(")[0]
     is_coded = kind in ("category", "Enum")
-    if is_coded:  # A narrow integer would overflow as an index.
+    if is_coded:
         series = series.cat.codes if kind == "category" else series.to_physical()
-        return np.asarray(series, np.int32), True
+        return np.asarray(series), True
     try:
         if kind in ("str", "string", "String", "Categorical"):
             raise TypeError(kind)
@@ -95,7 +99,10 @@ class _NamedRow:
             fault = "several columns" if name in frame.names else "no column"
             raise KeyError(f"The data has {fault} named {name!r}. It has {list(frame.names)}.")
         place = frame.names.index(name)
-        return frame.whole[place] if place in frame.whole else frame.values[place]
+        if frame.kinds[place] == "f":
+            return frame.values[place]
+        number = frame.whole[place - frame.kinds.count("f", 0, place)]
+        return number != 0 if frame.kinds[place] == "b" else number
 
     def __getattr__(self, name: str) -> jax.Array:
         if name.startswith("_") or name not in self._frame.names:

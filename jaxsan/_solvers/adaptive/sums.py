@@ -86,8 +86,13 @@ class Engine(NamedTuple):
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """A trial step may overflow, which the search expects, and undoes."""
-    with np.errstate(all="ignore"), jax.debug_nans(False), jax.debug_infs(False):
+    """A trial step may overflow, which the search expects, and undoes. Passes are compiled."""
+    with (
+        np.errstate(all="ignore"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+    ):
         yield
 
 
