@@ -1,10 +1,12 @@
 """Small compiled programs that Python calls many times, compiled and run on all the cores."""
 
 import collections
+import contextlib
 import functools
+import importlib.util
 import os
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -22,11 +24,39 @@ _MOST_PROGRAMS = 96
 
 _programs: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
 _lock = threading.Lock()
+_blas_limits: list[Any] = []  # One for each thread that is within `with_the_cores`.
 
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(THREADS, "jaxsan")
+
+
+@functools.cache
+def _blas() -> Any:
+    if importlib.util.find_spec("threadpoolctl") is None:
+        return None
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def with_the_cores() -> Iterator[None]:
+    """Holds NumPy's BLAS to one thread meanwhile, if `threadpoolctl` is installed.
+
+    Its threads spin for a while after each factorisation, which can double the time of the passes.
+    """
+    with _lock:
+        is_first = not _blas_limits and _blas() is not None
+        _blas_limits.append(_blas().limit(limits=1) if is_first else None)
+    try:
+        yield
+    finally:
+        with _lock:
+            # The first limit is the last to be taken off, whichever thread ends last.
+            if (limit := _blas_limits.pop()) is not None:
+                limit.restore_original_limits()
 
 
 def compiled(fun: Callable[..., Any], options: Hashable, *arguments: Any) -> Future[Any]:
@@ -62,7 +92,8 @@ def total(call: Callable[[T], Any], jobs: Sequence[T]) -> np.ndarray:
         with jax.enable_x64(has_x64), jax.debug_nans(False), np.errstate(all="ignore"):
             return add_up(own)
 
-    lanes, has_x64 = min(THREADS, len(jobs)), jax.enable_x64.value
+    # Waking a thread costs about what it saves on one job.
+    lanes, has_x64 = max(1, min(THREADS, len(jobs) // 2)), jax.enable_x64.value
     others = [_pool().submit(in_thread, jobs[k::lanes], has_x64) for k in range(1, lanes)]
     found = add_up(jobs[::lanes])
     for other in others:

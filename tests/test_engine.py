@@ -1,6 +1,7 @@
 """What the engine promises of a `finite_sum`: few compilations, one algorithm, right answers."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import oracle
 import pytest
 import scipy.optimize
 import scipy.special
+import threadpoolctl
 from helpers import assert_close, assert_never_rises, failed_solve, key
 from test_programs import equations
 
@@ -247,6 +249,18 @@ def test_leaves_of_two_precisions_resume_exactly():
     assert_close(
         once.params, failed_solve("budget", problem, params=start, tol=0, max_epochs=1).params, 0
     )
+
+
+def test_solves_in_several_threads_agree_and_leave_blas_as_it_was():
+    def fit(_):
+        with jax.enable_x64(True):
+            return jaxsan.solve(problem_of(2500, 7), params=np.zeros(7)).params
+
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as pool:
+        before = threadpoolctl.threadpool_info()
+        fits = list(pool.map(fit, range(6)))
+        assert threadpoolctl.threadpool_info() == before
+    assert_close(fits, [fit(0)] * 6, 0)
 
 
 def test_the_progress_bar_follows_the_epochs(capsys):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan import _hashing, _placement, _trees
+from jaxsan import _hashing, _placement, _programs, _trees
 from jaxsan._batching import if_any, select
 from jaxsan._engine import epoch, plan, stop
 from jaxsan._engine.control import HOST, TRACED, Array, Control
@@ -88,6 +88,7 @@ class Engine(NamedTuple):
 def on_host() -> Iterator[None]:
     """A trial step may overflow, which the search expects, and undoes. Passes are compiled."""
     with (
+        _programs.with_the_cores(),
         np.errstate(all="ignore"),
         jax.debug_nans(False),
         jax.debug_infs(False),
