@@ -19,7 +19,6 @@ from jax.sharding import (
     NamedSharding,
     PartitionSpec,
     Sharding,
-    SingleDeviceSharding,
 )
 
 from jaxsan import _fork
@@ -51,7 +50,8 @@ def is_on_host(tree: Any) -> bool:
             return not _is_traced(x)
         if _is_key(x) and x.ndim:  # Such as a key for each row.
             return False
-        return isinstance(x.sharding, SingleDeviceSharding) and x.devices().pop().platform == "cpu"
+        has_one_cpu = [device.platform for device in x.devices()] == ["cpu"]
+        return has_one_cpu and not isinstance(x.sharding, NamedSharding)
 
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     return not has_mesh and all(map(is_readable, jax.tree.leaves(tree))) and not is_under_jit()

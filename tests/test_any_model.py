@@ -92,9 +92,9 @@ def test_raw_columns_need_few_epochs_and_a_run_resumes_exactly():
         assert f.grad_norm(solution.params) <= 1e-6 and solution.epochs <= 14
         assert_never_rises(solution)
     with pytest.warns(jaxsan.ConvergenceWarning):
-        state = jaxsan.solve(problem, key=key(2), params=start, tol=1e-6, max_epochs=2).state
+        state = jaxsan.solve(problem, key=key(2), params=start, tol=1e-6, max_epochs=1).state
     resumed = jaxsan.solve(problem, state=pickle.loads(pickle.dumps(state)), tol=1e-6)
-    assert resumed.epochs == solution.epochs - 2
+    assert resumed.epochs == solution.epochs - 1
     assert_close(resumed.params, solution.params, 0)
 
 

@@ -22,7 +22,7 @@ _MOST_SECANTS, _FEWEST_SECANTS = 20, 5
 _TABLE_ENTRIES = 2**24  # A sketch holds no more numbers than this, nor do the secants.
 
 # The steps of the first epoch. The curvature changes most at the start, so later epochs are longer.
-_FIRST_STEPS_IF_FEW, _FIRST_STEPS, _DOUBLINGS = 3, 12, 3
+_FIRST_STEPS_IF_FEW, _FIRST_STEPS, _DOUBLINGS = 6, 24, 2
 _PRODUCT_COST = 0.5  # One of a batch of Hessian products, in gradients on the same rows.
 _METRIC_SHARE = 0.25  # Of the cost of an epoch's steps.
 _FEWEST_ROWS, _ROWS_PER_VECTOR = 2048, 8  # A smaller sample says too little of the Hessian.
