@@ -4,6 +4,7 @@ import itertools
 import json
 import sys
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from benchmarks.progress import print_row, timed
 ROWS = (100_000, 1_000_000, 10_000_000)
 COLUMNS = 10
 PARAMETERS = 1_000_000
+TALL_AND_WIDE = 300_000, 200
 MAX_EPOCHS = 100
 
 
@@ -58,11 +60,17 @@ def measure(model: Model, repeats: int) -> dict[str, Any]:
     peak = common.resident_bytes("VmHWM")
     for _ in range(repeats):
         fit()
+    solution, (first, *warm) = solutions[0], times
+    times.clear()
+    with mock.patch("jaxsan._engine.plan._BLOCKS", 0):
+        for _ in range(repeats):
+            fit()
     return {
-        "converged": bool(solutions[0].converged),
-        "passes": float(solutions[0].passes),
-        "first": times[0],
-        "warm": min(times[1:], default=None),
+        "converged": bool(solution.converged),
+        "passes": float(solution.passes),
+        "first": first,
+        "warm": min(warm, default=None),
+        "without blocks": min(times, default=None),
         "data": sum(x.nbytes for x in model.data),
         "extra": extra,
         "peak": peak,
@@ -77,7 +85,7 @@ def run_case(kind: str, rows: int, parameters: int, repeats: int) -> dict[str, A
         f"{parameters:,}",
         f"{r['passes']:.1f}{'' if r['converged'] else ' ✗'}",
         f"{r['first']:.1f}",
-        f"{r['warm']:.3f}" if repeats else "not run",
+        *(f"{r[name]:.3f}" if repeats else "not run" for name in ("warm", "without blocks")),
         *(f"{r[name] / 1e6:,.0f}" for name in ("data", "extra", "peak")),
     )
     return r
@@ -85,9 +93,10 @@ def run_case(kind: str, rows: int, parameters: int, repeats: int) -> dict[str, A
 
 def check(shrink: int = 1) -> bool:
     print("To ‖∇f‖ ≤ 1e-6; ✗ did not converge. Memory is the first call's, with its compilation.\n")
-    header = ["rows", "parameters", "passes", "first call, s", "warm, s"]
+    header = ["rows", "parameters", "passes", "first call, s", "warm, s", "without blocks, s"]
     print(common.table([*header, "data, MB", "growth in the fit, MB", "peak, MB"], []), flush=True)
-    tall = [run_case("dense", n // shrink, COLUMNS, 1 if n == ROWS[-1] else 3) for n in ROWS]
+    tall = [run_case("dense", n // shrink, COLUMNS, 2 if n == ROWS[-1] else 3) for n in ROWS]
+    run_case("dense", TALL_AND_WIDE[0] // shrink, TALL_AND_WIDE[1], 2)
     wide = run_case("lookup", ROWS[0] // shrink, PARAMETERS // shrink, 0)
     ratios = [large["warm"] / small["warm"] for small, large in itertools.pairwise(tall)]
     shown = ", ".join(f"{ratio:.1f}" for ratio in ratios)

@@ -9,11 +9,11 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from helpers import D, N, assert_close, key, make_data, make_options, pair
-from jaxsan._problems.curvature import visits_for
 
 import jaxsan
 from jaxsan import Status
 from jaxsan._solvers.adaptive import glm_steps, metrics, row_steps
+from jaxsan._solvers.adaptive.blocks import visits_for
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -31,7 +31,7 @@ _LATEST_PURCHASE = 5  # The epoch by which a run has the best metric, whatever i
 
 # SAN's block steps do the work of the first four or more passes. With fewer rows than this, blocks
 # that are large enough for matrix operations would cost as much as those passes.
-_BLOCKS, _BLOCK_ROWS, _ROWS_FOR_BLOCKS = 6, 2**13, 2**17
+_BLOCKS, BLOCK_ROWS, _ROWS_FOR_BLOCKS = 6, 2**13, 2**17
 _BLOCK_ROWS_PER_PARAM, _BLOCKS_IN_A_PASS = 16, 128
 
 
@@ -144,8 +144,8 @@ def plan(model: LocalModel, linear_solver: str = "auto") -> Plan:
         high = p if p <= _MOST_FOR_HESSIAN and linear_solver == "auto" else high
         ranks = (low, high) if low < high and not model.looks_up else (high,)
     wanted = max(_BLOCK_ROWS_PER_PARAM * p, n // _BLOCKS_IN_A_PASS)
-    block_rows = _BLOCK_ROWS * -(-wanted // _BLOCK_ROWS)
-    has_blocks = model.has_cheap_samples and n >= block_rows * (_ROWS_FOR_BLOCKS // _BLOCK_ROWS)
+    block_rows = BLOCK_ROWS * -(-wanted // BLOCK_ROWS)
+    has_blocks = model.has_cheap_samples and n >= block_rows * (_ROWS_FOR_BLOCKS // BLOCK_ROWS)
     return Plan(
         n, p, ranks, is_always_full, model.looks_up, _BLOCKS if has_blocks else 0, block_rows
     )

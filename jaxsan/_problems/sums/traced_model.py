@@ -12,11 +12,13 @@ from jax import lax
 
 from jaxsan._engine.control import TRACED, Array
 from jaxsan._engine.model import LocalModel, Point, Rows
+from jaxsan._engine.plan import BLOCK_ROWS
 from jaxsan._problems.base import Problem
 from jaxsan._problems.sums import lookups, passes, rows, sparse_rows
 from jaxsan._trees import Layout
 
-# Rows in a chunk, which bound the memory of a pass. Large ones let XLA use many cores.
+# The rows in a chunk bound the memory of a pass. Large chunks let XLA use many cores, and a sample
+# needs smaller ones, or much of its last would be padding.
 _CHUNK_ROWS, _SAMPLE_CHUNK_ROWS = 2**15, 2**11
 # Products that are taken together. Most of those with many parameters are a few probes.
 _WIDTH_IF_FEW, _WIDTH, _FEW_PARAMS = 32, 8, 128
@@ -112,13 +114,12 @@ def _chunks(part: Any, sample: Rows | None, most_rows: int) -> tuple[Array, Call
 
     def drawn(number: Array, sample: Rows) -> Any:
         own = number * size + places(size)
-        return part.take(
-            sample.at(TRACED, own, n), (own < sample.count) / sample.count.astype(share)
-        )
+        factors = (own < sample.count) / sample.count.astype(share)
+        return part.take(sample.at(TRACED, own, n), factors)
 
     if count == 1 and (sample is None or n <= _SAMPLE_CHUNK_ROWS):  # No sample is that small.
         return 1, lambda _: part.select(lambda x: x, jnp.full(n, 1 / n))
     if sample is None:
         return count, in_order
-    size = min(most_rows, n) if most_rows < _CHUNK_ROWS else 2**13
+    size = min(most_rows, BLOCK_ROWS)
     return -(-sample.count // size), functools.partial(drawn, sample=sample)
