@@ -103,7 +103,9 @@ def test_an_epoch_is_n_updates():
     problem, solver = jaxsan.finite_sum(logistic, raw_table()), jaxsan.adaptive_san()
     start = solver.init(problem, key(0), np.zeros(6))
     stepped = jax.lax.fori_loop(0, ROWS, lambda _, state: solver.update(problem, state), start)
-    assert_close(stepped, solver.epoch(problem, start), 1e-9)
+    assert_close(stepped, jax.jit(solver.epoch)(problem, start), 1e-9)
+    # An eager epoch sums in another order, which shows in the differences of its last gradients.
+    assert_close(stepped.params, solver.epoch(problem, start).params, 1e-9)
 
 
 def softmax(w, row):
