@@ -436,6 +436,7 @@ def test_the_demo_reaches_the_optimum_and_saves_a_plot(run, tmp_path, monkeypatc
     peer = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(features, y)
     optimum = log_loss(y, peer.predict_proba(features)) + np.sum(peer.coef_**2) / (2 * len(y))
     assert result.numbers("objective") == pytest.approx(optimum, abs=1e-8)
+    assert result.fields["as your own model"].startswith(f"converged at {optimum:.7f}"[:-1])
     assert matplotlib.image.imread("jaxsan-demo.png").std() > 0
 
 

@@ -51,6 +51,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
             "objective": f"{np.median(runs.value):.10g}",
             "training accuracy": f"{accuracy:.2%}",
             "time": f"{seconds:.2f} s, compilation included",
+            "as your own model": _as_finite_sum(X, y),
         }
     )
     curves = {
@@ -63,6 +64,21 @@ def run(arguments: argparse.Namespace) -> ExitCode:
     save_figure(convergence_figure(curves, title=title, tol=1e-6), arguments.output)
     print(f"Saved a plot of it beside L-BFGS, Adam and the paper's SAN to {arguments.output}")
     return conclude(jaxsan.Status(int(runs.status[converged.argmin()])), "adaptive_san")
+
+
+def _as_finite_sum(X: np.ndarray, y: np.ndarray) -> str:
+    """Fits the same objective again, written as a function of one row."""
+
+    def loss(params: Any, row: Any) -> jax.Array:
+        return jax.nn.softplus((1 - 2 * row[1]) * (row[0] @ params["w"] + params["b"]))
+
+    start = time.perf_counter()
+    problem = jaxsan.finite_sum(loss, (X, y), penalty=jaxsan.l2({"w": 1 / len(y), "b": 0.0}))
+    solution = jaxsan.solve(problem, params={"w": np.zeros(X.shape[1]), "b": 0.0})
+    return (
+        f"{solution.status} at {solution.value:.10g}, in {solution.passes:.0f} passes and "
+        f"{time.perf_counter() - start:.2f} s, compilation included"
+    )
 
 
 def _grad_norms(problem: jaxsan.Problem, optimizer: Any, epoch: Any, inputs: jax.Array) -> Any:
