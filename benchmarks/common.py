@@ -21,12 +21,13 @@ def set_up(needs_data: bool = True) -> None:
     jax.config.update("jax_enable_x64", True)
 
 
-def make_room_to_compile() -> None:
-    """Every compiled program keeps memory maps, and XLA aborts at Linux's limit of 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
-        jax.clear_caches()
-        gc.collect()
+def logistic_regression(strength: float, total_weight: float, **options: Any) -> Any:
+    """scikit-learn's, with a penalty on the mean loss. From 1.10 on, `alpha` is its 1 / C."""
+    from sklearn.linear_model import LogisticRegression
+
+    if "alpha" in LogisticRegression().get_params():
+        return LogisticRegression(alpha=strength * total_weight, **options)
+    return LogisticRegression(C=1 / (strength * total_weight), **options)
 
 
 def seconds(fun: Callable[[], Any]) -> float:

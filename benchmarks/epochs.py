@@ -143,7 +143,7 @@ def peer_value(case: Case, X: Any, y: Any) -> float:
     elif case.loss == "poisson":
         model = PoissonRegressor(alpha=1 / len(y), solver="newton-cholesky", **tight)
     else:
-        model = LogisticRegression(C=1, solver="newton-cg", **tight)
+        model = LogisticRegression(solver="newton-cg", **tight)
     model.fit(X, y)
     params = np.concatenate([model.coef_.T, [model.intercept_]])
     return evaluate(case, X, y, 1 / len(y), params)[0]

@@ -2,7 +2,6 @@
 
 import argparse
 import collections
-import itertools
 import sys
 import warnings
 from collections.abc import Iterable
@@ -113,12 +112,10 @@ def main() -> bool:
     arguments = parser.parse_args()
     common.set_up(needs_data=False)
     results, seeds = [], range(arguments.first, arguments.first + arguments.count)
-    for _, alike in itertools.groupby(sorted(seeds, key=raw_problems.family), raw_problems.family):
-        common.make_room_to_compile()
-        for seed in alike:
-            results.append(result := run(seed, arguments.backend, arguments.rows))
-            if result.is_wrong or result.status not in _GOOD_ENDS:
-                print("WRONG " * result.is_wrong + str(result), flush=True)
+    for seed in sorted(seeds, key=raw_problems.family):  # On XLA, a family shares its programs.
+        results.append(result := run(seed, arguments.backend, arguments.rows))
+        if result.is_wrong or result.status not in _GOOD_ENDS:
+            print("WRONG " * result.is_wrong + str(result), flush=True)
     return report(results)
 
 

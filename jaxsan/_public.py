@@ -1,17 +1,17 @@
 """The names that `jaxsan` exports."""
 
-from jaxsan._driver.covariance import covariance
-from jaxsan._driver.path import Path, path
+from jaxsan._analysis.covariance import covariance
+from jaxsan._analysis.path import Path, path
+from jaxsan._core.status import ConvergenceWarning, Status
 from jaxsan._driver.solution import Solution
 from jaxsan._driver.solve import solve
 from jaxsan._problems.base import Problem
 from jaxsan._problems.custom import custom_loss, custom_penalty
-from jaxsan._problems.glm_input import glm
-from jaxsan._problems.losses import tweedie
+from jaxsan._problems.linear.arguments import glm
+from jaxsan._problems.linear.losses import tweedie
 from jaxsan._problems.penalties import elastic_net, l1, l2, pseudo_huber
 from jaxsan._problems.shard import shard
 from jaxsan._problems.sums.problem import finite_sum
-from jaxsan._restore import restore
 from jaxsan._snrvm.solver import snrvm
 from jaxsan._solvers.adaptive.solver import adaptive_san
 from jaxsan._solvers.base import Solver
@@ -23,7 +23,7 @@ from jaxsan._solvers.rivals.iqn import iqn
 from jaxsan._solvers.rivals.sag import sag
 from jaxsan._solvers.rivals.snm import snm
 from jaxsan._solvers.rivals.svrg import svrg
-from jaxsan._status import ConvergenceWarning, Status
+from jaxsan._storage.restore import restore
 
 __all__ = [
     "ConvergenceWarning",

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsan import _checks
-from jaxsan._extras import require
+from jaxsan._core import checks
+from jaxsan._core.extras import require
 from jaxsan._io.libsvm import read_libsvm
 from jaxsan._io.text import LineError, read_blocks
 
@@ -89,7 +89,7 @@ def load(
             message names its line and the file is kept. Otherwise a file in the cache is removed.
             A file in `JAXSAN_DATA` is never changed.
     """
-    entry = _ENTRIES[_checks.option("name", name, NAMES)]
+    entry = _ENTRIES[checks.option("name", name, NAMES)]
     folder = os.environ.get("JAXSAN_DATA")
     if folder and (file := _find(folder, entry.stem, entry.alias)):
         X, y = _read(file, name)

@@ -6,7 +6,7 @@ import jax
 import pytest
 import threadpoolctl
 
-from benchmarks import common
+from jaxsan._jax import memory_maps
 
 
 def pytest_configure(config):
@@ -31,7 +31,7 @@ def cheap_tracing():
 
 @pytest.fixture(autouse=True, scope="module")
 def room_to_compile():
-    common.make_room_to_compile()
+    memory_maps.make_room()
 
 
 @pytest.fixture(autouse=True)

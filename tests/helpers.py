@@ -9,11 +9,11 @@ import pytest
 import scipy.sparse
 
 import jaxsan
-from jaxsan import _native
+from jaxsan._native import library
 
 N, D = 24, 5
 
-needs_kernel = pytest.mark.skipif(_native.obstacle() is not None, reason=str(_native.obstacle()))
+needs_kernel = pytest.mark.skipif(library.obstacle() is not None, reason=str(library.obstacle()))
 
 
 def make_data(seed=0, loss="logistic", n=N, d=D):

@@ -155,30 +155,21 @@ def sana_step(f, w, alphas, j, step_size):
     return w + step_size * d, new
 
 
-def adaptive_metric(f, w, metric):
-    """D in the first epoch of `adaptive_san` from w, as docs/adaptive-san.md defines it."""
+def row_step_metric(f, w, stiffness):
+    """D for the row steps of `adaptive_san` from w, as docs/adaptive-san.md defines it."""
     _, slopes, curvatures = f._losses(w)
-    reach = 1 + np.abs(f.X @ w + f.offsets) + np.abs(f.y)
-    h = np.maximum(curvatures, np.abs(slopes) / reach) / f.n
-    hessian = f.X.T * h @ f.X
-    spreads = np.diag(hessian)
-    if metric == "diagonal":
-        centre = np.average(f.X, axis=0, weights=h)
-        spreads = h @ (f.X - centre) ** 2
-        hessian = np.diag(spreads) + h.sum() * np.outer(centre, centre)
-    kappa = np.sqrt((1 + np.sum(spreads / (spreads + f.strengths))) / f.n)
-    if metric == "full":
-        return np.linalg.inv(f.n * (1.5 * kappa * hessian + np.diag(f.strengths)))
-    kappa *= 0.1 * np.clip((f.n / len(hessian)) ** 2, 0.1, 1)
-    D = np.linalg.inv(f.n * (kappa * hessian + np.diag(f.strengths)))
-    return D / max(0.7, h @ np.sum(f.X @ D * f.X, axis=1) / 1.25)
+    h = np.maximum(curvatures, np.abs(slopes) / (1 + np.abs(f.X @ w + f.offsets - f.y))) / f.n
+    centre = np.average(f.X, axis=0, weights=h)
+    hessian = np.diag(h @ (f.X - centre) ** 2) + h.sum() * np.outer(centre, centre)
+    D = np.linalg.inv(f.n * (stiffness * hessian + np.diag(f.strengths)))
+    return D / max(1, h @ np.sum(f.X @ D * f.X, axis=1) / 2)
 
 
-def adaptive_iterates(f, w, indices, metric):
-    """w after each row step of that epoch. Nothing is lazy, and D is a dense matrix."""
-    D, grad, slopes, iterates = adaptive_metric(f, w, metric), f.grad(w), f._losses(w)[1], []
-    for j in indices:
-        w, direction = w - D @ grad, D @ f.X[j]
+def row_step_iterates(f, w, D, indices):
+    """w after each of those steps. Nothing is lazy, and D is a dense matrix."""
+    grad, slopes, iterates = f.grad(w), f._losses(w)[1], []
+    for position, j in enumerate(indices):
+        w, direction = w - (position < f.n) * D @ grad, D @ f.X[j]
         q, moved, radius, last, turned = f.X[j] @ direction, np.inf, 2, 0, False
         while moved > 0.3:
             _, slope, curvature = f._losses(w, j)

@@ -39,7 +39,12 @@ def test_the_kernel_agrees_with_jax(loss):
     )
     loss = loss if isinstance(loss, str) else jaxsan.tweedie(loss)
     problem, w = jaxsan.glm(X, y, loss=loss, **make_options()), jax.numpy.asarray(3 * W)
-    sweep = jax.jit(type(problem).sweep)
+
+    @jax.jit
+    def sweep(problem, w):
+        *sums, margins = problem.passes().sweep(w)
+        return sums, margins, problem.passes().terms(margins, 1.0)
+
     assert_close(sweep(problem.on_backend("native"), w), sweep(problem, w))
 
 

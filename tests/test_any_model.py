@@ -1,4 +1,4 @@
-"""`adaptive_san` on raw models of many sizes, and the metrics and blocks of `glm` and optax."""
+"""`adaptive_san` on raw models of many sizes."""
 
 import pickle
 
@@ -11,59 +11,8 @@ import scipy.special
 from helpers import assert_close, assert_never_rises, key, keys, member
 
 import jaxsan
-from jaxsan import _metric
-from jaxsan._solvers.adaptive import blocks
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
-
-
-def spectrum(metric, hessian):
-    """The eigenvalues of M⁻¹H."""
-    root = np.asarray(jax.vmap(metric.root)(np.eye(len(hessian)))).T
-    v = np.sqrt(np.abs(np.diag(hessian)))  # A row of H would cancel to a few digits.
-    assert_close(v * metric.solve(v), v * (root @ (root.T @ v)), 1e-6)
-    return np.linalg.eigvalsh(root.T @ hessian @ root)
-
-
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_full_metric_undoes_any_scale_and_takes_negative_curvature_by_its_size(sign):
-    rng = np.random.default_rng(0)
-    basis, units = np.linalg.qr(rng.normal(size=(6, 6)))[0], np.geomspace(1e-9, 1e9, 6)
-    hessian = np.outer(units, units) * ((basis * [sign, 1e-3, 1, 2, 3, 40]) @ basis.T)
-    metric, _ = _metric.full(jnp.asarray(hessian), jnp.zeros(6))
-    assert_close(spectrum(metric, hessian), np.r_[sign, np.ones(5)], 1e-6)
-
-
-@pytest.mark.parametrize("orders", [0, 6])
-def test_a_sketch_removes_the_large_eigenvalues_in_any_units(orders):
-    rng = np.random.default_rng(0)
-    factor, units = 100 * rng.normal(size=(5, 200)), 10 ** rng.uniform(-orders, orders, 200)
-    hessian = np.outer(units, units) * (factor.T @ factor + np.eye(200))
-    signs = jnp.asarray(rng.choice([-1.0, 1.0], (_metric.PROBES + 16, 200)))
-    values = spectrum(_metric.low_rank(lambda v: v @ hessian, signs, jnp.zeros(200))[0], hessian)
-    assert np.linalg.cond(hessian) > 1e6 and values[-1] / values[0] < (1000 if orders else 30)
-
-
-def test_a_block_step_solves_sans_system():
-    rng = np.random.default_rng(0)
-    (a, b), residual = rng.normal(size=(2, 5, 9)), rng.normal(size=5)
-    metric, hessian = a @ a.T, b @ b.T
-    inverse = np.linalg.inv(metric)
-    step = blocks.step(jnp.asarray(residual), lambda v: hessian @ v, lambda v: inverse @ v, 0.7, 5)
-    assert_close(step, np.linalg.solve(0.7 * metric + hessian, residual), 1e-8)
-
-
-def test_weighted_draws_by_leverage_are_unbiased_and_put_a_heavy_row_in_every_block():
-    n, cut = 4000, blocks.cut(4000, 8)
-    leverages, values = np.r_[1e9, np.ones(n - 1)], np.r_[1e3, np.linspace(0, 1, n - 1)]
-
-    def means(seed):
-        drawn = blocks.visits_for(jnp.asarray(leverages), 16, seed)
-        rows, weights = jax.vmap(lambda b: drawn.at(cut.places(b, seed)))(jnp.arange(8))
-        return jnp.mean(jnp.asarray(values)[rows] * weights), jnp.all(jnp.any(rows == 0, axis=1))
-
-    found, everywhere = jax.jit(jax.vmap(means))(np.arange(200, dtype=np.uint32).reshape(-1, 2))
-    assert np.mean(found) == pytest.approx(values.mean(), rel=0.01) and everywhere.all()
 
 
 def logistic(w, row):

@@ -9,7 +9,8 @@ import scipy.sparse
 from helpers import D, N, assert_close, key, keys, make_data, make_options
 
 import jaxsan
-from jaxsan import Status, _memory
+from jaxsan import Status
+from jaxsan._jax import memory
 
 X, Y = make_data()
 ONES = np.ones(N)
@@ -216,12 +217,12 @@ def test_a_state_of_another_precision_is_refused():
         jaxsan.san().epoch(jaxsan.glm(np.float32(X), Y), state)
 
 
-def test_a_state_of_another_method_or_metric_is_refused():
+def test_a_state_of_another_method_is_refused_and_one_of_another_metric_resumes():
     problem, solver = jaxsan.glm(X, Y), jaxsan.adaptive_san("full")
     with pytest.raises(TypeError, match="state is a SANState, and adaptive_san needs"):
         solver.epoch(problem, jaxsan.san().init(problem, key(0)))
-    with pytest.raises(ValueError, match="state comes from another problem"):
-        jaxsan.adaptive_san("diagonal").epoch(problem, jaxsan.adaptive_san().init(problem, key(0)))
+    state = solver.epoch(problem, solver.init(problem, key(0)))
+    assert jaxsan.solve(problem, jaxsan.adaptive_san("diagonal"), state=state).converged
 
 
 def test_traced_labels_need_num_classes():
@@ -306,7 +307,7 @@ def test_bad_traced_values_set_the_status(name, value):
 
 def test_a_table_too_large_for_its_batch_is_refused(monkeypatch):
     problem = jaxsan.glm(*make_data(n=1000))
-    monkeypatch.setattr(_memory, "capacity", lambda: 10 * 1000 * D * 8)
+    monkeypatch.setattr(memory, "capacity", lambda: 10 * 1000 * D * 8)
     batched = jax.vmap(lambda key: jaxsan.san().init(problem, key))
     assert jax.eval_shape(batched, keys(4)).params.shape == (4, D)
     with pytest.raises(MemoryError, match="1,000 × 5 numbers, for each of 11 members"):
@@ -314,6 +315,6 @@ def test_a_table_too_large_for_its_batch_is_refused(monkeypatch):
 
 
 def test_the_vectors_beside_a_short_table_count_against_memory(monkeypatch):
-    monkeypatch.setattr(_memory, "capacity", lambda: 1e6)
+    monkeypatch.setattr(memory, "capacity", lambda: 1e6)
     with pytest.raises(MemoryError, match="With its working vectors"):
         jaxsan.san().init(jaxsan.glm(np.ones((2, 10_000)), [0, 1]))

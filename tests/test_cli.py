@@ -20,13 +20,14 @@ from sklearn.metrics import log_loss, mean_poisson_deviance, mean_tweedie_devian
 from sklearn.preprocessing import normalize
 
 import jaxsan
-from jaxsan import _memory, _native
+from jaxsan._analysis.plot import convergence_figure
 from jaxsan._cli.labels import encode_labels
 from jaxsan._cli.main import main
 from jaxsan._cli.options import make_parser
 from jaxsan._io.model import read_model
-from jaxsan._plot import convergence_figure
-from jaxsan._problems.losses import LOSSES
+from jaxsan._jax import memory
+from jaxsan._native import library
+from jaxsan._problems.linear.losses import LOSSES
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -391,12 +392,12 @@ def test_help(run, command):
 
 
 def test_a_missing_kernel_is_an_error(fit, monkeypatch):
-    monkeypatch.setattr(_native, "obstacle", lambda: "there is no kernel")
+    monkeypatch.setattr(library, "obstacle", lambda: "there is no kernel")
     assert_refused(fit("--backend", "native"), 4, "there is no kernel")
 
 
 def test_a_table_that_cannot_fit_is_an_error(fit, monkeypatch):
-    monkeypatch.setattr(_memory, "capacity", lambda: 10**8)
+    monkeypatch.setattr(memory, "capacity", lambda: 10**8)
     wide = scipy.sparse.csr_array(X)
     wide.resize(ROWS, 10**6)
     wide.indices[-1] = 10**6 - 1

@@ -6,7 +6,7 @@ import pytest
 from helpers import assert_close
 
 import jaxsan
-from jaxsan._problems.matrices import Dense, Sparse
+from jaxsan._data.matrices import Dense, Sparse
 
 N, D = 2**14, 2**8
 rng = np.random.default_rng(0)

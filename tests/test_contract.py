@@ -27,7 +27,7 @@ from helpers import (
 import jaxsan
 from jaxsan import Status
 
-pytestmark = pytest.mark.usefixtures("quick_compilation", "strict_promotion")
+pytestmark = pytest.mark.usefixtures("optimiser", "strict_promotion")
 
 SOLVERS = {
     "san": jaxsan.san(),
@@ -51,6 +51,15 @@ SLOW = ("san-batch", "san_id", "svrg", "snm", "iqn")
 @pytest.fixture(params=[pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in SOLVERS])
 def solver(request):
     return SOLVERS[request.param]
+
+
+@pytest.fixture(scope="module", params=["plain", pytest.param("optimised", marks=pytest.mark.slow)])
+def optimiser(request):
+    """Users run with XLA's optimiser on. Without it, the same tests compile in half the time."""
+    jax.clear_caches()  # They do not know of this option.
+    jax.config.update("jax_disable_most_optimizations", request.param == "plain")
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture
@@ -173,7 +182,8 @@ def test_a_member_of_a_batch_gets_what_it_gets_alone(solver):
 
 
 def test_five_epochs_and_five_more_are_ten(solver, problem):
-    run = functools.partial(failed_solve, "max_epochs", problem, solver, tol=0.0)
+    # The default solver has the last digit after four epochs, and says so in the tenth.
+    run = functools.partial(failed_solve, "max_epochs|rounding error", problem, solver, tol=0.0)
     ten, five = run(key(3), max_epochs=10), run(key(3), max_epochs=5)
     before = snapshot(five.state)
     for state in (five.state, pickle.loads(pickle.dumps(five.state))):

@@ -9,7 +9,7 @@ from urllib.parse import unquote, urlsplit
 import jax
 import pytest
 
-from jaxsan._problems.losses import LOSSES
+from jaxsan._problems.linear.losses import LOSSES
 from jaxsan._problems.penalties import PENALTIES
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -16,7 +16,8 @@ from test_programs import equations
 
 import jaxsan
 from benchmarks import tables
-from jaxsan import Status, _memory, _programs
+from jaxsan import Status
+from jaxsan._jax import memory, programs
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -53,13 +54,13 @@ def test_a_traced_solve_holds_the_function_at_most_three_times(kind, tol):
     traced = jax.make_jaxpr(lambda p: jaxsan.solve(p, params=start, tol=tol))(
         problem_of(*KINDS[kind])
     )
-    assert 2 <= sum(e.primitive.name == "atan" for e in equations(traced.jaxpr)) <= 3
+    assert 2 <= sum(e.primitive.name == "atan" for e in equations(traced)) <= 3
 
 
 def test_an_eager_solve_compiles_three_programs_and_no_more_for_other_rows_or_the_stop(
     compilations,
 ):
-    _programs._programs.clear()
+    programs._programs.clear()
     jaxsan.solve(problem_of(1000, 7), params=np.zeros(7), tol=1e-6)
     assert len(compilations) == 3
     for n in (513, 999, 1024, 2500, 4096):
@@ -70,17 +71,17 @@ def test_an_eager_solve_compiles_three_programs_and_no_more_for_other_rows_or_th
 
 
 def test_an_easy_problem_of_many_parameters_never_compiles_a_costly_metric(compilations):
-    _programs._programs.clear()
+    programs._programs.clear()
     problem = jaxsan.finite_sum(lambda w, x: jnp.sum(jnp.cosh(w - x)), table(30, 300)[0] / 9)
     assert jaxsan.solve(problem, params=np.zeros(300)).converged and len(compilations) == 2
 
 
 def test_the_programs_that_are_kept_are_bounded(monkeypatch):
-    _programs._programs.clear()
-    monkeypatch.setattr(_programs, "_MOST_PROGRAMS", 4)
+    programs._programs.clear()
+    monkeypatch.setattr(programs, "_MOST_PROGRAMS", 4)
     for p in (2, 3):
         assert jaxsan.solve(problem_of(30, p), params=np.zeros(p)).converged
-    assert len(_programs._programs) == 4
+    assert len(programs._programs) == 4
 
 
 @pytest.mark.parametrize(
@@ -141,7 +142,7 @@ def test_the_shape_of_a_state_follows_from_the_parameters_alone(monkeypatch):
         return jax.eval_shape(jaxsan.adaptive_san().init, problem_of(n, 150), None, np.zeros(150))
 
     expected = shapes(30)
-    monkeypatch.setattr(_memory, "capacity", lambda: 10**5)
+    monkeypatch.setattr(memory, "capacity", lambda: 10**5)
     assert shapes(9000) == expected
 
 
@@ -154,7 +155,7 @@ def test_every_product_runs_at_full_precision_whatever_the_default(solver):
 
     with jax.default_matmul_precision("bfloat16"):
         traced = jax.make_jaxpr(jax.grad(total))(0.0)
-    products = [e for e in equations(traced.jaxpr) if e.primitive.name == "dot_general"]
+    products = [e for e in equations(traced) if e.primitive.name == "dot_general"]
     assert {e.params["precision"] for e in products} == {(jax.lax.Precision.HIGHEST,) * 2}
 
 
@@ -299,7 +300,7 @@ def test_a_batch_of_strengths_shares_its_rows_and_each_member_gets_its_own_fit(k
         return jaxsan.solve(problem, params=np.zeros(p))
 
     traced = jax.jit(jax.vmap(fit, (None, 0))).trace(table(n, p), strengths)
-    shapes = {x.aval.shape for e in equations(traced.jaxpr.jaxpr) for x in e.outvars}
+    shapes = {x.aval.shape for e in equations(traced.jaxpr) for x in e.outvars}
     assert not any(len(x) == 3 and x[0] == 3 and x[1] >= 400 and x[2] == p for x in shapes)
     batch = traced.lower().compile()(table(n, p), strengths)
     for i, strength in enumerate(strengths):

@@ -8,11 +8,11 @@ from helpers import assert_close
 
 from jaxsan import Status
 from jaxsan._engine import metric
-from jaxsan._engine.control import HOST, TRACED
 from jaxsan._engine.descent import empty_memory
 from jaxsan._engine.model import Point, Rows
 from jaxsan._engine.newton import newton_step
 from jaxsan._engine.search import search
+from jaxsan._jax.control import HOST, TRACED
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -56,7 +56,7 @@ def test_a_sketch_removes_the_large_eigenvalues(control):
     learned = run(control, lambda: metric.nystroem(control, np.ones(200), sketch, sketch @ hessian))
     values = spectrum(jax.device_get(learned), hessian)
     assert np.linalg.cond(hessian) > 1e6 and values[-1] / values[0] < 30
-    np.testing.assert_allclose(learned.diagonal, np.diag(hessian), rtol=0.01)
+    np.testing.assert_allclose(learned.roots**2, np.diag(hessian), rtol=0.01)
 
 
 @pytest.mark.parametrize("count", [0, 3, 27])
@@ -65,7 +65,7 @@ def test_the_secants_are_the_bfgs_updates_of_the_last_twenty_pairs(control, coun
     first, v = np.linalg.inv(definite(rng, 30)), rng.normal(size=30)
     moves = rng.normal(size=(count, 30))
     changes = np.array([definite(rng, 30) @ s for s in moves]).reshape(count, 30)
-    secants, inverse = empty_memory(control, 30, np.dtype(float)).secants, first
+    secants, inverse = empty_memory(control, 30, np.dtype(float), False).secants, first
     for s, y in zip(moves, changes, strict=True):
         secants = secants.with_pair(control, s, y, 0).with_pair(control, s, -y, 0)
     for s, y in zip(moves[-20:], changes[-20:], strict=True):
@@ -89,7 +89,6 @@ def test_the_newton_step_solves_sans_system(control, rho):
             lambda v: (hessian @ v, abs(v).sum()),
             lambda v: inverse @ v,
             residual,
-            inverse @ residual,
             measured=w,
             **options,
         ),
@@ -101,7 +100,7 @@ def test_the_newton_step_solves_sans_system(control, rho):
 def searched(control, value, slope, direction):
     def evaluate(w):
         f = value(control.xp, w[0])
-        return Point(w, f, slope(control.xp, w), abs(f))
+        return Point.of(control, w, f, slope(control.xp, w), abs(f))
 
     flags = {"only_looks": np.False_, "is_wanted": np.True_}
     options = {"steepest": 0.9, "value_rounding": 0.0, "slope_rounding": 0.0, **flags}

@@ -11,7 +11,7 @@ import pytest
 from helpers import assert_close, make_data, needs_kernel
 
 import jaxsan
-from jaxsan import _native
+from jaxsan._native import library
 
 FORK = """
 import multiprocessing, numpy as np, jaxsan, pytest
@@ -42,7 +42,7 @@ def test_the_back_end_follows_the_data(monkeypatch):
     placed, free = jaxsan.glm(jax.device_put(X, jax.devices("cpu")[0]), y), jaxsan.glm(X, y)
     gpu = type("Device", (), {"platform": "gpu"})()
     on_gpu = types.SimpleNamespace(committed=True, sharding=types.SimpleNamespace(device_set={gpu}))
-    assert "the data is on a GPU" in _native.device_obstacle([on_gpu])
+    assert "the data is on a GPU" in library.device_obstacle([on_gpu])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert jaxsan.san().backend_for(placed) == "native"
     assert jaxsan.san().backend_for(free) == "xla"
@@ -50,8 +50,8 @@ def test_the_back_end_follows_the_data(monkeypatch):
 
 @pytest.mark.filterwarnings("error")
 def test_a_missing_kernel_is_told_once_and_only_where_it_would_have_run(monkeypatch):
-    monkeypatch.setattr(_native, "obstacle", lambda: "there is no kernel")
-    _native.say_it_is_missing.cache_clear()
+    monkeypatch.setattr(library, "obstacle", lambda: "there is no kernel")
+    library.say_it_is_missing.cache_clear()
     problem = jaxsan.glm(*make_data())
     for solver in (jaxsan.san(backend="xla"), jaxsan.san_id()):
         jax.eval_shape(solver.init, problem)
@@ -74,7 +74,7 @@ def test_export_needs_xla():
 
     expected = np.linalg.solve(X.T @ X + np.eye(X.shape[1]), X.T @ y)
     assert_close(export("xla").call(X, y), expected, 1e-7)
-    if _native.obstacle() is None:
+    if library.obstacle() is None:
         with pytest.raises(ValueError, match="custom call"):
             export("auto")
 

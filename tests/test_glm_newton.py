@@ -1,10 +1,10 @@
-"""The Newton step that follows the row steps: for classes, and for many correlated columns."""
+"""The default solver on raw classes, and on many correlated columns."""
 
 import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import assert_close, assert_never_rises, keys, member, needs_kernel, pair
+from helpers import assert_never_rises, keys, member, pair
 
 import jaxsan
 
@@ -31,12 +31,3 @@ def test_no_cliff_beyond_a_thousand_columns_alone_or_in_a_batch(loss):
     batch = jax.vmap(lambda key: jaxsan.solve(problem, key=key))(keys(2))
     for solution in (jaxsan.solve(problem), member(batch, 1)):
         assert f.grad_norm(solution.params) <= 1e-6 and solution.epochs <= 25
-
-
-@needs_kernel
-@pytest.mark.parametrize("shape", [(), (3,), (19,)])
-def test_the_kernels_transposed_product(shape):
-    X = scipy.sparse.random_array((300, 40), density=0.2, rng=0, format="csr")
-    terms = np.random.default_rng(0).normal(size=(300, *shape))
-    problem = jaxsan.glm(X, np.zeros(300), loss="squared").on_backend("native")
-    assert_close(problem.combine(jax.numpy.asarray(terms)), X.T @ terms, 1e-12)

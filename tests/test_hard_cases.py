@@ -9,7 +9,8 @@ import scipy.sparse
 from helpers import D, N, assert_close, failed_solve, key, make_data, pair
 
 import jaxsan
-from jaxsan import Status, _memory
+from jaxsan import Status
+from jaxsan._jax import memory
 
 X, Y = make_data()
 
@@ -198,8 +199,8 @@ def test_three_penalties_over_five_sparse_folds_compile_once(compilations):
 
 
 def test_a_wide_sparse_problem_stays_sparse_and_only_a_table_is_refused(monkeypatch):
-    assert 1e8 < _memory.capacity() < 1e14
-    monkeypatch.setattr(_memory, "capacity", lambda: 16e9)
+    assert 1e8 < memory.capacity() < 1e14
+    monkeypatch.setattr(memory, "capacity", lambda: 16e9)
     n, d, rng = 10_000, 1_000_000, np.random.default_rng(0)
     entries = (np.ones(10 * n), rng.integers(d, size=10 * n), np.arange(n + 1) * 10)
     problem = jaxsan.glm(scipy.sparse.csr_array(entries, shape=(n, d)), rng.random(n) < 0.5)

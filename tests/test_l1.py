@@ -10,6 +10,7 @@ from sklearn import linear_model
 
 import jaxsan
 from benchmarks import raw_problems, trust
+from benchmarks.common import logistic_regression
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 slow = pytest.mark.slow
@@ -83,8 +84,8 @@ def test_more_columns_than_rows_is_skglms():
 def test_classes_are_scikit_learns(backend):
     problem = problem_of("multinomial", jaxsan.elastic_net(0.05, 0.9), weights=None)
     solution = jaxsan.solve(problem, jaxsan.adaptive_san(backend=backend))
-    peer = linear_model.LogisticRegression(
-        C=1 / (0.05 * 120), l1_ratio=0.9, solver="saga", tol=1e-12, max_iter=10**5
+    peer = logistic_regression(
+        0.05, 120, l1_ratio=0.9, solver="saga", tol=1e-12, max_iter=10**5
     ).fit(X, TARGETS["multinomial"])
     assert_same_fit(problem, solution, peer.coef_.T, peer.intercept_)
 
@@ -101,7 +102,7 @@ def test_many_classes_meet_the_optimality_conditions(width, density):
     w = np.asarray(solution.params)
     grad = A.T @ (raw_problems.mean("multinomial", A @ w) - np.eye(7)[y]) / 501
     assert_close(grad[w != 0], -0.003 * np.sign(w[w != 0]), 1e-6)
-    assert np.abs(grad[w == 0]).max() <= 0.003 and solution.epochs <= 15
+    assert np.abs(grad[w == 0]).max() <= 0.003 and solution.epochs <= 12
 
 
 def test_the_gradient_is_the_smallest_subgradient():

@@ -22,7 +22,7 @@ from helpers import (
 )
 
 import jaxsan
-from jaxsan import _native
+from jaxsan._native import library
 
 X, Y = make_data()
 LOSS_IDS = {"logistic": 0, "squared": 1, "pseudo_huber": 2}
@@ -49,26 +49,31 @@ def operands(f, indices, sparse=False, dtype=np.float64):
     return {k: x.astype(dtype if x.dtype.kind == "f" else np.int32) for k, x in arrays.items()}
 
 
+def options(loss):
+    return {"loss": LOSS_IDS[loss], "parameter": 0, "has_ones": False}
+
+
 def steps(a, method="san", loss="logistic"):
     """The new w, table, mean and shift."""
-    return _native.call(
+    return library.call(
         "san_steps",
         [
             a[name]
             for name in (*DATA, "indices", "strengths", "numbers", "pending_index", "pending")
         ],
         in_place=[a[name] for name in ("params", "table", "mean", "shift")],
-        loss=LOSS_IDS[loss],
+        **options(loss),
         simultaneous=method == "sana",
     )
 
 
 def sweep(a, loss="logistic"):
     """The mean loss, its gradient and the margins."""
-    shapes = ((), a["mean"].shape, *[a["table"].shape[:1]] * 3)
+    shapes = ((2,), a["mean"].shape, a["table"].shape[:1])
     results = [jax.ShapeDtypeStruct(shape, a["params"].dtype) for shape in shapes]
     inputs = [a[name] for name in (*DATA, "params")]
-    return _native.call("sweep", inputs, results=results, loss=LOSS_IDS[loss])[:3]
+    means, *rest = library.call("sweep", inputs, results=results, **options(loss))
+    return [means[0], *rest]
 
 
 compiled_steps = jax.jit(steps, static_argnames=("method", "loss"))
@@ -96,8 +101,8 @@ def test_every_width_up_to_40(layout, dtype, tol):
     for d in range(1, 41):
         loss, method = list(LOSS_IDS)[d % 3], ("san", "sana")[d // 3 % 2]
         delta, n = (None, 0.7)[d // 6 % 2], 60 + d
-        options = make_options(d, n) | {"intercept": False}
-        f = oracle.GLM(*make_data(d, loss, n, d), loss, np.linspace(0, 0.2, d), delta, **options)
+        given = make_options(d, n) | {"intercept": False}
+        f = oracle.GLM(*make_data(d, loss, n, d), loss, np.linspace(0, 0.2, d), delta, **given)
         rows = np.random.default_rng(d).integers(n, size=20)
         indices = [n - 1, *rows, n - (method == "sana"), 0, 0, n - 1, n - 2, *rows[:5]]
         cases.append((f, operands(f, indices, layout == "csr", dtype), method, loss))
@@ -210,7 +215,7 @@ def test_wrong_shapes_and_dtypes_are_refused(kernel, sparse, name, change):
 
 @needs_kernel
 def test_missing_operands_are_refused():
-    call = functools.partial(_native.call, results=[jax.ShapeDtypeStruct((), float)], loss=0)
+    call = functools.partial(library.call, results=[jax.ShapeDtypeStruct((), float)], loss=0)
     with pytest.raises(jax.errors.JaxRuntimeError, match="missing"):
         jax.block_until_ready(call("sweep", [X]))
 
@@ -235,18 +240,36 @@ def test_what_the_kernel_cannot_run_goes_to_xla_or_fails_clearly(make_problem, o
         jaxsan.solve(make_problem(), jaxsan.san(backend="native", **options))
 
 
-@pytest.mark.parametrize("cause", ["without its kernel", "did not load", "GPU"])
+def refuse(*arguments):
+    raise jax.errors.JaxRuntimeError("INVALID_ARGUMENT: the handler's API version is too old")
+
+
+@needs_kernel
+def test_a_jaxlib_that_refuses_the_kernel_gets_one_warning_and_the_right_fit(monkeypatch):
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", refuse)
+    for name in ("_library", "say_it_is_missing"):
+        monkeypatch.setattr(library, name, functools.cache(getattr(library, name).__wrapped__))
+    with pytest.warns(UserWarning, match="refused the kernel") as caught:
+        solutions = [jaxsan.solve(jaxsan.glm(X, Y), tol=1e-9) for _ in range(2)]
+    assert len(caught) == 1 and solutions[1].backend == "xla"
+    assert_close(solutions[1].params, oracle.GLM(X, Y).minimiser(), 1e-7)
+
+
+@pytest.mark.parametrize("cause", ["without its kernel", "did not load", "refused", "GPU"])
 @pytest.mark.filterwarnings("ignore:This fit runs on XLA")
 def test_without_the_kernel_the_same_call_runs_in_xla(cause, monkeypatch, tmp_path):
     problem = jaxsan.glm(X, Y)
     expected = jaxsan.solve(problem, jaxsan.san(), key(0))
     if cause == "GPU":
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    elif cause == "refused":
+        monkeypatch.setattr(jax.ffi, "register_ffi_target", refuse)
+        monkeypatch.setattr(library, "_library", library._library.__wrapped__)
     else:
         (tmp_path / "kernel.so").write_text("not a library")
         broken = types.SimpleNamespace(origin=str(tmp_path / "kernel.so"))
         spec, find_spec = broken if cause == "did not load" else None, importlib.util.find_spec
-        monkeypatch.setattr(_native, "_library", _native._library.__wrapped__)
+        monkeypatch.setattr(library, "_library", library._library.__wrapped__)
         monkeypatch.setattr(
             importlib.util,
             "find_spec",

@@ -14,7 +14,7 @@ import scipy.sparse
 from helpers import make_data, make_options, needs_kernel
 
 import jaxsan
-from jaxsan import _native
+from jaxsan._native import library
 
 pytestmark = needs_kernel
 
@@ -33,7 +33,7 @@ class Call(NamedTuple):
     def run(self, operands):
         inputs, in_place = operands[: self.inputs], operands[self.inputs :]
         options = {"in_place": in_place, "results": self.results, **self.attributes}
-        return _native.call(self.name, inputs, **options)
+        return library.call(self.name, inputs, **options)
 
     def tame(self, rng):
         """Numbers in (0.1, 1), and indices of 0 or 1."""
@@ -45,11 +45,12 @@ class Call(NamedTuple):
 
 @functools.cache
 def calls(loss, metric):
-    found, call = {}, _native.call
+    found, call = {}, library.call
 
     def record(name, inputs, *, in_place=(), results=(), **attributes):
         operands = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*inputs, *in_place)]
-        found[name] = Call(name, len(inputs), operands, results, attributes)
+        shapes = [jax.ShapeDtypeStruct(*x) for x in results]
+        found[name] = Call(name, len(inputs), operands, shapes, attributes)
         return call(name, inputs, in_place=in_place, results=results, **attributes)
 
     (X, y), penalty = make_data(0, loss, N, D), jaxsan.l1(0.1) if metric == "l1" else None
@@ -57,7 +58,7 @@ def calls(loss, metric):
         scipy.sparse.csr_array(X), y, loss=loss, penalty=penalty, **make_options(n=N)
     )
     solver = jaxsan.adaptive_san("auto" if penalty else metric)
-    with mock.patch.object(_native, "call", record):
+    with mock.patch.object(library, "call", record):
         jax.eval_shape(solver.epoch, problem, jax.eval_shape(solver.init, problem))
     assert {"sweep", "descent" if penalty else "walk"} <= set(found)
     return [call for call in found.values() if any(x.size > 1 for x in call.operands)]
@@ -111,8 +112,7 @@ def test_an_operand_or_a_result_that_is_too_short_is_refused(loss, metric):
         tame, variants = call.tame(np.random.default_rng(0)), []
         jax.block_until_ready(jax.jit(call.run)(tame))
         for i in range(DATA_OPERANDS * ("loss" in call.attributes), len(tame)):
-            is_free = (call.name, i) == ("inverse_root", 1)  # Any number of ridges will do.
-            if tame[i].size > 1 and not is_free:
+            if tame[i].size > 1:
                 variants.append((call, [*tame[:i], tame[i][:-1], *tame[i + 1 :]]))
         for i, x in enumerate(call.results):
             if x.size > 1:
@@ -128,10 +128,12 @@ def test_an_operand_or_a_result_that_is_too_short_is_refused(loss, metric):
 
 
 def test_the_order_holds_only_rows_whatever_the_leverages():
-    (call,) = (call for call in calls("logistic", "full") if call.name == "visits")
+    (call,) = (call for call in calls("logistic", "full") if call.name == "walk")
     rng, run = np.random.default_rng(0), jax.jit(call.run)
     for _ in range(50):
         operands = call.tame(rng)
-        operands[0] = rng.choice(rng.choice([0, -1, 1e-300, 1, 1e300, np.inf, np.nan], 3), N)
-        order = np.asarray(run(operands)[0])
+        operands[DATA_OPERANDS + 2] = rng.choice(
+            rng.choice([0, -1, 1e-300, 1, 1e300, np.inf, np.nan], 3), N
+        )
+        order = np.asarray(run(operands)[1])
         assert order.min() >= 0 and order.max() < N

@@ -1,7 +1,6 @@
-"""The kernel's matrix products at every tail of a tile, and of a vector of classes."""
+"""The kernel's passes against NumPy and JAX, at every tail of a tile and of a vector of classes."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -9,7 +8,6 @@ import scipy.special
 from helpers import assert_close, needs_kernel
 
 import jaxsan
-from jaxsan._solvers.adaptive import glm_epoch, glm_plane, metrics, row_steps
 
 pytestmark = [needs_kernel, pytest.mark.usefixtures("quick_compilation")]
 each_layout = pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
@@ -20,50 +18,49 @@ def matrix(rng, d, density):
     return rng.normal(size=(N, d)) * (rng.random((N, d)) < density)
 
 
-@pytest.mark.slow
 @each_layout
+@pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("density", [0.15, 1])
-def test_the_gram_matrix_its_root_and_the_transformed_rows(layout, density):
-    @jax.jit
-    def run(problem, weights):
-        d = problem.matrix.shape[1]
-        gram = problem.gram(weights)
-        root = problem.inverse_root(gram + jnp.eye(d))
-        rows = jnp.zeros((N, -(-d // 8) * 8), np.float32)
-        return gram, root, metrics.transform(problem, root, rows, jnp.array(True))[0]
-
+def test_the_products_at_every_width(layout, density, intercept):
     for d in (*range(1, 22), 25, 33, 41, 57):
         rng = np.random.default_rng(d)
-        X, weights = matrix(rng, d, density), rng.random(N) * (np.arange(N) % 5 != 2)
-        problem = jaxsan.glm(layout(X), weights, loss="squared").on_backend("native")
-        gram, root, rows = map(np.asarray, run(problem, weights))
-        assert_close(gram, X.T * weights @ X)
-        assert_close(root, np.linalg.inv(np.linalg.cholesky(gram + np.eye(d))).T)
-        assert_close(rows, np.pad(X @ root, ((0, 0), (0, -d % 8))).astype(np.float32), 1e-6)
+        X, u = matrix(rng, d, density), rng.random((N, 3)) * (np.arange(N) % 5 != 2)[:, None]
+        kernel = jaxsan.glm(layout(X), u[:, 0], loss="squared", intercept=intercept).kernel(np)
+        A = np.c_[X, np.ones((N, int(intercept)))]
+        v, rows = rng.normal(size=(d + intercept, 3)), np.int32([0, 5, 5, N - 1])
+        assert_close(kernel.gram(u), np.einsum("ic,ij,ik->cjk", u, A, A))
+        assert_close(kernel.gram(u[:4], rows), np.einsum("ic,ij,ik->cjk", u[:4], A[rows], A[rows]))
+        assert_close((kernel.multiply(v), kernel.combine(u)), (A @ v, A.T @ u))
+        v, u = v[:, 0], u[:, 0]
+        assert_close((kernel.multiply(v), kernel.multiply_squares(v)), (A @ v, A**2 @ v))
+        assert_close((kernel.combine(u), *kernel.moments(u)), (u @ A, u @ A, u @ A**2))
+        means, grad, t = kernel.sweep(v)
+        assert_close((means[0], grad, t), (np.mean((t - u) ** 2) / 2, (t - u) @ A / N, A @ v))
 
 
-@pytest.mark.slow
+@each_layout
 @pytest.mark.parametrize("k", [2, 7, 8, 31, 63])
-@pytest.mark.parametrize(
-    "layout, metric", [(np.asarray, "full"), (scipy.sparse.csr_array, "diagonal")]
-)
-def test_any_number_of_classes(layout, metric, k):
+def test_any_number_of_classes(layout, k):
     rng = np.random.default_rng(k)
-    X, y, w = matrix(rng, 7, 0.7), np.arange(N) % k, rng.normal(size=(7, k))
-    options = {"sample_weight": rng.random(N), "offset": rng.normal(size=(N, k))}
+    X, y, w = matrix(rng, 7, 0.7), np.arange(N) % k, rng.normal(size=(8, k))
+    options = {"sample_weight": rng.random(N), "offset": rng.normal(size=(N, k)), "intercept": True}
     problem = jaxsan.glm(layout(X), y, loss="multinomial", **options)
-    state = jaxsan.adaptive_san(metric).init(problem, params=w)
-    work = jax.jit(glm_epoch.open_epoch)(problem.on_backend("native"), state, True)
 
-    @jax.jit
-    def run(problem):
-        sweep = problem.sweep(state.params)
-        moves = sweep.slopes, sweep.margins
-        plane = glm_plane.loss_in_plane(problem, sweep.margins, moves, jnp.array([0.3, -0.2]))
-        places = work.order, jnp.int32(0), jnp.int32(N)
-        return sweep, plane[np.r_[0, 2:7]], row_steps.steps(problem, work.plan, work.walk, *places)
+    def run(passes):
+        *sums, margins = passes.sweep(w)
+        return sums, margins, passes.terms(margins, 1.0)
 
-    native = run(problem.on_backend("native"))
-    assert_close(native, run(problem), 1e-9)
-    slopes = scipy.special.softmax(X @ w + options["offset"], axis=1) - np.eye(k)[y]
-    assert_close(native[0].slopes, np.asarray(problem.weights)[:, None] * slopes)
+    found, chances = (
+        run(problem.kernel(np)),
+        scipy.special.softmax(X @ w[:7] + w[7] + options["offset"], 1),
+    )
+    assert_close(found[2][::2], (chances - np.eye(k)[y], chances))
+    assert_close(found, jax.jit(lambda x: run(x.passes()))(problem), 1e-9)
+    assert jaxsan.solve(problem, jaxsan.adaptive_san("diagonal"), params=w, tol=1e-8).epochs <= 24
+
+
+@pytest.mark.parametrize("change", [lambda x: x[:-1], np.float16, lambda x: x[None, None]])
+def test_a_call_from_python_refuses_a_wrong_operand(change):
+    kernel = jaxsan.glm(np.ones((N, 3)), np.ones(N)).kernel(np)
+    with pytest.raises(ValueError, match="jaxsan kernel: an operand has the wrong"):
+        kernel.moments(change(np.ones(N)))

@@ -26,7 +26,7 @@ def shapes(equation):
 
 def trace_update(solver, problem, params=None):
     state = jax.eval_shape(solver.init, problem, key(0), params)
-    return list(equations(jax.make_jaxpr(solver.update)(problem, state).jaxpr))
+    return list(equations(jax.make_jaxpr(solver.update)(problem, state)))
 
 
 @pytest.mark.parametrize("backend", ["auto", "xla"])
@@ -45,14 +45,14 @@ def test_the_default_solvers_program_neither_grows_with_n_nor_holds_the_data():
     assert size(1_000_000) < 1.05 * size(10_000)  # Both are large enough to sample rows.
 
 
-@pytest.mark.parametrize(
-    "n, d, entries, is_full",
-    [(2000, 50, 50, True), (2000, 50, 2, True), (200, 3000, 3000, False), (10**5, 1000, 2, False)],
-)
-def test_the_metric_goes_by_cost_and_the_state_holds_at_most_one_copy(n, d, entries, is_full):
-    state = jax.eval_shape(jaxsan.adaptive_san().init, shaped(n, d, entries))
-    assert sum(leaf.size >= n * d for leaf in jax.tree.leaves(state)) == is_full
-    assert sum(leaf.size > max(n, d) + 8 for leaf in jax.tree.leaves(state)) == 2 * is_full
+@pytest.mark.parametrize("n, d, entries", [(2000, 50, 50), (200, 3000, 3000), (10**5, 10**5, 2)])
+def test_a_states_shape_follows_from_the_parameters_alone(n, d, entries):
+    def shapes(metric, problem):
+        return jax.eval_shape(jaxsan.adaptive_san(metric).init, problem)
+
+    state = shapes("auto", shaped(n, d, entries))
+    assert state == shapes("diagonal", shaped(7, d, 1))
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= 48 * d + 500
 
 
 def test_averaging_is_a_cond_that_never_sees_the_table():
@@ -85,7 +85,7 @@ def test_a_vmap_over_seeds_does_not_repeat_the_data(backend):
     solver = jaxsan.san(backend=backend)
     state = jax.eval_shape(jax.vmap(solver.init, (None, 0)), problem, jax.random.split(key(0), 7))
     program = jax.make_jaxpr(jax.vmap(solver.epoch, (None, 0)))(problem, state)
-    repeats = [e for e in equations(program.jaxpr) if e.primitive.name == "broadcast_in_dim"]
+    repeats = [e for e in equations(program) if e.primitive.name == "broadcast_in_dim"]
     assert not any((7, 100, D) in shapes(e) for e in repeats)
 
 

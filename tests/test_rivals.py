@@ -25,7 +25,8 @@ from helpers import (
 )
 
 import jaxsan
-from jaxsan import Status, _memory, _trees
+from jaxsan import Status
+from jaxsan._jax import memory, trees
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
@@ -139,7 +140,7 @@ def test_the_states_have_the_sizes_of_the_papers_table():
     sizes = {"sag": n * d, "svrg": 3 * d, "snm": 3 * n + d * d, "iqn": n * (d * d + 2 * d)}
     for name, size in sizes.items():
         state = jax.eval_shape(getattr(jaxsan, name)().init, problem)
-        assert _trees.size(state) == pytest.approx(size, rel=0.03)
+        assert trees.size(state) == pytest.approx(size, rel=0.03)
 
 
 @needs_kernel
@@ -218,7 +219,7 @@ def test_a_traced_step_size_is_used_or_flagged():
 
 
 def test_states_that_cannot_fit_are_refused_with_their_size(monkeypatch):
-    monkeypatch.setattr(_memory, "capacity", lambda: 1e6)
+    monkeypatch.setattr(memory, "capacity", lambda: 1e6)
     problem = jaxsan.glm(np.ones((1000, 200)), np.arange(1000) % 2)
     for make, size in [
         (jaxsan.sag, "1,000 × 200"),
@@ -243,7 +244,7 @@ def test_steps_of_no_length_do_no_harm(make):
     state = solver.init(problem, key(0))
     for _ in range(100):
         state = solver.epoch(problem, state)
-    assert f.grad_norm(state.params) < 1e-15 and _trees.all_finite(state.matrix)
+    assert f.grad_norm(state.params) < 1e-15 and trees.all_finite(state.matrix)
     at_rest = jaxsan.glm(0 * X, Y)
     assert_close(solver.epoch(at_rest, solver.init(at_rest, key(0))).params, np.zeros(D), 0)
 

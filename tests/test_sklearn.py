@@ -21,7 +21,9 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxsan
-from jaxsan.sklearn import SANClassifier, SANRegressor, _padding
+from benchmarks.common import logistic_regression
+from jaxsan._native import library
+from jaxsan.sklearn import SANClassifier, SANRegressor
 
 pytestmark = [
     pytest.mark.float32,
@@ -66,7 +68,7 @@ def test_the_conversion_from_c(classes, weighting):
     class_weight = {"dict": {str(y[0]): 4.0}, "balanced": "balanced"}.get(weighting)
     total = weights @ compute_sample_weight(class_weight if weighting == "dict" else None, y)
     model = SANClassifier(1 / (C * total), class_weight=class_weight).fit(X, y, weights)
-    reference = linear_model.LogisticRegression(C=C, class_weight=class_weight, **EXACT)
+    reference = logistic_regression(1 / (C * total), total, class_weight=class_weight, **EXACT)
     assert_same_model(model, reference.fit(X, y, weights))
     assert model.n_iter_.shape == reference.n_iter_.shape
     np.testing.assert_array_equal(model.predict(X), reference.predict(X))
@@ -235,13 +237,13 @@ def test_the_default_tol_gives_way_to_rounding():
     np.testing.assert_allclose(model.coef_, linear_model.Ridge().fit(X, 1e12 * REAL).coef_, 1e-9)
 
 
-def test_a_grid_search_compiles_once(compilations):
+def test_a_grid_search_compiles_nothing(compilations):
     wide = np.c_[X, np.random.default_rng(1).normal(size=(len(X), 40))]
     pipeline = make_pipeline(StandardScaler(), SANRegressor())
     grid = {"sanregressor__alpha": [None, 0, 0.1, 100], "sanregressor__max_iter": [500, 5000]}
     search = GridSearchCV(pipeline, grid, error_score="raise").fit(wide, REAL)
     assert search.best_params_["sanregressor__alpha"] == 0.1
-    assert compilations and len(compilations) == len(set(compilations))
+    assert compilations == [] or library.obstacle()
 
 
 @pytest.mark.parametrize(
@@ -259,7 +261,7 @@ def test_joblib(backend, tables, monkeypatch):
         assert_same_model(model, alone, 1e-8)
 
 
-def test_padding_harms_neither_the_result_nor_the_epochs():
+def test_an_estimator_makes_the_fit_of_solve():
     model = SANClassifier(tol=1e-9, random_state=0).fit(X[:131], LABELS[2][:131])
     with jax.enable_x64(True):
         problem = jaxsan.glm(X[:131], LABELS[2][:131] == "yes", intercept=True)
@@ -273,22 +275,6 @@ def test_wide_sparse_data_fits_as_ridge_does():
     wide = scipy.sparse.random(301, 3001, density=0.01, format="csr", random_state=rng)
     y = rng.normal(size=301) + 100
     assert_same_model(SANRegressor().fit(wide, y), linear_model.Ridge().fit(wide.toarray(), y))
-
-
-@pytest.mark.parametrize("shape", [(1, 1), (257, 32), (4097, 3), (4097, 33), (300, 1023)])
-def test_padding_is_bounded(shape):
-    rows, columns = _padding.padded(np.ones(shape), intercept=True).shape
-    assert rows >= shape[0] and shape[1] <= columns < 1024
-    assert rows * columns <= max(2**17, 1.125**2 * shape[0] * (shape[1] + 1))
-
-
-def test_large_data_is_not_copied():
-    dense = np.zeros((100_001, 100))
-    assert _padding.padded(dense, intercept=True) is dense
-    sparse = scipy.sparse.eye(100_001, format="csr")
-    padded = _padding.padded(sparse, intercept=True)
-    assert padded.shape != sparse.shape and np.shares_memory(padded.data, sparse.data)
-    assert np.shares_memory(padded.indices, sparse.indices)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from test_sklearn import COUNTS, LABELS, REAL, WEIGHTS, X, assert_same_model
 
 import jaxsan
+from benchmarks.common import logistic_regression
 from jaxsan.sklearn import SANClassifier, SANClassifierCV, SANRegressor, SANRegressorCV
 
 pytestmark = [
@@ -69,9 +70,7 @@ def test_one_large_column_does_not_keep_the_others_out_of_the_grid():
 @slow
 def test_classes_keep_their_zeros():
     model = SANClassifier(0.05, l1_ratio=1.0).fit(X, LABELS[3])
-    peer = linear_model.LogisticRegression(
-        C=1 / (0.05 * len(X)), l1_ratio=1, solver="saga", tol=1e-12, max_iter=10**5
-    )
+    peer = logistic_regression(0.05, len(X), l1_ratio=1, solver="saga", tol=1e-12, max_iter=10**5)
     assert_same_model(model, peer.fit(X, LABELS[3]), 1e-6)
     np.testing.assert_array_equal(model.coef_ == 0, peer.coef_ == 0)
 

@@ -25,8 +25,9 @@ from helpers import (
 )
 
 import jaxsan
-from jaxsan import Status, _trees
+from jaxsan import Status
 from jaxsan._driver.progress import ProgressBar
+from jaxsan._jax import trees
 
 X, Y = make_data()
 BUDGET = inspect.signature(jaxsan.solve).parameters["max_epochs"].default
@@ -91,7 +92,7 @@ def test_a_state_is_a_warm_start_for_another_penalty(problem):
 @pytest.mark.parametrize("shape", [(), (1,), (4,)])
 def test_the_norm_neither_overflows_nor_underflows(shape):
     for entry in (0, 1e-300, 1e-200, 1, 1e200):
-        norm = jax.jit(_trees.norm)(np.full(shape, entry, float))
+        norm = jax.jit(trees.norm)(np.full(shape, entry, float))
         np.testing.assert_allclose(norm, entry * np.sqrt(np.prod(shape)), rtol=1e-14)
 
 

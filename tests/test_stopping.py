@@ -11,7 +11,10 @@ import jaxsan
 from benchmarks import trust
 from jaxsan import Status
 from jaxsan._cli.main import main
-from jaxsan._driver import accuracy
+from jaxsan._engine import inspection
+from jaxsan._jax import programs
+from jaxsan._jax.control import HOST
+from jaxsan._problems.linear.model import LinearModel
 from jaxsan.sklearn import SANClassifier, SANRegressor
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -23,11 +26,17 @@ GROUP = np.arange(ROWS) < 6
 
 
 def free(X, y, loss, strength=0.0, dtype=float, **options):
-    """A problem with an intercept, padded to one shape so that all share their compilations."""
+    """A problem with an intercept, padded to one shape with rows of no weight."""
     (n, d), y = np.shape(X), np.asarray(y, float)
     padded = np.pad(np.asarray(X, dtype), ((0, ROWS - n), (0, COLUMNS - d)))
     options |= {"sample_weight": np.arange(ROWS) < n, "penalty": jaxsan.l2(strength)}
     return jaxsan.glm(padded, np.resize(y, ROWS), loss=loss, intercept=True, **options)
+
+
+def examined(problem, params):
+    model = LinearModel(HOST, jaxsan.adaptive_san()._bind(problem))
+    with programs.on_host():
+        return inspection.examine(model, np.ravel(params), model.dtype.type(0)).examination
 
 
 def predictions(X, params):
@@ -273,8 +282,7 @@ def test_an_epoch_leaves_no_shift_of_all_classes_for_the_next_to_multiply():
 def test_the_rounding_that_a_shift_of_all_classes_causes_excuses_no_error():
     problem = jaxsan.glm(NORMAL, np.arange(ROWS) % 3, loss="multinomial", intercept=True)
     params = jaxsan.solve(problem).params.at[0, 0].add(0.03).at[-1].add(2e5)
-    grad = problem.grad(params)
-    distance = accuracy.of_margins(problem, params, grad, problem.preconditioner(params, grad))
+    distance = examined(problem, params)
     assert not distance.is_small and not distance.is_acceptable
 
 
@@ -283,8 +291,7 @@ def test_a_short_newton_step_beside_a_kink_does_not_vouch_for_an_intercept():
     y = 1e9 * np.array([-3, -1, 1, 3])  # The minimum is at zero, by symmetry.
     problem = jaxsan.glm(np.zeros((4, 1)), y, loss="pseudo_huber", intercept=True)
     params = jnp.array([0, 1e9 - 1e4])
-    grad = problem.grad(params)
-    distance = accuracy.of_margins(problem, params, grad, problem.preconditioner(params, grad))
+    distance = examined(problem, params)
     assert not distance.is_small and not distance.is_acceptable
 
 

@@ -13,10 +13,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import normalize
 
 import jaxsan
-from jaxsan import _memory
 from jaxsan._cli import options
 from jaxsan._cli.main import main
 from jaxsan._cli.solvers import make_solver
+from jaxsan._jax import memory
 from jaxsan.studies import Study, _batches, _study, compare
 
 pytestmark = [
@@ -89,7 +89,7 @@ def test_a_study_is_rebuilt_from_rows_in_any_order(study):
 
 
 def test_chunks_fit_the_memory(problem, batch_sizes, monkeypatch):
-    monkeypatch.setattr(_memory, "capacity", lambda: 8 * 2 * X.nbytes)
+    monkeypatch.setattr(memory, "capacity", lambda: 8 * 2 * X.nbytes)
     compare(problem, SOLVERS, SEEDS)
     assert set(batch_sizes) == {1}
 

@@ -78,7 +78,7 @@ def test_a_sparse_row_acts_like_a_dense_one_and_products_keep_it_sparse(name):
     )
     traced = jax.jit(measure).trace(of_sparse)
     assert_close(traced.lower().compile()(of_sparse), jax.jit(measure)(of_dense))
-    shapes = {x.aval.shape for e in equations(traced.jaxpr.jaxpr) for x in e.outvars}
+    shapes = {x.aval.shape for e in equations(traced.jaxpr) for x in e.outvars}
     assert (X.shape in shapes) == (name in DENSE_USES)
 
 

@@ -45,11 +45,20 @@ def stored(name):
 
 def assert_whole(opened, name):
     expected = [array for key, array in stored(name).items() if key.startswith("arr_")]
-    if name == "adaptive-finite_sum":  # It is converted, and its last move and counters are spent.
+    if name == "solution":
+        opened, expected = (
+            (opened.params, opened.value, opened.history),
+            [*expected[:2], *expected[5:7]],
+        )
+    elif (
+        name == "adaptive-finite_sum"
+    ):  # It is converted, and its last move and counters are spent.
         anchor, steps, seed = opened.anchor, opened.row_steps, opened.seed
         opened = (anchor.params, anchor.value, anchor.grad[:2], anchor.grad[2], steps.damping)
         opened += (steps.total, steps.average, seed)
         expected = [*expected[:5], expected[7], *expected[11:15], expected[17]]
+    elif name.startswith("adaptive"):
+        return v1.assert_keeps_the_run_of_a_glm(opened, expected)
     for position, (leaf, array) in enumerate(zip(v1.leaves(opened), expected, strict=True)):
         assert_array_equal(leaf, array, f"leaf {position} of {name}", strict=True)
 
@@ -223,7 +232,7 @@ def test_an_orbax_checkpoint_opens_whole_and_resumes(name, tmp_path):
         archive.extractall(tmp_path / "state")
     template = v1.optimizer().init(v1.TREE_START) if name == "optax" else v1.RUNS[name].init()
     state = jaxsan.restore(tmp_path / "state", template)
-    if name != "adaptive-finite_sum":  # The others need no conversion, so orbax alone opens them.
+    if name == "optax":  # It needs no conversion, so orbax alone opens it.
         with ocp.StandardCheckpointer() as checkpointer:
             assert_whole(checkpointer.restore(tmp_path / "state", template), name)
     assert jax.tree.structure(state) == jax.tree.structure(template)

@@ -18,12 +18,13 @@ pytestmark = [
 ]
 
 SUMS = [name for name in v2.ADAPTIVE_RUNS if name.startswith("sum")]
-CONVERTED = [*SUMS, "sum-batch", "solution-sum"]
+GLMS = [name for name in v2.ADAPTIVE_RUNS if name not in SUMS]
+CONVERTED = [*SUMS, *GLMS, "sum-batch", "solution-sum", "solution-lasso"]
 UNCHANGED = [
-    *(name for name in v2.RUNS if name not in SUMS),
+    *v2.EXACT_RUNS,
     *v2.OPTAX_RUNS,
     *v2.ESTIMATORS,
-    *("snrvm", "solution-lasso", "path-lasso", "path-sum", "problem-lasso", "problem-sum"),
+    *("snrvm", "path-lasso", "path-sum", "problem-lasso", "problem-sum"),
 ]
 
 
@@ -68,6 +69,12 @@ def test_a_pickle_opens_whole(name):
     assert_same_leaves(load(name), stored_leaves(name))
 
 
+@pytest.mark.parametrize("name", GLMS)
+def test_the_state_of_a_glm_keeps_all_that_the_run_had_reached(name):
+    v1.assert_keeps_the_run_of_a_glm(load(name), stored_leaves(name))
+    assert_allclose(v1.flat(load(name).params), stored(name)["params"], rtol=1e-13)
+
+
 @pytest.mark.parametrize("name", [*SUMS, "sum-batch"])
 def test_the_state_of_a_sum_keeps_all_that_the_run_had_reached(name):
     with jax.enable_x64(has_x64(name)):
@@ -90,7 +97,7 @@ def test_the_state_of_a_sum_keeps_all_that_the_run_had_reached(name):
     assert_same_leaves((anchor.grad, state.seed, state.status), (flat_grad, seed, status))
 
 
-@pytest.mark.parametrize("name", cases(v2.ADAPTIVE_RUNS, quick=SUMS[:-1]))
+@pytest.mark.parametrize("name", cases(v2.ADAPTIVE_RUNS, quick=[*SUMS[:-1], *GLMS[:-1]]))
 def test_the_default_solver_resumes_to_the_optimum(name):
     run = v2.RUNS[name]
     with jax.enable_x64(run.x64):

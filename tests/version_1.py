@@ -182,3 +182,12 @@ def leaves(saved):
 
 def flat(tree):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def assert_keeps_the_run_of_a_glm(state, old):
+    """`old` are the leaves of a state of `adaptive_san`, whose metric is not kept."""
+    (params, value, grad, _, damping, _, position), (seed, *_, status) = old[:7], old[-5:]
+    found = (*state.anchor[:3], state.row_steps.damping, state.position, state.seed, state.status)
+    expected = params, value, grad.ravel(), damping, position, seed, status
+    for leaf, array in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(leaf, array, strict=True)

@@ -14,6 +14,7 @@ from cyanure import estimators as cyanure
 from jax.experimental import sparse
 from sklearn import linear_model
 
+from benchmarks.common import logistic_regression
 from benchmarks.race.tasks import Task
 
 _NEVER = 100_000  # Iterations: the tolerance or the clock ends a fit.
@@ -47,10 +48,10 @@ def _scikit_learn(task: Task, X: Any, tol: float, **options: Any) -> np.ndarray:
         return linear_model.Ridge(**options).fit(X, task.y).coef_
     if task.loss == "poisson":
         return linear_model.PoissonRegressor(alpha=1 / len(task.y), **options).fit(X, task.y).coef_
-    model = linear_model.LogisticRegression(random_state=0, **options)
+    n, options["random_state"] = len(task.y), 0
     if task.strengths is None:
-        return model.fit(X, task.y).coef_.T.squeeze()
-    each = (model.set_params(C=1 / (x * len(task.y)), l1_ratio=1) for x in task.strengths)
+        return logistic_regression(1 / n, n, **options).fit(X, task.y).coef_.T.squeeze()
+    each = (logistic_regression(x, n, l1_ratio=1, **options) for x in task.strengths)
     return np.array([x.fit(X, task.y).coef_[0] for x in each])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.reproduce.experiments import Results
-from jaxsan._plot import new_figure
+from jaxsan._analysis.plot import new_figure
 from jaxsan.studies import Study
 
 # A method has one colour on the whole page.

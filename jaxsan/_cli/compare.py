@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import jaxsan
+from jaxsan._analysis.plot import new_figure, save_figure
 from jaxsan._cli.destinations import check_destinations, check_plot_format
 from jaxsan._cli.labels import encode_labels
 from jaxsan._cli.objective import make_loss, make_problem
@@ -18,7 +19,6 @@ from jaxsan._cli.report import ExitCode, describe_model, print_fields, print_jso
 from jaxsan._cli.solvers import make_solver
 from jaxsan._io.atomic import write_atomically
 from jaxsan._io.libsvm import read_libsvm, source_name
-from jaxsan._plot import new_figure, save_figure
 from jaxsan.studies import Study, compare
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import optax
 
 import jaxsan
+from jaxsan._analysis.plot import convergence_figure, save_figure
 from jaxsan._cli.destinations import check_destinations, check_plot_format
 from jaxsan._cli.outcome import conclude
 from jaxsan._cli.report import ExitCode, print_fields
-from jaxsan._extras import require
-from jaxsan._plot import convergence_figure, save_figure
+from jaxsan._core.extras import require
 
 _SEEDS, _EPOCHS = 10, 100
 _BATCH_ROWS, _LEARNING_RATES = 32, (1e-4, 1e-3, 1e-2, 1e-1)

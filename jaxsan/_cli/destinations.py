@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from jaxsan._extras import require
+from jaxsan._core.extras import require
 from jaxsan._io.atomic import check_writable, is_open_as
 
 

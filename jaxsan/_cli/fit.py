@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import jaxsan
+from jaxsan._analysis.plot import convergence_figure, save_figure
 from jaxsan._cli import scoring
 from jaxsan._cli.destinations import check_destinations, check_plot_format
 from jaxsan._cli.labels import encode_labels
@@ -28,11 +29,10 @@ from jaxsan._cli.report import (
     print_remark,
 )
 from jaxsan._cli.solvers import make_solver
-from jaxsan._extras import require
+from jaxsan._core.extras import require
 from jaxsan._io.atomic import is_stream
 from jaxsan._io.libsvm import read_libsvm, source_name
 from jaxsan._io.model import Model, read_model, write_model
-from jaxsan._plot import convergence_figure, save_figure
 
 
 @jax.enable_x64(True)
@@ -102,7 +102,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
             print_json(result)
         else:
             print_fields(_fields(result, model))
-    features = ", ".join(str(column + index_base) for column in solution.runaway)
+    features = ", ".join(str(column + index_base) for column in solution.runaway[:8])
     details = f" The features at fault include {features}." if features else ""
     return conclude(solution.status, arguments.solver, details)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsan._cli.report import SHOWN, format_number, preview, print_remark
-from jaxsan._problems.losses import LOSSES, Loss
+from jaxsan._problems.linear.losses import LOSSES, Loss
 
 # Beyond this many, labels that do not look like classes are refused: the fit would take long or
 # run out of memory, and its advice would be about the solver.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxsan
-from jaxsan._problems.losses import LOSSES, Loss, loss_named
+from jaxsan._problems.linear.losses import LOSSES, Loss, loss_named
 from jaxsan._problems.penalties import PENALTIES
 
 

@@ -1,16 +1,15 @@
 """Declares the command line. It imports no sub-command, so that each pays only for itself."""
 
 import argparse
-import contextlib
 import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jaxsan
-from jaxsan._backend import BACKENDS
-from jaxsan._problems.losses import LOSSES, Tweedie, for_classes
-from jaxsan._problems.penalties import PENALTIES, l2
+from jaxsan._problems.linear.losses import LOSSES, Tweedie, for_classes
+from jaxsan._problems.penalties import PENALTIES, checked_l1_ratio, l2
+from jaxsan._solvers import BACKENDS
 from jaxsan._solvers.adaptive import METRICS
 
 # What `solve` picks. A test keeps the two in step.
@@ -154,7 +153,7 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     )
     model.add_argument(
         "--power",
-        type=_between(1, 2),
+        type=_checked_by(Tweedie),
         metavar="X",
         help=f"of --loss tweedie, from 1 to 2 (default: {Tweedie.power})",
     )
@@ -169,7 +168,7 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     )
     model.add_argument(
         "--l1-ratio",
-        type=_between(0, 1),
+        type=_checked_by(checked_l1_ratio),
         metavar="X",
         help="the share of --penalty elastic_net that is L1, from 0 to 1 (default: half)",
     )
@@ -189,7 +188,7 @@ def _run_options(solver: Any, max_epochs: int) -> None:
         type=_non_negative(int),
         default=max_epochs,
         metavar="N",
-        help="stop after this many passes over the rows (default: %(default)s)",
+        help="stop after this many epochs (default: %(default)s)",
     )
     solver.add_argument(
         "--backend",
@@ -213,12 +212,15 @@ def _seed_count(text: str) -> int:
     return int(text)
 
 
-def _between(lowest: float, highest: float) -> Callable[[str], float]:
+def _checked_by(check: Callable[[float], object]) -> Callable[[str], float]:
+    """Makes an argparse type from the library's own check of a number."""
+
     def convert(text: str) -> float:
-        with contextlib.suppress(ValueError):
-            if lowest <= float(text) <= highest:
-                return float(text)
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number from {lowest} to {highest}")
+        try:
+            check(float(text))
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+        return float(text)
 
     return convert
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsan._cli.report import format_number, preview, print_remark
 from jaxsan._io.model import Model
-from jaxsan._problems.losses import LOSSES, Loss
+from jaxsan._problems.linear.losses import LOSSES, Loss
 
 
 def margins_of(model: Model, X: Any) -> np.ndarray:

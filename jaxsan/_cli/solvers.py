@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import jaxsan
-from jaxsan._problems.losses import LOSSES
+from jaxsan._problems.linear.losses import LOSSES
 from jaxsan._problems.penalties import PENALTIES
 
 
@@ -17,7 +17,7 @@ def make_solver(name: str, arguments: argparse.Namespace, **options: Any) -> jax
             "has none; choose other solvers, such as adaptive_san or san."
         )
     solver = getattr(jaxsan, name)(backend=arguments.backend, **options)
-    if PENALTIES[arguments.penalty](0.0).has_l1 and not solver.can_take_l1:
+    if not (PENALTIES[arguments.penalty](0.0).is_smooth or solver.can_take_kinks):
         raise ValueError(
             f"{name} needs a smooth objective, and --penalty {arguments.penalty} has an L1 term; "
             "choose adaptive_san alone as the solver."

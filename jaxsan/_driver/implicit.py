@@ -13,22 +13,23 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsan import _checks, _placement, _trees
+from jaxsan._core import checks
+from jaxsan._core.status import ConvergenceWarning, Status
 from jaxsan._driver.no_derivative import refused_tangent
 from jaxsan._driver.run import Run
 from jaxsan._engine import inspection
-from jaxsan._engine.control import TRACED
-from jaxsan._problems import hessian
+from jaxsan._engine.metric import Metric
+from jaxsan._jax import placement, trees
+from jaxsan._jax.control import TRACED
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
-from jaxsan._problems.sums.local_model import local_model
-from jaxsan._status import ConvergenceWarning, Status
-from jaxsan._trees import PyTree
+from jaxsan._problems.local_model import local_model
 
 T = TypeVar("T")
 
 
 def without_derivatives(inputs: T) -> T:
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if _checks.is_traced(x) else x, inputs)
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if checks.is_traced(x) else x, inputs)
 
 
 @jax.custom_jvp
@@ -41,12 +42,12 @@ def with_derivatives(run: Run, problem: Problem) -> Run:
 
 
 @functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
-@_placement.with_standard_arithmetic
+@placement.with_standard_arithmetic
 def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]:
     run, problem = with_derivatives(*primals), primals[1]  # Again, for those of higher order.
     params, status = run.verdict.params, run.verdict.status
     found = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
-    if not _checks.is_traced(found) and not found:
+    if not checks.is_traced(found) and not found:
         message = (
             f"solve found no minimum, so its derivatives are NaN. {Status(int(status)).message}"
         )
@@ -66,7 +67,7 @@ def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]
     factor = jnp.where(found, 1.0, jnp.nan)
     tangent = jax.tree.map(functools.partial(refused_tangent, d_value), run)
     verdict = tangent.verdict._replace(
-        params=_trees.scale(-factor, d_params),
+        params=trees.scale(-factor, d_params),
         value=(factor * d_value).astype(run.verdict.value.dtype),
     )
     return run, tangent._replace(verdict=verdict)
@@ -77,18 +78,25 @@ _objective = jax.jit(lambda problem, params: (problem.value(params), problem.gra
 
 @jax.jit
 def _solve_hessian(problem: Problem, params: PyTree, rhs: PyTree) -> PyTree:
-    layout = _trees.Layout.of(params)
+    layout = trees.Layout.of(params)
     fixed, point = without_derivatives((problem, params))
-    if problem.part_shapes().has_margins:
-        preconditioner = fixed.preconditioner(point, fixed.grad(point))
-        solve: Any = functools.partial(hessian.solve, preconditioner=preconditioner)
-    else:
-        model = local_model(TRACED, fixed, layout)
-        solve = inspection.hessian_solver(model, layout.flat(jnp, point))
+
+    def at_minimum(part: Problem, w: jax.Array) -> Metric:
+        return inspection.metric_at_minimum(local_model(TRACED, part, layout), w)
+
+    def seen(v: jax.Array) -> jax.Array:
+        return fixed.on_devices(lambda part, v: local_model(TRACED, part, layout).seen(v), v)
+
+    solve = functools.partial(
+        inspection.solve_exactly,
+        TRACED,
+        fixed.on_devices(at_minimum, layout.flat(jnp, point)),
+        seen,
+    )
 
     def grad(w: jax.Array) -> jax.Array:
         return layout.flat(jnp, problem.grad(layout.tree(w)))
 
     _, times = jax.linearize(grad, layout.flat(jnp, params))
-    solve = _placement.with_standard_arithmetic(solve)
+    solve = placement.with_standard_arithmetic(solve)
     return layout.tree(lax.custom_linear_solve(times, layout.flat(jnp, rhs), solve, symmetric=True))

@@ -1,4 +1,4 @@
-"""The compiled part of `solve`: measure, decide, run an epoch, and again."""
+"""The compiled form of `solve`, for any solver."""
 
 import functools
 from typing import Any
@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsan import _trees
-from jaxsan._batching import batch_max, if_any, select
+from jaxsan._core.status import Status, code, flag
 from jaxsan._driver import engine_loop, stopping
 from jaxsan._driver.run import Report, Run, tell
-from jaxsan._engine.control import TRACED
+from jaxsan._jax.batching import batch_max, if_any
+from jaxsan._jax.control import TRACED
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
-from jaxsan._solvers.base import Solver, State, initial_state
-from jaxsan._status import Status, code, flag
-from jaxsan._trees import PyTree
+from jaxsan._solvers.adaptive.solver import AdaptiveSAN
+from jaxsan._solvers.base import Solver, initial_state
+
+_PASSES_IN_EPOCH = 2  # Off the engine: its steps, and the gradient for the stop.
 
 
 @functools.partial(jax.jit, static_argnames="history_length")
@@ -24,13 +26,13 @@ def start(
     problem: Problem,
     key: Any,
     params: PyTree | None,
-    state: State | None,
+    state: Any,
     tol: Any,
     history_length: int,
 ) -> Run:
     # A copy, because `advance` takes the buffers over and the caller's must survive.
     params, state = jax.tree.map(jnp.copy, (params, state))
-    if solver._uses_engine(problem):
+    if isinstance(solver, AdaptiveSAN):
         return engine_loop.start(TRACED, problem, key, params, state, tol, history_length)
     if state is None:
         state = initial_state(solver, problem, key, params)
@@ -38,8 +40,9 @@ def start(
         # An earlier failure is forgotten: the caller may have mended its cause.
         status = flag(code(Status.RUNNING), ~solver._is_valid(), Status.INVALID_INPUT)
         state = solver._resume(problem, state._replace(status=status))
-    history = jnp.full((history_length, 2), jnp.inf, _trees.dtype(state.params))
-    return Run(state, stopping.undecided(state.params, tol), jnp.int32(0), jnp.float32(1), history)
+    verdict = stopping.undecided(TRACED, state.params, tol)
+    history = jnp.full((history_length, 2), verdict.value)
+    return Run(state, verdict, jnp.int32(0), jnp.float32(1), history, stopping.first_watch(verdict))
 
 
 def run_epochs(
@@ -51,41 +54,24 @@ def run_epochs(
     report: Report | None = None,
 ) -> Run:
     """Runs until every member of the batch has ended, is due an examination, or is to pause."""
-    if solver._uses_engine(problem):
+    if isinstance(solver, AdaptiveSAN):
         return engine_loop.run_epochs(TRACED, solver, problem, run, max_epochs, pause_at, report)
 
     def turn(run: Run) -> Run:
-        measurement = solver._measure(problem, run.state)
-        verdict = stopping.judge(
-            problem,
-            run.verdict,
-            measurement,
-            run.state.status,
-            run.epochs,
-            max_epochs,
-        )
-        verdict = select(
-            run.verdict.can_go_on & (run.verdict.judged_epoch < run.epochs), verdict, run.verdict
-        )
-        params, value, grad = measurement
-        entry = jnp.stack([value.astype(verdict.value.dtype), stopping.checked_norm(params, grad)])
-        history = run.history.at[run.epochs].set(entry, mode="drop")
+        run = stopping.judge(problem, run, max_epochs)
+        tell(report, run.epochs, run.verdict)
         # Members that have ended sit the epoch out: selecting afterwards would copy their tables.
-        active = verdict.can_go_on
-        tell(report, run.epochs, verdict)
+        active = stopping.can_go_on(run)
         state = if_any(active, lambda s, on: solver._epoch(problem, s, on), run.state)
-        count = active.astype(jnp.int32)
-        passes = run.passes + count * solver._passes_in_epoch()
-        return Run(state, verdict, run.epochs + count, passes, history)
+        passes = run.passes + active * _PASSES_IN_EPOCH
+        return run._replace(state=state, epochs=run.epochs + active, passes=passes)
 
-    run = lax.while_loop(
-        lambda r: batch_max(r.verdict.can_go_on & (r.epochs <= pause_at)), turn, run
-    )
+    run = lax.while_loop(functools.partial(_goes_on, pause_at), turn, run)
     return run._replace(verdict=stopping.concluded(problem, run.verdict))
 
 
-def examined(problem: Problem, verdict: stopping.Verdict, max_epochs: Any) -> stopping.Verdict:
-    return stopping.concluded(problem, stopping.examine(problem, verdict, max_epochs))
+def _goes_on(pause_at: jax.Array, run: Run) -> jax.Array:
+    return batch_max(stopping.can_go_on(run) & (run.epochs <= pause_at))
 
 
 def advance(
@@ -97,23 +83,20 @@ def advance(
     report: Report | None = None,
 ) -> Run:
     """Runs until every member of the batch has ended, or has made more than `pause_at` epochs."""
-    if stopping.review_of(run.verdict) is None:
+    if run.watch is None or run.verdict.start_size is None:
         return run_epochs(solver, problem, run, max_epochs, pause_at, report)
 
     def turn(run: Run) -> Run:
         run = run_epochs(solver, problem, run, max_epochs, pause_at, report)
-        is_due = (run.verdict.status == Status.RUNNING) & ~run.verdict.can_go_on
 
-        def examine(verdict: stopping.Verdict, _: jax.Array) -> stopping.Verdict:
-            verdict = examined(problem, verdict, max_epochs)
-            tell(report, run.epochs, verdict)
-            return verdict
+        def examine(run: Run, _: jax.Array) -> Run:
+            run = stopping.examine(TRACED, problem, run, max_epochs)
+            tell(report, run.epochs, run.verdict)
+            return run
 
-        return run._replace(verdict=if_any(is_due, examine, run.verdict))
+        return if_any(run.watch.is_due, examine, run)
 
-    return lax.while_loop(
-        lambda r: batch_max(r.verdict.can_go_on & (r.epochs <= pause_at)), turn, run
-    )
+    return lax.while_loop(functools.partial(_goes_on, pause_at), turn, run)
 
 
 @functools.partial(jax.jit, static_argnames=("history_length", "report"))

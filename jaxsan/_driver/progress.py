@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsan._extras import require
+from jaxsan._core.extras import require
 
 
 class ProgressBar:

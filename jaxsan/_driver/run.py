@@ -5,12 +5,30 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxsan._batching import batch_max
-from jaxsan._engine.control import Array
-from jaxsan._status import Status
+from jaxsan._core.status import Status
+from jaxsan._jax.batching import batch_max
+from jaxsan._jax.control import Array
+from jaxsan._jax.trees import PyTree
 
 Report = Callable[[Array, Array, Array], None]
 """Hears the epochs made, the gradient norm, and whether the run goes on."""
+
+
+class Verdict(NamedTuple):
+    """The latest finite measurement, and what follows from it.
+
+    Attributes:
+        start_size: That of the engine's `Goal`.
+        runaway: The flat parameters that grow without bound, as a mask.
+    """
+
+    params: PyTree
+    value: Array
+    grad_norm: Array
+    tol: Array
+    status: Array
+    start_size: Array | None
+    runaway: Array
 
 
 class Run(NamedTuple):
@@ -18,19 +36,21 @@ class Run(NamedTuple):
 
     Attributes:
         state: The solver's.
-        verdict: It has the `params`, `value`, `grad_norm`, `tol` and `status` of a `Solution`.
+        verdict: See `Verdict`.
         epochs, passes: The work of this call so far.
         history: A row (value, gradient norm) for each epoch.
+        watch: For a solver that does not stop by itself, a `stopping.Watch`.
     """
 
     state: Any
-    verdict: Any
+    verdict: Verdict
     epochs: Array
     passes: Array
     history: Array
+    watch: Any = None
 
 
-def tell(report: Report | None, epochs: Array, verdict: Any) -> None:
+def tell(report: Report | None, epochs: Array, verdict: Verdict) -> None:
     """From a traced program, once for a whole batch."""
     if report is not None:
         running = verdict.status == Status.RUNNING

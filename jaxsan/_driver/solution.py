@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsan import _checks
+from jaxsan._core import checks
+from jaxsan._core.status import Status
+from jaxsan._jax.trees import PyTree
 from jaxsan._solvers.base import State
-from jaxsan._status import Status
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 
 @stored
@@ -73,4 +73,4 @@ class Solution:
     def status(self) -> Any:
         """A `Status`, or an array of codes when traced or batched. Both compare with `Status`."""
         code = self.status_code
-        return code if _checks.is_traced(code) or np.ndim(code) else Status(int(code))
+        return code if checks.is_traced(code) or np.ndim(code) else Status(int(code))

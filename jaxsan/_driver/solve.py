@@ -8,20 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _placement
+from jaxsan._core import checks
+from jaxsan._core.status import ConvergenceWarning, Status
 from jaxsan._driver import eager, implicit, loop, stopping
 from jaxsan._driver.progress import ProgressBar
 from jaxsan._driver.run import Run
 from jaxsan._driver.solution import History, Solution
+from jaxsan._jax import placement
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
+from jaxsan._problems.linear.problem import GLM
 from jaxsan._solvers.adaptive.solver import adaptive_san
 from jaxsan._solvers.base import Solver, State, params_shapes
 from jaxsan._solvers.sampling import check_key
-from jaxsan._status import ConvergenceWarning, Status
-from jaxsan._trees import PyTree
 
 _HISTORY_LIMIT = 100_001
+_NAMED_COLUMNS = 8  # In a message.
 
 
 def solve(
@@ -66,7 +69,7 @@ def solve(
     """
     solver = adaptive_san() if solver is None else solver
     solution = solve_quietly(problem, solver, key, params, state, tol, max_epochs, progress)
-    if not _checks.is_traced((solution.status_code, solution.grad_norm)) and not solution.converged:
+    if not checks.is_traced((solution.status_code, solution.grad_norm)) and not solution.converged:
         message = f"{solver.name} {explain(solution, solver, problem)}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solution
@@ -82,10 +85,14 @@ def explain(solution: Solution, solver: Solver, problem: Problem) -> str:
         return f"{message} {solver._if_slow(problem.part_shapes())}".rstrip()
     if not solution.runaway:
         return message
-    return f"{message} The columns at fault, counted from 0, include {list(solution.runaway)}."
+    named = list(solution.runaway[:_NAMED_COLUMNS])
+    rest = f" All {len(solution.runaway)} are in solution.runaway." * (
+        len(named) < len(solution.runaway)
+    )
+    return f"{message} The columns at fault, counted from 0, include {named}.{rest}"
 
 
-@_placement.beside_problem
+@placement.beside_problem
 def solve_quietly(
     problem: Problem,
     solver: Solver,
@@ -101,9 +108,9 @@ def solve_quietly(
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}; pass one such as jaxsan.san(), with the brackets.")
     problem = solver._bind(problem)
-    max_epochs = min(_checks.count("max_epochs", max_epochs, 0), 2**31 - 2)
+    max_epochs = min(checks.count("max_epochs", max_epochs, 0), 2**31 - 2)
     if not stopping.is_default(tol):
-        tol = _checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
+        tol = checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
     if state is not None:
         if params is not None:
             raise ValueError("Both params and state were given; a state has its own params.")
@@ -119,7 +126,7 @@ def solve_quietly(
     run = eager.run_to_end(solver, problem, origin, padded, max_epochs, bar)
     if run is None:
         constants = implicit.without_derivatives((solver, problem, origin))
-        if solver._runs_on_host(*constants[1:]):  # As in an eager `grad`.
+        if eager.needs_no_program(*constants):  # As in an eager `grad`.
             run = eager.run_to_end(*constants, padded, max_epochs, bar)
         else:
             run = loop.run_to_end(*constants, max_epochs, padded, bar.report if bar else None)
@@ -133,12 +140,13 @@ def _solution(
 ) -> Solution:
     verdict, history, epochs = run.verdict, fetch(run.history)[:length], fetch(run.epochs)
     runaway: list[int] = []
-    if not _checks.is_traced(run):
+    if not checks.is_traced(run):
         history = np.where(np.arange(length)[:, None] <= epochs, history, np.nan)
-        review = stopping.review_of(verdict)
-        if review is not None and fetch(verdict.status) == Status.SEPARABLE:
-            width = getattr(problem.part_shapes(), "num_features", 0)
-            runaway = [k for k in fetch(review.runaway).tolist() if 0 <= k < width]
+        if fetch(verdict.status) == Status.SEPARABLE and isinstance(
+            part := problem.part_shapes(), GLM
+        ):
+            columns = fetch(verdict.runaway).reshape(part.matrix.shape[1], -1).any(axis=1)
+            runaway = np.flatnonzero(columns[: part.num_features]).tolist()
     elif not jax.debug_nans.value:  # It would take the padding for a fault, so that stays inf.
         is_known = jnp.arange(length, dtype=epochs.dtype)[:, None] <= epochs
         history = jnp.where(is_known, history, jnp.nan)

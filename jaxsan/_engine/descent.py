@@ -1,8 +1,8 @@
 """A descent: learn a metric, and then take steps in it. An epoch is a few orders for this.
 
 Each step proposes a direction, and searches along it. The direction is the quasi-Newton one of the
-metric and the secants, which costs no pass. On a block it is SAN's step, and once the gradient is
-small it is Newton's, which the stop examines.
+metric and the secants, which costs no pass, unless the plan asks for SAN's steps or Newton's. With
+kinks it is the proximal Newton step. Once the gradient is small, the stop examines Newton's step.
 """
 
 import dataclasses
@@ -12,28 +12,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine import learning, metric, stop
-from jaxsan._engine.control import HOST, Array, Control, norm
+from jaxsan._core.status import Status
+from jaxsan._engine import metric, stop
+from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric
-from jaxsan._engine.model import LocalModel, Point, Rows
-from jaxsan._engine.newton import NewtonStep, newton_step
-from jaxsan._engine.plan import Plan, secants_for
+from jaxsan._engine.model import Point, Rows
+from jaxsan._engine.newton import MOST_PRODUCTS, NewtonStep, least_damping, newton_step
+from jaxsan._engine.plan import STEEPEST, STEEPEST_FOR_NEWTON, EpochPlan, Plan, secants_for
 from jaxsan._engine.scaling import Scaling
 from jaxsan._engine.search import search
 from jaxsan._engine.secants import Secants
-from jaxsan._status import Status
+from jaxsan._jax.control import HOST, Array, Control
 from jaxsan._stored import stored
 
 # The work that an order asks for.
-NOTHING, LOOK, SEARCH, BLOCK_STEP, EXAMINE, DESCEND = map(np.int32, range(6))
+NOTHING, LOOK, SEARCH, ROW_STEPS, BLOCK_STEP, EXAMINE, DESCEND = map(np.int32, range(7))
 
-# A search ends once the slope is down to this share. If an epoch's first Newton step leaves a
-# third of it, f has an exponential tail, and its minimum may be many such steps away.
-_STEEPEST, _STEEPEST_AT_FIRST = 0.9, 0.33
-_MOST_PRODUCTS, _RTOL = 100, 1e-3
+_RTOL, _STEP_RTOL = 1e-3, 0.05  # Of Newton's system: for the stop, and for a step on the way.
 _BLOCK_PRODUCTS, _BLOCK_RTOL = 10, 0.3  # A block is noisy, so its system is solved roughly.
+_BESIDE_LAPS = 3  # Passes for their metric, the rows' leverages, and their proposal's length.
 _MOST_EXAMINATIONS = 3  # In one epoch. More could run too far to tell that there is no minimum.
 _LENIENT_STALLS = 3  # Epochs without progress, after which more of a gradient may be rounding.
+_SLOW = 24  # Epochs. The proximal Newton method seldom needs so many.
+_RUNNING = np.int32(Status.RUNNING)
 
 
 @stored
@@ -48,13 +49,15 @@ class Order(NamedTuple):
     """One piece of work.
 
     Attributes:
-        kind: `LOOK` evaluates f at `start` plus `move`, and `SEARCH` searches along `move`. The
-            last three learn a metric first. `EXAMINE` then takes no step.
+        kind: `LOOK` evaluates f at `start` plus `move`, and `SEARCH` searches along `move`.
+            `ROW_STEPS` makes SAN's, and searches along their proposal. The last three learn a
+            metric first. `EXAMINE` then takes no step.
         start: Where to begin, as evaluated on these rows.
         move: See `kind`.
         block: Which block of rows, or −1 for all rows.
         age: The epochs that the run has made. At 0, the memory is not used.
         stalls: The epochs since the run last made progress.
+        damping: Of SAN's row steps.
     """
 
     kind: Array
@@ -63,6 +66,7 @@ class Order(NamedTuple):
     block: Array
     age: Array
     stalls: Array
+    damping: Array
 
 
 class Result(NamedTuple):
@@ -90,58 +94,69 @@ class Result(NamedTuple):
 class _Progress(NamedTuple):
     result: Result
     secants: Secants
-    grad_norm: Array
     examinations: Array
     is_done: Array
 
 
-def empty_memory(control: Control, num_params: int, dtype: np.dtype) -> Memory:
-    xp, count = control.xp, secants_for(num_params)
+def empty_memory(control: Control, num_params: int, dtype: np.dtype, is_linear: bool) -> Memory:
+    """A linear model knows its scales, and has no need to remember them."""
+    xp, count = control.xp, secants_for(num_params, is_linear)
     moves, changes, inverse = (xp.zeros((count, k), dtype) for k in (num_params, num_params, count))
-    scaling = Scaling(xp.ones(num_params, dtype), np.False_, np.False_)
+    scaling = Scaling(xp.ones(() if is_linear else num_params, dtype), np.False_, np.False_)
     return Memory(Secants(moves, changes, inverse, np.int32(0)), scaling)
 
 
-def blank(point: Point) -> Result:
+def blank(control: Control, point: Point) -> Result:
     """The result of doing nothing at `point`."""
-    counts = point.params.dtype.type(0), np.int32(0), np.float32(0), np.int32(Status.RUNNING)
-    return Result(point, *counts, np.False_, stop.unexamined(point.params))
-
-
-def _least_damping(eps: float) -> float:
-    """The ρ of a Newton step. It keeps the step finite along directions that f does not see."""
-    return max(stop.ROUNDING * eps, 1e-12) ** 2 / eps**0.8
+    counts = point.params.dtype.type(0), np.int32(0), np.float32(0), _RUNNING
+    return Result(point, *counts, np.False_, stop.unexamined(control, point.params))
 
 
 def descend(
     model: LocalModel, plan: Plan, goal: stop.Goal, seed: Array, order: Order, memory: Memory
 ) -> tuple[Result, Memory]:
-    control, (kind, start, move, block, age, stalls) = model.control, order
+    control, (kind, start, _, block, age, stalls, _) = model.control, order
     if control is HOST and kind == NOTHING:
-        return blank(start), memory
+        return blank(control, start), memory
+    if control is HOST and kind == LOOK and block < 0:  # What follows comes to the same, slowly.
+        point = model.evaluate(start.params + order.move, None)
+        return blank(control, point)._replace(passes=np.float32(1)), memory
 
     # The blocks do not depend on the key, so that the members of a batch can share their rows.
-    count = control.select(block < 0, np.int32(model.num_rows), np.int32(plan.block_rows))
-    rows = Rows(count, (block + np.arange(1, 3, dtype=np.int32) * plan.blocks).astype(np.uint32))
+    count, rows = (
+        control.select(block < 0, np.int32(model.num_rows), np.int32(plan.block_rows)),
+        None,
+    )
+    if plan.blocks:
+        rows = Rows(
+            count, (block + np.arange(1, 3, dtype=np.int32) * plan.blocks).astype(np.uint32)
+        )
     sample = Rows(count, seed + (age + block).astype(np.uint32) * np.uint32(0x9E3779B9))
 
-    now = plan.for_epoch(control, age, memory.scaling.is_table, memory.scaling.is_balanced)
-    now, learns = control.select(kind == EXAMINE, plan.at_one_point(), now), kind >= BLOCK_STEP
+    now = plan.for_epoch(control, age, stalls, *memory.scaling[1:])
+    now = control.select(kind == EXAMINE, plan.at_one_point(), now)
+    learns, nothing = (kind >= BLOCK_STEP) & now.learns, control.xp.zeros_like(start.params)
     learned, scaling, passes = control.when(
         learns,
-        lambda: learning.learn(model, plan, now, start, memory.scaling, age == 0, sample),
-        (metric.diagonal(control, move, 0 * move, plan.ranks[-1]), memory.scaling, np.float32(0)),
+        lambda: model.learn(plan, now, start, memory.scaling, age == 0, sample),
+        (metric.diagonal(control, nothing, nothing, plan.room), memory.scaling, np.float32(0)),
     )
-    # A Hessian that is formed anew says more than moves that were made far away or on rounding.
-    is_better = (learned.rank == model.num_params) & ((age < 2) | (now.sample == model.num_rows))
-    secants = memory.secants.forgotten(control, learns & ((age == 0) | is_better | (stalls > 0)))
+    # Moves that were made on rounding error say nothing.
+    secants = memory.secants.forgotten(control, learns & (now.forgets | (stalls > 0) | (age == 0)))
 
-    most_steps = control.select(kind == DESCEND, now.steps, (kind != EXAMINE).astype(np.int32))
-    stepper = _Stepper(model, plan, goal, order, learned, rows if plan.blocks else None, most_steps)
-    result, grad_norm = blank(start)._replace(passes=passes), norm(control, start.grad)
-    first = _Progress(result, secants, grad_norm, np.int32(0), kind == NOTHING)
+    now = now._replace(steps=control.select(kind >= EXAMINE, now.steps, np.int32(1)))
+    stepper = _Stepper(model, plan, now, goal, order, learned, rows, sample, scaling)
+    result = blank(control, start)._replace(passes=passes)
+    first = _Progress(result, secants, np.int32(0), kind == NOTHING)
     end = control.loop(lambda s: ~s.is_done, stepper.step, first)
     return end.result, Memory(end.secants, scaling)
+
+
+class _Proposal(NamedTuple):
+    direction: Array
+    is_found: Array
+    examination: stop.Examination
+    passes: Array
 
 
 @dataclasses.dataclass
@@ -150,122 +165,197 @@ class _Stepper:
 
     model: LocalModel
     plan: Plan
+    now: EpochPlan
     goal: stop.Goal
     order: Order
     learned: Metric
     rows: Rows | None
-    most_steps: Array
+    sample: Rows
+    scaling: Scaling
 
     def step(self, s: _Progress) -> _Progress:
-        model, goal, kind, old = self.model, self.goal, self.order.kind, s.result
-        control, number, point = model.control, model.dtype.type, s.result.point
-        rounding = stop.rounding_at(model, point, self.learned.diagonal)
-        examines = (self._is_met(s) | (kind == EXAMINE)) & goal.tests_answer
-        direction, examination, products = self._propose(s, rounding, examines)
+        model, kind, old = self.model, self.order.kind, s.result
+        control, number, point = model.control, model.dtype.type, old.point
+        rounding = stop.rounding_at(model, point, self.learned.roots)
 
-        is_wanted = (old.steps < self.most_steps) & ~examination.is_small
-        is_first = examines & (s.examinations == 0)
+        # The stop looks first. Where it is not content, a step follows, even beyond the plan's.
+        is_met = (self._is_met(old) | (kind == EXAMINE)) & self.goal.tests_answer
+        is_close, is_near = control.when(is_met, lambda: model.bound(point), (np.False_, np.False_))
+        waits = is_near & (kind == DESCEND) & (self.order.stalls == 0) & ~old.is_at_floor
+        examines = is_met & ~is_close & ~waits
+        is_wanted = (old.steps < self.now.steps) | ((kind == DESCEND) & examines)
+        is_wanted |= waits & (self.now.steps > 0)
+        newton = self._by_newton(s, rounding, examines, is_wanted & ~is_close)
+        examination = newton.examination._replace(is_small=newton.examination.is_small | is_close)
+        is_wanted &= ~examination.is_small & ~examination.has_no_minimum
+
+        if control is HOST and not is_wanted:
+            result = old._replace(passes=old.passes + newton.passes, examination=examination)
+            return s._replace(result=result, is_done=np.True_)
+
+        given = control.select(newton.is_found, newton.direction, self.order.move)
+        is_left = is_wanted & (kind >= ROW_STEPS) & ~newton.is_found
+        direction, passes, stretch = control.when(
+            is_left, lambda: self._propose(s), (given, np.float32(0), number(1))
+        )
+        is_exact = (examines & (s.examinations == 0)) | (self._is_fresh & (old.steps == 0))
         slope_rounding = stop.slope_rounding(model, rounding, direction)
         found = search(
             control,
             lambda w: model.evaluate(w, self.rows),
             point,
             direction,
-            steepest=control.select(is_first, number(_STEEPEST_AT_FIRST), number(_STEEPEST)),
+            steepest=control.select(is_exact, number(STEEPEST_FOR_NEWTON), number(STEEPEST)),
             value_rounding=rounding.value,
             slope_rounding=slope_rounding,
             only_looks=kind == LOOK,
             is_wanted=is_wanted,
         )
 
-        new, grad_norm = found.point, norm(control, found.point.grad)
-        move, change = new.params - point.params, new.grad - point.grad
-        least = control.select(kind == DESCEND, found.length * slope_rounding, number(np.inf))
-        secants = s.secants.with_pair(control, move, change, least)
+        new, secants = found.point, s.secants
+        is_own = (kind == DESCEND) & (self.now.products == 0) & is_wanted
+        if model.kinks is None and (control is not HOST or is_own):
+            least = control.select(is_own, found.length * slope_rounding, number(np.inf))
+            move, change = new.params - point.params, new.grad - point.grad
+            secants = secants.with_pair(control, move, change, least)
         # With all of `tol`, a slow run would seem to be at the floor just before it converged.
-        beyond, is_lenient = goal.tol / 2, self.order.stalls >= _LENIENT_STALLS
+        beyond, is_lenient = self.goal.tol / 2, self.order.stalls >= _LENIENT_STALLS
         is_at_floor = control.when(
-            (kind > BLOCK_STEP) & (grad_norm > s.grad_norm / 2),
+            (kind > BLOCK_STEP)
+            & self.now.learns
+            & (is_lenient | (new.grad_norm > point.grad_norm / 2)),
             lambda: stop.is_rounding_error(model, new.grad, rounding, beyond, is_lenient),
             np.False_,
         )
+        if model.columns is not None:  # It has no hidden kinks, so only rounding can bar the way.
+            is_at_floor |= is_lenient & is_wanted & (kind == DESCEND) & (found.length == 0)
         share = 1 if self.rows is None else self.rows.count.astype(np.float32) / model.num_rows
-        passes = old.passes + share * (found.trials + products).astype(np.float32)
-        steps = old.steps + is_wanted
-        result = Result(new, found.length, steps, passes, found.status, is_at_floor, examination)
-        s = _Progress(result, secants, grad_norm, s.examinations + examines, np.False_)
+        passes = old.passes + share * (found.trials.astype(np.float32) + newton.passes + passes)
+        length, steps = stretch * found.length, old.steps + is_wanted
+        result = Result(new, length, steps, passes, found.status, is_at_floor, examination)
 
+        examinations = s.examinations + is_met
         goes_on = control.select(
-            self._is_met(s),
-            (s.examinations < _MOST_EXAMINATIONS) & goal.tests_answer,
-            (steps < self.most_steps) & (found.length > 0),
+            self._is_met(result),
+            (examinations < _MOST_EXAMINATIONS) & self.goal.tests_answer,
+            (steps < self.now.steps) & (found.length > 0),
         )
-        return s._replace(is_done=~(goes_on & is_wanted & (found.status == Status.RUNNING)))
+        is_done = ~(goes_on & is_wanted & (found.status == _RUNNING))
+        return _Progress(result, secants, examinations, is_done)
 
-    def _is_met(self, s: _Progress) -> Array:
+    @property
+    def _is_fresh(self) -> Array:
+        """Whether the first step of this order is Newton's, or nearly."""
+        return (self.order.kind == DESCEND) & (self.model.columns is not None)
+
+    def _is_met(self, result: Result) -> Array:
         """Whether the gradient of all rows is as small as is asked, or as it can get."""
-        is_small = (s.grad_norm <= self.goal.tol) | s.result.is_at_floor
+        is_small = (result.point.grad_norm <= self.goal.tol) | result.is_at_floor
         return is_small & (self.order.kind > BLOCK_STEP)
 
-    def _propose(
-        self, s: _Progress, rounding: stop.Rounding, examines: Array
-    ) -> tuple[Array, stop.Examination, Array]:
-        """The direction, the latest examination, and the Hessian products that they took."""
-        model, goal, kind, point = self.model, self.goal, self.order.kind, s.result.point
-        control, solve = model.control, self._corrected_metric(s.secants)
-        direction = control.when(kind >= BLOCK_STEP, lambda: solve(-point.grad), self.order.move)
+    def _propose(self, s: _Progress) -> tuple[Array, ...]:
+        """A direction that is not Newton's, its passes, and its multiple of SAN's proposal."""
+        model, control, order, point = self.model, self.model.control, self.order, s.result.point
+        one, is_slow = model.dtype.type(1), (order.age >= _SLOW) | (order.stalls > 0)
+        if model.kinks is not None:
+            return *model.proximal_step(self.plan, point, is_slow), one
 
-        def by_newton() -> tuple[Array, stop.Examination, Array]:
-            newton, found = self._newton(point, solve, direction, rounding, examines), without[1]
-            if goal.tests_answer:
-                new = stop.examine(model, goal, point, rounding, newton)
-                found = control.select(examines, new, found)
-            # Along a direction that f does not see, the step may be long, and is then all noise.
-            error = stop.slope_rounding(model, rounding, newton.step)
-            is_sound = -control.dot(point.grad, newton.step) > error
-            return control.select(is_sound, newton.step, direction), found, newton.products
+        def by_metric() -> tuple[Array, ...]:
+            return self._solver(self.learned, s.secants)(-point.grad), np.float32(0), one
 
-        without = direction, s.result.examination, np.int32(0)
-        if self.rows is None and not goal.tests_answer:
-            return without
-        return control.when(examines | (kind == BLOCK_STEP), by_newton, without)
+        def by_rows() -> tuple[Array, ...]:
+            move, length = model.row_steps(self.plan, point, order.damping, self.sample.seed)
+            return length * move, np.float32(self.plan.laps + _BESIDE_LAPS), length
 
-    def _corrected_metric(self, secants: Secants) -> Callable[[Array], Array]:
-        """Applies the inverse. A metric that is not full takes its size from the last move."""
-        control, learned, one = self.model.control, self.learned, self.model.dtype.type(1)
-        solve = functools.partial(learned.solve, control)
-        stretch = one
-        if not self.plan.is_always_full:
-            is_rough = (self.order.kind >= BLOCK_STEP) & (learned.rank < self.model.num_params)
-            stretch = control.when(is_rough, lambda: secants.stretch(control, solve), one)
+        if not self.plan.laps:
+            direction, *rest = by_metric()
+        else:
+            found = control.when(
+                order.kind > ROW_STEPS, by_metric, (order.move, np.float32(0), one)
+            )
+            direction, *rest = control.when(order.kind == ROW_STEPS, by_rows, found)
+        return model.balanced(point, direction), *rest
+
+    def _solver(self, learned: Metric, secants: Secants) -> Callable[[Array], Array]:
+        """Applies the inverse of the metric, as the secants correct it."""
+        model, control, stretch = self.model, self.model.control, self.model.dtype.type(1)
+
+        def solve(v: Array) -> Array:
+            return model.confined(learned.solve(control, model.confined(v)))
+
+        if self.now.is_rough is not np.False_:
+            stretch = control.when(
+                self.now.is_rough, lambda: secants.stretch(control, solve), stretch
+            )
         return functools.partial(secants.solve, control, lambda v: stretch * solve(v))
+
+    def _by_newton(
+        self, s: _Progress, rounding: stop.Rounding, examines: Array, is_wanted: Array
+    ) -> _Proposal:
+        """Newton's step or SAN's on a block, if one is due, and the latest examination."""
+        model, plan, control, point = self.model, self.plan, self.model.control, s.result.point
+        without = _Proposal(self.order.move, np.False_, s.result.examination, np.float32(0))
+        if not (plan.blocks or plan.has_newton_steps or self.goal.tests_answer):
+            return without
+
+        def propose() -> _Proposal:
+            learned, secants, own, passes = self.learned, s.secants, rounding, np.float32(0)
+            if model.columns is not None:
+                # Its exact metric is cheap, and leaves no direction for the step to miss.
+                learn = functools.partial(model.learn, plan, plan.at_one_point(), point)
+                is_stale = examines & (self.order.kind != EXAMINE) & self.goal.tests_answer
+                kept = learned, self.scaling, passes
+                learned, _, passes = control.when(
+                    is_stale, lambda: learn(self.scaling, np.False_, self.sample), kept
+                )
+                secants = secants.forgotten(control, np.True_)
+                own = stop.rounding_at(model, point, learned.roots)
+            solve, found = self._solver(learned, secants), without.examination
+            newton = self._newton(point, solve, own, examines)
+            if self.goal.tests_answer:
+                examine = functools.partial(model.examine, self.goal, point, own, newton, solve)
+                found = control.when(examines, examine, found)
+            # Along a direction that f does not see, the step may be long, and is then all noise.
+            error = stop.slope_rounding(model, own, newton.step)
+            is_sound = (-control.dot(point.grad, newton.step) > error) & (model.kinks is None)
+            step = model.balanced(point, newton.step)
+            return _Proposal(step, is_sound, found, passes + newton.products.astype(np.float32))
+
+        is_planned = is_wanted & (self.order.kind == DESCEND) & (self.now.products > 0)
+        return control.when(
+            examines | is_planned | (self.order.kind == BLOCK_STEP), propose, without
+        )
 
     def _newton(
         self,
         point: Point,
         solve: Callable[[Array], Array],
-        guess: Array,
         rounding: stop.Rounding,
         examines: Array,
     ) -> NewtonStep:
         model, control, number = self.model, self.model.control, self.model.dtype.type
+        least = number(least_damping(model.eps))
+        # An exact metric leaves only the directions that its ridge hides, and those are sought too.
+        finest = np.sqrt(least) if model.columns else number(_RTOL)
         # SAN's ρ weighs the noise of a block, which grows with the parameters, against short steps.
         rho = number((model.num_params / self.plan.block_rows) ** 0.5)
+        on_block = rho, number(_BLOCK_RTOL), np.int32(_BLOCK_PRODUCTS)
+        on_the_way = least, number(_STEP_RTOL), self.now.products
+        options = control.select(examines, (least, finest, MOST_PRODUCTS), on_the_way)
         damping, rtol, most_products = control.select(
-            self.order.kind == BLOCK_STEP,
-            (rho, number(_BLOCK_RTOL), np.int32(_BLOCK_PRODUCTS)),
-            (number(_least_damping(model.eps)), number(_RTOL), np.int32(_MOST_PRODUCTS) * examines),
+            self.order.kind == BLOCK_STEP, on_block, options
         )
         return newton_step(
             control,
-            lambda v: model.multiply(point.params, v, self.rows),
+            model.hessian_at(point.params, self.rows),
             solve,
             -point.grad,
-            guess,
             damping=damping,
             rtol=rtol,
             most_products=most_products,
             is_checked=examines,
             measured=point.params if stop.is_coarse(model) else None,
-            rounding=functools.partial(stop.slope_rounding, model, rounding),
+            rounding=None
+            if model.columns
+            else functools.partial(stop.slope_rounding, model, rounding),
         )

@@ -6,28 +6,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsan._core.status import Status, codes
 from jaxsan._engine import descent, stop
-from jaxsan._engine.control import Array, norm
 from jaxsan._engine.descent import (
     BLOCK_STEP,
     DESCEND,
     EXAMINE,
     LOOK,
     NOTHING,
+    ROW_STEPS,
     SEARCH,
     Memory,
     Order,
     Result,
 )
-from jaxsan._engine.model import LocalModel, Point
+from jaxsan._engine.local_model import LocalModel
+from jaxsan._engine.model import Point
 from jaxsan._engine.plan import Plan
-from jaxsan._status import Status
+from jaxsan._jax.control import HOST, Array, norm
 from jaxsan._stored import stored
 
 # Epochs without progress, before an acceptable point is taken, and before rounding is blamed.
 _SETTLED, _STUCK = 2, 6
 _PROGRESS = 0.9  # A new best gradient norm is at most this share of the old.
 _SLOW = 0.25  # An epoch that leaves more of the gradient gives the other scales a turn.
+
+_RUNNING, _CONVERGED, _MAX_EPOCHS, _PRECISION_LIMIT, _SEPARABLE = codes(
+    Status.RUNNING, Status.CONVERGED, Status.MAX_EPOCHS, Status.PRECISION_LIMIT, Status.SEPARABLE
+)
 
 
 @stored
@@ -46,7 +52,8 @@ class Request(NamedTuple):
         anchor: Where it starts.
         is_measured: Whether f and ∇f at the anchor are those of this problem. If they turn out to
             have changed, the run starts afresh.
-        proposal: A move to search along first, such as the mean of SAN's row steps. It may be zero.
+        proposal: The mean of the row steps that `update` has made, if it `has_proposal`.
+        damping: Of row steps that the epoch makes itself.
         epochs_left: The budget. With 0, the anchor is only judged.
         is_active: False for a member of a batch that sits this epoch out.
     """
@@ -54,6 +61,8 @@ class Request(NamedTuple):
     anchor: Point
     is_measured: Array
     proposal: Array
+    has_proposal: Array
+    damping: Array
     epochs_left: Array
     is_active: Array
 
@@ -64,7 +73,7 @@ class Outcome(NamedTuple):
     Attributes:
         start, end: The anchor as measured, and the next one.
         has_stepped: False if the anchor was only judged, which does not count as an epoch.
-        kept: The multiple of the proposal that the search kept.
+        kept: The best multiple of SAN's proposal, or −1 if there was none.
         passes: What it cost.
         failure: `Status.RUNNING`, or how a search failed.
         status: The verdict.
@@ -97,12 +106,20 @@ def epoch(
     memory: Memory,
 ) -> tuple[Outcome, Memory]:
     control = model.control
-    script = functools.partial(_script, model, plan, goal, request, record)
+    script = functools.partial(_script, model, plan, goal, request, record, memory.scaling[1:])
     work = functools.partial(descent.descend, model, plan, goal, seed)
-    outcome, memory = control.carry_out(script, work, memory, descent.blank(request.anchor))
-    if not plan.is_always_full:
+    outcome, memory = control.carry_out(
+        script, work, memory, descent.blank(control, request.anchor)
+    )
+    if not goal.tests_answer:
+        # A user's `tol` pays for no examination, but the fit itself may show that it has run away.
+        is_separated = functools.partial(model.is_separated_by, outcome.end.params)
+        outcome = outcome._replace(
+            status=stop.unless_separated(control, outcome.status, is_separated)
+        )
+    if model.columns is None and not plan.is_always_full:
         # Nothing tells beforehand whether balanced scales help, so a slow run tries both kinds.
-        left = norm(control, outcome.end.grad) / norm(control, outcome.start.grad)
+        left = outcome.end.grad_norm / outcome.start.grad_norm
         is_slow = outcome.has_stepped & (left > _SLOW) & (outcome.record.age > 1)
         scaling = memory.scaling._replace(is_balanced=memory.scaling.is_balanced ^ is_slow)
         memory = memory._replace(scaling=scaling)
@@ -110,7 +127,12 @@ def epoch(
 
 
 def _script(
-    model: LocalModel, plan: Plan, goal: stop.Goal, request: Request, record: Record
+    model: LocalModel,
+    plan: Plan,
+    goal: stop.Goal,
+    request: Request,
+    record: Record,
+    flags: tuple[Array, Array],
 ) -> Generator[Order, Result, Outcome]:
     """The orders of one epoch. Each `yield` has `descent.descend` carry one out."""
     control, xp, results = model.control, model.control.xp, []
@@ -118,43 +140,56 @@ def _script(
 
     def order(kind: Array, is_due: Array, at: Point, move: Array = still, block: int = -1) -> Order:
         kind = control.select(is_due, kind, NOTHING)
-        return Order(kind, at, move, np.int32(block), age, record.stalls)
+        return Order(kind, at, move, np.int32(block), age, record.stalls, request.damping)
 
     # Measure f at the anchor, unless the last epoch has.
     age = np.int32(0)
     results.append((yield order(LOOK, is_active & ~request.is_measured, request.anchor)))
     start = point = results[-1].point
-    record = control.select(
-        _is_same(model, start, request.anchor), record, first_record(model.dtype)
-    )
+    if control is not HOST or not request.is_measured:
+        is_same = _is_same(model, start, request.anchor)
+        record = control.select(is_same, record, first_record(model.dtype))
     age = control.common(control.select(is_active, record.age, np.int32(0)))
-    grad_norm = norm(control, start.grad)
-    is_valid = xp.isfinite(start.value + grad_norm + norm(control, start.params)) & (goal.tol >= 0)
-    is_small = grad_norm <= goal.tol
+    is_valid = xp.isfinite(start.value + start.grad_norm) & xp.isfinite(start.params).all()
+    is_valid &= goal.tol >= 0
+    is_small = start.grad_norm <= goal.tol
     may_step = is_active & is_valid & (request.epochs_left > 0)
 
     # With many rows, the first epoch opens with SAN's steps on blocks, from the paper's α = 0.
-    proposal = request.proposal
+    proposal, has_proposal = request.proposal, request.has_proposal
     for block in range(plan.blocks):
-        is_due = may_step & (age == 0) & ~is_small & xp.all(request.proposal == 0)
+        is_due = may_step & (age == 0) & ~is_small & ~request.has_proposal
         results.append((yield order(LOOK, is_due, point, block=block)))
         results.append((yield order(BLOCK_STEP, is_due, results[-1].point, block=block)))
         point = results[-1].point
         proposal = control.select(is_due, point.params - start.params, proposal)
+        has_proposal |= is_due
 
     # The safeguard: as much of SAN's proposal is kept as lowers f on all rows.
-    safeguard = yield order(SEARCH, may_step & ~is_small & xp.any(proposal != 0), start, proposal)
+    is_due = has_proposal & may_step & ~is_small
+    safeguard = yield order(SEARCH, is_due, start, proposal)
+    kept, steps = control.select(is_due, safeguard.length, model.dtype.type(-1)), safeguard.steps
+    results.append(safeguard)
+
+    # On a linear model the epoch may make row steps of its own, and search along those. If the last
+    # epoch has left a small gradient and the run goes on, the default stop has asked for more.
+    if plan.laps:
+        is_due = may_step & plan.for_epoch(control, age, record.stalls, *flags).takes_row_steps
+        is_due &= ~is_small | (request.is_measured & goal.tests_answer)
+        safeguard = yield order(ROW_STEPS, is_due, safeguard.point)
+        kept, steps = control.select(is_due, safeguard.length, kept), steps + safeguard.steps
+        results.append(safeguard)
 
     # Steps on all rows. They end early at a small gradient, which the default stop examines.
     point = safeguard.point
-    is_small = norm(control, point.grad) <= goal.tol
+    is_small = point.grad_norm <= goal.tol
     kind = control.select(may_step, DESCEND, EXAMINE)
     is_due = control.select(is_small, is_active & is_valid & goal.tests_answer, may_step)
     last = yield order(kind, is_due, point)
-    results += [safeguard, last]
+    results.append(last)
 
     has_no_minimum, found = np.False_, last.examination
-    if goal.tests_answer:
+    if goal.tests_answer and (control is not HOST or found.fall > 0):
         origin = last.point._replace(params=found.origin)
         near = yield order(LOOK, found.fall > 0, origin, stop.LOOKS[0] * found.ray)
         has_no_minimum = stop.still_falls(control, found, near.point)
@@ -162,41 +197,36 @@ def _script(
         has_no_minimum &= stop.never_rises(control, found, last.point, far.point)
         results += [near, far]
 
-    has_stepped = safeguard.steps + last.steps > 0
-    grad_norm = norm(control, last.point.grad)
-    record = control.select(
-        has_stepped, _recorded(model, record, start, last.point, grad_norm), record
-    )
+    has_stepped = steps + last.steps > 0
+    record = control.select(has_stepped, _recorded(model, record, start, last.point), record)
     is_last = request.epochs_left <= has_stepped
-    is_reached = grad_norm <= goal.tol
+    is_reached = last.point.grad_norm <= goal.tol
     if goal.tests_answer:
         is_reached = found.is_small | (
             found.is_acceptable & ((record.stalls >= _SETTLED) | is_last)
         )
-    status = np.int32(Status.RUNNING)
+    status = _RUNNING
     for holds, verdict in [  # The last that holds is the verdict.
-        (is_last, np.int32(Status.MAX_EPOCHS)),
-        (last.is_at_floor & (record.stalls >= _STUCK), np.int32(Status.PRECISION_LIMIT)),
-        (last.status != Status.RUNNING, last.status),
-        (is_reached, np.int32(Status.CONVERGED)),
-        (has_no_minimum, np.int32(Status.SEPARABLE)),
+        (is_last, _MAX_EPOCHS),
+        (last.is_at_floor & (record.stalls >= _STUCK), _PRECISION_LIMIT),
+        (last.status != _RUNNING, last.status),
+        (is_reached, _CONVERGED),
+        (has_no_minimum | found.has_no_minimum, _SEPARABLE),
         (~is_valid, np.int32(Status.INVALID_INPUT)),
     ]:
         status = control.select(holds, verdict, status)
     passes = sum(result.passes for result in results)
-    return Outcome(
-        start, last.point, has_stepped, safeguard.length, passes, last.status, status, record, found
-    )
+    return Outcome(start, last.point, has_stepped, kept, passes, last.status, status, record, found)
 
 
 def _is_same(model: LocalModel, new: Point, old: Point) -> Array:
     control, close = model.control, model.eps**0.5
     is_same = abs(new.value - old.value) <= close * new.size
-    return is_same & (norm(control, new.grad - old.grad) <= close * norm(control, new.grad))
+    return is_same & (norm(control, new.grad - old.grad) <= close * new.grad_norm)
 
 
-def _recorded(model: LocalModel, old: Record, start: Point, end: Point, grad_norm: Array) -> Record:
-    control = model.control
+def _recorded(model: LocalModel, old: Record, start: Point, end: Point) -> Record:
+    control, grad_norm = model.control, end.grad_norm
     is_best = grad_norm < _PROGRESS * old.best_grad_norm
     has_fallen = end.value < start.value - model.eps**0.5 * end.size
     stalls = control.select(is_best | has_fallen, np.int32(0), old.stalls + 1)

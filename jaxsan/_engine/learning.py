@@ -11,16 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan import _hashing
 from jaxsan._engine import metric, scaling
-from jaxsan._engine.control import Array
 from jaxsan._engine.metric import Metric
-from jaxsan._engine.model import LocalModel, Point, Rows
+from jaxsan._engine.model import Function, Point, Rows
 from jaxsan._engine.plan import EpochPlan, Plan
 from jaxsan._engine.scaling import PROBES, Scaling
+from jaxsan._jax import hashing
+from jaxsan._jax.control import Array
 
 _MOST_ROUNDS = 8  # Of probes. Each halves the digits by which the scales are off.
-_REACH = 100  # Where f is nearly straight, a step moves w_k by at most this times 1 + |w_k|.
 _PRODUCTS_A_READ = 32  # So many products of a sketch are taken on one reading of a row.
 
 _PROBING, _SKETCHING, _MENDING, _DONE = map(np.int32, range(4))
@@ -37,7 +36,7 @@ class _Round(NamedTuple):
 
 
 def learn(
-    model: LocalModel,
+    model: Function,
     plan: Plan,
     now: EpochPlan,
     point: Point,
@@ -47,7 +46,7 @@ def learn(
 ) -> tuple[Metric, Scaling, Array]:
     """The metric at `point`, from `rows` or a sample of them, and the passes that it cost."""
     control, xp, p = model.control, model.control.xp, model.num_params
-    floor = xp.abs(point.grad) / (_REACH * (1 + xp.abs(point.params)))
+    floor = metric.floor_at(point.params, point.grad)
     room = plan.ranks[-1] if plan.is_always_full else max(plan.ranks[-1], PROBES)
     learner = _Learner(model, plan, now, point.params, floor, rows, is_first, room)
 
@@ -61,7 +60,7 @@ def learn(
 
     if plan.is_always_full:
         return learner.built(end, p), end.scaling, end.passes
-    learned = metric.diagonal(control, end.scales, end.scaling.scales**-2, plan.ranks[-1])
+    learned = metric.diagonal(control, end.scales, 1 / end.scaling.scales, plan.room)
     for rank in plan.ranks:
         build = functools.partial(learner.built, end, rank)
         learned = control.when(now.rank == rank, build, learned)
@@ -72,7 +71,7 @@ def learn(
 class _Learner:
     """`floor` is added to the Hessian's diagonal, and `room` is the most products of a round."""
 
-    model: LocalModel
+    model: Function
     plan: Plan
     now: EpochPlan
     params: Array
@@ -109,7 +108,7 @@ class _Learner:
         if rank == self.model.num_params:
             return metric.full(control, end.images[:rank], self.floor)
         found = metric.nystroem(control, end.scales, *self._scaled(end.scales, end.images, rank))
-        return metric.padded(control, found, self.plan.ranks[-1])
+        return metric.padded(control, found, self.plan.room)
 
     @property
     def _may_mend(self) -> bool:
@@ -120,7 +119,7 @@ class _Learner:
         return self.model.control.xp.arange(self.model.num_params, dtype=np.int32)
 
     def _signs(self, numbers: Array) -> Array:
-        return _hashing.sign_rows(self.rows.seed, numbers, self._places, self.model.dtype)
+        return hashing.sign_rows(self.rows.seed, numbers, self._places, self.model.dtype)
 
     def _vectors(self, s: _Round, stage: Array, numbers: Array) -> Array:
         """Random signs in the units of the parameters, or for a full metric the unit vectors."""

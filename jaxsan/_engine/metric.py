@@ -7,17 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine.control import Array, Control
+from jaxsan._jax.control import Array, Control
+
+_REACH = 100  # Where f is nearly straight, a step moves w_k by at most this times 1 + |w_k|.
 
 
 class Metric(NamedTuple):
     """M⁻¹ = S (rest · I + Vᵀ diag(factors) V) S, for S = diag(scales) and V = `vectors`.
 
-    It is diagonal if it has no vectors, and full if it has one for each parameter.
+    It is diagonal if it has no vectors, and full if it has one for each parameter. If the
+    parameters are (columns, classes), V may be a stack with a matrix on the columns for each class,
+    or one for them all.
 
     Attributes:
         rank: How many of the vectors are in use.
-        diagonal: An estimate of H's, from which the stop knows the rounding error of ∇f.
+        roots: Of an estimate of H's diagonal, from which the stop knows the rounding error of ∇f.
     """
 
     scales: Array
@@ -25,22 +29,33 @@ class Metric(NamedTuple):
     factors: Array
     rest: Array
     rank: Array
-    diagonal: Array
+    roots: Array
 
     def solve(self, control: Control, v: Array) -> Array:
         """M⁻¹ v."""
         u, dot = self.scales * v, control.dot
-        along = control.when(
-            self.rank > 0, lambda: dot(self.factors * dot(self.vectors, u), self.vectors), 0 * u
-        )
-        return self.scales * (self.rest * u + along)
+
+        def along() -> Array:
+            if self.vectors.ndim == 2:
+                return dot(self.factors * dot(self.vectors, u), self.vectors)
+            count, _, width = self.vectors.shape
+            rows = u.reshape(width, -1).T.reshape(count, -1, width)
+            found = (self.factors * (rows @ self.vectors.mT)) @ self.vectors
+            return found.reshape(-1, width).T.ravel()
+
+        return self.scales * (self.rest * u + control.when(self.rank > 0, along, 0 * u))
 
 
-def diagonal(control: Control, scales: Array, of_hessian: Array, room: int) -> Metric:
+def diagonal(control: Control, scales: Array, roots: Array, room: tuple[int, ...]) -> Metric:
     """With `room` for vectors, since a traced program has one shape for all its metrics."""
-    xp, number = control.xp, scales.dtype.type
-    vectors = xp.broadcast_to(number(0), (room, len(scales)))
-    return Metric(scales, vectors, xp.zeros(room, number), number(1), np.int32(0), of_hessian)
+    xp, zero = control.xp, scales.dtype.type(0)
+    vectors = xp.zeros(room if xp is not np else (0,) * len(room), scales.dtype)
+    return Metric(scales, vectors, xp.zeros(room[-2], zero.dtype), zero + 1, np.int32(0), roots)
+
+
+def floor_at(params: Array, grad: Array) -> Array:
+    """What is added to H's diagonal, so that a step stays finite where H is nearly zero."""
+    return abs(grad) / (_REACH * (1 + abs(params)))
 
 
 def _inverse_root(control: Control, x: Array) -> Array:
@@ -58,7 +73,8 @@ def full(control: Control, hessian: Array, floor: Array) -> Metric:
     scales /= xp.sqrt(xp.maximum(xp.abs(scales[:, None] * hessian * scales).max(axis=1), 1))
     values, vectors = _eigenpairs(control, scales[:, None] * hessian * scales)
     factors = 1 / (xp.abs(values) + float(xp.finfo(floor.dtype).eps) ** 0.8)
-    return Metric(scales, vectors, factors, floor.dtype.type(0), np.int32(len(floor)), sizes)
+    rest, rank = floor.dtype.type(0), np.int32(len(floor))
+    return Metric(scales, vectors, factors, rest, rank, xp.sqrt(sizes))
 
 
 def nystroem(control: Control, scales: Array, sketch: Array, images: Array) -> Metric:
@@ -75,10 +91,10 @@ def nystroem(control: Control, scales: Array, sketch: Array, images: Array) -> M
     least = xp.maximum(xp.maximum(values[0], eps**0.7 * values[-1]), tiny**0.5)
     values = xp.maximum(values, least)
     vectors = dot(vectors / xp.sqrt(values)[:, None], root)
-    of_hessian = (dot(values, vectors**2) + least) * unit / scales**2
+    roots = xp.sqrt((dot(values, vectors**2) + least) * unit) / scales
     factors = 1 / (values + least) - 1 / least
     scales = scales / xp.sqrt(unit)
-    return Metric(scales, vectors, factors, 1 / least, np.int32(len(sketch)), of_hessian)
+    return Metric(scales, vectors, factors, 1 / least, np.int32(len(sketch)), roots)
 
 
 def _eigenpairs(control: Control, matrix: Array) -> tuple[Array, Array]:
@@ -88,10 +104,12 @@ def _eigenpairs(control: Control, matrix: Array) -> tuple[Array, Array]:
     return values, vectors.T
 
 
-def padded(control: Control, metric: Metric, rank: int) -> Metric:
-    """With room for `rank` vectors, if it is traced."""
-    if control.xp is np:
+def padded(control: Control, metric: Metric, room: tuple[int, ...]) -> Metric:
+    """With vectors of the shape `room`, if it is traced."""
+    if (xp := control.xp) is np:
         return metric
-    more = (0, rank - len(metric.factors))
-    vectors, factors = control.xp.pad(metric.vectors, (more, (0, 0))), metric.factors
-    return metric._replace(vectors=vectors, factors=control.xp.pad(factors, more))
+    more = (0, room[-2] - len(metric.factors))
+    vectors = xp.pad(metric.vectors, [(0, 0)] * (metric.vectors.ndim - 2) + [more, (0, 0)])
+    return metric._replace(
+        vectors=xp.broadcast_to(vectors, room), factors=xp.pad(metric.factors, more)
+    )

@@ -1,24 +1,70 @@
-"""The local model: all that the engine asks of a problem. Parameters are one flat vector."""
+"""A function to minimise: its values, gradients and Hessian products. w is one flat vector."""
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxsan import _hashing
-from jaxsan._engine.control import Array, Control
+from jaxsan._engine.newton import Times
+from jaxsan._jax import hashing
+from jaxsan._jax.control import Array, Control, norm
 from jaxsan._stored import stored
 
 
 @stored
 class Point(NamedTuple):
-    """w, f(w) and ∇f(w). `size` is the mean size of f's terms, which sets its rounding error."""
+    """w, f(w) and ∇f(w).
+
+    Attributes:
+        grad: With `Kinks`, the smallest subgradient.
+        size: The mean size of f's terms, which sets its rounding error.
+        smooth_grad: With `Kinks`, the gradient of the rest of f. Otherwise None.
+    """
 
     params: Array
     value: Array
     grad: Array
+    grad_norm: Array
     size: Array
+    smooth_grad: Array = None
+
+    @classmethod
+    def of(cls, control: Control, params: Array, value: Array, grad: Array, size: Array) -> "Point":
+        return cls(params, value, grad, norm(control, grad), size)
+
+
+class Kinks(Protocol):
+    """The part of a penalty that is convex and not smooth. Its methods take NumPy's or JAX's."""
+
+    def value(self, w: Array) -> Array: ...
+
+    def subgradient(self, w: Array, grad: Array) -> Array:
+        """The smallest one of this plus a smooth function, whose gradient is `grad`."""
+
+    def face(self, w: Array, subgradient: Array) -> tuple[Array, Array]:
+        """The lower and upper ends of a box around w in which this is linear.
+
+        A coordinate on a kink gets the side that `subgradient` leads down to. If that is zero it is
+        held there, and its two ends are equal. The others are free.
+        """
+
+
+class Columns(NamedTuple):
+    """The shape of a linear model's X.
+
+    Attributes:
+        width: d.
+        entries: The mean number that a row stores.
+        is_quadratic: Whether f is, so that its Hessian is the same everywhere.
+        has_row_steps: Whether SAN's row steps can run at the speed of a pass.
+    """
+
+    width: int
+    entries: float
+    is_sparse: bool
+    is_quadratic: bool
+    has_row_steps: bool
 
 
 class Rows(NamedTuple):
@@ -30,15 +76,15 @@ class Rows(NamedTuple):
     def at(self, control: Control, places: Array, n: int) -> Array:
         """The rows at these places of the sample."""
         xp, single = control.xp, np.float32
-        jitter = (_hashing.bits(self.seed, 9, places.astype(np.uint32)) >> 9).astype(single) / 2**23
+        jitter = (hashing.bits(self.seed, 9, places.astype(np.uint32)) >> 9).astype(single) / 2**23
         drawn = (places.astype(single) + jitter) * (single(n) / self.count.astype(single))
         return xp.minimum(xp.where(self.count < n, drawn.astype(np.int32), places), n - 1)
 
 
-class LocalModel(abc.ABC):
+class Function(abc.ABC):
     """A mean over n rows, near any point. Where `rows` is None, it is the mean over all of them.
 
-    In a traced program, each call of `evaluate`, `multiply` or `multiply_many` is one more copy of
+    In a traced program, each call of `evaluate`, `multiply_many` or a product is one more copy of
     the user's function to compile. The engine calls each from one place.
 
     Attributes:
@@ -48,9 +94,12 @@ class LocalModel(abc.ABC):
         shapes: Those of the arrays that lie in w, one after another.
         dtype: That of w.
         eps: The rounding unit of the narrowest parameter.
+        sound_digits: The share of f's digits to trust. Unknown terms may cancel within themselves.
         has_cheap_samples: Whether the gradient of a sample costs only its share of a pass.
         looks_up: Whether a row touches only a few parameters. A pass is then far cheaper than n
             times their number, and a product with many vectors is no cheaper than many products.
+        columns: Of a linear model, or None.
+        kinks: Those of the penalty, or None if f is smooth.
     """
 
     control: Control
@@ -59,8 +108,11 @@ class LocalModel(abc.ABC):
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
     eps: float
-    has_cheap_samples: bool
-    looks_up: bool
+    sound_digits: float = 0.5
+    has_cheap_samples: bool = False
+    looks_up: bool = False
+    columns: Columns | None = None
+    kinks: Kinks | None = None
 
     def prepare(self, needs_many: bool) -> None:  # noqa: B027
         """Starts to compile, side by side, what every run needs. That may be `multiply_many`."""
@@ -70,14 +122,15 @@ class LocalModel(abc.ABC):
         """f and ∇f."""
 
     @abc.abstractmethod
-    def multiply(self, params: Array, v: Array, rows: Rows | None) -> tuple[Array, Array]:
-        """∇²f·v, and the mean size of the terms' slopes along v."""
+    def hessian_at(self, params: Array, rows: Rows | None) -> Times:
+        """Multiplies by ∇²f, of the smooth part."""
 
-    @abc.abstractmethod
     def multiply_many(
         self, params: Array, vectors: Callable[[Array], Array], count: Array, rows: Rows, most: int
     ) -> Array:
         """A table whose first `count` rows are the products of ∇²f with `vectors(numbers)`.
 
-        `count` is at most `most`. A traced table has that many rows, whatever the count.
+        `count` is at most `most`. A traced table has that many rows, whatever the count. Only
+        `learning` asks for it.
         """
+        raise NotImplementedError

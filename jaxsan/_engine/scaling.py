@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine.control import Array, Control
-from jaxsan._engine.model import LocalModel
+from jaxsan._engine.model import Function
+from jaxsan._jax.control import Array, Control
 from jaxsan._stored import stored
 
 PROBES = 4  # Products with random signs, which estimate the size of each row of H.
@@ -34,7 +34,7 @@ class Scaling(NamedTuple):
 
 
 def rebalanced(
-    model: LocalModel, old: Scaling, probes: Array, images: Array, is_first: Array
+    model: Function, old: Scaling, probes: Array, images: Array, is_first: Array
 ) -> tuple[Scaling, Array]:
     """From the products of the scaled H with `probes`. Also whether another round is needed."""
     control, xp = model.control, model.control.xp
@@ -53,7 +53,7 @@ def rebalanced(
     return Scaling(old.scales * xp.exp(-logs / 2), is_table, is_balanced), is_uneven
 
 
-def in_use(model: LocalModel, scaling: Scaling) -> Array:
+def in_use(model: Function, scaling: Scaling) -> Array:
     """The scales of the metric. Those that must be in other units are always kept."""
     control, xp, logs = model.control, model.control.xp, model.control.xp.log(scaling.scales)
 

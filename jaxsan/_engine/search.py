@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine.control import Array, Control
+from jaxsan._core.status import Status, codes
 from jaxsan._engine.model import Point
-from jaxsan._status import Status
+from jaxsan._jax.control import Array, Control
 
 _MOST_TRIALS = 40
 _DECREASE = 1e-4  # A trial must bring this share of the decrease that the slope promises.
 _GROWTH = 4
 _NARROWEST = 0.01  # The search gives up on a bracket of this share of the length.
+
+_RUNNING, _DIVERGED, _BOTTOMLESS = codes(Status.RUNNING, Status.DIVERGED, Status.NEGATIVE_CURVATURE)
 
 
 class Found(NamedTuple):
@@ -49,7 +51,7 @@ def search(
     only_looks: Array,
     is_wanted: Array,
 ) -> Found:
-    """Finds a length at which f has fallen, and its slope is at most `steepest` times the first.
+    """Finds a length at which f has fallen, and |slope| is at most `steepest` times the first.
 
     It tries 1 first. If it `only_looks`, it returns that point, whatever f is there.
     """
@@ -64,8 +66,9 @@ def search(
         is_finite = xp.isfinite(rise + slope)
         # Near the minimum f changes by less than its rounding error, and only the slopes can tell.
         falls = (rise <= _DECREASE * s.length * first_slope) & (trial.value <= s.best.value)
-        falls = control.select(xp.abs(rise) <= value_rounding, slope < -first_slope, falls)
-        is_kept = (is_finite & falls) | only_looks
+        falls |= xp.abs(rise) <= value_rounding
+        # Past a sharp bend f may be lower still, but the next step would only come back.
+        is_kept = (is_finite & falls & (slope <= -steepest * first_slope)) | only_looks
         is_level = is_kept & ((slope >= steepest * first_slope) | ~may_grow | only_looks)
 
         kept = trial, s.length, slope, s.high
@@ -94,13 +97,6 @@ def search(
     )
     is_concave = (end.high == np.inf) & (end.slope < first_slope) & ~end.is_level
     # An infinite value is a step too far. A NaN that bars the way down is a fault in the function.
-    status = control.select(
-        end.ends_in_nan & ~end.is_level, *_codes(Status.DIVERGED, Status.RUNNING)
-    )
-    (bottomless,) = _codes(Status.NEGATIVE_CURVATURE)
-    status = control.select(end.is_bottomless | is_concave, bottomless, status)
+    status = control.select(end.ends_in_nan & ~end.is_level, _DIVERGED, _RUNNING)
+    status = control.select(end.is_bottomless | is_concave, _BOTTOMLESS, status)
     return Found(end.best, end.low, end.trials, status)
-
-
-def _codes(*statuses: Status) -> list[np.int32]:
-    return [np.int32(status) for status in statuses]

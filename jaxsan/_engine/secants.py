@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine.control import Array, Control
+from jaxsan._jax.control import HOST, Array, Control
 from jaxsan._stored import stored
 
 
@@ -30,6 +30,8 @@ class Secants(NamedTuple):
 
     def solve(self, control: Control, solve: Callable[[Array], Array], v: Array) -> Array:
         """Applies the corrected inverse, where `solve` applies that of the metric."""
+        if control is HOST and not self.inverse.any():
+            return solve(v)
         dot = control.dot
         shares = dot(self.inverse, dot(self.moves, v))
         rest = solve(v - dot(shares, self.changes))
@@ -51,6 +53,8 @@ class Secants(NamedTuple):
         """The oldest pair gives way, unless f curves too little along `move` to learn from."""
         xp, curvature = control.xp, control.dot(move, change)
         is_sound = (curvature > least_curvature) & (curvature < np.inf)
+        if control is HOST and not is_sound:
+            return self
         unit = xp.sqrt(control.select(is_sound, curvature, curvature.dtype.type(1)))
         place = (self.newest + 1) % len(self.moves)
         pair = move / unit, change / unit

@@ -3,13 +3,17 @@
 docs/stopping.md explains each test.
 """
 
+import functools
+import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine.control import Array, Control, norm
-from jaxsan._engine.model import LocalModel, Point
-from jaxsan._engine.newton import NewtonStep
+from jaxsan._core.status import Status, codes
+from jaxsan._engine.model import Function, Point
+from jaxsan._engine.newton import FINEST, ROUNDING, NewtonStep
+from jaxsan._jax.control import Array, Control, norm
 
 TYPICAL_ERROR = 1e-4
 """The error that is aimed at, as a share of the noise in the data."""
@@ -17,13 +21,9 @@ TYPICAL_ERROR = 1e-4
 ACCEPTABLE_ERROR = 3e-3
 """The error that will do, once the solver has stopped getting closer."""
 
-ROUNDING = 4
-"""A gradient entry counts as rounding error within this many epsilons of its scale."""
-
 LOOKS = (4, 1000)
 """The multiples of a Newton step at which f is looked at, to tell whether it has a minimum."""
 
-_FINEST = 1e-12  # Parameters that agree to this count as equal, whatever the precision.
 _CANCELLED = 3e-4  # The most that the rounding of w may do to a fit, as a share of the fit's size.
 _VANISHED = 1e-15  # A minimum at zero with no noise has no scale but the start's.
 
@@ -43,15 +43,15 @@ class Rounding(NamedTuple):
     """What rounding does near a point.
 
     Attributes:
-        grad: To each entry of ∇f, in epsilons.
-        sums: The part of that which comes from adding up the terms. The rest comes from rounding w,
-            and so is none along a direction that f does not see.
+        roots: Those of the Hessian's diagonal. Adding up the terms of ∇f_k errs by about
+            ε · roots_k · √size, and rounding w adds ε · roots_k · √stiffness.
+        size: The mean size of the terms of f.
         value: To f, at most.
         stiffness: Σ H_kk w_k², which is what f would feel of a change of w by its own size.
     """
 
-    grad: Array
-    sums: Array
+    roots: Array
+    size: Array
     value: Array
     stiffness: Array
 
@@ -61,6 +61,8 @@ class Examination(NamedTuple):
 
     Attributes:
         is_small, is_acceptable: Whether the step is within each of the two errors.
+        has_no_minimum: Whether the rows of a linear model prove that.
+        runaway: The parameters that then grow without bound, if they are known.
         decrement: dᵀH d, twice the decrease that it promises.
         origin: The point.
         ray: The part of the step along which parameters may be growing without bound.
@@ -70,6 +72,8 @@ class Examination(NamedTuple):
 
     is_small: Array
     is_acceptable: Array
+    has_no_minimum: Array
+    runaway: Array
     decrement: Array
     origin: Array
     ray: Array
@@ -77,27 +81,24 @@ class Examination(NamedTuple):
     rounding: Array
 
 
-def unexamined(params: Array) -> Examination:
-    zero = params.dtype.type(0)
-    return Examination(np.False_, np.False_, zero, params, params, zero, zero)
+def unexamined(control: Control, params: Array) -> Examination:
+    zero, no, none = params.dtype.type(0), np.False_, control.xp.zeros(len(params), bool)
+    return Examination(no, no, no, none, zero, params, params, zero, zero)
 
 
-def rounding_at(model: LocalModel, point: Point, diagonal: Array) -> Rounding:
-    """From the Hessian's diagonal, at no cost in passes.
-
-    The terms of ∇f_k are about √(H_kk f) in size, and rounding w adds ε √(H_kk Σ H_jj w_j²).
-    """
-    xp = model.control.xp
-    stiffness = model.control.dot(diagonal, point.params**2)
-    stiffness = model.control.select(stiffness < np.inf, stiffness, model.dtype.type(0))
-    grad, sums = (xp.sqrt(diagonal) * xp.sqrt(point.size + x) for x in (stiffness, 0))
-    # The terms are unknown, and may cancel within themselves. So f is trusted to half its digits.
-    of_params = ROUNDING * model.eps * xp.sqrt(point.size) * xp.sqrt(stiffness)
-    return Rounding(grad, sums, model.eps**0.5 * point.size + of_params, stiffness)
+def rounding_at(model: Function, point: Point, roots: Array) -> Rounding:
+    """From the Hessian's diagonal, at no cost in passes."""
+    control, sizes = model.control, roots * point.params
+    stiffness = control.dot(sizes, sizes)
+    stiffness = control.select(stiffness < np.inf, stiffness, model.dtype.type(0))
+    of_params = ROUNDING * model.eps * control.xp.sqrt(point.size) * control.xp.sqrt(stiffness)
+    return Rounding(
+        roots, point.size, model.eps**model.sound_digits * point.size + of_params, stiffness
+    )
 
 
 def is_rounding_error(
-    model: LocalModel, grad: Array, rounding: Rounding, beyond: Array, is_lenient: Array
+    model: Function, grad: Array, rounding: Rounding, beyond: Array, is_lenient: Array
 ) -> Array:
     """Whether the gradient is rounding error, but for a norm of `beyond`.
 
@@ -107,22 +108,39 @@ def is_rounding_error(
     control, number = model.control, model.dtype.type
     unit = ROUNDING * control.select(is_lenient, number(model.eps**0.75), number(model.eps))
     # Entry by entry: the rounding error of a large column must not excuse a small one.
-    excess = control.xp.maximum(control.xp.abs(grad) - unit * rounding.grad, 0)
+    unit *= control.xp.sqrt(rounding.size + rounding.stiffness)
+    excess = control.xp.maximum(control.xp.abs(grad) - unit * rounding.roots, 0)
     return norm(control, excess) <= beyond
 
 
-def slope_rounding(model: LocalModel, rounding: Rounding, direction: Array) -> Array:
-    """What rounding does to ∇f·direction. The errors of the entries partly cancel."""
-    return model.eps * norm(model.control, rounding.sums * direction)
+def slope_rounding(model: Function, rounding: Rounding, direction: Array) -> Array:
+    """What rounding does to ∇f·direction. The errors of the entries partly cancel.
+
+    Rounding w adds nothing along a direction that f does not see, so it is left out.
+    """
+    control = model.control
+    return model.eps * control.xp.sqrt(rounding.size) * norm(control, rounding.roots * direction)
 
 
-def is_coarse(model: LocalModel) -> bool:
+def is_coarse(model: Function) -> bool:
     """Whether the rounding of w could spoil a fit. `examine` then needs the `extent` of w."""
-    return model.eps > _FINEST
+    return model.eps > FINEST
+
+
+def unless_separated(control: Control, status: Array, is_separated: Callable[[], Array]) -> Array:
+    """On separable data a small gradient, or a slow run, has a cause of its own."""
+    ends = Status.CONVERGED, Status.MAX_EPOCHS, Status.PRECISION_LIMIT
+    has_ended = functools.reduce(operator.or_, (status == end for end in codes(*ends)))
+    has_none = control.when(has_ended, is_separated, np.False_)
+    return control.select(has_none, np.int32(Status.SEPARABLE), status)
+
+
+def has_vanished(control: Control, goal: Goal, params: Array) -> Array:
+    return norm(control, params) < _VANISHED * goal.start_size
 
 
 def examine(
-    model: LocalModel, goal: Goal, point: Point, rounding: Rounding, newton: NewtonStep
+    model: Function, goal: Goal, point: Point, rounding: Rounding, newton: NewtonStep
 ) -> Examination:
     """At a minimum the terms' slopes cancel along every direction, and so along the Newton step."""
     control, xp, (w, step) = model.control, model.control.xp, (point.params, newton.step)
@@ -131,8 +149,8 @@ def examine(
     gain = -control.dot(point.grad, step) - hidden
     decrement = xp.maximum(xp.abs(control.dot(step, newton.image)), gain)
     # In an exact fit nothing cancels, and the step ends as small as the rounding of w.
-    finest = max(model.eps, _FINEST) ** 2 * rounding.stiffness
-    has_vanished = norm(control, w) < _VANISHED * goal.start_size
+    finest = max(model.eps, FINEST) ** 2 * rounding.stiffness
+    is_zero = has_vanished(control, goal, w)
     # Where H is zero or not finite there is no step, and that says nothing of the distance.
     is_known = xp.any(step != 0) | xp.all(point.grad == 0)
     if is_coarse(model):  # Where large parameters cancel, their rounding is no small matter.
@@ -145,9 +163,10 @@ def examine(
     is_growing = (step * w > w * w / LOOKS[-1]) & (step * w < w * w)
     ray = xp.where(is_growing | ~(xp.any(is_growing) | is_small), step, 0)
     fall, error = -control.dot(point.grad, ray), slope_rounding(model, rounding, ray)
-    fall = control.select((fall > error) & ~has_vanished, fall, model.dtype.type(0))
+    fall = control.select((fall > error) & ~is_zero, fall, model.dtype.type(0))
     is_acceptable = is_known & (decrement <= allowed)
-    return Examination(is_small | has_vanished, is_acceptable, decrement, w, ray, fall, error)
+    unknown = np.False_, xp.zeros(len(w), bool)
+    return Examination(is_small | is_zero, is_acceptable, *unknown, decrement, w, ray, fall, error)
 
 
 def still_falls(control: Control, found: Examination, near: Point) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxsan._io.atomic import write_atomically
 from jaxsan._io.libsvm import MAX_INDEX
-from jaxsan._problems.losses import LOSSES, Loss, loss_named
+from jaxsan._problems.linear.losses import LOSSES, Loss, loss_named
 
 VERSION = 1
 

@@ -3,14 +3,16 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxsan._node import Node, static
-from jaxsan._problems import hessian, newton
-from jaxsan._trees import PyTree
+from jaxsan._core.node import Node, static
+from jaxsan._jax.trees import PyTree
+from jaxsan._problems import newton
+from jaxsan._problems.penalties import Penalty
 
 T = TypeVar("T")
 
@@ -41,16 +43,21 @@ class Problem(Node):
         """The number n of terms."""
 
     @property
-    def has_l1(self) -> bool:
-        """Whether the penalty has an L1 term, so that f has kinks."""
+    def is_smooth(self) -> bool:
+        """False if the penalty has kinks, as an L1 term does."""
         penalty = self.get_penalty()
-        return penalty is not None and penalty.has_l1
+        return penalty is None or penalty.is_smooth
 
-    def get_penalty(self) -> Any:
+    @property
+    def is_convex(self) -> bool:
+        """Whether f is known to be convex and defined everywhere. A user's function is not."""
+        return False
+
+    def get_penalty(self) -> Penalty | None:
         """R, or None."""
         return getattr(self, "penalty", None)
 
-    def with_penalty(self, penalty: Any) -> Self:
+    def with_penalty(self, penalty: Penalty) -> Self:
         return dataclasses.replace(self, penalty=penalty)  # type: ignore[call-arg]
 
     def weight_sum(self) -> Any:
@@ -87,6 +94,10 @@ class Problem(Node):
     def as_params(self, params: PyTree | None) -> PyTree:
         """Checks and converts the user's parameters; None asks for the default start."""
 
+    def default_params(self, xp: ModuleType) -> PyTree:
+        """The default start, in NumPy or in JAX."""
+        return self.as_params(None)
+
     @abc.abstractmethod
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
         """f_j(w)."""
@@ -108,11 +119,10 @@ class Problem(Node):
         """f(w) and ∇f(w) in one pass over the data."""
         return self.device_mean(self.over_chunks(lambda x: jax.value_and_grad(x.value)(params)))
 
-    def on_devices(self, fun: Callable[..., T], arguments: Any, is_split: Any, gives: Any) -> T:
-        """Runs `fun(part, *arguments)` on each part. A problem that is not sharded is its own.
+    def on_devices(self, fun: Callable[..., T], *arguments: Any) -> T:
+        """Runs `fun(part, *arguments)` on each part, and all must give the same result.
 
-        `is_split` and `gives` are pytree prefixes of booleans for the arguments and the result:
-        true where an array is split along its first axis, false where every device has it whole.
+        A problem that is not sharded is its own part.
         """
         return fun(self, *arguments)
 
@@ -125,8 +135,11 @@ class Problem(Node):
         return jax.lax.pmean(x, self.axes) if self.axes else x
 
     def device_max(self, x: jax.Array) -> jax.Array:
-        wide = x.astype(jnp.int32) if x.dtype == bool else x
-        return jax.lax.pmax(wide, self.axes).astype(x.dtype) if self.axes else x
+        if not self.axes:
+            return x
+        return jax.lax.pmax(x.astype(jnp.int32) if x.dtype == bool else x, self.axes).astype(
+            x.dtype
+        )
 
     def device_seed(self, seed: jax.Array) -> jax.Array:
         """A different seed on each device."""
@@ -164,20 +177,12 @@ class Problem(Node):
             lambda w: self.row_value(w, index), params, alpha, linear_solver
         )
 
-    @abc.abstractmethod
     def gradient_scale(self, params: PyTree) -> PyTree:
         """What rounding does to each entry of ∇f(w), in units of the machine epsilon.
 
         This is the mean over rows of |∇f_i(w)| + |∇²f_i(w)|·|w|: the terms that cancel in the
         gradient, and the effect of rounding w itself.
         """
-
-    def is_separated_by(self, params: PyTree) -> jax.Array:
-        """Whether `params` proves that f has no minimum, however small its gradient is."""
-        return jnp.zeros((), bool)
-
-    def preconditioner(self, params: PyTree, grad: PyTree) -> hessian.Preconditioner:
-        """For systems in ∇²f(w), if the problem `has_margins`. The engine learns any other's."""
         raise NotImplementedError
 
     @property
@@ -206,7 +211,7 @@ def check_problem(problem: Problem) -> None:
 
 
 def check_smooth(problem: Problem, method: str) -> None:
-    if problem.has_l1:
+    if not problem.is_smooth:
         raise ValueError(
             f"{method} needs a smooth objective, and this penalty has an L1 term. Use "
             "adaptive_san, the default, or the pseudo_huber penalty, which is smooth."

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxsan import _placement
+from jaxsan._jax import placement
 
 N = TypeVar("N")
 
@@ -29,7 +29,7 @@ _RULE_PARAMS = {
 }
 
 # Most of a trace is JAX's own jitted functions, whose jaxprs are the same objects every time.
-_JAXPR_KEYS: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
+_jaxpr_KEYS: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
 
 
 class _Step(NamedTuple):
@@ -62,7 +62,7 @@ class Program:
     def as_jaxpr(self) -> Any:
         structure, types = self._types
         leaves = (jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types)
-        return jax.make_jaxpr(lambda *x: self(*x))(*jax.tree.unflatten(structure, leaves)).jaxpr
+        return jax.make_jaxpr(lambda *x: self(*x))(*jax.tree.unflatten(structure, leaves))
 
     def __call__(self, *arguments: Any) -> Any:
         if (types := _types(arguments)) != self._types:
@@ -95,8 +95,8 @@ class _Listing:
 
     def add(self, closed: Any, given: Sequence[Any]) -> list[Any]:
         """Appends a closed jaxpr whose inputs are at `given`, and returns where its outputs are."""
-        places = dict(zip(closed.jaxpr.constvars, map(self._hoist, closed.consts), strict=True))
-        places.update(zip(closed.jaxpr.invars, given, strict=True))
+        places = dict(zip(closed.constvars, map(self._hoist, closed.consts), strict=True))
+        places.update(zip(closed.invars, given, strict=True))
 
         def find(atom: Any, stays: bool = False) -> Any:
             if not isinstance(atom, core.Literal):
@@ -105,7 +105,7 @@ class _Listing:
                 return core.Literal(_copied(atom.val), atom.aval)
             return self._hoist(atom.val)
 
-        for equation in closed.jaxpr.eqns:
+        for equation in closed.eqns:
             inputs = tuple(find(x, _is_whole_power(equation, x)) for x in equation.invars)
             if _hides_arrays(equation):
                 outputs = self.add(equation.params["jaxpr"], inputs)
@@ -114,10 +114,10 @@ class _Listing:
                 key = _equation_key(equation, _RULE_DEPTH), _key(inputs, 0)
                 self.steps.append(_Step(equation.replace(invars=[]), inputs, tuple(outputs), key))
             places.update(zip(equation.outvars, outputs, strict=True))
-        return list(map(find, closed.jaxpr.outvars))
+        return list(map(find, closed.outvars))
 
 
-@_placement.with_standard_arithmetic
+@placement.with_standard_arithmetic
 def snapshot(fun: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], tuple]:
     """(program, constants), where `program(*constants, *arguments)` is `fun(*arguments)` now.
 
@@ -126,7 +126,7 @@ def snapshot(fun: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., An
     """
     # A new function, which JAX cannot have cached.
     closed, result = jax.make_jaxpr(lambda *x: fun(*x), return_shape=True)(*arguments)
-    inputs = list(range(len(closed.jaxpr.invars)))
+    inputs = list(range(len(closed.invars)))
     listing = _Listing(len(inputs))
     outputs = listing.add(closed, inputs)
     constants = tuple(listing.constants.values())
@@ -208,7 +208,7 @@ def _hides_arrays(equation: Any) -> bool:
     if equation.primitive is not core.primitives.jit_p:
         return False
     closed = equation.params["jaxpr"]
-    return len(closed.consts) > 0 or any(map(_hides_arrays, closed.jaxpr.eqns))
+    return len(closed.consts) > 0 or any(map(_hides_arrays, closed.eqns))
 
 
 def _key(x: Any, depth: int) -> Hashable:
@@ -236,7 +236,7 @@ def _key(x: Any, depth: int) -> Hashable:
 
 
 def _jaxpr_key(jaxpr: Any, depth: int) -> Hashable:
-    keys = _JAXPR_KEYS.setdefault(jaxpr, {})
+    keys = _jaxpr_KEYS.setdefault(jaxpr, {})
     if depth not in keys:
         keys[depth] = _new_jaxpr_key(jaxpr, depth)
     return keys[depth]

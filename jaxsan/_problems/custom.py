@@ -7,10 +7,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxsan import _checks
-from jaxsan._node import static
+from jaxsan._core import checks
+from jaxsan._core.node import static
 from jaxsan._problems import closures
-from jaxsan._problems.losses import Loss
+from jaxsan._problems.linear.losses import Loss
 from jaxsan._problems.penalties import Penalty, checked_strength
 from jaxsan._stored import stored
 
@@ -49,7 +49,7 @@ def custom_loss(fun: Callable[[jax.Array, jax.Array], jax.Array]) -> Loss:
     if not callable(fun):
         raise TypeError(f"fun is a {type(fun).__name__}; pass a function fun(margin, target).")
     # Wrapped, or JAX would keep the trace, and with it the present values of NumPy arrays.
-    _checks.scalar_function("The loss fun(margin, target)", lambda t, y: fun(t, y), 2)
+    checks.scalar_function("The loss fun(margin, target)", lambda t, y: fun(t, y), 2)
     return CustomLoss(fun)
 
 
@@ -81,5 +81,5 @@ def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -
     """
     if not callable(fun):
         raise TypeError(f"fun is a {type(fun).__name__}; pass a scalar function fun(w).")
-    _checks.scalar_function("The penalty fun(w)", lambda w: fun(w), 1)
+    checks.scalar_function("The penalty fun(w)", lambda w: fun(w), 1)
     return CustomPenalty(checked_strength(strength), fun)

@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsan import _checks
+from jaxsan._core import checks
 
 
 def in_precision(name: str, tree: Any, dtype: Any) -> Any:
     """A copy of `tree` in the working precision."""
 
     def convert(x: Any) -> Any:
-        if _checks.is_traced(x):
+        if checks.is_traced(x):
             return x.astype(dtype)
         with np.errstate(over="ignore"):
             copy = np.array(x, dtype)
@@ -24,14 +24,14 @@ def in_precision(name: str, tree: Any, dtype: Any) -> Any:
 
 
 def row_values(name: str, values: Any, shape: tuple[int, ...], table: str = "X") -> Any:
-    array = _checks.real_array(name, values)
+    array = checks.real_array(name, values)
     if array.shape != shape:
         many = " To fit several, vmap over them." * (array.shape[: len(shape)] == shape)
         raise ValueError(
             f"{name} has shape {array.shape}; the rows of {table} need shape {shape}.{many}"
         )
     # At full width, because the sum of float16 weights overflows.
-    return _checks.finite(name, array.astype(float))
+    return checks.finite(name, array.astype(float))
 
 
 def offsets(offset: Any, shape: tuple[int, ...]) -> Any:
@@ -43,8 +43,8 @@ def offsets(offset: Any, shape: tuple[int, ...]) -> Any:
 def weights(sample_weight: Any, n: int, table: str = "X") -> tuple[Any, Any]:
     """The weights at a mean of 1, and their original sum."""
     given = row_values("sample_weight", sample_weight, (n,), table)
-    given = _checks.non_negative("sample_weight", given)
+    given = checks.non_negative("sample_weight", given)
     total = given.sum()
-    if not _checks.is_traced(total) and total == 0:
+    if not checks.is_traced(total) and total == 0:
         raise ValueError("sample_weight is all zero; at least one weight must be positive.")
     return given * (n / total), total

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks
+from jaxsan._core import checks
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 
 @stored
@@ -155,7 +155,7 @@ def as_gradient(grad: PyTree, params: PyTree) -> PyTree:
 
 
 def _traced(path: Any, x: Any) -> Traced | None:
-    is_traced = is_fixed(x) and _checks.is_traced(x.value)
+    is_traced = is_fixed(x) and checks.is_traced(x.value)
     return Traced("params" + jax.tree_util.keystr(path)) if is_traced else None
 
 

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsan import _trees
-from jaxsan._linalg import conjugate_gradients, per_row
-from jaxsan._status import Status, code, flag
-from jaxsan._trees import PyTree
+from jaxsan._core.status import Status, code, flag
+from jaxsan._engine.newton import newton_step
+from jaxsan._jax import trees
+from jaxsan._jax.control import TRACED
+from jaxsan._jax.linalg import per_row
+from jaxsan._jax.trees import PyTree
 
 LINEAR_SOLVERS = ("auto", "hessian", "cg")
 
@@ -52,7 +54,7 @@ def solve_damped(
         indefinite = jnp.isfinite(matrix).all() & ~(jnp.diagonal(factor) > 0).all()
         return unravel(solution), flag(code(Status.RUNNING), indefinite, Status.NEGATIVE_CURVATURE)
     _, hessian_times = jax.linearize(jax.grad(flat_fun), point)
-    solution, status = conjugate_gradients(lambda v: hessian_times(v) + ridge * v, vector)
+    solution, status = _solved(lambda v: hessian_times(v) + ridge * v, vector)
     return unravel(solution), status
 
 
@@ -76,10 +78,10 @@ def batch_moves(
         return jax.vmap(jax.grad(row_value), (None, 0))(w, rows)
 
     grads, hessians_times = jax.linearize(row_grads, params)
-    residuals = masked(_trees.subtract(alphas, grads))
+    residuals = masked(trees.subtract(alphas, grads))
     rhs = jax.tree.map(lambda x: jnp.sum(x, axis=0), residuals)
     step, status = solve_damped(total, params, rhs, 1.0, linear_solver)
-    return (step, _trees.subtract(masked(hessians_times(step)), residuals)), status
+    return (step, trees.subtract(masked(hessians_times(step)), residuals)), status
 
 
 def euclidean_moves(
@@ -95,8 +97,23 @@ def euclidean_moves(
         matrix = lax.complex(jax.vmap(hessian_times)(identity), identity)
         both = jnp.linalg.solve(matrix, residual.astype(matrix.dtype))
         return (unravel(both.real), unravel(both.imag)), code(Status.RUNNING)
-    u, status = conjugate_gradients(lambda v: v + hessian_times(hessian_times(v)), residual)
+    u, status = _solved(lambda v: v + hessian_times(hessian_times(v)), residual)
     return (unravel(hessian_times(u)), unravel(-u)), status
+
+
+def _solved(times: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The solution of a positive definite system to working precision, and a status code."""
+    # At unit size, the squares of a tiny right-hand side cannot underflow.
+    finfo, zero = jnp.finfo(rhs.dtype), jnp.zeros((), rhs.dtype)
+    unit, most = (
+        jnp.maximum(jnp.max(jnp.abs(rhs)), finfo.tiny),
+        jnp.int32(min(20 + 5 * rhs.size, 2000)),
+    )
+    options = {"damping": zero, "rtol": 100 * finfo.eps, "most_products": most}
+    found = newton_step(TRACED, lambda v: (times(v), zero), lambda v: v, rhs / unit, **options)
+    status = flag(code(Status.RUNNING), found.is_indefinite, Status.NEGATIVE_CURVATURE)
+    has_failed = ~found.is_solved & jnp.isfinite(found.image).all()
+    return unit * found.step + 0 * found.image, flag(status, has_failed, Status.CG_FAILED)
 
 
 def _is_dense(linear_solver: str, size: int) -> bool:

@@ -4,29 +4,53 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from jaxsan import _checks
-from jaxsan._lazy import jax, jnp
-from jaxsan._node import Node
+from jaxsan._core import checks
+from jaxsan._core.lazy import jax, jnp
+from jaxsan._core.node import Node
 from jaxsan._stored import stored
 
 F = TypeVar("F", bound=Callable[..., "Penalty"])
 
 
+class Lasso(NamedTuple):
+    """Σ thresholds_k |w_k|, as the engine's `Kinks`."""
+
+    thresholds: Any
+
+    def value(self, w: Any) -> Any:
+        return (self.thresholds * abs(w)).sum()
+
+    def subgradient(self, w: Any, grad: Any) -> Any:
+        xp, thresholds = grad.__array_namespace__(), self.thresholds
+        # With no threshold, a zero is no kink, and the slope passes through with its derivative.
+        at_zero = xp.where(abs(grad) <= thresholds, grad, thresholds * xp.sign(grad))
+        return grad - xp.where((w == 0) & (thresholds > 0), at_zero, -thresholds * xp.sign(w))
+
+    def face(self, w: Any, subgradient: Any) -> tuple[Any, Any]:
+        xp, is_free = w.__array_namespace__(), self.thresholds == 0
+        side, inf = xp.where(w == 0, -subgradient, w), w.dtype.type(np.inf)
+        return xp.where(is_free | (side < 0), -inf, 0), xp.where(is_free | (side > 0), inf, 0)
+
+
 class Penalty(Node):
-    """A strength, which is a leaf or a pytree, and a convex function r applied entry by entry."""
+    """A strength, which is a leaf or a pytree, times a convex function of each entry.
+
+    That is a smooth part r, which `value`, `slope` and `curvature` describe, plus any `kinks`.
+    The built-in ones take NumPy's arrays as well as JAX's.
+    """
 
     strength: Any
 
     title: ClassVar[str] = "a custom penalty"
+    is_smooth: ClassVar[bool] = True
     is_quadratic: ClassVar[bool] = False
-    curvature_bound: ClassVar[float] = float("inf")
-    has_l1: ClassVar[bool] = False
-    """Whether r includes `l1_share`·|w|. Then `slope` and `curvature` are those of the rest."""
+    """Whether r is a multiple of w²."""
 
+    curvature_bound: ClassVar[float] = float("inf")
     is_native: ClassVar[bool] = False
     """Whether the kernel has it: the pseudo-Huber function of `native_delta`, or an elastic net."""
 
@@ -54,9 +78,9 @@ class Penalty(Node):
     def native_delta(self) -> Any:
         return float("inf")
 
-    @property
-    def l1_share(self) -> Any:
-        return 0.0
+    def kinks(self, strengths: Any) -> Lasso | None:
+        """The part that is not smooth, for flat parameters of these strengths."""
+        return None
 
 
 @stored
@@ -72,7 +96,7 @@ class L2(Penalty):
         return w
 
     def curvature(self, w: jax.Array) -> jax.Array:
-        return jnp.ones_like(w)
+        return w.__array_namespace__().ones_like(w)
 
 
 @stored
@@ -84,7 +108,7 @@ class PseudoHuberPenalty(Penalty):
     is_native, curvature_bound = True, 1.0
 
     def _root(self, w: jax.Array) -> jax.Array:
-        return jnp.sqrt(1 + (w / self.delta) ** 2)
+        return w.__array_namespace__().sqrt(1 + (w / self.delta) ** 2)
 
     def value(self, w: jax.Array) -> jax.Array:
         return w**2 / (self._root(w) + 1)
@@ -102,31 +126,23 @@ class PseudoHuberPenalty(Penalty):
 
 @stored
 class ElasticNet(Penalty):
-    """r(w) = ρ |w| + ½ (1 − ρ) w². Made by `l1` and `elastic_net`."""
+    """ρ |w| + r(w), where r(w) = ½ (1 − ρ) w². Made by `l1` and `elastic_net`."""
 
     l1_ratio: Any
 
-    title, has_l1, is_native = "an L1 term", True, True
+    title, is_smooth, is_quadratic, is_native = "an L1 term", False, True, True
 
     def value(self, w: jax.Array) -> jax.Array:
-        return jnp.abs(w) * (self.l1_ratio + 0.5 * (1 - self.l1_ratio) * jnp.abs(w))
+        return 0.5 * (1 - self.l1_ratio) * w * w
 
     def slope(self, w: jax.Array) -> jax.Array:
         return (1 - self.l1_ratio) * w
 
     def curvature(self, w: jax.Array) -> jax.Array:
-        return (1 - self.l1_ratio) * jnp.ones_like(w)
+        return (1 - self.l1_ratio) * w.__array_namespace__().ones_like(w)
 
-    @property
-    def l1_share(self) -> Any:
-        return self.l1_ratio
-
-
-def least_subgradient(grad: jax.Array, w: jax.Array, thresholds: jax.Array) -> jax.Array:
-    """Of a function with the gradient `grad`, plus Σ thresholds_k |w_k|."""
-    signs = jnp.where(w != 0, jnp.sign(w), -jnp.sign(grad))
-    is_held = (w == 0) & (jnp.abs(grad) <= thresholds) & (thresholds > 0)
-    return jnp.where(is_held, 0, grad + signs * thresholds)
+    def kinks(self, strengths: Any) -> Lasso:
+        return Lasso(self.l1_ratio * strengths)
 
 
 PENALTIES: dict[str, Callable[..., Penalty]] = {}
@@ -153,7 +169,7 @@ def _has_no_axes(x: Any) -> bool:
 
 def checked_strength(strength: Any) -> Any:
     def checked(name: str, x: Any) -> Any:
-        return _checks.non_negative(name, _checks.real_array(name, x) * 1.0)
+        return checks.non_negative(name, checks.real_array(name, x) * 1.0)
 
     if isinstance(strength, float):
         return checked("strength", strength)
@@ -200,7 +216,7 @@ def pseudo_huber(strength: Any, delta: Any = 1.0) -> Penalty:
         strength: A scalar, or one value per feature, or a pytree, as for `l2`.
         delta: The width δ > 0 of the quadratic part.
     """
-    return PseudoHuberPenalty(checked_strength(strength), _checks.positive("delta", delta))
+    return PseudoHuberPenalty(checked_strength(strength), checks.positive("delta", delta))
 
 
 @register
@@ -231,4 +247,4 @@ def elastic_net(strength: Any, l1_ratio: Any = 0.5) -> Penalty:
 
 
 def checked_l1_ratio(x: Any) -> Any:
-    return _checks.scalar("l1_ratio", x, lambda x: (x >= 0) & (x <= 1), "it must be from 0 to 1")
+    return checks.scalar("l1_ratio", x, lambda x: (x >= 0) & (x <= 1), "it must be from 0 to 1")

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsan import _checks, _placement, _trees
+from jaxsan._core import checks
+from jaxsan._data.ingest import capacity_for
+from jaxsan._data.matrices import Dense, Matrix, Sparse
+from jaxsan._jax import placement, trees
 from jaxsan._problems import closures
 from jaxsan._problems.base import Problem, check_problem
-from jaxsan._problems.glm import GLM
-from jaxsan._problems.ingest import capacity_for
-from jaxsan._problems.matrices import Dense, Matrix, Sparse
+from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.sharded import Sharded
 from jaxsan._problems.sums import rows
 from jaxsan._problems.sums.problem import FiniteSum
@@ -24,7 +25,7 @@ from jaxsan._problems.sums.problem import FiniteSum
 _MESSAGE_BYTES = 1024
 
 
-@_placement.takes_data
+@placement.takes_data
 def shard(problem: Problem, mesh: Mesh) -> Problem:
     """The same problem, with its rows spread over all the devices of `mesh`.
 
@@ -53,7 +54,7 @@ def shard(problem: Problem, mesh: Mesh) -> Problem:
         raise TypeError(f"mesh is a {type(mesh).__name__}; make one with jax.make_mesh.")
     if not isinstance(problem, GLM | FiniteSum):
         raise ValueError("problem is already sharded; shard the problem that it was made from.")
-    if _checks.is_traced(problem):
+    if checks.is_traced(problem):
         raise ValueError("problem is traced; call shard outside jit, vmap and grad.")
     if isinstance(problem, GLM):
         problem = dataclasses.replace(problem, matrix=_as_given(problem.matrix))
@@ -134,14 +135,14 @@ def _facts(problem: GLM | FiniteSum, shares: list[np.ndarray]) -> dict[str, Any]
         matrices = [x for x in rows.columns(problem.data) if isinstance(x, Sparse)]
         weight = problem.total_weight
         return {
-            "kind": _shortened(f"finite_sum of {_trees.describe(example)}"),
+            "kind": _shortened(f"finite_sum of {trees.describe(example)}"),
             "penalty": f"{type(problem.penalty).__name__} {_digest(problem.penalty)}",
             "args": _digest(problem.args),
             "weight": problem.num_examples if weight is None else float(weight),
             "is_weighted": weight is not None,
             "entries": max((_most_entries(x, shares) for x in matrices), default=0),
         }
-    total, is_default = np.asarray(problem.weight_and_default).tolist()
+    total, is_default = np.asarray(problem.join_facts).tolist()
     penalty = [np.asarray(x).tolist() for x in jax.tree.leaves(problem.penalty)]
     facts = {
         "kind": (
@@ -186,7 +187,7 @@ def _exchange(facts: dict[str, Any], with_others: bool) -> list[dict[str, Any]]:
 def _glm_parts(problem: GLM, dealer: _Dealer) -> GLM:
     n, dtype = problem.num_examples, problem.dtype
     (own, is_default), total = (
-        np.asarray(problem.weight_and_default).tolist(),
+        np.asarray(problem.join_facts).tolist(),
         dealer.total("weight"),
     )
     weights = np.ones(n, dtype) if problem.weights is None else np.asarray(problem.weights)
@@ -200,7 +201,7 @@ def _glm_parts(problem: GLM, dealer: _Dealer) -> GLM:
         weights=dealer.weights(weights * (own / n), total),
         offsets=None if problem.offsets is None else dealer.rows(problem.offsets),
         penalty=jax.tree.map(dealer.whole, penalty),
-        weight_and_default=dealer.whole(np.array([total, is_default], dtype)),
+        join_facts=dealer.whole(np.array([total, is_default], dtype)),
     )
 
 

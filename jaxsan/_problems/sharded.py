@@ -3,19 +3,21 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsan import _placement
-from jaxsan._node import static
+from jaxsan._core.node import static
+from jaxsan._jax import placement
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
-from jaxsan._problems.glm import GLM
+from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.sums.problem import FiniteSum
-from jaxsan._trees import PyTree
+
+T = TypeVar("T")
 
 
 class Sharded(Problem):
@@ -37,6 +39,10 @@ class Sharded(Problem):
     def num_examples(self) -> int:
         return self.size
 
+    @property
+    def is_convex(self) -> bool:
+        return self.parts.is_convex
+
     def get_penalty(self) -> Any:
         return self.parts.penalty
 
@@ -47,11 +53,6 @@ class Sharded(Problem):
         has_none = isinstance(self.parts, FiniteSum) and self.parts.total_weight is None
         return self.size if has_none else self.parts.weight_sum()
 
-    @property
-    def padded_size(self) -> int:
-        """The length of an array that has an entry for each row of each device."""
-        return self.mesh.size * self.part_shapes().num_examples
-
     def part_shapes(self) -> Problem:
         def shape(x: jax.Array, is_split: bool) -> jax.ShapeDtypeStruct:
             own = (x.shape[0] // self.mesh.size, *x.shape[1:]) if is_split else x.shape
@@ -59,18 +60,18 @@ class Sharded(Problem):
 
         return jax.tree.map(shape, self.parts, self.parts.per_row_leaves())
 
-    def on_devices(self, fun: Callable[..., Any], arguments: Any, is_split: Any, gives: Any) -> Any:
+    def on_devices(self, fun: Callable[..., T], *arguments: Any) -> T:
+        return self._map(fun, arguments, PartitionSpec())
+
+    def _map(self, fun: Callable[..., T], arguments: Any, results: PartitionSpec) -> T:
         axes = self.mesh.axis_names
         setting = {"axes": axes, "backend": self.backend}
-
-        def specs(splits: Any) -> Any:
-            return jax.tree.map(lambda split: PartitionSpec(*[axes] * split), splits)
-
+        rows = jax.tree.map(lambda x: PartitionSpec(*[axes] * x), self.parts.per_row_leaves())
         return jax.shard_map(
             lambda part, arguments: fun(dataclasses.replace(part, **setting), *arguments),
             mesh=self.mesh,
-            in_specs=specs((self.parts.per_row_leaves(), is_split)),
-            out_specs=specs(gives),
+            in_specs=(rows, PartitionSpec()),
+            out_specs=results,
             check_vma=False,  # The kernel's calls cannot say which of their results vary.
         )(self.parts, arguments)
 
@@ -81,7 +82,7 @@ class Sharded(Problem):
             result = getattr(dataclasses.replace(part, axes=()), method)(params)
             return jax.tree.map(lambda x: x[None], result)
 
-        return self.on_devices(alone, (params,), False, True)
+        return self._map(alone, (params,), PartitionSpec(self.mesh.axis_names))
 
     def as_now(self, params: PyTree | None) -> Problem:
         return dataclasses.replace(self, parts=self.parts.as_now(params))  # type: ignore[arg-type]
@@ -97,24 +98,18 @@ class Sharded(Problem):
             raise ValueError("X is missing; a sharded problem has shuffled its own rows.")
         return self.parts.predict(params, X, offset)
 
-    @_placement.beside_problem
+    @placement.beside_problem
     def value(self, params: PyTree) -> jax.Array:
         params = self.as_params(params)
         return _mean_of_parts(self.as_now(params), "value", modules.without_tracers(params))
 
-    @_placement.beside_problem
+    @placement.beside_problem
     def grad(self, params: PyTree) -> PyTree:
         return modules.as_gradient(super().grad(params), params)
 
     def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
         problem, params = self.as_now(params), modules.without_tracers(params)
         return problem.value(params), _mean_of_parts(problem, "grad", params)
-
-    def gradient_scale(self, params: PyTree) -> PyTree:
-        return _mean_of_parts(self, "gradient_scale", params)
-
-    def preconditioner(self, params: PyTree, grad: PyTree) -> Any:
-        return self.on_devices(type(self.parts).preconditioner, (params, grad), False, False)
 
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
         raise NotImplementedError("The rows of a sharded problem cannot be addressed one by one.")

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import keystr
 
-from jaxsan import _trees
+from jaxsan._jax import trees
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.penalties import Penalty, is_list_of_numbers
-from jaxsan._trees import PyTree
 
 
 def value(penalty: Penalty, params: PyTree) -> jax.Array:
     """R(w), over the leaves that are trained."""
-    dtype = _trees.dtype(params)
+    dtype = trees.dtype(params)
     dtype = dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float)
     total = jnp.zeros((), dtype)
     for strength, w in _pairs(penalty.strength, params):

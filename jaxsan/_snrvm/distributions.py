@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _trees
-from jaxsan._linalg import matmul
-from jaxsan._node import Node, static
+from jaxsan._core import checks
+from jaxsan._core.node import Node, static
+from jaxsan._jax import trees
+from jaxsan._jax.linalg import matmul
+from jaxsan._jax.trees import PyTree, flat
 from jaxsan._problems import closures
 from jaxsan._snrvm import metrics
 from jaxsan._snrvm.system import System, as_pytree, num_equations
 from jaxsan._solvers import sampling
-from jaxsan._trees import PyTree, flat
 
 Linear = Callable[[PyTree], PyTree]
 Pair = tuple[Linear, Linear | None]
@@ -59,7 +60,7 @@ class Distribution(Node):
         def sketched(x: PyTree) -> PyTree:
             return self.pair(F, x, _first_draw(self, F, x))[0](F(x))
 
-        return -(-num_equations(F, x) // max(1, _trees.size(jax.eval_shape(sketched, x))))
+        return -(-num_equations(F, x) // max(1, trees.size(jax.eval_shape(sketched, x))))
 
 
 def check_distribution(distribution: Any) -> None:
@@ -73,11 +74,11 @@ def check_distribution(distribution: Any) -> None:
 def _normalised(probabilities: Any) -> jax.Array | None:
     if probabilities is None:
         return None
-    array = _checks.real_array("probabilities", probabilities).astype(float)
+    array = checks.real_array("probabilities", probabilities).astype(float)
     if array.ndim != 1:
         raise ValueError(f"probabilities has shape {array.shape}; pass one number per outcome.")
-    array = _checks.non_negative("probabilities", array)
-    if not _checks.is_traced(array) and not array.any():
+    array = checks.non_negative("probabilities", array)
+    if not checks.is_traced(array) and not array.any():
         raise ValueError("probabilities is all zero; at least one must be positive.")
     return jnp.asarray(array / array.sum())
 
@@ -134,7 +135,7 @@ def row_blocks(
         inverse_metric: In place of `metric`, a function `(x, v)` that returns W(x)⁻¹v. Both v and
             the result are shaped like x.
     """
-    size = _checks.count("size", size, 1)
+    size = checks.count("size", size, 1)
     return RowBlocks(_normalised(probabilities), metrics.as_inverse(metric, inverse_metric), size)
 
 
@@ -163,7 +164,7 @@ def gaussian(size: int = 1, metric: Any = None, inverse_metric: Any = None) -> D
 
     `metric` and `inverse_metric` are those of `row_blocks`.
     """
-    return Gaussian(metrics.as_inverse(metric, inverse_metric), _checks.count("size", size, 1))
+    return Gaussian(metrics.as_inverse(metric, inverse_metric), checks.count("size", size, 1))
 
 
 class Custom(Distribution):
@@ -244,7 +245,7 @@ def custom(
     """
     weights = _normalised(probabilities)
     if outcomes is not None:
-        outcomes = _checks.count("outcomes", outcomes, 1)
+        outcomes = checks.count("outcomes", outcomes, 1)
     if weights is not None:
         if outcomes not in (None, len(weights)):
             raise ValueError(f"probabilities has {len(weights)} entries; outcomes is {outcomes}.")

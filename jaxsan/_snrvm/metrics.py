@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxsan import _checks
+from jaxsan._core import checks
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
 from jaxsan._snrvm.system import as_pytree
-from jaxsan._trees import PyTree
 
 
 def as_inverse(metric: Any, inverse_metric: Any) -> Any:
@@ -21,9 +21,9 @@ def as_inverse(metric: Any, inverse_metric: Any) -> Any:
         raise ValueError("metric and inverse_metric are both given; pass one of them.")
     if callable(metric):
         raise TypeError("metric is a function; pass an array, or W⁻¹v as inverse_metric(x, v).")
-    array = _checks.finite("metric", _checks.real_array("metric", metric) * 1.0)
+    array = checks.finite("metric", checks.real_array("metric", metric) * 1.0)
     if array.ndim == 1:
-        factor = _checks.require("metric", array, lambda w: w > 0, "a diagonal must be positive")
+        factor = checks.require("metric", array, lambda w: w > 0, "a diagonal must be positive")
     elif array.ndim == 2 and array.shape[0] == array.shape[1]:
         factor = _cholesky(array)
     else:
@@ -43,8 +43,8 @@ def as_now(inverse: Any, x: PyTree) -> Any:
 def _cholesky(matrix: Any) -> Any:
     slack = jnp.finfo(jax.dtypes.canonicalize_dtype(matrix.dtype)).eps ** 0.5 * abs(matrix).max()
     needs = "the matrix must be symmetric"
-    matrix = _checks.require("metric", matrix, lambda w: abs(w - w.T) <= slack, needs)
-    if _checks.is_traced(matrix):
+    matrix = checks.require("metric", matrix, lambda w: abs(w - w.T) <= slack, needs)
+    if checks.is_traced(matrix):
         return jnp.linalg.cholesky(matrix)
     try:
         return np.linalg.cholesky(matrix)

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxsan._batching import select
-from jaxsan._node import static
+from jaxsan._core.node import static
+from jaxsan._jax.batching import select
+from jaxsan._jax.trees import PyTree, flat
 from jaxsan._problems.base import Problem
 from jaxsan._snrvm.distributions import Distribution, Linear, Pair
 from jaxsan._snrvm.system import Splitting, System
 from jaxsan._solvers import sampling
 from jaxsan._solvers.paper.san import check_probability
 from jaxsan._solvers.paper.san import draw as draw_iterations
-from jaxsan._trees import PyTree, flat
 
 
 def _problem(F: System) -> Problem:

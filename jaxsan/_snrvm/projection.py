@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxsan import _memory, _trees
-from jaxsan._linalg import matmul
+from jaxsan._core.status import Status, code, flag
+from jaxsan._jax import memory, trees
+from jaxsan._jax.linalg import matmul
+from jaxsan._jax.trees import PyTree, flat
 from jaxsan._snrvm.distributions import Linear, Pair
 from jaxsan._snrvm.system import System, num_equations
-from jaxsan._status import Status, code, flag
-from jaxsan._trees import PyTree, flat
 
 
 def linearise(F: System, x: PyTree, sketch: Linear) -> tuple[jax.Array, jax.Array]:
@@ -20,7 +20,7 @@ def linearise(F: System, x: PyTree, sketch: Linear) -> tuple[jax.Array, jax.Arra
     if not size:
         raise ValueError("The sketch returned nothing; it must keep at least one equation.")
     nbytes = size * (2 * point.size + num_equations(F, x) + 3 * size) * point.dtype.itemsize
-    _memory.check_fits(nbytes, f"A sketch of {size:,} equations", "Use a smaller sketch.")
+    memory.check_fits(nbytes, f"A sketch of {size:,} equations", "Use a smaller sketch.")
     return residual, jax.vmap(pull)(jnp.eye(size, dtype=point.dtype))[0]
 
 
@@ -34,8 +34,8 @@ def solve_metric(inverse: Linear | None, x: PyTree, rows: jax.Array) -> jax.Arra
         result = inverse(unravel(row))
         if jax.tree.map(jnp.shape, result) != jax.tree.map(jnp.shape, x):
             raise ValueError(
-                f"inverse_metric returned {_trees.describe(result)}; it must be shaped like x, "
-                f"{_trees.describe(x)}."
+                f"inverse_metric returned {trees.describe(result)}; it must be shaped like x, "
+                f"{trees.describe(x)}."
             )
         return flat(result).astype(row.dtype)
 
@@ -68,6 +68,6 @@ def direction(F: System, x: PyTree, pair: Pair) -> tuple[PyTree, jax.Array]:
     residual, rows = residual / unit, rows / unit
     solved = solve_metric(pair[1], x, rows)
     multipliers, indefinite = _multipliers(matmul(rows, solved.T), residual)
-    status = flag(code(Status.RUNNING), ~_trees.all_finite((residual, rows)), Status.DIVERGED)
-    status = flag(status, indefinite | ~_trees.all_finite(solved), Status.NEGATIVE_CURVATURE)
+    status = flag(code(Status.RUNNING), ~trees.all_finite((residual, rows)), Status.DIVERGED)
+    status = flag(status, indefinite | ~trees.all_finite(solved), Status.NEGATIVE_CURVATURE)
     return ravel_pytree(x)[1](-matmul(multipliers, solved)), status

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxsan import _checks, _trees
+from jaxsan._core import checks
+from jaxsan._jax import trees
+from jaxsan._jax.trees import PyTree, flat
 from jaxsan._problems.base import Problem
-from jaxsan._problems.glm import GLM
+from jaxsan._problems.linear.problem import GLM
 from jaxsan._snrvm import paper, projection
 from jaxsan._snrvm.distributions import Distribution, check_distribution
 from jaxsan._snrvm.solver import check_index
 from jaxsan._snrvm.system import System, as_point, as_system, num_equations, splitting
-from jaxsan._trees import PyTree, flat
 
 _MAX_UNKNOWNS = 500  # Each outcome may need its own factorisation of a p × p matrix.
 _MAX_EQUATIONS = 5000
@@ -49,9 +50,9 @@ def _checked(F: System, distribution: Distribution, x: PyTree) -> tuple[System, 
     """The system, the point and the number of outcomes."""
     check_distribution(distribution)
     F, x = as_system(F), as_point("x", x)
-    if _checks.is_traced((F, distribution, x)):
+    if checks.is_traced((F, distribution, x)):
         raise TypeError("The theory is computed with NumPy; call it outside jit, grad and vmap.")
-    p, m, count = _trees.size(x), num_equations(F, x), distribution.num_outcomes(F, x)
+    p, m, count = trees.size(x), num_equations(F, x), distribution.num_outcomes(F, x)
     if count is None:
         raise ValueError("distribution is not finite, as the theorem needs; try row_blocks.")
     if p > _MAX_UNKNOWNS or max(m, count) > _MAX_EQUATIONS:
@@ -72,7 +73,7 @@ def _probabilities(F: System, distribution: Distribution, x: PyTree, count: int)
 def _matrices(F: System, distribution: Distribution, x: PyTree, index: Any) -> tuple[Any, Any]:
     """SᵀJ and W⁻¹."""
     sketch, inverse = distribution.pair(F, x, index)
-    identity = jnp.eye(_trees.size(x), dtype=_trees.dtype(x))
+    identity = jnp.eye(trees.size(x), dtype=trees.dtype(x))
     return projection.linearise(F, x, sketch)[1], projection.solve_metric(inverse, x, identity)
 
 
@@ -140,12 +141,12 @@ def surrogate(
     F, x, count = _checked(F, distribution, x)
     at = x if at is None else as_point("at", at)
     if jax.tree.map(np.shape, at) != jax.tree.map(np.shape, x):
-        raise ValueError(f"at is {_trees.describe(at)}; it must be like x, {_trees.describe(x)}.")
+        raise ValueError(f"at is {trees.describe(at)}; it must be like x, {trees.describe(x)}.")
     probabilities = _probabilities(F, distribution, x, count)
     if index is not None:
         probabilities = 1.0 * (np.arange(count) == check_index(index, count))
     jacobian, value = map(_finite, _jacobian_and_value(F, x, at))
-    left, values, right = _range(jacobian, np.finfo(_trees.dtype(x)).eps)
+    left, values, right = _range(jacobian, np.finfo(trees.dtype(x)).eps)
     # The least norm in W of a v with right·v = target, which is J v = F(at) in least squares.
     target, total, previous, square = left.T @ value / values, 0.0, None, 0.0
     for probability, _, factor in _outcomes(F, distribution, x, probabilities):
@@ -169,7 +170,7 @@ def rate(F: System, distribution: Distribution, x: PyTree) -> float:
         0.250
     """
     F, x, count = _checked(F, distribution, x)
-    eps, p = np.finfo(_trees.dtype(x)).eps, _trees.size(x)
+    eps, p = np.finfo(trees.dtype(x)).eps, trees.size(x)
     probabilities = _probabilities(F, distribution, x, count)
     outcomes = functools.partial(_outcomes, F, distribution, x, probabilities)
     # JᵀH J is kept as rootᵀ·root: its eigenvalues near zero would be lost in the product.
@@ -212,7 +213,7 @@ def _known_constants(problem: Problem) -> tuple[float | None, float | None]:
     if not (isinstance(problem, GLM) and problem.penalty.is_quadratic):
         return None, None
     smoothness = None if problem.unbounded_part() else float(problem.max_curvature())
-    return float(problem.strengths().min()), smoothness
+    return float(problem.column_penalty().strengths.min()), smoothness
 
 
 def san_bound(
@@ -237,7 +238,7 @@ def san_bound(
         smoothness: L, for every f_i. None takes it from a GLM with that penalty and a built-in
             loss other than Poisson's.
     """
-    distribution = _DISTRIBUTIONS[_checks.option("method", method, _DISTRIBUTIONS)]()
+    distribution = _DISTRIBUTIONS[checks.option("method", method, _DISTRIBUTIONS)]()
     F = splitting(problem)
     x = F.start(params)
     _checked(F, distribution, x)
@@ -249,7 +250,7 @@ def san_bound(
                 f"{name} does not follow from this problem; pass it, or use a glm with a loss of "
                 "bounded curvature, no intercept and an l2 penalty on every column."
             )
-        constants.append(_checks.positive(name, known if value is None else value))
+        constants.append(checks.positive(name, known if value is None else value))
     mu, L = constants
     if mu > L:
         raise ValueError(f"strong_convexity is {mu}; it must not exceed smoothness, {L}.")

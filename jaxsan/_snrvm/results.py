@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxsan import _checks
+from jaxsan._core import checks
+from jaxsan._core.status import Status
+from jaxsan._jax.trees import PyTree
 from jaxsan._solvers import sampling
-from jaxsan._status import Status
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 # `Status.message` speaks of gradients and of the solvers for finite sums.
 MESSAGES = {
@@ -81,7 +81,7 @@ class Root(NamedTuple):
     @property
     def status(self) -> Any:
         """A `Status`, or its codes if traced or batched."""
-        is_one = not _checks.is_traced(self.status_code) and self.status_code.ndim == 0
+        is_one = not checks.is_traced(self.status_code) and self.status_code.ndim == 0
         return Status(int(self.status_code)) if is_one else self.status_code
 
     @property

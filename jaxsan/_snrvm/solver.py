@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan import _checks, _trees
-from jaxsan._batching import select
-from jaxsan._node import Node
+from jaxsan._core import checks
+from jaxsan._core.node import Node
+from jaxsan._core.status import ConvergenceWarning, Status, code, flag
+from jaxsan._jax import trees
+from jaxsan._jax.batching import select
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
 from jaxsan._snrvm import projection
 from jaxsan._snrvm.distributions import Distribution, check_distribution
@@ -20,8 +23,6 @@ from jaxsan._snrvm.results import MESSAGES, Root, SNRVMState
 from jaxsan._snrvm.system import System, as_point, as_system, num_equations, system_as_now
 from jaxsan._solvers import sampling
 from jaxsan._solvers.paper.state import check_step_size
-from jaxsan._status import ConvergenceWarning, Status, code, flag
-from jaxsan._trees import PyTree
 
 _CHUNK_SECONDS = 0.1  # Compiled code cannot be interrupted, so an eager solve returns this often.
 
@@ -66,15 +67,15 @@ class SNRVM(Node):
         No `tol` means 1e-6 in float64 and 1e-4 in float32. Called eagerly, it warns if it has
         not converged.
         """
-        F, max_epochs = as_system(F), _checks.count("max_epochs", max_epochs, 0)
+        F, max_epochs = as_system(F), checks.count("max_epochs", max_epochs, 0)
         x = as_point("x", x)
         solver, F = self._as_now(F, x)
         state = _init(solver, F, x, sampling.check_key(key))
         if tol is None:
-            tol = 1e-6 if _trees.dtype(state.x).itemsize == 8 else 1e-4
-        tol = _checks.scalar("tol", tol, lambda t: (t >= 0) & (t < np.inf), "it must be >= 0")
+            tol = 1e-6 if trees.dtype(state.x).itemsize == 8 else 1e-4
+        tol = checks.scalar("tol", tol, lambda t: (t >= 0) & (t < np.inf), "it must be >= 0")
         root = _start(F, state, tol, max_epochs)
-        if _checks.is_traced((solver, F, root)):
+        if checks.is_traced((solver, F, root)):
             return _advance(solver, F, root, max_epochs)
         chunk = 1
         while root.status is Status.RUNNING:
@@ -90,7 +91,7 @@ class SNRVM(Node):
 def check_index(index: Any, count: int | None) -> Any:
     if count is None:
         raise ValueError("index is given, but the distribution is not finite; leave it out.")
-    return _checks.index(index, count, f"0 to {count - 1}")
+    return checks.index(index, count, f"0 to {count - 1}")
 
 
 def _check_state(state: Any) -> None:
@@ -99,7 +100,7 @@ def _check_state(state: Any) -> None:
 
 
 def _warn_of_failure(old: SNRVMState, new: SNRVMState) -> SNRVMState:
-    if not _checks.is_traced(new.status) and (status := int(new.status)) != int(old.status):
+    if not checks.is_traced(new.status) and (status := int(new.status)) != int(old.status):
         warnings.warn(MESSAGES[Status(status)], ConvergenceWarning, stacklevel=3)
     return new
 
@@ -115,7 +116,7 @@ def _is_valid(solver: SNRVM) -> jax.Array:
 def _init(solver: SNRVM, F: System, x: PyTree, key: Any) -> SNRVMState:
     num_equations(F, x)
     solver.distribution.num_outcomes(F, x)
-    valid = _is_valid(solver) & _trees.all_finite((x, F(x)))
+    valid = _is_valid(solver) & trees.all_finite((x, F(x)))
     status = flag(code(Status.RUNNING), ~valid, Status.INVALID_INPUT)
     return SNRVMState(x, sampling.start(key), status)
 
@@ -132,8 +133,8 @@ def _update(solver: SNRVM, F: System, state: SNRVMState, index: jax.Array | None
         valid &= (index >= 0) & (index < (solver.distribution.num_outcomes(F, x) or 0))
         draw = jnp.where(valid, index, 0).astype(jnp.int32)
     direction, outcome = projection.direction(F, x, solver.distribution.pair(F, x, draw))
-    moved = _trees.add_scaled(x, solver.step_size, direction)
-    outcome = flag(outcome, ~_trees.all_finite(moved), Status.DIVERGED)
+    moved = trees.add_scaled(x, solver.step_size, direction)
+    outcome = flag(outcome, ~trees.all_finite(moved), Status.DIVERGED)
     outcome = jnp.where(valid, outcome, code(Status.INVALID_INPUT))
     taken = outcome == int(Status.RUNNING)
     return SNRVMState(select(taken, moved, x), sampler, flag(status, ~taken, outcome))
@@ -146,7 +147,7 @@ def _epoch(solver: SNRVM, F: System, state: SNRVMState) -> SNRVMState:
 
 
 def _judged(F: System, state: SNRVMState, epochs: jax.Array, history: Any, tol: Any) -> Root:
-    norm = _trees.norm(F(state.x)).astype(history.dtype)
+    norm = trees.norm(F(state.x)).astype(history.dtype)
     invalid = jnp.isnan(tol) | (state.status == int(Status.INVALID_INPUT))
     status = flag(code(Status.RUNNING), invalid, Status.INVALID_INPUT)
     status = flag(status, norm <= tol, Status.CONVERGED)
@@ -158,7 +159,7 @@ def _judged(F: System, state: SNRVMState, epochs: jax.Array, history: Any, tol: 
 
 @functools.partial(jax.jit, static_argnames="max_epochs")
 def _start(F: System, state: SNRVMState, tol: Any, max_epochs: int) -> Root:
-    dtype = _trees.dtype((state.x, jax.eval_shape(F, state.x)))
+    dtype = trees.dtype((state.x, jax.eval_shape(F, state.x)))
     history = jnp.full(max_epochs + 1, jnp.nan, dtype)
     return _judged(F, state, jnp.zeros((), jnp.int32), history, jnp.asarray(tol, dtype))
 

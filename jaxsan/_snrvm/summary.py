@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsan import _checks
-from jaxsan._problems.ingest import checked_csr
+from jaxsan._core import checks
+from jaxsan._data.ingest import checked_csr
 
 _MAX_SIDE = 4096
 _BLOCK_ENTRIES = 2**20
@@ -65,7 +65,7 @@ def data_summary(
         3.0 0.5 3.0
     """
     is_sparse = scipy.sparse.issparse(X)
-    X = X if is_sparse else np.asarray(_checks.real_array("X", X))
+    X = X if is_sparse else np.asarray(checks.real_array("X", X))
     if X.ndim != 2 or 0 in X.shape:
         raise ValueError(f"X has shape {X.shape}; it must be (rows, features), and not empty.")
     n, d = X.shape
@@ -75,17 +75,17 @@ def data_summary(
             f"{_MAX_SIDE:,}. Pass condition=False for the other figures."
         )
     strength = 1 / n if strength is None else strength
-    strength = _checks.scalar(
+    strength = checks.scalar(
         "strength", strength, lambda s: (s >= 0) & (s < np.inf), "it must be >= 0"
     )
     precision = np.finfo(X.dtype if X.dtype == np.float32 else float).eps
     if is_sparse:
-        _checks.real_array("X", np.zeros(0, X.dtype))
+        checks.real_array("X", np.zeros(0, X.dtype))
         X = checked_csr(X).astype(float, copy=True)
         X.sum_duplicates()
-        entries, squares = _checks.finite("X.data", X.data), X.multiply(X).sum(axis=1)
+        entries, squares = checks.finite("X.data", X.data), X.multiply(X).sum(axis=1)
     else:
-        entries = X = _checks.finite("X", X.astype(float, copy=False))
+        entries = X = checks.finite("X", X.astype(float, copy=False))
         squares = np.einsum("ij,ij->i", X, X)
     smoothness = float(squares.max() + bool(intercept)) / 4 + strength
     sparsity = 1 - int(np.count_nonzero(entries)) / (n * d)

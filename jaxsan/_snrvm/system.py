@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _memory, _trees
-from jaxsan._node import Node
+from jaxsan._core import checks
+from jaxsan._core.node import Node
+from jaxsan._jax import memory, trees
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
 from jaxsan._problems.base import Problem, check_problem, check_smooth
-from jaxsan._trees import PyTree
 
 System = Callable[[PyTree], PyTree]
 
@@ -34,14 +35,14 @@ def as_point(name: str, x: PyTree) -> PyTree:
     """A pytree of finite floats, with no weak types."""
 
     def convert(leaf: Any) -> jax.Array:
-        array = _checks.real_array(name, leaf)
+        array = checks.real_array(name, leaf)
         if not jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.itemsize < 4:
             raise TypeError(f"{name} has a leaf of dtype {array.dtype}; use float32 or float64.")
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-        return jnp.asarray(_checks.finite(name, array), dtype)
+        return jnp.asarray(checks.finite(name, array), dtype)
 
     x = jax.tree.map(convert, x)
-    if not _trees.size(x):
+    if not trees.size(x):
         raise ValueError(f"{name} is empty; pass an array, or a pytree of arrays.")
     return x
 
@@ -50,9 +51,9 @@ def num_equations(F: System, x: PyTree) -> int:
     """m. `F` is traced, and not run."""
     residual = jax.eval_shape(F, x)
     leaves = jax.tree.leaves(residual)
-    if not _trees.size(residual) or not all(jnp.issubdtype(r.dtype, np.floating) for r in leaves):
-        raise ValueError(f"F(x) returned {_trees.describe(residual)}; it must return real floats.")
-    return _trees.size(residual)
+    if not trees.size(residual) or not all(jnp.issubdtype(r.dtype, np.floating) for r in leaves):
+        raise ValueError(f"F(x) returned {trees.describe(residual)}; it must return real floats.")
+    return trees.size(residual)
 
 
 class Splitting(Node):
@@ -68,14 +69,14 @@ class Splitting(Node):
         grads = jax.vmap(self.problem.row_grad, (None, 0))(params, rows)
         if jax.tree.map(np.shape, alphas) != jax.tree.map(np.shape, grads):
             raise ValueError(
-                f"alphas is {_trees.describe(alphas)}; this problem needs {_trees.describe(grads)}."
+                f"alphas is {trees.describe(alphas)}; this problem needs {trees.describe(grads)}."
             )
-        return jax.tree.map(lambda a: jnp.mean(a, axis=0), alphas), _trees.subtract(grads, alphas)
+        return jax.tree.map(lambda a: jnp.mean(a, axis=0), alphas), trees.subtract(grads, alphas)
 
     def start(self, params: PyTree | None = None) -> PyTree:
         """x = (w, α) with all α_i zero. A GLM's w is zero by default."""
         params, n = self.problem.as_params(params), self.problem.num_examples
-        _memory.check_fits(n * _trees.nbytes(params), "The table of α", "Use a smaller problem.")
+        memory.check_fits(n * trees.nbytes(params), "The table of α", "Use a smaller problem.")
         return params, jax.tree.map(lambda w: jnp.zeros((n, *w.shape), w.dtype), params)
 
 

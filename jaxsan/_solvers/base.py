@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _native, _placement, _trees
-from jaxsan._backend import BACKENDS
-from jaxsan._node import Node, static
+from jaxsan._core import checks
+from jaxsan._core.node import Node, static
+from jaxsan._core.status import ConvergenceWarning, Status, flag
+from jaxsan._jax import placement, trees
+from jaxsan._jax.trees import PyTree
+from jaxsan._native import library
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem, check_problem, check_smooth
-from jaxsan._solvers import sampling
-from jaxsan._status import ConvergenceWarning, Status, flag
-from jaxsan._trees import PyTree
+from jaxsan._solvers import BACKENDS, sampling
 
 SKIP = -1
 """The index of a step that changes nothing."""
@@ -47,12 +48,12 @@ class Solver(Node, Generic[S]):
     """Whether `update` accepts `index == n`."""
 
     can_shard: ClassVar[bool] = False
-    can_take_l1: ClassVar[bool] = False
+    can_take_kinks: ClassVar[bool] = False
 
     backend: str = static(default="auto", kw_only=True)
 
     def __post_init__(self) -> None:
-        _checks.option("backend", self.backend, BACKENDS)
+        checks.option("backend", self.backend, BACKENDS)
 
     def init(self, problem: Problem, key: Any = None, params: PyTree | None = None) -> S:
         """The state before the first step.
@@ -90,12 +91,12 @@ class Solver(Node, Generic[S]):
                 f"{self.name} cannot run a sharded problem: each step needs the one before. "
                 "Use adaptive_san, the default, or the problem before it was sharded."
             )
-        if not self.can_take_l1:
+        if not self.can_take_kinks:
             check_smooth(problem, self.name)
         if self.backend == "xla":
             return "xla"
-        obstacle = self._native_obstacle(problem) or _native.device_obstacle(problem)
-        obstacle = obstacle or _native.obstacle()
+        obstacle = self._native_obstacle(problem) or library.device_obstacle(problem)
+        obstacle = obstacle or library.obstacle()
         if obstacle and self.backend == "native":
             raise RuntimeError(f'backend="native" is unavailable: {obstacle}. Use backend="auto".')
         return "xla" if obstacle else "native"
@@ -103,9 +104,9 @@ class Solver(Node, Generic[S]):
     def _bind(self, problem: P) -> P:
         """The problem, on the back end that this solver chooses for it."""
         backend = self.backend_for(problem)
-        is_missed = self.backend == "auto" and _native.obstacle() is not None
-        if is_missed and not (self._native_obstacle(problem) or _native.device_obstacle(problem)):
-            _native.say_it_is_missing()
+        is_missed = self.backend == "auto" and library.obstacle() is not None
+        if is_missed and not (self._native_obstacle(problem) or library.device_obstacle(problem)):
+            library.say_it_is_missing()
         return problem.on_backend(backend)
 
     def check_state(self, problem: Problem, state: S) -> None:
@@ -117,7 +118,7 @@ class Solver(Node, Generic[S]):
 
     def _check_index(self, index: Any, n: int) -> Any:
         extra = f", or {n} for the averaging step" if self.has_averaging_step else ""
-        return _checks.index(index, n + self.has_averaging_step, f"0 to {n - 1}{extra}")
+        return checks.index(index, n + self.has_averaging_step, f"0 to {n - 1}{extra}")
 
     def _is_valid_index(self, index: jax.Array, n: int) -> jax.Array:
         """What `_check_index` asks of the values, for an index that is traced."""
@@ -134,27 +135,15 @@ class Solver(Node, Generic[S]):
             "1, or switch to adaptive_san."
         )
 
-    def _uses_engine(self, problem: Problem) -> bool:
-        """Whether the engine makes the epochs and stops the run. It can do so from Python."""
-        return False
+    def _state_shapes(self, problem: Problem, params: PyTree | None) -> S:
+        return jax.eval_shape(initial_state, self, problem, sampling.check_key(None), params)
 
-    def _runs_on_host(self, problem: Problem, *arguments: Any) -> bool:
-        is_whole = self._uses_engine(problem) and not problem.is_sharded
-        return is_whole and _placement.is_on_host((problem, arguments))
+    def _init_on_host(self, problem: Problem, key: Any, params: PyTree | None) -> S | None:
+        """What `_init` gives, if the solver can get there with no compiled program of its own."""
+        return None
 
-    def _init_on_host(self, problem: Problem, key: Any, params: PyTree) -> S:
-        raise NotImplementedError
-
-    def _epoch_on_host(self, problem: Problem, state: S) -> S:
-        raise NotImplementedError
-
-    def _passes_in_epoch(self) -> int:
-        """Off the engine, how often an epoch of `solve` reads the rows."""
-        return 2  # Its steps, and the gradient for the stop.
-
-    def _is_light(self, problem: Problem) -> bool:
-        """Whether an epoch on the kernel leaves XLA next to nothing to compute."""
-        return False
+    def _epoch_on_host(self, problem: Problem, state: S) -> S | None:
+        return None
 
     def _native_obstacle(self, problem: Problem) -> str | None:
         return f"the kernel does not implement {self.name}"
@@ -174,10 +163,6 @@ class Solver(Node, Generic[S]):
         """Readies a state from an earlier run, whose problem may have had other values."""
         return state
 
-    def _measure(self, problem: Problem, state: S) -> tuple[PyTree, Any, PyTree]:
-        """w, f(w) and ∇f(w), for the stopping test."""
-        return state.params, *problem.evaluate(state.params)
-
 
 def checked_start(problem: Problem, params: PyTree | None) -> PyTree | None:
     """Converts a given start. The default one is left for compiled code to make."""
@@ -194,16 +179,14 @@ def _params_of(state: State) -> PyTree:
     return state.params
 
 
-@_placement.beside_problem
+@placement.beside_problem
 def _checked_init(problem: Problem, solver: Solver[S], key: Any, params: PyTree | None) -> S:
     params = checked_start(problem, params)
     problem = problem.as_now(params)
-    if solver._runs_on_host(problem, key, params):
-        return solver._init_on_host(problem, key, params)
-    return _init(solver, problem, key, params)
+    return solver._init_on_host(problem, key, params) or _init(solver, problem, key, params)
 
 
-@_placement.beside_problem
+@placement.beside_problem
 def _checked_update(problem: Problem, solver: Solver[S], state: S, index: Any) -> S:
     solver.check_state(problem, state)
     if index is not None:
@@ -211,13 +194,11 @@ def _checked_update(problem: Problem, solver: Solver[S], state: S, index: Any) -
     return _update(solver, problem, state, index)
 
 
-@_placement.beside_problem
+@placement.beside_problem
 def _checked_epoch(problem: Problem, solver: Solver[S], state: S) -> S:
     solver.check_state(problem, state)
     problem = problem.as_now(params_shapes(state))
-    if solver._runs_on_host(problem, state):
-        return solver._epoch_on_host(problem, state)
-    return _epoch(solver, problem, state)
+    return solver._epoch_on_host(problem, state) or _epoch(solver, problem, state)
 
 
 def _flag_invalid(state: S, invalid: jax.Array) -> S:
@@ -255,14 +236,14 @@ _accepted: set[Any] = set()
 
 
 def _check_state(solver: Solver, problem: Problem, state: Any) -> None:
-    leaves, structure = jax.tree.flatten((solver, problem, state))
-    signature = (structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves))
+    leaves, structure = checks.flatten((solver, problem, state))
+    signature = (structure, *((getattr(x, "shape", ()), getattr(x, "dtype", None)) for x in leaves))
     if signature in _accepted:
         return
     ours = jax.eval_shape(lambda s: getattr(s, "params", None), state)
     try:
         now = problem.as_now(ours)
-        expected = jax.eval_shape(initial_state, solver, now, sampling.check_key(None), ours)
+        expected = solver._state_shapes(now, ours)
     except ValueError as error:
         raise ValueError(f"state comes from another problem: its {error}") from None
     if type(state) is not type(expected):
@@ -271,10 +252,10 @@ def _check_state(solver: Solver, problem: Problem, state: Any) -> None:
             f"{type(expected).__name__}. Pass the solver that made the state."
         )
     for field, found, needed in zip(state._fields, state, expected, strict=True):
-        if _trees.describe(found) != _trees.describe(needed):
+        if trees.describe(found) != trees.describe(needed):
             raise ValueError(
                 f"state comes from another problem: its {field} has shape "
-                f"{_trees.describe(found)}, and this problem needs {_trees.describe(needed)}."
+                f"{trees.describe(found)}, and this problem needs {trees.describe(needed)}."
             )
     if len(_accepted) >= 64:  # A signature keeps the user's functions alive.
         _accepted.clear()
@@ -282,7 +263,7 @@ def _check_state(solver: Solver, problem: Problem, state: Any) -> None:
 
 
 def _warn_of_failure(old: State, new: S) -> S:
-    if _checks.is_traced(new.status):
+    if checks.is_traced(new.status):
         return new
     status = int(np.asarray(new.status))  # Faster than `int` of a JAX array.
     if status != Status.RUNNING and status != int(old.status):

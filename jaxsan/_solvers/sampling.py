@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan._hashing import bits, mix
+from jaxsan._jax.hashing import bits, mix
 from jaxsan._stored import stored
 
 SAMPLINGS = ("uniform", "shuffle")

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsan import _memory, _trees
+from jaxsan._jax import memory, trees
+from jaxsan._jax.trees import PyTree
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 # A run also holds about this many vectors of a row's size, which matters when n is tiny.
 _WORKING_ROWS = 16
@@ -58,12 +58,12 @@ class Table(NamedTuple):
 
     def add_to_pending(self, mean: PyTree, scale: Any, change: PyTree) -> tuple["Table", PyTree]:
         """The table and its mean, after adding scale · change to the pending entry."""
-        new = _trees.add_scaled(self.pending, scale, change)
+        new = trees.add_scaled(self.pending, scale, change)
         # The mean follows what was stored, rounding included, so the two never drift apart.
-        stored = _trees.subtract(new, self.pending)
+        stored = trees.subtract(new, self.pending)
         if jnp.ndim(self.pending_index):
             stored = jax.tree.map(lambda rows: jnp.sum(rows, axis=0), stored)
-        return self._replace(pending=new), _trees.add_scaled(mean, 1 / self.num_rows, stored)
+        return self._replace(pending=new), trees.add_scaled(mean, 1 / self.num_rows, stored)
 
 
 def table_of(rows: PyTree, index: jax.Array | int = 0) -> Table:
@@ -81,9 +81,9 @@ def zeros(n: int, entry: PyTree) -> Table:
 
 def check_fits(token: jax.Array, n: int, entry: PyTree, batch_size: int = 1) -> jax.Array:
     """Refuses a table that is larger than memory, counting the `vmap`s that batch `token`."""
-    table = f"table of {n:,} × {_trees.size(entry):,} numbers"
+    table = f"table of {n:,} × {trees.size(entry):,} numbers"
     advice = "Use adaptive_san, which keeps no such table, or fewer rows or features."
-    _memory.check_fits(n * _trees.nbytes(entry), f"The {table}", advice)
+    memory.check_fits(n * trees.nbytes(entry), f"The {table}", advice)
     what = f"With its working vectors, the {table}"
     rows = n + _WORKING_ROWS + _WORKING_BATCHES * (batch_size - 1)
-    return _memory.check_batch_fits(token, rows * _trees.nbytes(entry), what, advice)
+    return memory.check_batch_fits(token, rows * trees.nbytes(entry), what, advice)

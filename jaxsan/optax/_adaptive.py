@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsan import _trees
-from jaxsan._placement import with_standard_arithmetic
+from jaxsan._jax import trees
+from jaxsan._jax.placement import with_standard_arithmetic
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
-from jaxsan._solvers.adaptive.state import Anchor
-from jaxsan._solvers.streaming.state import AdaptiveSANOptState, start
+from jaxsan._solvers.streaming.state import AdaptiveSANOptState, Anchor, start
 from jaxsan._solvers.streaming.step import step
-from jaxsan._trees import PyTree
 from jaxsan.optax import _call
 
 
@@ -76,7 +75,7 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
         batches = state.epoch.seen.shape[0]
         fun, params, index = _call.checked("adaptive_san", updates, params, extra_args, batches)
         _call.check_made_for(state.anchor.params, params, batches, n)
-        point, eps = _call.widened(params), float(_trees.precision(params).eps)
+        point, eps = _call.widened(params), float(trees.precision(params).eps)
 
         def with_traced_index(w: PyTree) -> jax.Array:
             extra = extra_args | {"index": index + 0}

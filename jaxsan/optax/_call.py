@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxsan import _checks, _trees
-from jaxsan._status import ConvergenceWarning, Status
-from jaxsan._trees import PyTree
+from jaxsan._core import checks
+from jaxsan._core.status import ConvergenceWarning, Status
+from jaxsan._jax import trees
+from jaxsan._jax.trees import PyTree
 
 
 def checked(
@@ -40,7 +41,7 @@ def checked(
 
 def warn_of_change(old: jax.Array, new: jax.Array) -> None:
     """Outside `jit`, a new status is also a warning."""
-    if not _checks.is_traced(new) and new != old:
+    if not checks.is_traced(new) and new != old:
         warnings.warn(Status(int(new)).message, ConvergenceWarning, stacklevel=3)
 
 
@@ -112,11 +113,11 @@ def cast_like(tree: PyTree, like: PyTree) -> PyTree:
 
 def check_num_examples(value: Any) -> int | None:
     """`inject_hyperparams` makes it an array. None if traced: `update` then reads the state's."""
-    if _checks.is_traced(value):
+    if checks.is_traced(value):
         return None
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
         value = value.item()
-    return _checks.count("num_examples", value, 1)
+    return checks.count("num_examples", value, 1)
 
 
 def known_count(n: int | None) -> int:
@@ -161,8 +162,8 @@ def check_made_for(held: PyTree, params: PyTree, made_for: int, n: int | None) -
 
     if _layout(held) != _layout(params) or dtypes(held) != dtypes(widened(params)):
         raise ValueError(
-            f"state was made for {_trees.describe(held)}, and params is "
-            f"{_trees.describe(params)}; call init with these params."
+            f"state was made for {trees.describe(held)}, and params is "
+            f"{trees.describe(params)}; call init with these params."
         )
     if n is not None and n != made_for:
         raise ValueError(
@@ -173,7 +174,7 @@ def check_made_for(held: PyTree, params: PyTree, made_for: int, n: int | None) -
 def _check_index(index: Any, n: int) -> jax.Array:
     """The index as an int32. A traced one may be out of range."""
     advice = " For mini-batches, split the data once, and pass the number of the batch."
-    index = _checks.index(index, n, f"0 to {n - 1}", advice)
+    index = checks.index(index, n, f"0 to {n - 1}", advice)
     if index.dtype.itemsize > 4:  # Narrowing could wrap it into range.
         index = jnp.where((index >= 0) & (index < n), index, n)
     return jnp.asarray(index, jnp.int32)

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsan import _checks, _trees
-from jaxsan._batching import select
-from jaxsan._placement import with_standard_arithmetic
+from jaxsan._core import checks
+from jaxsan._core.status import Status, code, flag
+from jaxsan._jax import trees
+from jaxsan._jax.batching import select
+from jaxsan._jax.placement import with_standard_arithmetic
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.newton import LINEAR_SOLVERS, solve_damped
 from jaxsan._solvers import table
-from jaxsan._status import Status, code, flag
-from jaxsan._trees import PyTree
 from jaxsan.optax import _call
 
 # How many times the usual size of f_j counts as blown up. Rows that are a little too long make a
@@ -86,8 +87,8 @@ def san(
     """
     n = _call.check_num_examples(num_examples)
     needs = "the relaxation γ must be in [0, 2)"
-    step_size = _checks.scalar("step_size", step_size, lambda x: (x >= 0) & (x < 2), needs)
-    _checks.option("linear_solver", linear_solver, LINEAR_SOLVERS)
+    step_size = checks.scalar("step_size", step_size, lambda x: (x >= 0) & (x < 2), needs)
+    checks.option("linear_solver", linear_solver, LINEAR_SOLVERS)
 
     def init(params: PyTree) -> SANOptState:
         if _call.is_placeholder(params):
@@ -117,8 +118,8 @@ def _initial_state(n: int, params: PyTree) -> SANOptState:
     # No two fields share an array: a buffer cannot be donated twice.
     return SANOptState(
         table=table.zeros(n, params),
-        table_mean=_trees.zeros_like(params),
-        shift=_trees.zeros_like(params),
+        table_mean=trees.zeros_like(params),
+        shift=trees.zeros_like(params),
         since_averaging=jnp.zeros((), jnp.int32),
         skipped=jnp.zeros((), jnp.int32),
         status=code(Status.RUNNING),
@@ -138,26 +139,26 @@ def _step(
     n = state.table.num_rows
     valid = (index >= 0) & (index < n) & jnp.isfinite(step_size)
     entries = state.table.visit(jnp.clip(index, 0, n - 1))
-    alpha = _trees.subtract(entries.pending, state.shift)
-    residual = _trees.subtract(alpha, _call.cast_like(grads, params))
+    alpha = trees.subtract(entries.pending, state.shift)
+    residual = trees.subtract(alpha, _call.cast_like(grads, params))
     direction, solved = solve_damped(fun, params, residual, 1.0, linear_solver)
 
     outcome = flag(code(Status.RUNNING), ~valid, Status.INVALID_INPUT)
     outcome = flag(outcome, solved != Status.RUNNING, solved)
-    outcome = flag(outcome, ~_trees.all_finite(direction), Status.DIVERGED)
+    outcome = flag(outcome, ~trees.all_finite(direction), Status.DIVERGED)
     taken = outcome == Status.RUNNING
-    step = select(taken, _trees.scale(step_size, direction), _trees.zeros_like(direction))
+    step = select(taken, trees.scale(step_size, direction), trees.zeros_like(direction))
     # Each step was subtracted from one entry, so the table's sum leads back to the start.
-    start = _trees.add_scaled(params, n, state.table_mean)
+    start = trees.add_scaled(params, n, state.table_mean)
     # (I + ∇²f_j) step = γ residual gives the curvature along the step with no further product.
-    stiffness = step_size * _trees.vdot(step, residual)
+    stiffness = step_size * trees.vdot(step, residual)
     blown = _is_blowing_up(fun, *jax.lax.stop_gradient((params, start, step, stiffness)))
     outcome = flag(outcome, blown, Status.DIVERGED)
     entries, mean = entries.add_to_pending(state.table_mean, -1, step)
 
     # The paper averages at random, once in n row steps on average. A count needs no key.
     steps = state.since_averaging + taken.astype(jnp.int32)
-    averaged = _trees.add_scaled(state.shift, step_size, _trees.subtract(mean, state.shift))
+    averaged = trees.add_scaled(state.shift, step_size, trees.subtract(mean, state.shift))
     return step, SANOptState(
         table=entries,
         table_mean=mean,
@@ -184,16 +185,16 @@ def _is_blowing_up(
 
     def along_step(point: PyTree) -> tuple[jax.Array, jax.Array]:
         value, grad = jax.value_and_grad(fun)(point)  # A `custom_vjp` has no forward mode.
-        return value, _trees.vdot(grad, step)
+        return value, trees.vdot(grad, step)
 
     value, slope = along_step(params)
-    next_value, next_slope = along_step(_trees.add_scaled(params, 1, step))
+    next_value, next_slope = along_step(trees.add_scaled(params, 1, step))
     # What Newton's quadratic model of f_j missed, beyond rounding.
-    excess = next_value - value - slope - (stiffness - _trees.vdot(step, step)) / 2
+    excess = next_value - value - slope - (stiffness - trees.vdot(step, step)) / 2
     excess -= 4 * jnp.finfo(value.dtype).eps * abs(value)
 
     def is_far_worse() -> jax.Array:
-        (at_zero, _), (_, curvature) = jax.jvp(along_step, (_trees.zeros_like(params),), (step,))
+        (at_zero, _), (_, curvature) = jax.jvp(along_step, (trees.zeros_like(params),), (step,))
         # f_j(0) may vanish by chance. The height over which f_j bends to these slopes does not.
         steepest = jnp.maximum(abs(slope), abs(next_slope))
         bend = steepest * (steepest / abs(curvature))
@@ -204,6 +205,6 @@ def _is_blowing_up(
         return is_huge & (value - at_start > abs(at_start))
 
     overshoots = excess > stiffness / 2  # More than all that the model promised to gain.
-    if _checks.is_traced(overshoots):
+    if checks.is_traced(overshoots):
         return jax.lax.cond(overshoots, is_far_worse, lambda: jnp.zeros((), bool))
     return is_far_worse() if overshoots else overshoots  # An eager cond compiles at every call.

@@ -1,8 +1,8 @@
 """scikit-learn estimators over `jaxsan.glm` and the default solver. Needs the `sklearn` extra."""
 
-from jaxsan import _extras
+from jaxsan._core import extras
 
-_extras.require("sklearn", extra="sklearn")
+extras.require("sklearn", extra="sklearn")
 
 # ruff: noqa: E402
 from jaxsan.sklearn._classifier import SANClassifier

@@ -10,9 +10,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxsan import _checks
+from jaxsan._core import checks
+from jaxsan._core.status import Status
 from jaxsan._problems.penalties import checked_l1_ratio
-from jaxsan._status import Status
 from jaxsan.sklearn._fitting import Fit, Options, Task, fit_glm
 
 INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -58,7 +58,7 @@ class LinearModel(BaseEstimator, abc.ABC):
             intercept=flag("fit_intercept", self.fit_intercept),
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
             tol=None if self.tol is None else non_negative("tol", self.tol),
-            max_epochs=min(_checks.count("max_iter", self.max_iter, 0), 2**31 - 2),
+            max_epochs=min(checks.count("max_iter", self.max_iter, 0), 2**31 - 2),
         )
 
     def _fit(self, task: Task, alpha: float, options: Options, start: Any = None) -> None:
@@ -109,17 +109,17 @@ def flag(name: str, value: Any) -> bool:
 
 
 def non_negative(name: str, value: Any) -> float:
-    array = _checks.non_negative(name, _checks.real_array(name, value))
+    array = checks.non_negative(name, checks.real_array(name, value))
     if array.ndim:
         raise ValueError(f"{name} has shape {array.shape}; pass one number.")
     return float(array)
 
 
 def sample_weights(sample_weight: Any, n: int) -> np.ndarray:
-    weights = _checks.real_array("sample_weight", 1 if sample_weight is None else sample_weight)
+    weights = checks.real_array("sample_weight", 1 if sample_weight is None else sample_weight)
     if weights.shape not in ((), (n,)):
         raise ValueError(f"sample_weight has shape {weights.shape}; the rows of X need {(n,)}.")
-    weights = _checks.non_negative("sample_weight", weights.astype(float))
+    weights = checks.non_negative("sample_weight", weights.astype(float))
     if not weights.any():
         raise ValueError("sample_weight is all zero; at least one weight must be positive.")
     return np.broadcast_to(weights, n)

@@ -10,7 +10,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from jaxsan._problems.losses import for_classes
+from jaxsan._problems.linear.losses import for_classes
 from jaxsan.sklearn._base import INPUT, GivenPenalty, LinearModel, non_negative
 from jaxsan.sklearn._fitting import Fit, Task
 

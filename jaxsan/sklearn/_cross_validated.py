@@ -13,10 +13,10 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
-from jaxsan import _checks
-from jaxsan._driver.path import checked_grid
-from jaxsan._problems.losses import Loss
-from jaxsan._status import Status
+from jaxsan._analysis.path import checked_grid
+from jaxsan._core import checks
+from jaxsan._core.status import Status
+from jaxsan._problems.linear.losses import Loss
 from jaxsan.sklearn._base import LinearModel, sample_weights
 from jaxsan.sklearn._classifier import Classifier
 from jaxsan.sklearn._fitting import Options, Task, default_alphas, fit_path
@@ -65,7 +65,7 @@ class _CrossValidated(LinearModel):
         return self
 
     def _l1_ratios(self) -> np.ndarray:
-        ratios = np.atleast_1d(_checks.real_array("l1_ratio", self.l1_ratio))
+        ratios = np.atleast_1d(checks.real_array("l1_ratio", self.l1_ratio))
         if not ratios.size:
             raise ValueError("l1_ratio is empty; pass a number from 0 to 1, or a list of them.")
         return ratios
@@ -80,7 +80,7 @@ class _CrossValidated(LinearModel):
     def _grid(self, task: Task, options: Options) -> np.ndarray:
         if not isinstance(self.alphas, numbers.Integral):
             return checked_grid("alphas", self.alphas, float, "or their number")
-        grid = default_alphas(task, _checks.count("alphas", self.alphas, 1), options)
+        grid = default_alphas(task, checks.count("alphas", self.alphas, 1), options)
         # One large column sets the top of the grid, which may then end before the others enter.
         usual = 1 / task.weights.sum() if is_classifier(self) else np.inf
         return np.geomspace(grid[0], min(grid[-1], usual), len(grid))

@@ -5,20 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsan._driver.path import default_strengths, path_quietly
+from jaxsan._analysis.path import default_strengths, path_quietly
+from jaxsan._core.status import Status
 from jaxsan._driver.solve import explain, solve_quietly
 from jaxsan._driver.stopping import DefaultTol
-from jaxsan._problems.glm import GLM
-from jaxsan._problems.glm_input import glm
+from jaxsan._problems.linear.arguments import glm
+from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.penalties import elastic_net, l2
 from jaxsan._solvers.adaptive.solver import adaptive_san
-from jaxsan._status import Status
-from jaxsan.sklearn._padding import padded
 
 # scikit-learn expects a weight of 2 and a repeated row to give predictions equal to seven digits.
 _FLOAT64_TOL = 1e-10
-
-_value = jax.jit(GLM.value)
 
 
 class Task(NamedTuple):
@@ -60,19 +57,17 @@ _NOTHING = Fit(np.zeros(0), np.zeros(0), False, 0, Status.CONVERGED, "")
 
 
 def _problem(task: Task, alpha: float, options: Options) -> GLM:
-    X, intercept = padded(task.X, options.intercept), options.intercept
-    # The added rows have no weight, and a target on which the loss is defined.
-    added = (0, X.shape[0] - len(task.y))
-    y, weights = np.pad(task.y, added, mode="edge"), np.pad(task.weights, added)
     penalty = elastic_net(alpha, options.l1_ratio) if options.l1_ratio else l2(alpha)
-    return glm(X, y, penalty=penalty, intercept=intercept, sample_weight=weights, **task.loss or {})
+    weights = None if (task.weights == 1).all() else task.weights
+    given = {"intercept": options.intercept, **(task.loss or {})}
+    return glm(task.X, task.y, penalty=penalty, sample_weight=weights, **given)
 
 
 def _fit(task: Task, problem: GLM, params: Any, epochs: Any, status: Status, message: str) -> Fit:
     params = np.asarray(params)
     intercept = np.array(params[-1] if problem.intercept else np.zeros_like(params[-1]))
     coef = params[: task.X.shape[1]].copy()
-    return Fit(coef, intercept, problem.has_l1, int(epochs), status, message)
+    return Fit(coef, intercept, not problem.is_smooth, int(epochs), status, message)
 
 
 def fit_glm(
@@ -84,14 +79,13 @@ def fit_glm(
     stop = DefaultTol(_FLOAT64_TOL) if options.tol is None else options.tol
     with jax.enable_x64(task.X.dtype == np.float64):
         problem = _problem(task, alpha, options)
-        params = np.zeros(problem.params_shape, problem.dtype)
+        solver, key, params = adaptive_san(), _key(options), np.zeros(problem.params_shape)
         if start is not None:
             warm = params.copy()
-            warm[: task.X.shape[1]], warm[problem.num_features :] = start
+            warm[: problem.num_features], warm[problem.num_features :] = start
             # On new data the old coefficients may be far off, or overflow the loss.
-            if float(_value(problem, warm)) < float(_value(problem, params)):
-                params = warm
-        key, solver = jax.random.key(options.seed), adaptive_san()
+            values = [solver.init(problem, key, w).anchor.value for w in (warm, params)]
+            params = warm if values[0] < values[1] else params
         found = solve_quietly(
             problem, solver, key, params, None, stop, options.max_epochs, history_limit=1
         )
@@ -120,5 +114,10 @@ def default_alphas(task: Task, num: int, options: Options) -> np.ndarray:
         return default_strengths(problem, num, _of_solve(options))
 
 
+def _key(options: Options) -> np.ndarray:
+    """The words of `jax.random.key(seed)`, which would have to be compiled."""
+    return np.array([0, options.seed], np.uint32)
+
+
 def _of_solve(options: Options) -> tuple[Any, ...]:
-    return adaptive_san(), jax.random.key(options.seed), options.tol, options.max_epochs
+    return adaptive_san(), _key(options), options.tol, options.max_epochs

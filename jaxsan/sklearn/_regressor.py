@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from jaxsan import _checks
-from jaxsan._problems.losses import LOSSES, Loss
+from jaxsan._core import checks
+from jaxsan._problems.linear.losses import LOSSES, Loss
 from jaxsan.sklearn._base import INPUT, GivenPenalty, LinearModel
 from jaxsan.sklearn._fitting import Fit, Task
 
@@ -30,7 +30,7 @@ class Regressor(RegressorMixin, LinearModel):
     def _validated(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         if not isinstance(self.loss, Loss):
             regressions = [name for name, loss in LOSSES.items() if not loss.max_classes]
-            _checks.option("loss", self.loss, regressions)
+            checks.option("loss", self.loss, regressions)
         return validate_data(self, X, y, y_numeric=True, **INPUT)
 
     def _task(self, X: Any, y: np.ndarray, weights: np.ndarray) -> Task:

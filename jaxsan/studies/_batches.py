@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _memory, _trees
+from jaxsan._core.status import Status
 from jaxsan._driver import eager, loop
+from jaxsan._jax import memory, trees
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
+from jaxsan._solvers.adaptive.solver import AdaptiveSAN
 from jaxsan._solvers.base import Solver, initial_state
-from jaxsan._status import Status
-from jaxsan._trees import PyTree
 
 # The rest is for the data, for what XLA copies, and for other programs.
 _SHARE_OF_MEMORY = 1 / 8
@@ -44,8 +45,8 @@ def largest_batch(task: Task, solver: Solver) -> int:
     """How many runs fit at once. It also raises whatever `solver` has against the problem."""
     state = jax.eval_shape(initial_state, solver, task.problem, jax.random.key(0), task.params)
     # On XLA, a batched pass over the data may hold a temporary of its size for each member.
-    scratch = _trees.nbytes(task.problem) if solver.backend_for(task.problem) == "xla" else 0
-    fitting = _SHARE_OF_MEMORY * _memory.capacity() / (_trees.nbytes(state) + scratch)
+    scratch = trees.nbytes(task.problem) if solver.backend_for(task.problem) == "xla" else 0
+    fitting = _SHARE_OF_MEMORY * memory.capacity() / (trees.nbytes(state) + scratch)
     return max(1, int(min(fitting, 2**16)))
 
 
@@ -58,7 +59,7 @@ def run_in_batches(
     if size == 1:
         # A run of no passes compiles the programs, so that no clock counts that. The engine may
         # compile one more for its second epoch.
-        epochs = 2 * members[0][0]._uses_engine(task.problem)
+        epochs = 2 * isinstance(members[0][0], AdaptiveSAN)
         _run(task._replace(max_epochs=min(task.max_epochs, epochs)), members[:1])
     for first in range(0, len(members), size):
         batch = list(members[first : first + size])

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsan import _checks
+from jaxsan._core import checks
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._solvers.base import Solver, checked_start
-from jaxsan._trees import PyTree
 from jaxsan.studies._batches import Outcome, Task, largest_batch, run_in_batches
 from jaxsan.studies._study import Study
 
@@ -58,10 +58,10 @@ def compare(
     seeds = _checked_seeds(seeds)
     task = _checked_task(problem, params, tol, max_epochs)
     task = task._replace(problem=problem.as_now(task.params))
-    if _checks.is_traced((task, list(solvers.values()))):
+    if checks.is_traced((task, list(solvers.values()))):
         raise TypeError("compare got a traced value; call it outside jit, vmap and grad.")
     if chunk_size is not None:
-        chunk_size = _checks.count("chunk_size", chunk_size, 1)
+        chunk_size = checks.count("chunk_size", chunk_size, 1)
         if timed and chunk_size > 1:
             raise ValueError(f"chunk_size is {chunk_size}, but timed runs go alone; leave it out.")
 
@@ -95,7 +95,7 @@ def _check_solvers(solvers: Any) -> None:
 
 def _checked_seeds(seeds: Any) -> list[int]:
     if not isinstance(seeds, Iterable):
-        return list(range(_checks.count("seeds", seeds, 1)))
+        return list(range(checks.count("seeds", seeds, 1)))
     if isinstance(seeds, jax.Array) and not jax.numpy.issubdtype(seeds.dtype, np.integer):
         raise TypeError(f"seeds has dtype {seeds.dtype}; pass a count, or a list of integers.")
     given = seeds.tolist() if isinstance(seeds, jax.Array | np.ndarray) else list(seeds)
@@ -111,8 +111,8 @@ def _checked_seeds(seeds: Any) -> list[int]:
 
 def _checked_task(problem: Problem, params: PyTree | None, tol: Any, max_epochs: Any) -> Task:
     if tol is not None:
-        tol = _checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
-    max_epochs = _checks.count("max_epochs", max_epochs, 0)
+        tol = checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
+    max_epochs = checks.count("max_epochs", max_epochs, 0)
     if max_epochs > _MOST_EPOCHS:
         raise ValueError(
             f"max_epochs is {max_epochs}; a study keeps every pass, so use at most {_MOST_EPOCHS}."

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxsan import _checks, _plot
+from jaxsan._analysis import plot
+from jaxsan._core import checks
+from jaxsan._core.extras import require
+from jaxsan._core.status import ConvergenceWarning, Status
 from jaxsan._driver.solve import solve_quietly
-from jaxsan._extras import require
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.adaptive.solver import adaptive_san
-from jaxsan._status import ConvergenceWarning, Status
-from jaxsan._trees import PyTree
 
 _X_LABELS = {"passes": "effective passes", "seconds": "seconds, without compilation"}
-_Y_LABELS = {"grad_norm": _plot.GRADIENT_LABEL, "suboptimality": "f(w) − min f"}
+_Y_LABELS = {"grad_norm": plot.GRADIENT_LABEL, "suboptimality": "f(w) − min f"}
 _REFERENCE_EPOCHS = 200
 
 
@@ -59,7 +60,7 @@ class Study:
 
     def passes_to(self, grad_norm: float) -> dict[str, np.ndarray]:
         """For each solver, the first pass of each seed at or below `grad_norm`; inf if none."""
-        grad_norm = _checks.scalar("grad_norm", grad_norm, lambda x: x >= 0, "it must be >= 0")
+        grad_norm = checks.scalar("grad_norm", grad_norm, lambda x: x >= 0, "it must be >= 0")
         passes = np.where(self.columns["grad_norm"] <= grad_norm, self.columns["passes"], np.inf)
         return {
             label: np.array([passes[rows].min() for rows in runs])
@@ -113,8 +114,8 @@ class Study:
         Returns:
             The axes. `.figure.savefig(path)` saves the plot.
         """
-        _checks.option("x", x, _X_LABELS)
-        _checks.option("y", y, _Y_LABELS)
+        checks.option("x", x, _X_LABELS)
+        checks.option("y", y, _Y_LABELS)
         if x not in self.columns:
             raise ValueError("x is 'seconds', but the study has no times; pass compare timed=True.")
         heights = self.columns["grad_norm"] if y == "grad_norm" else self._gaps(optimum)
@@ -122,9 +123,9 @@ class Study:
             ax = require("matplotlib.pyplot", extra="plot").subplots(layout="constrained")[1]
         for label, runs in self._rows().items():
             curves = [(self.columns[x][rows], heights[rows]) for rows in runs]
-            _plot.draw_band(ax, curves, self._legend(label, [rows[-1] for rows in runs], x))
+            plot.draw_band(ax, curves, self._legend(label, [rows[-1] for rows in runs], x))
         tol = self.columns["tol"].min() if y == "grad_norm" else None
-        _plot.finish(ax, _X_LABELS[x], _Y_LABELS[y], title, tol, whole_x=x == "passes")
+        plot.finish(ax, _X_LABELS[x], _Y_LABELS[y], title, tol, whole_x=x == "passes")
         return ax
 
     def __repr__(self) -> str:
@@ -162,7 +163,7 @@ class Study:
     def _gaps(self, optimum: float | None) -> np.ndarray:
         if optimum is None:
             optimum = self.optimum()
-        optimum = _checks.scalar("optimum", optimum, np.isfinite, "it must be finite")
+        optimum = checks.scalar("optimum", optimum, np.isfinite, "it must be finite")
         gaps = self.columns["value"] - optimum
         # A logarithmic axis has no zero, and a smaller gap is rounding error.
         resolution = np.finfo(self.columns["value"].dtype).eps * abs(optimum)

@@ -1,24 +1,19 @@
-// The boundary with XLA: checked access to operands, batches and threads.
+// The boundary with XLA and with Python: checked access to operands, and batches.
 #pragma once
 
-#include <algorithm>
-#include <atomic>
-#include <cstdint>
-#include <exception>
-#include <initializer_list>
-#include <memory>
+#include <cstring>
+#include <optional>
 #include <stdexcept>
 #include <string>
-#include <thread>
 #include <type_traits>
 #include <vector>
 
+#include "threads.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxsan {
 
 namespace ffi = xla::ffi;
-using Index = int64_t;
 
 constexpr Index kAny = -1;  // In an expected shape.
 
@@ -48,134 +43,157 @@ template <class T> struct Array {
   }
 };
 
-// Runs task(0..count) on XLA's threads. The caller works too, so a busy pool cannot block it.
-template <class Task> void parallel_for(ffi::ThreadPool& pool, Index count, const Task& task) {
-  struct Progress {
-    std::atomic<Index> next{0}, finished{0};
-    std::atomic<bool> failed{false};
-    std::exception_ptr error;
-  };
-  if (count == 1) return task(0);
-  // Shared, because a helper may start after the call has returned. It then finds no task.
-  auto progress = std::make_shared<Progress>();
-  auto work = [progress, count, &task] {
-    for (Index i; (i = progress->next++) < count; ++progress->finished) {
-      try {
-        task(i);
-      } catch (...) {
-        if (!progress->failed.exchange(true)) progress->error = std::current_exception();
-      }
-    }
-  };
-  for (Index i = 1; i < std::min<Index>(count, pool.num_threads()); ++i) {
-    pool.Schedule(decltype(work)(work));
-  }
-  work();
-  while (progress->finished < count) std::this_thread::yield();
-  if (progress->failed) std::rethrow_exception(progress->error);
-}
+// The types of operands, in the order of _DTYPES in library.py.
+enum Type { kFloat64, kFloat32, kInt32, kUInt32, kOther };
+
+struct Buffer {
+  void* data;
+  Index type, rank;
+  const Index* shape;
+};
+
+struct Call {
+  std::vector<Buffer> inputs, outputs;
+  std::function<std::optional<double>(const char*)> attribute;
+  Pool pool;
+  std::vector<Index> batch;  // The leading axes that vmap has added.
+};
 
 // The operands of one member of a vmap batch, handed out in order.
 class Member {
  public:
-  Member(ffi::RemainingArgs inputs, ffi::RemainingRets outputs, ffi::Dictionary attributes,
-         ffi::ThreadPool& pool, const std::vector<Index>& batch, Index number)
-      : pool(pool), inputs_(inputs), outputs_(outputs), attributes_(attributes), batch_(batch),
-        number_(number) {}
+  Member(const Call& call, Index number) : pool(call.pool), call_(call), number_(number) {}
 
   template <class T> Array<const T> input() {
-    auto buffer = inputs_.get<ffi::AnyBuffer>(next_input_++);
-    require(buffer.has_value(), "an input is missing");
-    return slice<const T>(*buffer, /*may_be_shared=*/true);
+    require(next_input_ < call_.inputs.size(), "an input is missing");
+    return slice<const T>(call_.inputs[next_input_++], /*may_be_shared=*/true);
   }
 
   template <class T> Array<T> output() {
-    auto buffer = outputs_.get<ffi::AnyBuffer>(next_output_++);
-    require(buffer.has_value(), "an output is missing");
-    return slice<T>(**buffer, /*may_be_shared=*/false);
+    require(next_output_ < call_.outputs.size(), "an output is missing");
+    return slice<T>(call_.outputs[next_output_++], /*may_be_shared=*/false);
   }
 
-  Index attribute(const char* name) const {
-    auto value = attributes_.get<int64_t>(name);
+  double attribute(const char* name) const {
+    const auto value = call_.attribute(name);
     require(value.has_value(), "an attribute is missing");
     return *value;
   }
 
-  Index attribute(const char* name, Index otherwise) const {
-    return attributes_.contains(name) ? attribute(name) : otherwise;
-  }
-
-  double real_attribute(const char* name, double otherwise) const {
-    auto value = attributes_.get<double>(name);
-    return value.has_value() ? *value : otherwise;
-  }
-
-  ffi::ThreadPool& pool;
+  const Pool& pool;
 
  private:
-  template <class T> Array<T> slice(ffi::AnyBuffer buffer, bool may_be_shared) const {
+  template <class T> Array<T> slice(const Buffer& buffer, bool may_be_shared) const {
     using Plain = std::remove_const_t<T>;
-    constexpr auto type = std::is_same_v<Plain, double>     ? ffi::F64
-                          : std::is_same_v<Plain, float>    ? ffi::F32
-                          : std::is_same_v<Plain, uint32_t> ? ffi::U32
-                                                            : ffi::S32;
-    require(buffer.element_type() == type, "an operand has the wrong dtype");
-    const auto shape = buffer.dimensions();
-    const Index leading = batch_.size();
+    constexpr Type type = std::is_same_v<Plain, double>     ? kFloat64
+                          : std::is_same_v<Plain, float>    ? kFloat32
+                          : std::is_same_v<Plain, uint32_t> ? kUInt32
+                                                            : kInt32;
+    require(buffer.type == type, "an operand has the wrong dtype");
+    const auto& batch = call_.batch;
+    const Index leading = batch.size(), *shape = buffer.shape;
     Array<T> array;
-    array.rank = Index(shape.size()) - leading;
+    array.rank = buffer.rank - leading;
     require(array.rank >= 0 && array.rank <= 2, "an operand has the wrong rank");
     if (array.rank >= 1) array.rows = shape[leading];
     if (array.rank == 2) array.columns = shape[leading + 1];
     Index offset = 0, stride = array.size(), rest = number_;
-    for (Index axis = leading - 1; axis >= 0; rest /= batch_[axis--]) {
-      const bool own = shape[axis] == batch_[axis];
+    for (Index axis = leading - 1; axis >= 0; rest /= batch[axis--]) {
+      const bool own = shape[axis] == batch[axis];
       require(own || (may_be_shared && shape[axis] == 1), "an operand has the wrong batch shape");
-      if (own) offset += rest % batch_[axis] * stride;
+      if (own) offset += rest % batch[axis] * stride;
       stride *= shape[axis];
     }
-    array.data = static_cast<T*>(buffer.untyped_data()) + offset;
+    array.data = static_cast<T*>(buffer.data) + offset;
     return array;
   }
 
-  ffi::RemainingArgs inputs_;
-  ffi::RemainingRets outputs_;
-  ffi::Dictionary attributes_;
-  const std::vector<Index>& batch_;
+  const Call& call_;
   Index number_;
   size_t next_input_ = 0, next_output_ = 0;
 };
 
 // Runs Kernel<T>::run for each member, where T is the dtype of the first input.
+template <template <class> class Kernel> void run_members(const Call& call) {
+  require(!call.inputs.empty(), "an input is missing");
+  Index members = 1;
+  for (Index size : call.batch) members *= size;
+  parallel_for(call.pool, members, [&](Index number) {
+    Member member(call, number);
+    call.inputs[0].type == kFloat64 ? Kernel<double>::run(member) : Kernel<float>::run(member);
+  });
+}
+
+inline Buffer buffer_of(const ffi::AnyBuffer& x) {
+  constexpr ffi::DataType types[kOther] = {ffi::F64, ffi::F32, ffi::S32, ffi::U32};
+  return {x.untyped_data(), std::find(types, types + kOther, x.element_type()) - types,
+          Index(x.dimensions().size()), x.dimensions().begin()};
+}
+
 template <template <class> class Kernel>
-ffi::Error handle(ffi::RemainingArgs inputs, ffi::RemainingRets outputs, ffi::Dictionary attributes,
-                  ffi::ThreadPool pool) {
+ffi::Error from_xla(ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
+                    ffi::Dictionary attributes, ffi::ThreadPool pool) {
   try {
-    auto first_input = inputs.get<ffi::AnyBuffer>(0);
-    auto first_output = outputs.get<ffi::AnyBuffer>(0);
-    auto rank = attributes.get<int64_t>("batch_rank");
-    require(first_input.has_value() && first_output.has_value() && rank.has_value(),
-            "an operand is missing");
-    const auto shape = (*first_output)->dimensions();
-    require(*rank >= 0 && *rank <= Index(shape.size()), "the batch has the wrong rank");
-    const std::vector<Index> batch(shape.begin(), shape.begin() + *rank);
-    Index members = 1;
-    for (Index size : batch) members *= size;
-    const bool is_double = first_input->element_type() == ffi::F64;
-    parallel_for(pool, members, [&](Index number) {
-      Member member(inputs, outputs, attributes, pool, batch, number);
-      is_double ? Kernel<double>::run(member) : Kernel<float>::run(member);
-    });
+    Call call;
+    for (size_t i = 0; i < inputs.size(); ++i)
+      call.inputs.push_back(buffer_of(*inputs.get<ffi::AnyBuffer>(i)));
+    for (size_t i = 0; i < outputs.size(); ++i)
+      call.outputs.push_back(buffer_of(**outputs.get<ffi::AnyBuffer>(i)));
+    call.attribute = [&](const char* name) {
+      const auto value = attributes.get<double>(name);
+      return value.has_value() ? std::optional(*value) : std::nullopt;
+    };
+    call.pool = {pool.num_threads(), [&](Job job) { pool.Schedule(std::move(job)); }};
+    const Index rank = call.attribute("batch_rank").value_or(-1);
+    require(!call.outputs.empty(), "an output is missing");
+    require(rank >= 0 && rank <= call.outputs[0].rank, "the batch has the wrong rank");
+    call.batch.assign(call.outputs[0].shape, call.outputs[0].shape + rank);
+    run_members<Kernel>(call);
     return ffi::Error::Success();
   } catch (const std::exception& error) {
     return ffi::Error::InvalidArgument(std::string("jaxsan kernel: ") + error.what());
   }
 }
 
-#define JAXSAN_EXPORT(symbol, Kernel)                                                          \
-  extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* symbol(XLA_FFI_CallFrame*); \
-  XLA_FFI_DEFINE_HANDLER_SYMBOL(                                                               \
-      symbol, jaxsan::handle<Kernel>,                                                          \
+// `words` has the number of threads, of inputs and of outputs, and then each operand's address,
+// type, rank and shape. Each of the `names` ends in a zero. Returns an error, or null.
+template <template <class> class Kernel>
+const char* from_python(const Index* words, const char* names, const double* values) {
+  try {
+    Call call;
+    call.pool = Helpers::pool(words[0]);
+    const Index* next = words + 3;
+    for (Index i = 0; i < words[1] + words[2]; ++i, next += 3 + next[2]) {
+      const Buffer buffer{reinterpret_cast<void*>(next[0]), next[1], next[2], next + 3};
+      (i < words[1] ? call.inputs : call.outputs).push_back(buffer);
+    }
+    call.attribute = [&](const char* wanted) -> std::optional<double> {
+      const double* value = values;
+      for (const char* name = names; *name; name += std::strlen(name) + 1, ++value) {
+        if (std::strcmp(name, wanted) == 0) return *value;
+      }
+      return std::nullopt;
+    };
+    run_members<Kernel>(call);
+    return nullptr;
+  } catch (const std::bad_alloc&) {
+    return "out of memory";
+  } catch (const std::exception& error) {
+    thread_local std::string message;
+    return (message = error.what()).c_str();
+  }
+}
+
+#define JAXSAN_VISIBLE extern "C" __attribute__((visibility("default")))
+
+#define JAXSAN_EXPORT(symbol, Kernel)                                                  \
+  JAXSAN_VISIBLE const char* symbol##_on_host(const int64_t* words, const char* names, \
+                                              const double* values) {                  \
+    return jaxsan::from_python<Kernel>(words, names, values);                          \
+  }                                                                                    \
+  JAXSAN_VISIBLE XLA_FFI_Error* symbol(XLA_FFI_CallFrame*);                            \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(                                                       \
+      symbol, jaxsan::from_xla<Kernel>,                                                \
       xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs().Ctx<xla::ffi::ThreadPool>())
 
 }  // namespace jaxsan

@@ -1,9 +1,10 @@
-// Coordinate descent on a Newton model with an L1 term, over a working set. See lasso.descend.
+// Coordinate descent on a Newton model with an L1 term, over a working set. See Data.descend.
 #include <cmath>
 #include <numeric>
 #include <utility>
 
 #include "blocks.h"
+#include "visits.h"
 
 namespace jaxsan {
 namespace {
@@ -19,9 +20,10 @@ struct WorkingSet {
   std::vector<Index> columns, first_slots;  // Of each column in the set; the second has one more.
   std::vector<Index> members, classes;      // Of each slot: its column's place, and its class.
   std::vector<int32_t> places;              // Of each column of X in `columns`, or -1.
+  bool has_ones;                            // Whether the last one is the ones that X leaves out.
 
   template <class T>
-  WorkingSet(Array<const T> params, Array<const T> grad, Array<const T> thresholds)
+  WorkingSet(Array<const T> params, Array<const T> grad, Array<const T> thresholds, bool ones)
       : places(params.rows, -1) {
     const Index k = params.columns;
     std::vector<Index> chosen;
@@ -50,6 +52,7 @@ struct WorkingSet {
       members.push_back(places[i / k]), classes.push_back(i % k);
     }
     first_slots.push_back(members.size());
+    has_ones = ones && !places.empty() && places.back() >= 0;
   }
 
   Index size() const { return members.size(); }
@@ -59,12 +62,14 @@ struct WorkingSet {
     for (Index i = 0; i < row.size; ++i) {
       if (const Index place = places[row.column(i)]; place >= 0) body(place, row.values[i]);
     }
+    if (has_ones) body(columns.size() - 1, T(1));
   }
 
   template <class T, class Body> void visit(const DenseRow<T>& row, const Body& body) const {
-    for (Index place = 0; place < Index(columns.size()); ++place) {
+    for (Index place = 0; place < Index(columns.size()) - has_ones; ++place) {
       if (const T value = row.values[columns[place]]; value != 0) body(place, value);
     }
+    if (has_ones) body(columns.size() - 1, T(1));
   }
 };
 
@@ -122,7 +127,7 @@ class Gram {
  public:
   template <class Rows, class T>
   Gram(const Rows& rows, const WorkingSet& set, Curvature<T> curvature, Index work,
-       ffi::ThreadPool& pool)
+       const Pool& pool)
       : m_(set.size()), matrix_(m_ * m_), slopes_(m_) {
     Parts parts(rows.n, work, m_ * m_);
     const double* sums = parts.run(pool, [&](auto, Index begin, Index end, double* sum) {
@@ -260,14 +265,11 @@ bool descend(Model& model, std::vector<Coefficient>& all, Index sweeps, const Ai
   }
   std::vector<Index> order(m);
   std::iota(order.begin(), order.end(), 0);
-  uint64_t random = 1;
+  Random random(1);
   double first = 0, gain = 0;
   bool is_stuck = false;
   for (Index sweep = 0; sweep < sweeps; ++sweep) {
-    for (Index i = m - 1; i > 0; --i) {  // In a fixed order, correlated columns are far slower.
-      random = random * 6364136223846793005u + 1442695040888963407u;
-      std::swap(order[i], order[(random >> 32) * (i + 1) >> 32]);
-    }
+    random.shuffle(order.data(), m);  // In a fixed order, correlated columns are far slower.
     gain = 0, is_stuck = false;
     for (Index a : order) {
       Coefficient& x = all[a];
@@ -307,7 +309,7 @@ template <class T> struct Descent {
     const double noise = member.input<T>().shaped(1)[0];
     const auto point = member.output<T>().shaped(d, k), settled = member.output<T>().shaped(1);
 
-    const WorkingSet set(params, grad, thresholds);
+    const WorkingSet set(params, grad, thresholds, data.has_ones);
     const Index m = set.size();
     const bool has_intercept = member.attribute("intercept") && d > 0 && thresholds[d - 1] == 0;
     std::vector<Coefficient> all;

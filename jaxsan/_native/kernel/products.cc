@@ -1,4 +1,6 @@
-// Products of X with vectors. See GLM.multiply, GLM.combine and GLM.moments.
+// Products of X with vectors. See multiply, combine and moments in data.py.
+#include <numeric>
+
 #include "blocks.h"
 
 namespace jaxsan {
@@ -11,15 +13,18 @@ template <class T> struct Multiply {
     const Index d = vector.rows, k = vector.columns;
     const auto out = member.output<T>().shaped(data.n, k);
     const bool squared = member.attribute("squared");
-    const Operand<T> w(vector.data, k == 1 ? d : 0, data.is_sparse());
+    require(k == 1 || !squared, "the squares multiply one vector");
 
     data.with_matrix(d, [&](const auto& rows) {
+      const Operand<T> w(vector.data, k == 1 ? rows.d : 0, data.is_sparse());
+      const T* bias = data.has_ones ? &vector[rows.d * k] : nullptr;
       Parts(data.n, rows.entries() * k, 0)
           .run(member.pool, [&](auto simd, Index begin, Index end, double*) {
             Scratch<double> t(std::max(kBlock, k));
             if (k != 1) {
               for (Index j = begin; j < end; ++j) {
                 multiply_row(simd, rows[j], reader(vector.data), k, &t[0]);
+                if (bias) add_scaled(&t[0], 1, bias, k);
                 std::copy_n(&t[0], k, &out[j * k]);
               }
               return;
@@ -27,6 +32,7 @@ template <class T> struct Multiply {
             for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
               if (squared) multiply(simd, block, first, count, w.data, &t[0], Square{});
               else multiply(simd, block, first, count, w.data, &t[0]);
+              for (Index b = 0; bias && b < count; ++b) t[b] += *bias;
               write(&t[0], count, &out[first]);
             });
           });
@@ -34,12 +40,37 @@ template <class T> struct Multiply {
   }
 };
 
+// Xᵀ terms, and (X ∘ X)ᵀ terms if there is a place for `squares`.
+template <class T>
+void combine_one(const Member& member, const Data<T>& data, const T* terms, Array<T> out,
+                 T* squares) {
+  const Index d = out.rows, width = padded<double>(d), ones = (squares ? 2 : 1) * width;
+  data.with_matrix(d, [&](const auto& rows) {
+    Parts parts(data.n, rows.entries() * (squares ? 2 : 1), ones + 1);
+    const double* sums =
+        parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
+          for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
+            double own[kBlock];
+            read(terms + first, count, own);
+            accumulate(simd, block, first, count, own, sum);
+            if (squares) accumulate(simd, block, first, count, own, sum + width, Square{});
+            if (data.has_ones) sum[ones] += std::accumulate(own, own + kBlock, 0.0);
+          });
+        });
+    std::copy_n(sums, d, out.data);
+    if (squares) std::copy_n(sums + width, d, squares);
+    if (data.has_ones) out[d - 1] = sums[ones];
+    if (data.has_ones && squares) squares[d - 1] = sums[ones];
+  });
+}
+
 template <class T> struct Combine {
   static void run(Member& member) {
     Data<T> data(member);
     const auto terms = member.input<T>().shaped(data.n, kAny);
     const Index k = terms.columns;
     const auto out = member.output<T>().shaped(kAny, k);
+    if (k == 1) return combine_one<T>(member, data, terms.data, out, nullptr);
 
     data.with_matrix(out.rows, [&](const auto& rows) {
       Parts parts(data.n, rows.entries() * k, padded<double>(out.size()));
@@ -49,6 +80,7 @@ template <class T> struct Combine {
             for (Index j = begin; j < end; ++j) {
               std::copy_n(&terms[j * k], k, &own[0]);
               add_outer(simd, rows[j], &own[0], k, sum);
+              if (data.has_ones) add_scaled(sum + rows.d * k, 1, &own[0], k);
             }
           });
       std::copy_n(sums, out.size(), out.data);
@@ -61,24 +93,7 @@ template <class T> struct Moments {
     Data<T> data(member);
     const auto weights = member.input<T>().shaped(data.n);
     const auto means = member.output<T>().shaped(kAny);
-    const Index d = means.rows, width = padded<double>(d);
-    const auto squares = member.output<T>().shaped(d);
-
-    data.with_matrix(d, [&](const auto& rows) {
-      Parts parts(data.n, 2 * rows.entries(), 2 * width);
-      const double* sums =
-          parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
-            for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
-              double own[kBlock];
-              read(&weights[first], count, own);
-              if (std::count(own, own + count, 0) == count) return;
-              accumulate(simd, block, first, count, own, sum);
-              accumulate(simd, block, first, count, own, sum + width, Square{});
-            });
-          });
-      std::copy_n(sums, d, means.data);
-      std::copy_n(sums + width, d, squares.data);
-    });
+    combine_one(member, data, weights.data, means, member.output<T>().shaped(means.rows).data);
   }
 };
 

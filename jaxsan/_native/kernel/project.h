@@ -1,4 +1,4 @@
-// The δ with β + δ = φ'(t − q δ) for one row. See project in row_steps.py.
+// The δ with β + δ = φ'(t − q δ) for one row.
 #pragma once
 
 #include "blocks.h"
@@ -6,17 +6,14 @@
 
 namespace jaxsan {
 
-// TRUSTED, FIRST_RADIUS and MAX_REPEATS of row_steps.py.
-struct Trust {
-  double length, first_radius;
-  Index repeats;
-};
+// A Newton step that moves a margin by less than this is trusted. After a longer one comes another.
+constexpr double kTrusted = 0.3, kFirstRadius = 2;
+constexpr Index kMostRepeats = 40;
 
-// Limits how far one Newton step may move a margin.
+// Limits how far one Newton step may move a margin. It doubles until the root is passed, and then
+// halves at every turn.
 class Radius {
  public:
-  explicit Radius(double first) : radius_(first) {}
-
   // The factor for a step of this length. It is `turning` if it opposes the last one.
   double shorten(double length, bool turning) {
     if (turning) radius_ = last_ / 2, turned_ = true;
@@ -26,7 +23,7 @@ class Radius {
   }
 
  private:
-  double radius_, last_ = 0;
+  double radius_ = kFirstRadius, last_ = 0;
   bool turned_ = false;
 };
 
@@ -44,14 +41,13 @@ inline double newton_step(LossId loss, double t, double y, double weight, double
   return (phi.slope - slope) / (1 + phi.curvature * q);
 }
 
-inline double project(const Trust& trust, LossId loss, double t, double y, double weight,
-                      double slope, double q) {
-  Radius radius(trust.first_radius);
+inline double project(LossId loss, double t, double y, double weight, double slope, double q) {
+  Radius radius;
   double delta = 0, last = 0;
-  for (Index i = 0; i < trust.repeats; ++i) {
+  for (Index i = 0; i < kMostRepeats; ++i) {
     const double step = newton_step(loss, t, y, weight, slope + delta, q);
     const double length = q * std::fabs(step);
-    if (!(length > trust.length) || loss == kSquared) return delta + step;
+    if (!(length > kTrusted) || loss == kSquared) return delta + step;
     last = step * radius.shorten(length, step * last < 0);
     delta += last, t -= q * last;
   }
@@ -65,8 +61,7 @@ template <class S> class ClassProjection {
       : softmax_(k), slopes_(softmax_.width), step_(softmax_.width), last_(softmax_.width),
         t(&softmax_.t[0]), delta(softmax_.width) {}
 
-  template <class T>
-  void run(const Trust& trust, double y, double weight, const T* slopes, double q) {
+  template <class T> void run(double y, double weight, const T* slopes, double q) {
     using Vector = typename S::Vector;
     const auto for_vectors = [width = softmax_.width](const auto& body) {
       for (Index c = 0; c < width; c += S::kLanes) body(c);
@@ -74,8 +69,8 @@ template <class S> class ClassProjection {
     double* p = &softmax_.p[0];
     std::copy_n(slopes, softmax_.k, &slopes_[0]);
     for_vectors([&](Index c) { S::store(&delta[c], Vector{}), S::store(&last_[c], Vector{}); });
-    Radius radius(trust.first_radius);
-    for (Index i = 0; i < trust.repeats; ++i) {
+    Radius radius;
+    for (Index i = 0; i < kMostRepeats; ++i) {
       softmax_.update();
       Vector weighted{}, total{}, largest{}, agreement{};
       for_vectors([&](Index c) {  // Sherman–Morrison, as in Multinomial.damped.
@@ -92,7 +87,7 @@ template <class S> class ClassProjection {
         largest = S::max(S::abs(step), largest), agreement += step * S::load(&last_[c]);
       });
       const double length = q * S::max(largest);
-      const bool far = length > trust.length;
+      const bool far = length > kTrusted;
       const double factor = far ? radius.shorten(length, S::sum(agreement) < 0) : 1;
       for_vectors([&](Index c) {
         const Vector step = factor * S::load(&step_[c]);

@@ -1,4 +1,4 @@
-// The data of a GLM, in the order that _call in loops.py passes it.
+// The data of a GLM, in the order of Data in data.py.
 #pragma once
 
 #include "elementary.h"
@@ -129,7 +129,8 @@ template <class T> class Data {
       : values_(member.input<T>()), columns_(member.input<int32_t>()),
         starts_(member.input<int32_t>()), targets_(member.input<T>().shaped(kAny)),
         weights_(member.input<T>().optional(targets_.rows)), offsets_(member.input<T>()),
-        n(targets_.rows), loss{member.attribute("loss"), member.real_attribute("parameter", 0)} {
+        n(targets_.rows), loss{Index(member.attribute("loss")), member.attribute("parameter")},
+        has_ones(member.attribute("has_ones")) {
     require(n > 0, "there are no rows");
   }
 
@@ -140,8 +141,9 @@ template <class T> class Data {
     with_matrix(d, body);
   }
 
-  // Checks X against d columns, and calls body(rows).
+  // Checks X against d columns, and calls body(rows) with those that are stored.
   template <class Body> void with_matrix(Index d, const Body& body) const {
+    d -= has_ones;
     require(d > 0, "there are no parameters");
     if (!is_sparse()) return body(DenseRows<T>{values_.shaped(n, d).data, n, d});
     const Index capacity = values_.shaped(kAny).rows;
@@ -180,6 +182,7 @@ template <class T> class Data {
  public:
   const Index n;
   const LossId loss;
+  const bool has_ones;  // Whether X has a last column of ones, which is not stored.
 };
 
 // Splits the rows into parts for the threads. The parts depend on the data alone, so that sums
@@ -192,7 +195,7 @@ class Parts {
         sums_(count_ * stride_) {}
 
   // Runs loop(simd, first, end, sum) for each part, and returns the total of their sums.
-  template <class Loop> const double* run(ffi::ThreadPool& pool, const Loop& loop) {
+  template <class Loop> const double* run(const Pool& pool, const Loop& loop) {
     parallel_for(pool, count_, [&](Index part) {
       vectorised<double>(
           [&](auto simd) { loop(simd, start(part), start(part + 1), &sums_[part * stride_]); });

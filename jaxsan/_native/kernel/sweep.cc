@@ -1,4 +1,4 @@
-// The mean loss, its gradient and each row's terms, in one pass. See GLM.sweep and Sweep.
+// The mean loss and its gradient in one pass, and the rows' derivatives. See Data.sweep and terms.
 // Sums are in double for float data too, so that the stopping test can be trusted.
 #include "blocks.h"
 #include "losses.h"
@@ -6,59 +6,53 @@
 namespace jaxsan {
 namespace {
 
-template <class T> struct RowTerms {
-  T *margins, *slopes, *curvatures;
-  double reach, secant_share;
-};
+// What a pass adds up after the gradient. Whole vectors overrun its last entry, so the slope of the
+// ones, if there is one margin, has a place of its own.
+enum Total { kValue, kSize, kOnes, kTotals };
 
-// Adds the block's gradient to `sum`, and returns its loss.
-template <class S, class T, class Rows>
-double sweep_block(S simd, const Data<T>& data, const Rows& rows, Index first, Index count,
-                   const double* w, double* sum, RowTerms<T> out) {
-  double t[kBlock], y[kBlock], weights[kBlock], values[kBlock], slopes[kBlock], curvatures[kBlock];
-  std::fill(t + count, t + kBlock, 0);
-  multiply(simd, rows, first, count, w, t);
-  for (Index b = 0; b < count; ++b) t[b] += data.offset(first + b);
-  data.read_block(first, count, y, weights);
-  with_loss(data.loss, [&](auto loss) {
+template <class S, class T, class Rows, class Loss>
+void sweep_rows(S simd, const Data<T>& data, const Rows& rows, Loss loss, Index begin, Index end,
+                const double* w, double bias, double* sum, double* totals, T* margins) {
+  double lanes[kTotals][kBlock] = {};
+  for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
+    double t[kBlock], y[kBlock], weights[kBlock], slopes[kBlock];
+    std::fill(t + count, t + kBlock, 0);
+    multiply(simd, block, first, count, w, t);
+    for (Index b = 0; b < kBlock; ++b) t[b] += bias;
+    if (const T* offsets = data.offsets()) add_scaled(t, 1, offsets + first, count);
+    data.read_block(first, count, y, weights);
     for_terms(loss, t, y, [&](Index b, Terms unweighted) {
       const Terms terms = unweighted.times(weights[b]);
-      const double reach = 1 + std::fabs(t[b]) + std::min(std::fabs(y[b]), out.reach);
-      const double least = out.secant_share * std::fabs(terms.slope) / reach;
-      values[b] = terms.value;
-      slopes[b] = terms.slope;
-      curvatures[b] = terms.curvature < least ? least : terms.curvature;
+      lanes[kValue][b] += terms.value, lanes[kSize][b] += std::fabs(terms.value);
+      lanes[kOnes][b] += slopes[b] = terms.slope;
     });
+    accumulate(simd, block, first, count, slopes, sum);
+    write(t, count, margins + first);
   });
-  accumulate(simd, rows, first, count, slopes, sum);
-  write(t, count, out.margins + first);
-  write(slopes, count, out.slopes + first);
-  write(curvatures, count, out.curvatures + first);
-  typename S::Vector total{};
-  for (Index b = 0; b < kBlock; b += S::kLanes) total += S::load(values + b);
-  return S::sum(total);
+  for (Index s = 0; s < kTotals; ++s) {
+    for (Index b = 0; b < kBlock; ++b) totals[s] += lanes[s][b];
+  }
 }
 
-template <class S, class T, class Row>
-double sweep_classes(S simd, const Data<T>& data, const Row& row, Index j, const T* w,
-                     Softmax<S>& softmax, double* sum, RowTerms<T> out) {
-  const Index k = softmax.k;
-  const double y = data.target(j), weight = data.weight(j);
+template <class S, class T, class Rows>
+void sweep_classes(S simd, const Data<T>& data, const Rows& rows, Index k, Index begin, Index end,
+                   const T* w, double* sum, double* totals, T* margins) {
+  Softmax<S> softmax(k);
   double *t = &softmax.t[0], *slopes = &softmax.p[0];
-  multiply_row(simd, row, reader(w), k, t);
-  if (const T* offsets = data.offsets()) add_scaled(t, 1, offsets + j * k, k);
-  softmax.update();
-  typename S::Vector trace{};
-  for (Index c = 0; c < softmax.width; c += S::kLanes) {
-    const auto p = S::load(slopes + c), slope = p - softmax.label(y, c);
-    const auto least = out.secant_share * S::abs(slope) / (2 + S::abs(S::load(t + c)));
-    trace += S::max(least, p * (1 - p));
-    S::store(slopes + c, weight * slope);
+  for (Index j = begin; j < end; ++j) {
+    const double y = data.target(j), weight = data.weight(j);
+    multiply_row(simd, rows[j], reader(w), k, t);
+    if (data.has_ones) add_scaled(t, 1, w + rows.d * k, k);
+    if (const T* offsets = data.offsets()) add_scaled(t, 1, offsets + j * k, k);
+    softmax.update();
+    for (Index c = 0; c < softmax.width; c += S::kLanes)
+      S::store(slopes + c, weight * (S::load(slopes + c) - softmax.label(y, c)));
+    add_outer(simd, rows[j], slopes, k, sum);
+    if (data.has_ones) add_scaled(sum + rows.d * k, 1, slopes, k);
+    std::copy_n(t, k, margins + j * k);
+    totals[kValue] += weight * softmax.value(y);
   }
-  add_outer(simd, row, slopes, k, sum);
-  std::copy_n(t, k, out.margins + j * k), std::copy_n(slopes, k, out.slopes + j * k);
-  out.curvatures[j] = weight * S::sum(trace);
-  return weight * softmax.value(y);
+  totals[kSize] = totals[kValue];
 }
 
 template <class T> struct Sweep {
@@ -67,29 +61,75 @@ template <class T> struct Sweep {
     const bool has_classes = data.loss == kMultinomial;
     const auto params = member.input<T>().shaped(kAny, has_classes ? kAny : 1);
     const Index n = data.n, d = params.rows, k = params.columns, width = padded<double>(d * k);
-    const auto loss = member.output<T>().shaped(1), gradient = member.output<T>().shaped(d, k);
-    const RowTerms<T> out{member.output<T>().shaped(n, k).data,
-                          member.output<T>().shaped(n, k).data, member.output<T>().shaped(n).data,
-                          double(member.attribute("reach", INT64_MAX)),
-                          member.real_attribute("secant_share", 1)};
-    const Operand<T> w(params.data, has_classes ? 0 : d, data.is_sparse());
+    const auto means = member.output<T>().shaped(2), gradient = member.output<T>().shaped(d, k);
+    T* margins = member.output<T>().shaped(n, k).data;
 
     data.with_rows(d, k, [&](const auto& rows) {
-      Parts parts(n, (rows.entries() + 16 * n) * k, width + 1);
-      const double* sums =
-          parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
-            if (has_classes) {
-              Softmax<decltype(simd)> softmax(k);
-              for (Index j = begin; j < end; ++j)
-                sum[width] += sweep_classes(simd, data, rows[j], j, params.data, softmax, sum, out);
-              return;
-            }
-            for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
-              sum[width] += sweep_block(simd, data, block, first, count, w.data, sum, out);
-            });
-          });
+      const Operand<T> w(params.data, has_classes ? 0 : rows.d, data.is_sparse());
+      const double bias = data.has_ones ? params[d - 1] : 0;
+      Parts parts(n, (rows.entries() + 16 * n) * k, width + kTotals);
+      const double* sums = parts.run(member.pool, [&](auto simd, Index begin, Index end,
+                                                      double* sum) {
+        double* totals = sum + width;
+        if (has_classes)
+          return sweep_classes(simd, data, rows, k, begin, end, params.data, sum, totals, margins);
+        with_loss(data.loss, [&](auto loss) {
+          sweep_rows(simd, data, rows, loss, begin, end, w.data, bias, sum, totals, margins);
+        });
+      });
       for (Index i = 0; i < d * k; ++i) gradient[i] = sums[i] * (1.0 / n);
-      loss[0] = sums[width] / n;
+      if (data.has_ones && !has_classes) gradient[d - 1] = sums[width + kOnes] / n;
+      means[0] = sums[width + kValue] / n, means[1] = sums[width + kSize] / n;
+    });
+  }
+};
+
+template <class T> struct RowTerms {
+  static void run(Member& member) {
+    Data<T> data(member);
+    const bool has_classes = data.loss == kMultinomial;
+    const auto margins = member.input<T>().shaped(data.n, has_classes ? kAny : 1);
+    const Index n = data.n, k = margins.columns;
+    require(k > 0, "there are no classes");
+    const auto slopes = member.output<T>().shaped(n, k), bends = member.output<T>().shaped(n, k);
+    T* chances = has_classes ? member.output<T>().shaped(n, k).data : nullptr;
+    const double reach = member.attribute("reach"), share = member.attribute("secant_share");
+    // See Loss.secant.
+    const auto at_least = [=](double curvature, double slope, double distance) {
+      const double least = share * std::fabs(slope) / (1 + distance);
+      return curvature < least ? least : curvature;
+    };
+
+    const auto one_margin = [&](auto loss, Index begin, Index end) {
+      double t[kBlock], y[kBlock], weights[kBlock], first_terms[kBlock], second_terms[kBlock];
+      for (Index first = begin; first < end; first += kBlock) {
+        const Index count = std::min(kBlock, end - first);
+        data.read_block(first, count, y, weights), read(&margins[first], count, t);
+        for_terms(loss, t, y, [&](Index b, Terms terms) {
+          const double distance = std::fabs(t[b] - (y[b] < reach ? y[b] : reach));
+          first_terms[b] = terms.slope;
+          second_terms[b] = at_least(terms.curvature, terms.slope, distance);
+        });
+        write(first_terms, count, &slopes[first]), write(second_terms, count, &bends[first]);
+      }
+    };
+    const auto many_margins = [&](auto simd, Index begin, Index end) {
+      Softmax<decltype(simd)> softmax(k);
+      for (Index j = begin; j < end; ++j) {
+        const double y = data.target(j), *t = &softmax.t[0], *p = &softmax.p[0];
+        std::copy_n(&margins[j * k], k, &softmax.t[0]);
+        softmax.update();
+#pragma omp simd
+        for (int c = 0; c < int(k); ++c) {
+          const double slope = p[c] - (c == y ? 1 : 0);
+          slopes[j * k + c] = slope, chances[j * k + c] = p[c];
+          bends[j * k + c] = at_least(p[c] * (1 - p[c]), slope, 1 + std::fabs(t[c]));
+        }
+      }
+    };
+    Parts(n, 8 * n * k, 0).run(member.pool, [&](auto simd, Index begin, Index end, double*) {
+      if (has_classes) return many_margins(simd, begin, end);
+      with_loss(data.loss, [&](auto loss) { one_margin(loss, begin, end); });
     });
   }
 };
@@ -98,3 +138,4 @@ template <class T> struct Sweep {
 }  // namespace jaxsan
 
 JAXSAN_EXPORT(jaxsan_sweep, jaxsan::Sweep);
+JAXSAN_EXPORT(jaxsan_terms, jaxsan::RowTerms);

@@ -1,81 +1,162 @@
-// The row steps of adaptive_san. See step in row_steps.py, which names everything here.
-#include "blocks.h"
+// An epoch of SAN's row steps, in the metric D = diag(scales) − centre·centreᵀ. See Data.walk.
+//
+// A step moves w by −δ D a, and in the first lap also by −D g, which is counted and never written.
+// So w − anchor is total − elapsed·drift + centre_total·centre, and a step touches only its row's
+// entries of total.
 #include "project.h"
+#include "visits.h"
 
 namespace jaxsan {
 namespace {
 
-template <class T> struct Walk {
+// A row needs about as many visits as its leverage, and a lap has only n to give.
+constexpr double kMostLeverage = 2;
+
+// The sum of the steps along one direction, and the same with each weighted by its share.
+struct Steps {
+  double total = 0, average = 0;
+
+  void add(double step, double share) { total += step, average += share * step; }
+};
+
+template <class T> class Walk {
+ public:
+  static void run(Member& member) {
+    Walk walk(member);
+    walk.data.with_matrix(walk.d, [&](const auto& rows) {
+      walk.plan(member.pool, rows);
+      vectorised<double>([&walk, rows](auto simd) {
+        walk.data.loss == kMultinomial ? walk.many_margins(simd, rows)
+                                       : walk.one_margin(simd, rows);
+      });
+    });
+  }
+
+ private:
   explicit Walk(Member& member) : data(member), n(data.n) {
-    order = {member.input<int32_t>().shaped(n), n};
-    const auto span = member.input<int32_t>().shaped(3);
-    first = std::clamp<Index>(span[0], 0, n), end = std::clamp<Index>(span[1], first, n);
-    inverse_averaged = 1.0 / span[2];
-    const auto radii = member.input<T>().shaped(2);
-    trust = {radii[0], radii[1], member.attribute("repeats")};
     const auto given = member.input<T>().shaped(n, data.loss == kMultinomial ? kAny : 1);
     margins = given.data, k = given.columns;
-    norms = member.input<T>().shaped(n).data;
-    const auto given_drift = member.input<T>().shaped(kAny, k);
-    drift = given_drift.data, d = given_drift.rows;
-    columns = member.attribute("columns");
-    require(d > 0 && k > 0, "there are no parameters");
-    transformed = member.input<float>().optional(n, d);
-    scales = member.input<T>().optional(d);
-    overlaps = member.input<T>().optional(n);
-    require(transformed ? d == padded<double>(d) : scales && overlaps, "the metric is missing");
-    slopes = member.output<T>().shaped(n, k).data;
-    total = member.output<T>().shaped(d, k).data, centre_total = member.output<T>().shaped(k).data;
-    average = member.output<T>().shaped(d, k).data;
-    centre_average = member.output<T>().shaped(k).data;
+    const T* first_slopes = member.input<T>().shaped(n, k).data;
+    slopes.assign(first_slopes, first_slopes + n * k);
+    curvatures = member.input<T>().shaped(n).data;
+    const auto given_grad = member.input<T>().shaped(kAny, k);
+    grad = given_grad.data, d = given_grad.rows;
+    require(d > 0 && k > 0 && n <= INT32_MAX, "a size is out of range");
+    scales = member.input<T>().shaped(d).data, centre = member.input<T>().shaped(d).data;
+    damping = member.input<T>().shaped(1)[0];
+    const auto words = member.input<uint32_t>().shaped(2);
+    seed = uint64_t(words[0]) << 32 | words[1];
+    averaged = member.attribute("averaged"), laps = member.attribute("laps");
+    require(laps > 0, "there are no laps");
+    proposal = member.output<T>().shaped(d, k).data;
+    order = member.output<int32_t>().shaped(laps * n).data;
+    centre_grad.resize(k), along_centre.resize(k), along_ones.resize(k);
+  }
+
+  // Finds each row's aᵀD a and a·centre, the factor on all of D, and the order.
+  template <class Rows> void plan(const Pool& pool, const Rows& rows) {
+    norms.resize(n + kBlock), overlaps.resize(n + kBlock);
+    const Operand<T> s(scales, rows.d, Rows::kIsSparse), c(centre, rows.d, Rows::kIsSparse);
+    const double last_scale = data.has_ones ? scales[d - 1] : 0;
+    const double last_centre = data.has_ones ? centre[d - 1] : 0;
+    Parts parts(n, 2 * rows.entries(), 1);
+    const double total = *parts.run(pool, [&](auto simd, Index begin, Index end, double* sum) {
+      for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
+        multiply(simd, block, first, count, s.data, &norms[first], Square{});
+        multiply(simd, block, first, count, c.data, &overlaps[first]);
+        for (Index j = first; j < first + count; ++j) {
+          overlaps[j] += last_centre;
+          norms[j] = std::max(norms[j] + last_scale - overlaps[j] * overlaps[j], 0.0);
+          *sum += clamped_leverage(curvatures[j] * norms[j]);
+        }
+      });
+    });
+    // If few visits are needed, the steps grow until their mean holds a whole step along −n D g.
+    const double need = std::max(total / (kMostLeverage * n), mean_share());
+    factor = 1 / std::max(std::min(need, 1.0), damping * need);
+    std::vector<double> leverages(n);
+    for (Index j = 0; j < n; ++j)
+      leverages[j] = clamped_leverage(curvatures[j] * (norms[j] *= factor));
+    Random random(seed);
+    for (Index lap = 0; lap < laps; ++lap)
+      draw_visits(leverages.data(), n, random, order + lap * n);
+    if (k == 1) {
+      double sum = 0;
+#pragma omp simd reduction(+ : sum)
+      for (Index i = 0; i < d; ++i) sum += double(centre[i]) * grad[i];
+      centre_grad[0] = sum;
+    }
+    for (Index i = 0; k > 1 && i < d; ++i) add_scaled(&centre_grad[0], centre[i], grad + i * k, k);
+  }
+
+  // How much of the first lap's drift the mean of the last `averaged` iterates holds.
+  double mean_share() const { return laps > 1 ? 1 : 1 - (averaged - 1) / (2 * n); }
+  double scale(Index i) const { return factor * scales[i]; }
+  double drift(Index i, Index c) const {
+    return factor * (double(scales[i]) * grad[i * k + c] - centre[i] * centre_grad[c]);
   }
 
   // Calls step(j, next row, elapsed, share) for each step, with its row on the way to the cache.
   template <class Rows, class Step> void for_steps(const Rows& rows, const Step& step) const {
     const Index ahead = rows.entries() > 64 * n ? 4 : 8;  // Steps between a prefetch and its use.
-    for (Index position = first; position < end; ++position) {
-      order.look_ahead(position + 2 * ahead, [&](Index j) { rows.prefetch_start(j); });
-      order.look_ahead(position + ahead, [&](Index j) {
-        rows.prefetch_row(j);
-        data.prefetch_row(j);
-        prefetch(margins + j * k), prefetch(slopes + j * k), prefetch(norms + j);
-        if (k > 1) prefetch(margins + j * k, k), prefetch(slopes + j * k, k);
-        if (overlaps) prefetch(overlaps + j);
-      });
-      const Index j = order.indices[position];
-      if (!order.is_row(j)) continue;
-      Index next = j;
-      order.look_ahead(position + 1, [&](Index row) { next = row; });
-      step(j, next, position + 1.0, std::min(1.0, (n - position) * inverse_averaged));
+    const Index end = laps * n;
+    const auto at = [&](Index position) { return order[std::min(position, end - 1)]; };
+    const double inverse = 1 / averaged;
+    for (Index position = 0; position < end; ++position) {
+      const Index j = at(position + ahead);
+      rows.prefetch_start(at(position + 2 * ahead)), rows.prefetch_row(j), data.prefetch_row(j);
+      prefetch(margins + j * k, k), prefetch(&slopes[j * k], k);
+      prefetch(&norms[j]), prefetch(&overlaps[j]);
+      const double share = std::min(1.0, (end - position) * inverse);
+      step(at(position), at(position + 1), double(std::min(position + 1, n)), share);
     }
   }
 
+  // What the centre and the ones add to margin c of row j, and what a step δ does to them.
+  double shared_move(Index j, Index c, double elapsed) const {
+    const double of_ones = data.has_ones ? along_ones[c].total - elapsed * drift(d - 1, c) : 0;
+    return margins[j * k + c] + overlaps[j] * along_centre[c].total + of_ones;
+  }
+
+  void shared_step(Index j, Index c, double delta, double share) {
+    slopes[j * k + c] += delta;
+    along_centre[c].add(factor * overlaps[j] * delta, share);
+    if (data.has_ones) along_ones[c].add(-scale(d - 1) * delta, share);
+  }
+
   // The part of a step that does not depend on how the row is stored. Returns δ.
-  double settle(Index j, double moved, double share, double& sum, double& average_sum) const {
-    const double overlap = overlaps ? overlaps[j] : 0, t = margins[j] + overlap * sum + moved;
-    const double delta =
-        project(trust, data.loss, t, data.target(j), data.weight(j), slopes[j], norms[j]);
-    slopes[j] += delta;
-    sum += overlap * delta;
-    average_sum += overlap * delta * share;
+  double settle(Index j, double moved, double elapsed, double share) {
+    const double t = shared_move(j, 0, elapsed) + moved;
+    const double delta = project(data.loss, t, data.target(j), data.weight(j), slopes[j], norms[j]);
+    shared_step(j, 0, delta, share);
     return delta;
+  }
+
+  // Writes the mean of the last iterates. average(i, c) is that of `total`, in a stored column.
+  template <class Average> void propose(const Average& average) {
+    const double elapsed = n * mean_share();
+    const auto write = [&](Index i, Index c, double own) {
+      proposal[i * k + c] = own - elapsed * drift(i, c) + along_centre[c].average * centre[i];
+    };
+    for (Index i = 0; k == 1 && i < d - data.has_ones; ++i) write(i, 0, average(i, 0));
+    for (Index i = 0; k > 1 && i < d - data.has_ones; ++i) {
+      for (Index c = 0; c < k; ++c) write(i, c, average(i, c));
+    }
+    for (Index c = 0; data.has_ones && c < k; ++c) write(d - 1, c, along_ones[c].average);
   }
 
   // A step must wait for the exponential of the step before it. To fill that wait, the vectors lag
   // one step behind, and each margin is corrected by the product of the two rows.
-  template <bool kScaled, class S, class Entry>
-  void one_margin(S, const DenseRows<Entry>& rows) const {
-    const Index width = padded<double>(d);
+  template <class S> void one_margin(S, const DenseRows<T>& rows) {
+    const Index width = padded<double>(rows.d);
     Scratch<double> scratch(6 * width);
-    Scratch<Entry> spare(padded<Entry>(d));
-    double *v = &scratch[0], *mean = v + width, *pull = mean + width, *scale = pull + width;
-    double *older = scale + width, *newer = older + width;  // D a for the last two rows.
-    std::copy_n(total, d, v), std::copy_n(average, d, mean), std::copy_n(drift, d, pull);
-    if (kScaled) std::copy_n(scales, d, scale);
-    double sum = centre_total[0], average_sum = centre_average[0];
+    Scratch<T> spare(padded<T>(rows.d));
+    double *v = &scratch[0], *mean = v + width, *pull = mean + width, *own_scales = pull + width;
+    double *older = own_scales + width, *newer = older + width;  // D a for the last two rows.
+    for (Index i = 0; i < rows.d; ++i) pull[i] = drift(i, 0), own_scales[i] = scale(i);
     double older_delta = 0, older_shared = 0, newer_delta = 0, newer_shared = 0;
     for_steps(rows, [&](Index j, Index next, double elapsed, double share) {
-      const Entry* a = kScaled ? rows.dense(j, &spare[0]) : rows[j].values;
+      const T* a = rows.dense(j, &spare[0]);
       typename S::Vector moved{}, coupling{};
       for (Index i = 0; i < width; i += S::kLanes) {
         if (i >= 128) prefetch(rows[next].values + i);  // Its start is already on the way.
@@ -83,111 +164,81 @@ template <class T> struct Walk {
         const auto current = S::load(v + i) - older_delta * old;
         S::store(v + i, current);
         S::store(mean + i, S::load(mean + i) - older_shared * old);
-        S::store(older + i, kScaled ? row * S::load(scale + i) : row);
+        S::store(older + i, row * S::load(own_scales + i));
         moved += row * (current - elapsed * S::load(pull + i));
         coupling += row * S::load(newer + i);
       }
       const double shift = S::sum(moved) - newer_delta * S::sum(coupling);
       std::swap(older, newer), older_delta = newer_delta, older_shared = newer_shared;
-      newer_delta = settle(j, shift, share, sum, average_sum), newer_shared = newer_delta * share;
+      newer_delta = settle(j, shift, elapsed, share), newer_shared = newer_delta * share;
     });
-    for (Index i = 0; i < d; ++i) {
-      total[i] = v[i] - older_delta * older[i] - newer_delta * newer[i];
-      average[i] = mean[i] - older_shared * older[i] - newer_shared * newer[i];
-    }
-    centre_total[0] = sum, centre_average[0] = average_sum;
+    propose([&](Index i, Index) {
+      return mean[i] - older_shared * older[i] - newer_shared * newer[i];
+    });
   }
 
-  template <bool kScaled, class S> void one_margin(S, const SparseRows<T>& rows) const {
+  template <class S> void one_margin(S, const SparseRows<T>& rows) {
     struct alignas(32) Column {  // Side by side, so that an entry of a row touches one cache line.
       double total, drift, average, scale;
     };
-    if (rows.entries() < 2 * d) {  // Too few entries to repay the copy.
-      struct View {
-        T &total, &average;
-        const T &drift, &scale;
-      };
-      return sparse_steps(rows,
-                          [&](Index i) { return View{total[i], average[i], drift[i], scales[i]}; });
-    }
-    const std::unique_ptr<Column[]> packed(new Column[d]);
-    for (Index i = 0; i < d; ++i) packed[i] = {total[i], drift[i], average[i], scales[i]};
-    sparse_steps(rows, [&](Index i) -> Column& { return packed[i]; });
-    for (Index i = 0; i < d; ++i) total[i] = packed[i].total, average[i] = packed[i].average;
-  }
-
-  template <class At> void sparse_steps(const SparseRows<T>& rows, const At& at) const {
+    const std::unique_ptr<Column[]> columns(new Column[rows.d]);
+    for (Index i = 0; i < rows.d; ++i) columns[i] = {0, drift(i, 0), 0, scale(i)};
     using Pair = Simd<double, 16>::Vector;
-    double sum = centre_total[0], average_sum = centre_average[0];
     for_steps(rows, [&](Index j, Index, double elapsed, double share) {
       const auto row = rows[j];
       const auto term = [&](Index i) {
-        const auto& column = at(row.column(i));
+        const Column& column = columns[row.column(i)];
         return double(row.values[i]) * Pair{column.total, column.drift};
       };
       Pair moved{};
       Index i = 0;
       for (; i + 1 < row.size; i += 2) moved += term(i) + term(i + 1);
       if (i < row.size) moved += term(i);
-      const double delta = settle(j, moved[0] - elapsed * moved[1], share, sum, average_sum);
+      const double delta = settle(j, moved[0] - elapsed * moved[1], elapsed, share);
       for (i = 0; i < row.size; ++i) {
-        auto&& column = at(row.column(i));
+        Column& column = columns[row.column(i)];
         const double change = delta * row.values[i] * column.scale;
         column.total -= change, column.average -= share * change;
       }
     });
-    centre_total[0] = sum, centre_average[0] = average_sum;
+    propose([&](Index i, Index) { return columns[i].average; });
   }
 
-  template <class S, class Rows> void many_margins(S simd, const Rows& rows) const {
+  template <class S, class Rows> void many_margins(S simd, const Rows& rows) {
     ClassProjection<S> projection(k);
     double *t = projection.t, *delta = &projection.delta[0];
-    T *const total = this->total, *const average = this->average;
-    const T* const drift = this->drift;
+    const Scratch<T> scratch(2 * rows.d * k);
+    T *const total = &scratch[0], *const pull = total + rows.d * k, *const average = proposal;
+    std::fill_n(average, rows.d * k, T(0));
+    for (Index i = 0; i < rows.d; ++i) {
+      for (Index c = 0; c < k; ++c) pull[i * k + c] = drift(i, c);
+    }
     for_steps(rows, [&](Index j, Index, double elapsed, double share) {
-      auto row = rows[j];
-      if (transformed) row.size = std::min(row.size, columns);  // The rest is padding.
-      const double overlap = overlaps ? overlaps[j] : 0;
       const auto moved = [=](auto part, Index place) {
-        return part.load(total + place) - elapsed * part.load(drift + place);
+        return part.load(total + place) - elapsed * part.load(pull + place);
       };
-      multiply_row(simd, row, moved, k, t);
-      add_scaled(t, 1, margins + j * k, k);
-      if (overlaps) add_scaled(t, overlap, centre_total, k);
-      projection.run(trust, data.target(j), data.weight(j), slopes + j * k, norms[j]);
-      add_scaled(slopes + j * k, 1, delta, k);
-      if (overlaps) add_scaled(centre_total, overlap, delta, k);
-      if (overlaps) add_scaled(centre_average, overlap * share, delta, k);
-      add_outer(simd, row, scales, delta, k, [=](auto part, Index place, auto change) {
+      multiply_row(simd, rows[j], moved, k, t);
+      for (Index c = 0; c < k; ++c) t[c] += shared_move(j, c, elapsed);
+      projection.run(data.target(j), data.weight(j), &slopes[j * k], norms[j]);
+      for (Index c = 0; c < k; ++c) shared_step(j, c, delta[c], share), delta[c] *= factor;
+      add_outer(simd, rows[j], scales, delta, k, [=](auto part, Index place, auto change) {
         part.store(total + place, part.load(total + place) - change);
         part.store(average + place, part.load(average + place) - share * change);
       });
     });
-  }
-
-  template <bool kScaled, class Rows> void over(const Rows& rows) const {
-    vectorised<double>([walk = *this, rows](auto simd) {
-      if (walk.data.loss == kMultinomial) return walk.many_margins(simd, rows);
-      walk.template one_margin<kScaled>(simd, rows);
-    });
-  }
-
-  static void run(Member& member) {
-    Walk walk(member);
-    if (walk.transformed)
-      return walk.over<false>(DenseRows<float>{walk.transformed, walk.n, walk.d});
-    walk.data.with_matrix(walk.d, [&](const auto& rows) { walk.over<true>(rows); });
+    propose([&](Index i, Index c) { return average[i * k + c]; });
   }
 
   Data<T> data;
-  Order order;
-  Trust trust;
-  Index n, d, columns, k, first, end;
-  double inverse_averaged;
-  const float* transformed;  // The rows of a full metric. A diagonal one has the next two.
-  const T *scales, *overlaps;
-  const T *margins, *norms, *drift;
-  T *slopes, *total, *centre_total, *average, *centre_average;
+  Index n, d, k, laps;
+  uint64_t seed;
+  double damping, averaged, factor = 1;
+  const T *margins, *curvatures, *grad, *scales, *centre;
+  T* proposal;
+  int32_t* order;
+  std::vector<T> slopes;  // β, SAN's table.
+  std::vector<double> norms, overlaps, centre_grad;
+  std::vector<Steps> along_centre, along_ones;
 };
 
 }  // namespace

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsan import _checks
-from jaxsan._node import Node, static
+from jaxsan._core import checks
+from jaxsan._core.node import Node, static
+from jaxsan._jax.trees import PyTree
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 T = TypeVar("T")
 
@@ -73,13 +73,13 @@ def _column(name: str, series: Any) -> tuple[np.ndarray, bool]:
     try:
         if kind in ("str", "string", "String", "Categorical"):
             raise TypeError(kind)
-        column = _checks.real_array(name, series)
+        column = checks.real_array(name, series)
     except TypeError:
         raise TypeError(
             f"{name} has dtype {series.dtype}, which is not a number. Drop it, or make it a "
             "pandas category or a polars Enum, whose codes 0, 1, … can index the parameters."
         ) from None
-    return _checks.finite(name, column), False
+    return checks.finite(name, column), False
 
 
 class _NamedRow:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan._engine.control import HOST, Array
+from jaxsan._data.loans import aligned
+from jaxsan._data.matrices import Sparse
 from jaxsan._engine.model import Rows
-from jaxsan._problems import ingest
-from jaxsan._problems.matrices import Sparse
+from jaxsan._jax.control import HOST, Array
 from jaxsan._problems.sums.sparse_rows import Entries, is_sparse
 
 Chunk = tuple[Any, ...]
@@ -32,7 +32,7 @@ class Cutter:
         n = self._num_rows
         count = n if sample is None else min(int(sample.count), n)
         if count == n and not self._matrices:
-            even = ingest.aligned((size,), self._share)
+            even = aligned((size,), self._share)
             even[:] = 1 / n
             whole = [functools.partial(self._viewed, k, even) for k in range(0, n - size + 1, size)]
             last = functools.partial(self.gathered, np.arange(n - n % size, n), n, size)
@@ -53,14 +53,14 @@ class Cutter:
 
     def gathered(self, chosen: np.ndarray, count: int, size: int) -> Chunk:
         """A copy of these rows. It is padded with the first, on which the function is defined."""
-        padded, weights = np.full(size, chosen[0]), ingest.aligned((size,), self._share)
+        padded, weights = np.full(size, chosen[0]), aligned((size,), self._share)
         padded[: len(chosen)], weights[:] = chosen, 0
         weights[: len(chosen)] = (1 if self._weights is None else self._weights[chosen]) / count
 
         def gather(x: Any) -> Any:
             if is_sparse(x):
                 return _entries(x, chosen, size, self._capacity(x, size))
-            return np.take(x, padded, 0, ingest.aligned((size, *x.shape[1:]), x.dtype), "clip")
+            return np.take(x, padded, 0, aligned((size, *x.shape[1:]), x.dtype), "clip")
 
         return *map(gather, self._columns), weights
 
@@ -89,7 +89,7 @@ def _entries(matrix: Any, chosen: np.ndarray, size: int, capacity: int) -> Entri
     places = np.arange(len(owners)) + (firsts - np.cumsum(lengths) + lengths)[owners]
 
     def padded(array: np.ndarray, padding: int) -> Array:
-        copy = ingest.aligned((capacity,), array.dtype)
+        copy = aligned((capacity,), array.dtype)
         copy[: len(array)], copy[len(array) :] = array, padding
         return copy
 

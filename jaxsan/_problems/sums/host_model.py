@@ -12,14 +12,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsan import _programs
-from jaxsan._engine.control import HOST, Array
-from jaxsan._engine.model import LocalModel, Point, Rows
+from jaxsan._engine.local_model import LocalModel
+from jaxsan._engine.model import Point, Rows
+from jaxsan._engine.newton import Times
+from jaxsan._jax import programs
+from jaxsan._jax.control import HOST, Array
+from jaxsan._jax.trees import Layout
 from jaxsan._problems import closures
 from jaxsan._problems.sums import lookups, passes, rows
 from jaxsan._problems.sums.host_chunks import Chunk, Cutter
 from jaxsan._problems.sums.sparse_rows import is_sparse
-from jaxsan._trees import Layout
 
 # A problem takes the smallest size of which it needs at most so many chunks, or else the largest.
 _CHUNK_SIZES, _FEW_CHUNKS = (16, 128, 1024, 8192), 4
@@ -57,18 +59,21 @@ class HostModel(LocalModel):
     def evaluate(self, params: Array, rows: Rows | None) -> Point:
         params = self._layout.rounded(np, params)
         found = self._sum(passes.evaluate, rows, params)
-        return Point(params, found[-2], found[:-2], found[-1])
+        return Point.of(HOST, params, found[-2], found[:-2], found[-1])
 
-    def multiply(self, params: Array, v: Array, rows: Rows | None) -> tuple[Array, Array]:
-        found = self._sum(passes.multiply, rows, params, v)
-        return found[:-1], found[-1]
+    def hessian_at(self, params: Array, rows: Rows | None) -> Times:
+        def times(v: Array) -> tuple[Array, Array]:
+            found = self._sum(passes.multiply, rows, params, v)
+            return found[:-1], found[-1]
+
+        return times
 
     def multiply_many(
         self, params: Array, vectors: Callable[[Array], Array], count: Array, rows: Rows, most: int
     ) -> Array:
         if count <= _FEW_PRODUCTS < self.num_params or self.looks_up:
             vs = vectors(np.arange(count, dtype=np.int32))
-            return np.stack([self.multiply(params, v, rows)[0] for v in vs])
+            return np.stack([self.hessian_at(params, rows)(v)[0] for v in vs])
         width, size = self._wide_shape()
         batches = vectors(np.arange(-(-count // width) * width, dtype=np.int32))
         batches = batches.reshape(-1, width, self.num_params)
@@ -81,13 +86,13 @@ class HostModel(LocalModel):
             return table
 
         # With few chunks, the batches are shared out too.
-        parts = min(len(batches), -(-_programs.THREADS // len(cuts)))
+        parts = min(len(batches), -(-programs.THREADS // len(cuts)))
         jobs = [(cut, range(k, len(batches), parts)) for cut in cuts for k in range(parts)]
-        return _programs.total(images, jobs).reshape(-1, self.num_params)[:count]
+        return programs.total(images, jobs).reshape(-1, self.num_params)[:count]
 
     def _sum(self, compute: Callable[..., Any], sample: Rows | None, *vectors: Array) -> Array:
         program, shared = self._program(compute).result(), self._shared
-        return _programs.total(lambda x: program(shared, x, *vectors), self._chunks(sample))
+        return programs.total(lambda x: program(shared, x, *vectors), self._chunks(sample))
 
     def _wide_shape(self) -> tuple[int, int]:
         """The products in one call of the wide program, and its rows."""
@@ -107,7 +112,7 @@ class HostModel(LocalModel):
                 chunk = self._cutter.gathered(np.zeros(1, int), 1, size)
                 arguments = chunk, w, np.empty((width, len(w)), w.dtype)
             options = compute, self._layout, self._rest, self._data
-            self._programs[compute] = _programs.compiled(_run, options, self._shared, *arguments)
+            self._programs[compute] = programs.compiled(_run, options, self._shared, *arguments)
         return self._programs[compute]
 
     def _chunks(self, sample: Rows | None) -> list[Chunk]:

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from jaxsan._jax.trees import Layout
 from jaxsan._problems.sums import rows
-from jaxsan._trees import Layout
 
 _FEW = 1 / 8  # Of the parameters.
 _FEWEST_PARAMS = 32  # Up to this many, it does not matter how they are used.
@@ -42,7 +42,7 @@ def _work(jaxpr: Any, varies: Sequence[bool]) -> int:
             continue
         varying.update(equation.outvars)
         if equation.primitive is core.primitives.jit_p:
-            total += _work(equation.params["jaxpr"].jaxpr, flags)
+            total += _work(equation.params["jaxpr"], flags)
         else:
             arrays = equation.outvars if equation.primitive.name in _LOOKUPS else equation.invars
             size = max(math.prod(x.aval.shape) for x in arrays)

@@ -9,7 +9,7 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxsan._trees import Layout, PyTree
+from jaxsan._jax.trees import Layout, PyTree
 
 
 class Chunk(Protocol):

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks, _placement, _trees
-from jaxsan._node import static
+from jaxsan._core import checks
+from jaxsan._core.node import static
+from jaxsan._jax import placement, trees
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures, inputs, modules, tree_penalty
 from jaxsan._problems.base import Problem
 from jaxsan._problems.penalties import Penalty, check_penalty
 from jaxsan._problems.sums import frames, rows, sparse_rows
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 T = TypeVar("T")
 
@@ -67,7 +68,7 @@ class FiniteSum(Problem):
         example = self.example_shapes()
         w, args = jax.tree.map(_shape, (modules.without_tracers(params), self.args))
         program, constants = frames.traced_on_rows(snapshot, example)
-        penalty = self.penalty and self.penalty.as_now(_trees.dtype(w))
+        penalty = self.penalty and self.penalty.as_now(trees.dtype(w))
         return dataclasses.replace(self, fun=program, constants=constants, penalty=penalty)
 
     def example_shapes(self) -> PyTree:
@@ -112,7 +113,7 @@ class FiniteSum(Problem):
             raise ValueError("params has nothing to train; a module needs an array of floats.")
         return jax.tree.map_with_path(convert, params)
 
-    @_placement.with_standard_arithmetic
+    @placement.with_standard_arithmetic
     def grad(self, params: PyTree) -> PyTree:
         return modules.as_gradient(super().grad(params), params)
 
@@ -146,11 +147,11 @@ class FiniteSum(Problem):
             return fun(self._chunk(first, size, is_new * (size * len(firsts) / n)))
 
         def add(total: T, first: jax.Array) -> tuple[T, None]:
-            return _trees.add_scaled(total, 1 / len(firsts), of_chunk(first)), None
+            return trees.add_scaled(total, 1 / len(firsts), of_chunk(first)), None
 
-        return jax.lax.scan(add, _trees.zeros_like(jax.eval_shape(of_chunk, firsts[0])), firsts)[0]
+        return jax.lax.scan(add, trees.zeros_like(jax.eval_shape(of_chunk, firsts[0])), firsts)[0]
 
-    @_placement.with_standard_arithmetic
+    @placement.with_standard_arithmetic
     def value(self, params: PyTree) -> jax.Array:
         params = modules.hold(params)
         mean = self.over_chunks(lambda chunk: jnp.mean(chunk._losses(params)))
@@ -253,7 +254,7 @@ def _shape(x: Any, skip: int = 0) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(x.shape[skip:], dtype, weak_type=getattr(x, "weak_type", False))
 
 
-@_placement.takes_data
+@placement.takes_data
 def finite_sum(
     fun: Callable[..., jax.Array],
     data: PyTree,
@@ -302,7 +303,7 @@ def finite_sum(
 
 def _checked_penalty(penalty: Penalty) -> Penalty:
     check_penalty(penalty)
-    if penalty.has_l1:
+    if not penalty.is_smooth:
         raise ValueError(
             "penalty has an L1 term, which only jaxsan.glm takes; a finite_sum must be smooth. "
             "For a linear model use glm with a custom_loss, and otherwise the pseudo_huber penalty."
@@ -313,12 +314,12 @@ def _checked_penalty(penalty: Penalty) -> Penalty:
 
 def _with_weights(problem: FiniteSum, sample_weight: Any) -> FiniteSum:
     n, data = problem.num_examples, problem.data
-    if _checks.is_traced(sample_weight):  # An absent row has no derivative in its weight either.
+    if checks.is_traced(sample_weight):  # An absent row has no derivative in its weight either.
         given = inputs.row_values("sample_weight", sample_weight, (n,), "data")
         sample_weight = jnp.where(given == 0, 0, given)
     found = inputs.weights(sample_weight, n, "data")
     weights, total = inputs.in_precision("sample_weight", found, jnp.result_type(float))
-    if _checks.is_traced(weights) or not weights.all():
+    if checks.is_traced(weights) or not weights.all():
         data = rows.without_absent(data, weights)
     weights, total = rows.placed((weights, total))
     return dataclasses.replace(problem, data=data, weights=weights, total_weight=total)

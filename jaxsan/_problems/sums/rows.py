@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan import _checks
-from jaxsan._problems import ingest, jax_sparse
+from jaxsan._core import checks
+from jaxsan._data import ingest, jax_sparse
+from jaxsan._data.loans import aligned
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.sums import frames
 from jaxsan._problems.sums.sparse_rows import is_sparse
-from jaxsan._trees import PyTree
 
 
 def columns(data: PyTree) -> list[Any]:
@@ -41,11 +42,11 @@ def checked(data: PyTree) -> PyTree:
         if ingest.is_sparse(leaf):
             lengths[name] = leaf.shape[0]
             return ingest.as_matrix(jax_sparse.unbatched(leaf), False, name)
-        array = leaf if isinstance(leaf, jax.Array) else _checks.real_array(name, leaf)
+        array = leaf if isinstance(leaf, jax.Array) else checks.real_array(name, leaf)
         if array.ndim == 0:
             raise ValueError(f"{name} is a scalar; every leaf of data needs a leading axis n.")
         lengths[name] = array.shape[0]
-        if jnp.issubdtype(array.dtype, jnp.floating) and not _checks.is_traced(array):
+        if jnp.issubdtype(array.dtype, jnp.floating) and not checks.is_traced(array):
             ingest.check_finite(name, np.asarray(array))
         return array if isinstance(array, jax.Array) else _copy(name, array)
 
@@ -59,7 +60,7 @@ def checked(data: PyTree) -> PyTree:
 
 def _copy(name: str, array: np.ndarray) -> np.ndarray:
     """In the dtype that JAX would give it, and laid out so that JAX needs no second copy."""
-    copy = ingest.aligned(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+    copy = aligned(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
     with np.errstate(over="ignore"):
         copy[...] = array
     return copy
@@ -74,7 +75,7 @@ def without_absent(data: PyTree, weights: Any) -> PyTree:
 
     A sparse matrix stays as it is, since its rows are looked up by `stand_ins` at each use.
     """
-    xp = jnp if _checks.is_traced((data, weights)) else np
+    xp = jnp if checks.is_traced((data, weights)) else np
     rows = stand_ins(xp, weights)
 
     def pick(x: Any) -> Any:

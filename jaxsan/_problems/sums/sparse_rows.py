@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxsan._linalg import per_row
-from jaxsan._node import Node, static
+from jaxsan._core.node import Node, static
+from jaxsan._data.matrices import Sparse
+from jaxsan._jax.linalg import per_row
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
-from jaxsan._problems.matrices import Sparse
-from jaxsan._trees import PyTree
 
 _MOST_DENSE_ENTRIES = 2**26
 
@@ -90,14 +90,13 @@ def call(fun: Callable[[PyTree, PyTree], jax.Array], shared: PyTree, example: Py
 
 def _run(closed: Any, arguments: Sequence[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
     """Evaluates a jaxpr. Each value comes with whether it depends on the example."""
-    jaxpr = closed.jaxpr
-    known = {var: (x, False) for var, x in zip(jaxpr.constvars, closed.consts, strict=True)}
-    known.update(zip(jaxpr.invars, arguments, strict=True))
+    known = {var: (x, False) for var, x in zip(closed.constvars, closed.consts, strict=True)}
+    known.update(zip(closed.invars, arguments, strict=True))
 
     def read(atom: Any) -> tuple[Any, bool]:
         return (atom.val, False) if isinstance(atom, core.Literal) else known[atom]
 
-    for equation in jaxpr.eqns:
+    for equation in closed.eqns:
         inputs = list(map(read, equation.invars))
         has_row = any(isinstance(x, Row) for x, _ in inputs)
         if has_row and equation.primitive is core.primitives.jit_p:
@@ -109,7 +108,7 @@ def _run(closed: Any, arguments: Sequence[tuple[Any, bool]]) -> list[tuple[Any, 
             values = (x.dense(name) if isinstance(x, Row) else x for x, _ in inputs)
             outputs = [(x, varies) for x in closures.bind(equation, *values)]
         known.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return list(map(read, closed.outvars))
 
 
 def _on_entries(equation: Any, inputs: list[tuple[Any, bool]]) -> Any:

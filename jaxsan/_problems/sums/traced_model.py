@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan._engine.control import TRACED, Array
-from jaxsan._engine.model import LocalModel, Point, Rows
+from jaxsan._engine.local_model import LocalModel
+from jaxsan._engine.model import Point, Rows
+from jaxsan._engine.newton import Times
 from jaxsan._engine.plan import BLOCK_ROWS
-from jaxsan._problems.base import Problem
+from jaxsan._jax.control import TRACED, Array
+from jaxsan._jax.trees import Layout
 from jaxsan._problems.sums import lookups, passes, rows, sparse_rows
-from jaxsan._trees import Layout
+from jaxsan._problems.sums.problem import FiniteSum
 
 # The rows in a chunk bound the memory of a pass. Large chunks let XLA use many cores, and a sample
 # needs smaller ones, or much of its last would be padding.
@@ -25,29 +27,29 @@ _WIDTH_IF_FEW, _WIDTH, _FEW_PARAMS = 32, 8, 128
 
 
 class TracedModel(LocalModel):
-    """Of a `FiniteSum`, or of one that is sharded."""
+    """Of a `FiniteSum`, or of one device's part of it."""
 
     control = TRACED
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
-        part: Any = problem.part_shapes()
+    def __init__(self, part: FiniteSum, layout: Layout) -> None:
         self.num_rows, self.num_params = part.num_examples, layout.size
         self.shapes, self.dtype, self.eps = layout.shapes, layout.dtype, layout.eps
         self.has_cheap_samples = not rows.has_sparse(part.data)
         self.looks_up = lookups.looks_up(part, layout)
-        if not problem.is_sharded:
-            data = rows.map_rows(lambda x: x, sparse_rows.as_entries, part.data)
-            problem = dataclasses.replace(part, data=data)
-        self._problem, self._layout = problem, layout
+        data = rows.map_rows(lambda x: x, sparse_rows.as_entries, part.data)
+        self._part, self._layout = dataclasses.replace(part, data=data), layout
 
     def evaluate(self, params: Array, rows: Rows | None) -> Point:
         params = self._layout.rounded(jnp, params)
         found = self._sum(passes.evaluate, (params,), rows, self.num_params + 2)
-        return Point(params, found[-2], found[:-2], found[-1])
+        return Point.of(TRACED, params, found[-2], found[:-2], found[-1])
 
-    def multiply(self, params: Array, v: Array, rows: Rows | None) -> tuple[Array, Array]:
-        found = self._sum(passes.multiply, (params, v), rows, self.num_params + 1)
-        return found[:-1], found[-1]
+    def hessian_at(self, params: Array, rows: Rows | None) -> Times:
+        def times(v: Array) -> tuple[Array, Array]:
+            found = self._sum(passes.multiply, (params, v), rows, self.num_params + 1)
+            return found[:-1], found[-1]
+
+        return times
 
     def multiply_many(
         self, params: Array, vectors: Callable[[Array], Array], count: Array, rows: Rows, most: int
@@ -78,21 +80,20 @@ class TracedModel(LocalModel):
         shape: Any,
         most_rows: int = _CHUNK_ROWS,
     ) -> jax.Array:
-        def of_part(part: Any, arguments: tuple[Array, ...], rows: Rows | None) -> jax.Array:
-            count, chunk = _chunks(part, rows, most_rows)
+        count, chunk = _chunks(self._part, rows, most_rows)
 
-            def add(number: Array, total: jax.Array) -> jax.Array:
-                return total + compute(chunk(number), self._layout, *arguments)
+        def add(number: Array, total: jax.Array) -> jax.Array:
+            return total + compute(chunk(number), self._layout, *arguments)
 
-            total = jnp.zeros(shape, self.dtype)
-            if isinstance(count, int) and count == 1:
-                return part.device_mean(add(np.int32(0), total))
-            return part.device_mean(lax.fori_loop(np.int32(0), count, add, total))
-
-        return self._problem.on_devices(of_part, (arguments, rows), False, False)
+        total = jnp.zeros(shape, self.dtype)
+        if isinstance(count, int) and count == 1:
+            return self._part.device_mean(add(np.int32(0), total))
+        return self._part.device_mean(lax.fori_loop(np.int32(0), count, add, total))
 
 
-def _chunks(part: Any, sample: Rows | None, most_rows: int) -> tuple[Array, Callable[[Array], Any]]:
+def _chunks(
+    part: FiniteSum, sample: Rows | None, most_rows: int
+) -> tuple[Array, Callable[[Array], Any]]:
     """How many chunks hold the rows, and the function that cuts out each."""
     n = part.num_examples
     places, share = functools.partial(jnp.arange, dtype=np.int32), jnp.result_type(float).type

@@ -1,110 +1,130 @@
-"""The state of `adaptive_san` on a `glm`, and the weights of the average that ends an epoch."""
+"""The state of `adaptive_san`. Its shape follows from the parameters, and never from the plan."""
 
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxsan._placement import with_standard_arithmetic
-from jaxsan._solvers.adaptive.safeguard import Outcome
-from jaxsan._solvers.sampling import Sampler
+from jaxsan._core.status import Status
+from jaxsan._engine import epoch
+from jaxsan._engine.descent import Memory, empty_memory
+from jaxsan._engine.model import Point
+from jaxsan._jax.control import Array, Control
+from jaxsan._jax.linalg import per_row
+from jaxsan._jax.placement import with_standard_arithmetic
+from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
-
-# An epoch proposes the mean of this last part of its iterates. Before it they are still arriving.
-_AVERAGED_SHARE = 0.6
-
-MEAN_SHARE = 1 - _AVERAGED_SHARE / 2
-"""How much of an epoch's equal steps that mean holds."""
 
 
 @stored
-class Anchor(NamedTuple):
-    """The point that the safeguard accepted last, with f and ∇f there."""
-
-    params: PyTree
-    value: jax.Array
-    grad: PyTree
-
-
-class Work(Protocol):
-    """The part of the state that depends on the kind of problem."""
-
-    def displacement(self, position: jax.Array) -> PyTree:
-        """w − anchor, after `position` steps."""
-
-
-W = TypeVar("W", bound=Work)
-
-
-@stored
-class GLMState(NamedTuple, Generic[W]):
-    """The state of `adaptive_san` on a `glm`.
+class Drift(NamedTuple):
+    """A move that every row step on a linear model shares. It is counted, and never written.
 
     Attributes:
-        anchor: Where the current epoch began.
-        move: From the previous anchor to this one.
-        damping: The adapted factor on the metric. Larger means shorter row steps.
-        recent_failures: A fading count of the epochs in which steps failed.
-        position: How many row steps the current epoch has made.
-        work: The rest, which depends on the kind of problem.
-        sampler: The position in the random stream.
+        step: −D ∇f(anchor).
+        count, share: How often it belongs in `RowSteps.total`, and in `RowSteps.average`.
+    """
+
+    step: Array
+    count: Array
+    share: Array
+
+
+@stored
+class RowSteps(NamedTuple):
+    """The steps that `update` has made since the anchor.
+
+    Attributes:
+        total: Their sum.
+        average: The same over those on given rows, each weighted by the share of the last iterates
+            that include it. It is the epoch's proposal.
+        scale: The size of ∇²f, or zero until the first step has measured it. For a linear model it
+            is D, a step size for each column.
+        damping: The adapted factor on the metric of row steps. Larger means shorter steps.
+        has_failed: Whether one has failed, after which the rest stand still.
+        drift: For a linear model, or None.
+    """
+
+    total: PyTree
+    average: PyTree
+    scale: Array
+    damping: Array
+    has_failed: Array
+    drift: Drift | None
+
+    def moved(self) -> PyTree:
+        """w − anchor."""
+        if self.drift is None:
+            return self.total
+        return self.total + per_row(self.drift.count, self.drift.step) * self.drift.step
+
+    def proposal(self) -> PyTree:
+        if self.drift is None:
+            return self.average
+        return self.average + self.drift.share * self.drift.step
+
+
+@stored
+class AdaptiveState(NamedTuple):
+    """The state of `adaptive_san`.
+
+    Attributes:
+        anchor: Where the current epoch began. Its `params` are a pytree, and its `grad` is flat.
+        row_steps: See `RowSteps`.
+        position: How many calls of `update` the current epoch has had.
+        num_rows: The n of the linear model that it belongs to, or else 0 for any.
+        memory: What the run has learned of the curvature.
+        record: How it has gone.
+        seed: Two words from the key.
         status: `Status.RUNNING`, or the failure that ended the run, as an int32.
     """
 
-    anchor: Anchor
-    move: PyTree
-    damping: jax.Array
-    recent_failures: jax.Array
-    position: jax.Array
-    work: W
-    sampler: Sampler
-    status: jax.Array
+    anchor: Point
+    row_steps: RowSteps
+    position: Array
+    num_rows: Array
+    memory: Memory
+    record: epoch.Record
+    seed: Array
+    status: Array
 
     @property
     @with_standard_arithmetic
     def params(self) -> PyTree:
-        """The iterate w, computed on request. Between epochs it is the anchor."""
-
-        def compute(anchor: PyTree, work: Work, position: jax.Array) -> PyTree:
-            inside = position > 0
-            moved = work.displacement(position)
-            return jax.tree.map(lambda w, s: jnp.where(inside, w + s, w), anchor, moved)
-
-        for _ in range(self.status.ndim):
-            compute = jax.vmap(compute)
-        return compute(self.anchor.params, self.work, self.position)
+        """The iterate w. Between epochs it is the anchor."""
+        if isinstance(self.position, np.ndarray) and not self.position.any():
+            return self.anchor.params  # Adding zeros would compile a program for each shape.
+        return jax.tree.map(lambda w, moved: w + moved, self.anchor.params, self.row_steps.moved())
 
 
-class Closing(NamedTuple):
-    """The end of an epoch.
+def no_steps(control: Control, params: PyTree, damping: Array, is_linear: bool) -> RowSteps:
+    def zeros() -> PyTree:  # No two fields share an array: a buffer cannot be donated twice.
+        return jax.tree.map(lambda x: control.xp.zeros(x.shape, x.dtype), params)
 
-    Attributes:
-        anchor, move, work: Those of the next state.
-        outcome: What the safeguard found.
-        fault: `Status.RUNNING`, or how a row step failed.
-        aim: The damping is adapted until the safeguard keeps this share of the proposal.
-    """
-
-    anchor: Anchor
-    move: PyTree
-    work: Work
-    outcome: Outcome
-    fault: jax.Array
-    aim: Any = 1
+    if not is_linear:
+        return RowSteps(zeros(), zeros(), 0 * damping, damping, np.False_, None)
+    drift = Drift(step := zeros(), 0 * damping, 0 * damping)
+    return RowSteps(
+        zeros(), zeros(), control.xp.zeros(len(step), step.dtype), damping, np.False_, drift
+    )
 
 
-def averaged_steps(n: int) -> int:
-    return max(1, round(_AVERAGED_SHARE * n))
-
-
-def share(position: jax.Array, n: int, dtype: Any) -> jax.Array:
-    """The share of the averaged iterates that include the step at `position`."""
-    return jnp.minimum(1, (n - position).astype(dtype) / averaged_steps(n))
-
-
-def total_share(steps: jax.Array, n: int, dtype: Any) -> jax.Array:
-    """The sum of `share` over the first `steps` steps."""
-    m = averaged_steps(n)
-    late = jnp.maximum(steps - (n - m), 0).astype(dtype)
-    return steps.astype(dtype) - late * (late - 1) / (2 * m)
+def unmeasured(
+    control: Control, params: PyTree, seed: Array, linear_rows: int, is_smooth: bool
+) -> AdaptiveState:
+    """The first state, but for f and ∇f."""
+    layout, is_linear = Layout.of(params), linear_rows > 0
+    zero, (grad, smooth_grad) = (
+        layout.dtype.type(0),
+        control.xp.zeros((2, layout.size), layout.dtype),
+    )
+    return AdaptiveState(
+        anchor=Point(params, zero, grad, zero, zero, None if is_smooth else smooth_grad),
+        row_steps=no_steps(control, params, zero + 1, is_linear),
+        position=np.int32(0),
+        num_rows=np.int32(linear_rows),
+        memory=empty_memory(control, layout.size, layout.dtype, is_linear),
+        record=epoch.first_record(layout.dtype),
+        seed=seed,
+        status=np.int32(Status.RUNNING),
+    )

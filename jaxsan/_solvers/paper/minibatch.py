@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan import _checks, _trees
-from jaxsan._batching import select
-from jaxsan._node import static
+from jaxsan._core import checks
+from jaxsan._core.node import static
+from jaxsan._jax import trees
+from jaxsan._jax.batching import select
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import Solver
 from jaxsan._solvers.paper.state import SANState, check_pending, initial_state, move
 from jaxsan._solvers.sampling import Sampler
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 _u32 = np.uint32
 
@@ -50,7 +51,7 @@ class MiniBatchSAN(Solver[SANState]):
         return f"the kernel takes one row at a time, and batch_size is {self.batch_size}"
 
     def _check_index(self, index: Any, n: int) -> Any:
-        index = jnp.asarray(index) if _checks.is_traced(index) else np.asarray(index)
+        index = jnp.asarray(index) if checks.is_traced(index) else np.asarray(index)
         if index.ndim == 0:
             return super()._check_index(index, n)
         is_batch = index.ndim == 1 and 1 <= len(index) <= self.batch_size
@@ -59,7 +60,7 @@ class MiniBatchSAN(Solver[SANState]):
                 f"index is {index.dtype}{list(index.shape)}; it must be one integer, or a vector "
                 f"of 1 to batch_size={self.batch_size} integers."
             )
-        if not _checks.is_traced(index):
+        if not checks.is_traced(index):
             rows, counts = np.unique(index, return_counts=True)
             if (outside := rows[(rows < 0) | (rows >= n)]).size:
                 raise IndexError(f"index has the row {outside[0]}, out of range: use 0 to {n - 1}.")
@@ -147,7 +148,7 @@ class MiniBatchSAN(Solver[SANState]):
             averages, lambda: state.averaged_shift(self.step_size), lambda: state.shift
         )
         state = state._replace(shift=shift, table=state.table.visit(rows))
-        alphas = jax.vmap(_trees.subtract, (0, None))(state.table.pending, state.shift)
+        alphas = jax.vmap(trees.subtract, (0, None))(state.table.pending, state.shift)
         n = problem.num_examples
         present = rows < n
         # An empty place borrows a row of this batch: another's might not be finite here.

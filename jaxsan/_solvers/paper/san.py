@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan import _checks, _trees
-from jaxsan._backend import inner_loop
-from jaxsan._batching import select
-from jaxsan._node import static
+from jaxsan._core import checks
+from jaxsan._core.node import static
+from jaxsan._jax import trees
+from jaxsan._jax.batching import select
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
+from jaxsan._problems.linear.problem import GLM
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import SKIP, Solver
 from jaxsan._solvers.paper.minibatch import MiniBatchSAN
 from jaxsan._solvers.paper.state import SANState, check_options, check_pending, initial_state, move
 from jaxsan._solvers.sampling import Sampler
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 
 def draw(
@@ -58,14 +59,14 @@ class SAN(Solver[SANState]):
         # masked: inside lax.cond, XLA would copy the table on every step.
         is_row, j = (index >= 0) & (index < n), jnp.clip(index, 0, n - 1)
         state = state._replace(shift=shift, table=state.table.visit(j))
-        alpha = _trees.subtract(state.table.pending, shift)
+        alpha = trees.subtract(state.table.pending, shift)
         moves, outcome = self._project(problem, state.params, j, alpha)
         return move(state, step_size, moves, is_row, outcome)
 
     def _project(self, problem: Problem, params: PyTree, j: jax.Array, alpha: PyTree) -> Any:
         """The Newton step (d, −d), with (I + ∇²f_j(w)) d = α_j − ∇f_j(w), and a status code."""
         d, outcome = problem.newton_direction(params, j, alpha, 1.0, self.linear_solver)
-        return (d, _trees.scale(-1, d)), outcome
+        return (d, trees.scale(-1, d)), outcome
 
     def _init(self, problem: Problem, sampler: Sampler, params: PyTree) -> SANState:
         return initial_state(problem.num_examples, sampler, params)
@@ -85,17 +86,31 @@ class SAN(Solver[SANState]):
         )
         return self._run(problem, state, jnp.where(active, indices, SKIP))
 
-    @inner_loop
     def _run(self, problem: Problem, state: SANState, indices: jax.Array) -> SANState:
+        if isinstance(problem, GLM) and problem.backend == "native":
+            return self._run_on_kernel(problem, state, indices)
         state = lax.scan(lambda s, j: (self._step(problem, s, j), None), state, indices)[0]
         return state._replace(table=state.table.visit(jnp.int32(0)))
+
+    def _run_on_kernel(self, problem: GLM, state: SANState, indices: jax.Array) -> SANState:
+        # The kernel stores the pending row: under vmap, XLA would copy the table to do it.
+        rows, *pending = state.table
+        w, rows, mean, shift = problem.native_steps(
+            "san_steps",
+            indices,
+            self.step_size,
+            pending,
+            in_place=(state.params, rows, state.table_mean, state.shift),
+            simultaneous=not self.has_averaging_step,
+        )
+        return state._replace(params=w, table=table.table_of(rows), table_mean=mean, shift=shift)
 
     def check_state(self, problem: Problem, state: SANState) -> None:
         check_pending(state, 1)
         super().check_state(problem, state)
 
     def _check_index(self, index: Any, n: int) -> Any:
-        index = jnp.asarray(index) if _checks.is_traced(index) else np.asarray(index)
+        index = jnp.asarray(index) if checks.is_traced(index) else np.asarray(index)
         is_batch_of_one = self.has_averaging_step and index.shape == (1,)
         return super()._check_index(index[0] if is_batch_of_one else index, n)
 
@@ -109,7 +124,7 @@ def check_probability(probability: Any) -> Any:
     if probability is None:
         return None
     needs = "the probability π must be in (0, 1)"
-    return _checks.scalar("averaging_probability", probability, lambda x: (x > 0) & (x < 1), needs)
+    return checks.scalar("averaging_probability", probability, lambda x: (x > 0) & (x < 1), needs)
 
 
 def san(
@@ -166,6 +181,6 @@ def san(
         *check_options(step_size, sampling, linear_solver),
         check_probability(averaging_probability),
     )
-    if _checks.count("batch_size", batch_size, 1) == 1:
+    if checks.count("batch_size", batch_size, 1) == 1:
         return SAN(*fields, backend=backend)
     return MiniBatchSAN(*fields, int(batch_size), backend=backend)

@@ -4,12 +4,12 @@ from typing import Any
 
 import jax
 
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.base import Solver
 from jaxsan._solvers.paper.san import SAN, check_probability
 from jaxsan._solvers.paper.state import check_options
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 
 @stored

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsan import _trees
+from jaxsan._jax import trees
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling
 from jaxsan._solvers.base import Solver
@@ -30,9 +30,9 @@ class SANA(SAN):
         # One row has no ridge, and Sherman–Morrison would divide by an unpenalised column's zero.
         linear_solver = "cg" if ridge == 0 and self.linear_solver == "auto" else self.linear_solver
         state = state._replace(table=state.table.visit(j))
-        alpha = _trees.subtract(state.table.pending, state.shift)
+        alpha = trees.subtract(state.table.pending, state.shift)
         d, outcome = problem.newton_direction(state.params, j, alpha, ridge, linear_solver)
-        state = move(state, self.step_size, (d, _trees.scale(-1, d)), index >= 0, outcome)
+        state = move(state, self.step_size, (d, trees.scale(-1, d)), index >= 0, outcome)
         # The table's mean fell by γ d / n, so this adds that to every α_i, in O(d).
         return state._replace(shift=state.table_mean)
 

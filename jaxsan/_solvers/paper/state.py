@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsan import _checks, _trees
-from jaxsan._batching import select
+from jaxsan._core import checks
+from jaxsan._core.status import Status, code, flag
+from jaxsan._jax import trees
+from jaxsan._jax.batching import select
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.newton import LINEAR_SOLVERS
 from jaxsan._solvers import sampling, table
-from jaxsan._status import Status, code, flag
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 
 @stored
@@ -52,8 +53,8 @@ class SANState(NamedTuple):
 
     def averaged_shift(self, step_size: Any) -> PyTree:
         """The shift after α_i −= γ·mean(α) for all i."""
-        mean_alpha = _trees.subtract(self.table_mean, self.shift)
-        return _trees.add_scaled(self.shift, step_size, mean_alpha)
+        mean_alpha = trees.subtract(self.table_mean, self.shift)
+        return trees.add_scaled(self.shift, step_size, mean_alpha)
 
 
 def initial_state(
@@ -61,7 +62,7 @@ def initial_state(
 ) -> SANState:
     """All α_i are zero."""
     sampler = sampler._replace(seed=table.check_fits(sampler.seed, n, params, batch_size))
-    zero = _trees.zeros_like(params)
+    zero = trees.zeros_like(params)
     return SANState(params, table.zeros(n, params), zero, zero, sampler, code(Status.RUNNING))
 
 
@@ -81,10 +82,10 @@ def move(
 ) -> SANState:
     """w += γ Δw and α_j += γ Δα_j for the pending j, if `taken` and the `outcome` is no failure."""
     of_params, of_alpha = select(
-        taken & (outcome == Status.RUNNING), moves, _trees.zeros_like(moves)
+        taken & (outcome == Status.RUNNING), moves, trees.zeros_like(moves)
     )
     entries, mean = state.table.add_to_pending(state.table_mean, step_size, of_alpha)
-    params = _trees.add_scaled(state.params, step_size, of_params)
+    params = trees.add_scaled(state.params, step_size, of_params)
     status = flag(state.status, taken, outcome)
     return SANState(params, entries, mean, state.shift, state.sampler, status)
 
@@ -93,11 +94,11 @@ def check_options(step_size: Any, order: str, linear_solver: str) -> tuple[Any, 
     """The first fields of each method, checked."""
     return (
         check_step_size(step_size),
-        _checks.option("sampling", order, sampling.SAMPLINGS),
-        _checks.option("linear_solver", linear_solver, LINEAR_SOLVERS),
+        checks.option("sampling", order, sampling.SAMPLINGS),
+        checks.option("linear_solver", linear_solver, LINEAR_SOLVERS),
     )
 
 
 def check_step_size(step_size: Any) -> Any:
     needs = "the relaxation γ must be in (0, 2)"
-    return _checks.scalar("step_size", step_size, lambda x: (x > 0) & (x < 2), needs)
+    return checks.scalar("step_size", step_size, lambda x: (x > 0) & (x < 2), needs)

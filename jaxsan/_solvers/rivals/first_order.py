@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsan import _checks, _trees
+from jaxsan._core import checks
+from jaxsan._jax import trees
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.base import S
 from jaxsan._solvers.rivals.incremental import IncrementalSolver
-from jaxsan._trees import PyTree
 
 
 class FirstOrderSolver(IncrementalSolver[S]):
@@ -26,7 +27,7 @@ class FirstOrderSolver(IncrementalSolver[S]):
                     f"its curvature. Pass {self.name}(step_size=...), about 1 over the largest "
                     "curvature of any term."
                 )
-            return jnp.zeros((), _trees.dtype(params))
+            return jnp.zeros((), trees.dtype(params))
         l_max = problem.max_curvature()
         return 1 / jnp.where(l_max == 0, 1, l_max)
 
@@ -41,4 +42,4 @@ class FirstOrderSolver(IncrementalSolver[S]):
 
 
 def check_step_size(step_size: Any) -> Any:
-    return None if step_size is None else _checks.positive("step_size", step_size)
+    return None if step_size is None else checks.positive("step_size", step_size)

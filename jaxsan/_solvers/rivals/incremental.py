@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsan._batching import select
+from jaxsan._jax.batching import select
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling
 from jaxsan._solvers.base import SKIP, S, Solver
-from jaxsan._trees import PyTree
 
 
 class IncrementalSolver(Solver[S]):

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsan import _checks, _trees
-from jaxsan._batching import if_any, select
-from jaxsan._linalg import matmul
+from jaxsan._core import checks
+from jaxsan._jax import trees
+from jaxsan._jax.batching import if_any, select
+from jaxsan._jax.linalg import matmul
+from jaxsan._jax.trees import PyTree, flat
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import Solver
@@ -20,7 +22,6 @@ from jaxsan._solvers.rivals.quadratic_models import (
     taylor,
 )
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree, flat
 
 # A secant pair is used only if its curvature is this many times its rounding error.
 _SIGNIFICANCE = 100
@@ -51,7 +52,7 @@ class IQN(ModelSolver):
     name = "iqn"
 
     def _check_fits(self, token: jax.Array, problem: Problem, params: PyTree) -> jax.Array:
-        d, dtype = _trees.size(params), _trees.dtype(params)
+        d, dtype = trees.size(params), trees.dtype(params)
         entry = Model(*(jax.ShapeDtypeStruct(shape, dtype) for shape in [(d,), (d,), (d, d)]))
         return table.check_fits(token, problem.num_examples, entry)
 
@@ -77,7 +78,7 @@ class IQN(ModelSolver):
         def compare(row: tuple[jax.Array, Model]) -> tuple[jax.Array, ...]:
             index, model = row
             grad = flat(problem.row_grad(unravel(model.centre), index))
-            return _trees.sums(abs(grad - model.grad), model.grad_size())
+            return trees.sums(abs(grad - model.grad), model.grad_size())
 
         def restart(old: table.Table, due: jax.Array) -> table.Table:
             return select(due, table.table_of(self._models(problem, state.params)), old)
@@ -93,7 +94,7 @@ class IQN(ModelSolver):
 
         # Row by row: XLA would make a temporary as large as the table for one product.
         def add(total: Any, model: Model) -> tuple[Any, None]:
-            return _trees.add_scaled(total, 1 / n, (model.grad_at(point), model.hessian)), None
+            return trees.add_scaled(total, 1 / n, (model.grad_at(point), model.hessian)), None
 
         zero = jnp.zeros_like(point)
         return lax.scan(add, (zero, jnp.diag(zero)), rows)[0]
@@ -105,7 +106,7 @@ class IQN(ModelSolver):
         predicted = matmul(old.hessian, s)
         diagonal, unit = abs(jnp.diagonal(old.hessian)), _SIGNIFICANCE * jnp.finfo(s.dtype).eps
         sizes = abs(grad) + old.grad_size()
-        found, found_size, expected, expected_size = _trees.sums(
+        found, found_size, expected, expected_size = trees.sums(
             s * y, abs(s) * sizes, s * predicted, s * s * diagonal
         )
         usable = found > unit * found_size
@@ -154,5 +155,5 @@ def iqn(initial_curvature: Any = None, backend: str = "auto") -> Solver:
         Superlinear Convergence Rate", SIAM Journal on Optimization, 2018.
     """
     if initial_curvature is not None:
-        initial_curvature = _checks.positive("initial_curvature", initial_curvature)
+        initial_curvature = checks.positive("initial_curvature", initial_curvature)
     return IQN(initial_curvature, backend=backend)

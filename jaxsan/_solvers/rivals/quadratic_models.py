@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxsan._batching import if_any, select
-from jaxsan._linalg import inverse_root, matmul
+from jaxsan._core.status import Status, code, flag
+from jaxsan._jax.batching import if_any, select
+from jaxsan._jax.linalg import inverse_root, matmul
+from jaxsan._jax.trees import PyTree, flat
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import SKIP
 from jaxsan._solvers.rivals.incremental import IncrementalSolver, visit
-from jaxsan._status import Status, code, flag
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree, flat
 
 
 @stored

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxsan import _trees
-from jaxsan._backend import inner_loop
+from jaxsan._core.status import Status, code
+from jaxsan._jax import trees
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
+from jaxsan._problems.linear.problem import GLM
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import Solver
 from jaxsan._solvers.rivals.first_order import FirstOrderSolver, check_step_size
-from jaxsan._status import Status, code
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 
 @stored
@@ -48,26 +48,32 @@ class SAG(FirstOrderSolver[SAGState]):
         return table.check_fits(token, problem.num_examples, params)
 
     def _start(self, problem: Problem, sampler: sampling.Sampler, params: PyTree) -> SAGState:
-        entries, zero = table.zeros(problem.num_examples, params), _trees.zeros_like(params)
+        entries, zero = table.zeros(problem.num_examples, params), trees.zeros_like(params)
         step = self._default_step(problem, params)
         return SAGState(params, entries, zero, zero, step, sampler, code(Status.RUNNING))
 
     def _step(self, problem: Problem, state: SAGState, index: jax.Array) -> SAGState:
         grad = problem.row_grad(state.params, index)
-        change = _trees.scale(1 / problem.num_examples, _trees.subtract(grad, state.table.pending))
+        change = trees.scale(1 / problem.num_examples, trees.subtract(grad, state.table.pending))
         # Kahan's sum: any error that stays in the mean moves the point that SAG converges to.
-        change = _trees.subtract(change, state.excess)
-        mean = _trees.add_scaled(state.table_mean, 1, change)
+        change = trees.subtract(change, state.excess)
+        mean = trees.add_scaled(state.table_mean, 1, change)
         return state._replace(
-            params=_trees.add_scaled(state.params, -self._step_size(state), mean),
+            params=trees.add_scaled(state.params, -self._step_size(state), mean),
             table=state.table._replace(pending=grad),
             table_mean=mean,
-            excess=_trees.subtract(_trees.subtract(mean, state.table_mean), change),
+            excess=trees.subtract(trees.subtract(mean, state.table_mean), change),
         )
 
-    @inner_loop
     def _run(self, problem: Problem, state: SAGState, indices: jax.Array) -> SAGState:
-        return super()._run(problem, state, indices)
+        if not (isinstance(problem, GLM) and problem.backend == "native"):
+            return super()._run(problem, state, indices)
+        (rows, *pending), step = state.table, self._step_size(state)
+        in_place = state.params, rows, state.table_mean, state.excess
+        w, rows, mean, excess = problem.native_steps(
+            "sag_steps", indices, step, pending, in_place=in_place
+        )
+        return state._replace(params=w, table=table.table_of(rows), table_mean=mean, excess=excess)
 
 
 def sag(step_size: Any = None, backend: str = "auto") -> Solver:

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsan import _memory, _trees
-from jaxsan._batching import select
-from jaxsan._linalg import matmul
+from jaxsan._core.status import Status, flag
+from jaxsan._jax import memory, trees
+from jaxsan._jax.batching import select
+from jaxsan._jax.linalg import matmul
+from jaxsan._jax.trees import PyTree, flat
 from jaxsan._problems.base import Problem
-from jaxsan._problems.glm import GLM
+from jaxsan._problems.linear.problem import GLM
 from jaxsan._solvers import table
 from jaxsan._solvers.base import Solver
 from jaxsan._solvers.rivals.quadratic_models import (
@@ -20,9 +22,7 @@ from jaxsan._solvers.rivals.quadratic_models import (
     invert,
     taylor,
 )
-from jaxsan._status import Status, flag
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree, flat
 
 _WORKING_MATRICES = 6  # While one is inverted.
 
@@ -59,12 +59,10 @@ class SNM(ModelSolver):
         return _rank_one(problem)
 
     def _check_fits(self, token: jax.Array, problem: Problem, params: PyTree) -> jax.Array:
-        d = _trees.size(params)
+        d = trees.size(params)
         what = f"With its working copies, snm's matrix of {d:,} × {d:,} numbers"
-        nbytes = _WORKING_MATRICES * d * _trees.nbytes(params)
-        token = _memory.check_batch_fits(
-            token, nbytes, what, "Use adaptive_san, or fewer features."
-        )
+        nbytes = _WORKING_MATRICES * d * trees.nbytes(params)
+        token = memory.check_batch_fits(token, nbytes, what, "Use adaptive_san, or fewer features.")
         if _rank_one(problem):
             return token
         return table.check_fits(token, problem.num_examples, params)
@@ -78,11 +76,13 @@ class SNM(ModelSolver):
         n = problem.num_examples
         if _rank_one(problem):
             grad = problem.matrix.rmatvec(rows.slope_at(problem.margins(params))) / n
-            hessian = problem.gram(rows.curvature / n)
-            return grad + problem.penalty_grad(params), hessian + jnp.diag(problem.strengths())
+            hessian = problem.passes().gram(rows.curvature[:, None] / n)[0]
+            return grad + problem.penalty_grad(params), hessian + jnp.diag(
+                problem.column_penalty().strengths
+            )
 
         def add(index: jax.Array, total: Any) -> Any:
-            return _trees.add_scaled(total, 1 / n, taylor(problem, index, rows[index], params))
+            return trees.add_scaled(total, 1 / n, taylor(problem, index, rows[index], params))
 
         zero = jnp.zeros_like(rows[0])
         return lax.fori_loop(jnp.int32(0), jnp.int32(n), add, (zero, jnp.diag(zero)))

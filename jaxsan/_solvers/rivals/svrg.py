@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsan import _trees
-from jaxsan._backend import inner_loop
-from jaxsan._batching import if_any, select
-from jaxsan._node import Node, static
+from jaxsan._core.node import Node, static
+from jaxsan._core.status import Status, code
+from jaxsan._jax import trees
+from jaxsan._jax.batching import if_any, select
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
+from jaxsan._problems.linear.problem import GLM
 from jaxsan._solvers import sampling
 from jaxsan._solvers.base import SKIP, Solver
 from jaxsan._solvers.rivals.first_order import FirstOrderSolver, check_step_size
-from jaxsan._status import Status, code
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 
 @stored
@@ -74,7 +74,7 @@ class SVRG(FirstOrderSolver[SVRGState]):
     name = "svrg"
 
     def _start(self, problem: Problem, sampler: sampling.Sampler, params: PyTree) -> SVRGState:
-        n, zero = problem.num_examples, _trees.zeros_like(params)
+        n, zero = problem.num_examples, trees.zeros_like(params)
         cycle, step = Cycle(jnp.int32(-n), n), self._default_step(problem, params)
         return SVRGState(params, zero, zero, cycle, step, sampler, code(Status.RUNNING))
 
@@ -84,8 +84,8 @@ class SVRG(FirstOrderSolver[SVRGState]):
 
     def _step(self, problem: Problem, state: SVRGState, index: jax.Array) -> SVRGState:
         now, then = (problem.row_grad(w, index) for w in (state.params, state.snapshot))
-        grad = _trees.add_scaled(state.snapshot_grad, 1, _trees.subtract(now, then))
-        params = _trees.add_scaled(state.params, -self._step_size(state), grad)
+        grad = trees.add_scaled(state.snapshot_grad, 1, trees.subtract(now, then))
+        params = trees.add_scaled(state.params, -self._step_size(state), grad)
         return state._replace(params=params)
 
     def _update(self, problem: Problem, state: SVRGState, index: jax.Array | None) -> SVRGState:
@@ -112,9 +112,11 @@ class SVRG(FirstOrderSolver[SVRGState]):
             cycle=select(active, state.cycle.after(count), state.cycle),
         )
 
-    @inner_loop
     def _inner_steps(self, problem: Problem, state: SVRGState, indices: jax.Array) -> PyTree:
-        return super()._run(problem, state, indices).params
+        if not (isinstance(problem, GLM) and problem.backend == "native"):
+            return super()._run(problem, state, indices).params
+        inputs, step = (state.snapshot, state.snapshot_grad), self._step_size(state)
+        return problem.native_steps("svrg_steps", indices, step, inputs, in_place=[state.params])[0]
 
 
 def svrg(step_size: Any = None, backend: str = "auto") -> Solver:

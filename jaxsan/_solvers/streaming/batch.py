@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxsan import _trees
-from jaxsan._linalg import matmul
-from jaxsan._solvers.adaptive.state import Anchor
+from jaxsan._jax import trees
+from jaxsan._jax.linalg import matmul
+from jaxsan._jax.trees import PyTree
 from jaxsan._solvers.streaming import decay, guards
-from jaxsan._solvers.streaming.state import SHARES, Epoch, Sums
-from jaxsan._trees import PyTree
+from jaxsan._solvers.streaming.state import SHARES, Anchor, Epoch, Sums
 
 
 class Point(NamedTuple):
@@ -67,9 +66,9 @@ def evaluate(
 
     points = jnp.stack([anchor.params, epoch.candidate, w])
     values, grads = jax.vmap(jax.value_and_grad(plain))(points)
-    is_usable = _trees.all_finite((values[0], grads[0], w))
-    is_inside = _trees.all_finite((values[2], grads[2]))  # If not, w has left the domain: no fault.
-    largest_grad = jnp.maximum(largest_grad, jnp.where(is_usable, _trees.norm(grads[0]), 0))
+    is_usable = trees.all_finite((values[0], grads[0], w))
+    is_inside = trees.all_finite((values[2], grads[2]))  # If not, w has left the domain: no fault.
+    largest_grad = jnp.maximum(largest_grad, jnp.where(is_usable, trees.norm(grads[0]), 0))
     strengths, agrees = decay.explained(given, unravel(grads[2]), params, eps**0.5 * largest_grad)
     values, grads = values + matmul(points**2, strengths) / 2, grads + strengths * points
     old, candidate, now = map(Point, points, values, grads)
@@ -98,7 +97,7 @@ def evaluate(
         lambda v: linear(v)[1],
         retreat,
         is_usable,
-        lost_grad=is_inside & ~_trees.all_finite(given),
+        lost_grad=is_inside & ~trees.all_finite(given),
         wrong_grad=is_inside & ~agrees,
         largest_grad=largest_grad,
     )

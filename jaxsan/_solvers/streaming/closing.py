@@ -5,14 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsan import _trees
-from jaxsan._batching import select
-from jaxsan._linalg import matmul
-from jaxsan._solvers.adaptive import safeguard
-from jaxsan._solvers.adaptive.state import Anchor
+from jaxsan._core.status import Status, code, flag
+from jaxsan._jax import trees
+from jaxsan._jax.batching import select
+from jaxsan._jax.linalg import matmul
+from jaxsan._solvers.damping import adapted
 from jaxsan._solvers.streaming.curvature import Curvature
-from jaxsan._solvers.streaming.state import SHARES, Epoch, Pace, Sums, Tail
-from jaxsan._status import Status, code, flag
+from jaxsan._solvers.streaming.state import SHARES, Anchor, Epoch, Pace, Sums, Tail
 
 # The run has diverged after three setbacks, or twelve epochs that fall with no upward bend.
 _ALARM, _PER_SETBACK = 12, 4
@@ -46,14 +45,14 @@ def close(anchor: Anchor, epoch: Epoch, curvature: Curvature, pace: Pace, eps: f
         onward, damping = _by_newton(mean, tail, curvature), jnp.maximum(pace.damping / 2, 1)
     else:
         onward, length = _in_plane(mean, tail, move, is_first, eps)
-        damping = safeguard.adapted(pace.damping, length, jnp.zeros((), bool))
-    onward = jnp.where(_trees.all_finite(onward), onward, tail.move)
+        damping = adapted(jnp, pace.damping, length, jnp.zeros((), bool))
+    onward = jnp.where(trees.all_finite(onward), onward, tail.move)
     trials = jnp.where(jnp.isfinite(mean.trials), mean.trials, jnp.inf)
     lowest, share = jnp.min(trials), jnp.array(SHARES, move.dtype)[jnp.argmin(trials)]
     # After a mild overshoot, a parabola through the anchor and the candidate is more exact.
     by_parabola = jnp.minimum(before / (2 * (before - rise)), 0.5)
     back = jnp.where(by_parabola > SHARES[0] / 2, by_parabola, share) * move
-    back = jnp.where(_trees.all_finite(back) & (lowest < 0), back, 0)
+    back = jnp.where(trees.all_finite(back) & (lowest < 0), back, 0)
     params, new_anchor, damping = select(
         accepted,
         (
@@ -85,7 +84,7 @@ def close(anchor: Anchor, epoch: Epoch, curvature: Curvature, pace: Pace, eps: f
         params,
         restarts | ~accepted,
         new_anchor,
-        grad_norm=jnp.where(is_whole, _trees.norm(new_anchor.grad), jnp.inf),
+        grad_norm=jnp.where(is_whole, trees.norm(new_anchor.grad), jnp.inf),
         pace=Pace(damping, pace.noise, noise_count, jnp.where(is_worse, rise, 0), alarm),
         fault=flag(fault, has_changed, Status.UNEVEN_EPOCHS),
     )
@@ -124,7 +123,11 @@ def _in_plane(
     pairs = [(grad, tail.move), (grad, last), (tail.grad_change, tail.move)]
     pairs += [(change, tail.move), (change, last)]
     g1, g2, h11, h12, h22 = (matmul(a, b) for a, b in pairs)
-    first, second = safeguard.newton_step(g1, g2, h11, h12, h22, eps)
+    # By elimination. The last move is left out if it is zero, or parallel to this one.
+    h11 = jnp.maximum(h11, jnp.maximum(eps * jnp.abs(g1), jnp.finfo(h11.dtype).tiny))
+    pivot = h22 - h12 * (h12 / h11)
+    second = jnp.where(pivot > eps**0.5 * jnp.abs(h22), (h12 * (g1 / h11) - g2) / pivot, 0)
+    first = -(g1 + h12 * second) / h11
     is_usable = ~is_first & jnp.isfinite(first + second)
     first, second = jnp.where(is_usable, jnp.clip(first, 0, 3), 1), jnp.where(is_usable, second, 0)
     return first * tail.move + jnp.clip(second, -1, 1) * last, first

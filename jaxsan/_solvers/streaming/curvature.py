@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsan import _metric
-from jaxsan._batching import if_any, select
-from jaxsan._hashing import random_signs
+from jaxsan._jax.batching import if_any, select
+from jaxsan._jax.hashing import random_signs
+from jaxsan._solvers.streaming import metrics
 from jaxsan._stored import stored
 
 FULL_LIMIT = 1024
@@ -33,7 +33,7 @@ class Curvature(NamedTuple):
         scales: The units of the parameters in which the sketch is taken, or None with no sketch.
     """
 
-    metric: _metric.Metric
+    metric: metrics.Metric
     products: jax.Array
     number: jax.Array
     scales: jax.Array | None
@@ -54,9 +54,9 @@ def rank(p: int) -> int:
 def start(p: int, dtype: Any) -> Curvature:
     products, number = jnp.zeros((rank(p), p), dtype), jnp.zeros((), dtype)
     if p <= FULL_LIMIT:
-        return Curvature(_metric.Explicit(jnp.eye(p, dtype=dtype)), products, number, None)
+        return Curvature(metrics.Explicit(jnp.eye(p, dtype=dtype)), products, number, None)
     vectors, factors = jnp.zeros_like(products), jnp.zeros(rank(p), dtype)
-    metric = _metric.LowRank(jnp.ones(p, dtype), vectors, factors)
+    metric = metrics.LowRank(jnp.ones(p, dtype), vectors, factors)
     return Curvature(metric, products, number, jnp.ones(p, dtype))
 
 
@@ -68,7 +68,7 @@ def _is_finite(*trees: Any) -> jax.Array:
     return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(trees)))
 
 
-def _on_rows(times: Linear) -> _metric.Times:
+def _on_rows(times: Linear) -> metrics.Times:
     return lambda vs: lax.map(times, vs, batch_size=min(len(vs), _PRODUCTS_AT_ONCE))
 
 
@@ -82,8 +82,8 @@ def first_scales(old: Curvature, times: Linear, floor: jax.Array, due: jax.Array
     """Balances a sketch on the very first batch. Each later metric refines its scales."""
 
     def balance(scales: jax.Array, due: jax.Array) -> jax.Array:
-        probes = _signs(old.products[: _metric.PROBES])
-        new = _metric.balanced(_on_rows(times), floor, probes)
+        probes = _signs(old.products[: metrics.PROBES])
+        new = metrics.balanced(_on_rows(times), floor, probes)
         return jnp.where(due & _is_finite(new), new, scales)
 
     return old if old.scales is None else old._replace(scales=if_any(due, balance, old.scales))
@@ -108,12 +108,12 @@ def rebuilt(old: Curvature, floor: jax.Array, due: jax.Array) -> Curvature:
     def run(old: Curvature, due: jax.Array) -> Curvature:
         mean = old.products / old.number
         if old.scales is None:
-            new = old._replace(metric=_metric.full(mean, floor)[0])
+            new = old._replace(metric=metrics.full(mean, floor))
         else:
             sketch = _signs(mean)
             images = mean + floor * old.scales**2 * sketch
-            metric = _metric.from_sketch(old.scales, sketch, images)
-            scales = _metric.rebalanced(old.scales, images)
+            metric = metrics.from_sketch(old.scales, sketch, images)
+            scales = metrics.rebalanced(old.scales, images)
             new = old.cleared()._replace(metric=metric, scales=scales)
         return select(due & _is_finite(new.metric, new.scales), new, old)
 

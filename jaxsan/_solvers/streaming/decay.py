@@ -7,8 +7,8 @@ not show, so λ is read off, and ½λ‖w‖² joins the objective. Any other di
 import jax
 import jax.numpy as jnp
 
-from jaxsan import _trees
-from jaxsan._trees import PyTree
+from jaxsan._jax import trees
+from jaxsan._jax.trees import PyTree
 
 _SIGNIFICANT = 10  # Standard errors. Below this, λ may be the rounding of the two gradients.
 _MISMATCH = 0.02  # Of the gradient: more than a product in reduced precision would change.
@@ -20,13 +20,13 @@ def explained(
     """λ for each flattened parameter, and whether that explains `given`. If not, λ is zero."""
 
     def strength(extra: jax.Array, w: jax.Array) -> jax.Array:
-        along, square = _trees.sums(extra * w, w * w)
+        along, square = trees.sums(extra * w, w * w)
         found = along / jnp.where(square > 0, square, 1)
-        error = _trees.norm((extra - found * w) * w)
+        error = trees.norm((extra - found * w) * w)
         return jnp.full_like(w, jnp.where(along > _SIGNIFICANT * error, found, 0))
 
-    extra = _trees.subtract(given, own)
-    strengths = _trees.flat(jax.tree.map(strength, extra, params))
-    left = _trees.norm(_trees.flat(extra) - strengths * _trees.flat(params))
-    agrees = left <= _MISMATCH * _trees.norm(own) + rounding
+    extra = trees.subtract(given, own)
+    strengths = trees.flat(jax.tree.map(strength, extra, params))
+    left = trees.norm(trees.flat(extra) - strengths * trees.flat(params))
+    agrees = left <= _MISMATCH * trees.norm(own) + rounding
     return jnp.where(agrees, strengths, 0), agrees

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsan._linalg import matmul
+from jaxsan._jax.linalg import matmul
 
 Function = Callable[[jax.Array], jax.Array]
 

@@ -5,17 +5,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsan import _memory, _trees
-from jaxsan._solvers.adaptive.state import Anchor
+from jaxsan._core.status import Status, code
+from jaxsan._jax import memory, trees
+from jaxsan._jax.trees import PyTree
 from jaxsan._solvers.streaming import curvature
-from jaxsan._status import Status, code
 from jaxsan._stored import stored
-from jaxsan._trees import PyTree
 
 SHARES = (1 / 4, 1 / 16, 1 / 128, 1 / 2048, 1 / 65536)
 """A line search would cost an epoch for each trial, so every epoch makes all of these."""
 
 _WORKING_COPIES, _VECTORS = 6, 24  # Of the metric, and of the parameters, during a step.
+
+
+@stored
+class Anchor(NamedTuple):
+    """The best point whose objective is known, with f and ∇f there."""
+
+    params: PyTree
+    value: jax.Array
+    grad: PyTree
 
 
 @stored
@@ -129,9 +137,9 @@ def new_epoch(batches: int, like: jax.Array) -> Epoch:
 
 
 def start(batches: int, params: PyTree) -> AdaptiveSANOptState:
-    p, dtype = _trees.size(params), _trees.dtype(params)
+    p, dtype = trees.size(params), trees.dtype(params)
     rows = _WORKING_COPIES * curvature.rank(p) + _VECTORS
-    _memory.check_batch_fits(
+    memory.check_batch_fits(
         jax.lax.stop_gradient(jax.tree.leaves(params)[0]),
         rows * p * dtype.itemsize + batches,
         f"A table of {batches:,} flags and a working space of {rows:,} × {p:,} numbers",
@@ -143,11 +151,11 @@ def start(batches: int, params: PyTree) -> AdaptiveSANOptState:
 
     return AdaptiveSANOptState(
         grad_norm=number(jnp.inf),
-        anchor=Anchor(jax.tree.map(jnp.copy, params), number(jnp.inf), _trees.zeros_like(params)),
+        anchor=Anchor(jax.tree.map(jnp.copy, params), number(jnp.inf), trees.zeros_like(params)),
         skipped=jnp.zeros((), jnp.int32),
         status=code(Status.RUNNING),
         largest_grad=number(0),
         pace=Pace(number(1), number(1), number(0), number(0), jnp.zeros((), jnp.int32)),
-        epoch=new_epoch(batches, _trees.flat(params)),
+        epoch=new_epoch(batches, trees.flat(params)),
         curvature=curvature.start(p, dtype),
     )

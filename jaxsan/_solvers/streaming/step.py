@@ -7,22 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxsan import _metric, _trees
-from jaxsan._batching import if_any, select
-from jaxsan._linalg import matmul
-from jaxsan._solvers.adaptive import blocks
-from jaxsan._solvers.adaptive.state import Anchor, averaged_steps
-from jaxsan._solvers.streaming import closing, curvature, guards
+from jaxsan._core.status import Status, code, flag
+from jaxsan._engine.metric import floor_at
+from jaxsan._engine.newton import newton_step
+from jaxsan._engine.plan import averaged_steps
+from jaxsan._jax import trees
+from jaxsan._jax.batching import if_any, select
+from jaxsan._jax.control import TRACED
+from jaxsan._jax.linalg import matmul
+from jaxsan._jax.trees import PyTree
+from jaxsan._solvers.streaming import closing, curvature, guards, metrics
 from jaxsan._solvers.streaming.batch import Batch, evaluate, terms
 from jaxsan._solvers.streaming.state import (
     AdaptiveSANOptState,
+    Anchor,
     Epoch,
     Pace,
     Tail,
     new_epoch,
 )
-from jaxsan._status import Status, code, flag
-from jaxsan._trees import PyTree
 
 _ITERATIONS_IF_FULL, _ITERATIONS_IF_SKETCH = 2, 4
 
@@ -43,7 +46,7 @@ def step(
 ) -> tuple[PyTree, AdaptiveSANOptState]:
     """The update and the next state. `given` is the user's gradient, and `eps` its precision."""
     (w, unravel), epoch, batches = ravel_pytree(params), state.epoch, len(state.epoch.seen)
-    anchor = Anchor(*map(_trees.flat, state.anchor))._replace(value=state.anchor.value)
+    anchor = Anchor(*map(trees.flat, state.anchor))._replace(value=state.anchor.value)
     is_first, is_opening = anchor.value == jnp.inf, epoch.sums.number == 0
     anchor = anchor._replace(params=jnp.where(is_first & is_opening, w, anchor.params))
     epoch = epoch._replace(candidate=jnp.where(is_opening, w, epoch.candidate))
@@ -60,7 +63,7 @@ def step(
     # The first epoch needs a metric at once, and renews it whenever the batches have doubled.
     is_early = is_first & counts & (place & (place + 1) == 0) & (2 * place < batches)
     mean_grad = jnp.where(is_first, sums.anchor_grad / jnp.maximum(sums.number, 1), anchor.grad)
-    floor, learned = _metric.floor_at(anchor.params, mean_grad), state.curvature
+    floor, learned = floor_at(anchor.params, mean_grad), state.curvature
     learned = curvature.first_scales(learned, batch.times, floor, is_first & is_opening & counts)
     is_wanted = curvature.is_wanted(learned, place, batches, is_first)
     learned = curvature.add(learned, batch.times, counts & is_wanted)
@@ -70,13 +73,22 @@ def step(
     pace = _with_noise(pace, learned.metric, batch, is_usable)
     rho = _rho(pace, batches, place, is_first, learned.is_full)
     iterations = _ITERATIONS_IF_FULL if learned.is_full else _ITERATIONS_IF_SKETCH
-    d = blocks.step(batch.alpha - now.grad, batch.times, learned.metric.solve, rho, iterations)
+    found = newton_step(
+        TRACED,
+        lambda v: (batch.times(v), 0 * rho),
+        learned.metric.solve,
+        batch.alpha - now.grad,
+        damping=rho,
+        rtol=0,
+        most_products=jnp.int32(iterations),
+    )
+    d = found.step + 0 * found.image  # A Hessian that is not finite fails the step.
     length = guards.backtrack(batch.fun, *now, d, batch.alpha, eps)
-    failed = ~is_usable | ~_trees.all_finite(d) | batch.lost_grad
+    failed = ~is_usable | ~trees.all_finite(d) | batch.lost_grad
     update = jnp.where(failed, 0, (now.params - w) + length * d)
 
     is_late = ~failed & (place >= batches - averaged_steps(batches))
-    change = _trees.subtract(now._replace(params=w + update), batch.candidate)
+    change = trees.subtract(now._replace(params=w + update), batch.candidate)
     tail = _added(epoch.tail, Tail(jnp.ones_like(rho), *change), is_late)
     repeats = jnp.where(is_new, 0, epoch.repeats + is_valid)
     epoch = Epoch(epoch.candidate, seen.set(True, mode="drop"), place + is_new, repeats, sums, tail)
@@ -113,7 +125,7 @@ def _added(sums: Any, new: Any, counts: jax.Array) -> Any:
     return jax.tree.map(lambda total, term: total + jnp.where(counts, term, 0), sums, new)
 
 
-def _with_noise(pace: Pace, metric: _metric.Metric, batch: Batch, usable: jax.Array) -> Pace:
+def _with_noise(pace: Pace, metric: metrics.Metric, batch: Batch, usable: jax.Array) -> Pace:
     """A batch of b rows bends about p/b times as much as f along its own gradient."""
     residual = batch.alpha - batch.iterate.grad
     direction = metric.solve(residual)

@@ -1,0 +1,1 @@
+"""Design matrices, dense and sparse, and how the user's arrays become them."""

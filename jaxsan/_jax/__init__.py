@@ -1,0 +1,1 @@
+"""Helpers for JAX: pytrees, devices, `vmap`, compiled programs and memory."""

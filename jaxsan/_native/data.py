@@ -1,0 +1,130 @@
+"""The kernel's passes over the rows of a linear model. Operands are in the order of the C++."""
+
+from collections.abc import Sequence
+from types import ModuleType
+
+import numpy as np
+
+from jaxsan._jax.control import Array
+from jaxsan._native import library
+from jaxsan._native.library import Shape
+
+
+class Data:
+    """Rows, and the passes over them. All but the last three are those of `linear.Passes`.
+
+    Args:
+        xp: NumPy, to call the kernel at once, or `jax.numpy`, to call it from a traced program.
+        matrix: The values of X, and for CSR also the columns and the starts of the rows.
+        rows: The targets, the weights and the offsets. The last two may be None.
+        num_columns: Of X, with the column of ones that it `has_ones` for and does not store.
+        loss, parameter, reach: `Loss.native_id`, `native_parameter` and `reach`.
+    """
+
+    def __init__(
+        self,
+        xp: ModuleType,
+        matrix: Sequence[Array],
+        rows: Sequence[Array | None],
+        num_columns: int,
+        **options: float,
+    ) -> None:
+        self._xp, self._dtype, self._options = xp, matrix[0].dtype, options
+        self._none, self._no_index = np.zeros(0, self._dtype), np.zeros(0, np.int32)
+        arrays = [*matrix, *[self._no_index] * (3 - len(matrix))]
+        arrays += [self._none if x is None else x for x in rows]
+        self._arrays = library.Operands(arrays) if xp is np else arrays
+        self._n, self._d = len(arrays[3]), num_columns
+
+    def call(
+        self,
+        name: str,
+        inputs: Sequence[Array],
+        *results: tuple[int, ...] | Shape,
+        in_place: Sequence[Array] = (),
+        **options: float,
+    ) -> list[Array]:
+        """A result that is given by its shape alone has the dtype of X."""
+        shapes = [x if isinstance(x, Shape) else Shape(x, self._dtype) for x in results]
+        options |= self._options
+        if isinstance(self._arrays, library.Operands):
+            return library.call_on_host(name, self._arrays, inputs, shapes, options)
+        operands: list[Array] = [*self._arrays, *inputs]
+        return library.call(name, operands, in_place=in_place, results=shapes, **options)
+
+    def sweep(self, w: Array) -> tuple[Array, Array, Array]:
+        means, grad, margins = self.call("sweep", [w], (2,), w.shape, (self._n, *w.shape[1:]))
+        return means, grad, margins
+
+    def terms(self, t: Array, secant_share: float) -> tuple[Array, Array, Array | None]:
+        found = self.call("terms", [t], *[t.shape] * (1 + t.ndim), secant_share=secant_share)
+        return found[0], found[1], found[2] if t.ndim > 1 else None
+
+    def multiply(self, v: Array) -> Array:
+        return self.call("multiply", [v], (self._n, *v.shape[1:]), squared=False)[0]
+
+    def multiply_squares(self, v: Array) -> Array:
+        return self.call("multiply", [v], (self._n,), squared=True)[0]
+
+    def combine(self, terms: Array) -> Array:
+        return self.call("combine", [terms], (self._d, *terms.shape[1:]))[0]
+
+    def moments(self, weights: Array) -> tuple[Array, Array]:
+        first, second = self.call("moments", [weights], (self._d,), (self._d,))
+        return first, second
+
+    def gram(self, weights: Array, rows: Array | None = None) -> Array:
+        """The weights must not be negative."""
+        d, inputs = self._d, [self._no_index if rows is None else rows, weights]
+        return self.call("gram", inputs, (weights.shape[1] * d, d))[0].reshape(-1, d, d)
+
+    def descend(
+        self,
+        w: Array,
+        grad: Array,
+        hessian: tuple[Array, Array | None],
+        penalty: tuple[Array, Array],
+        noise: Array,
+        intercept: bool,
+    ) -> tuple[Array, Array]:
+        """Coordinate descent on a Newton model with an L1 term: its end, and whether that will do.
+
+        Args:
+            w, grad: The point, and the gradient there without the L1 term.
+            hessian: Each row's, in its margins, is diag(first) − second·secondᵀ.
+            penalty: For each column, the strength of the L1 term and the curvature of the rest.
+            noise: The scale against which a decrease of f is small.
+            intercept: Whether the last column is one of ones.
+        """
+        coupling = self._none if hessian[1] is None else hessian[1]
+        inputs = [w, grad, hessian[0], coupling, *penalty, noise]
+        point, is_settled = self.call("descent", inputs, w.shape, (), intercept=intercept)
+        return point, is_settled != 0
+
+    def walk(
+        self,
+        rows: tuple[Array, Array, Array],
+        grad: Array,
+        metric: tuple[Array, Array],
+        damping: Array,
+        seed: Array,
+        averaged: int,
+        laps: int,
+    ) -> tuple[Array, Array]:
+        """Row steps of SAN: the move to the mean of the last iterates, and the rows visited.
+
+        Args:
+            rows: At the anchor, their margins, their slopes, and bounds on their curvatures.
+            grad: ∇f at the anchor.
+            metric: D is a multiple of diag(first) − second·secondᵀ.
+            damping: Above 1, it shortens all steps.
+            seed: Two words.
+            averaged: How many iterates are in the mean.
+            laps: How many times n steps are made.
+        """
+        inputs, order = (
+            [*rows, grad, *metric, damping, seed],
+            Shape((laps * self._n,), np.dtype(np.int32)),
+        )
+        move, order = self.call("walk", inputs, grad.shape, order, averaged=averaged, laps=laps)
+        return move, order

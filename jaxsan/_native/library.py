@@ -1,0 +1,160 @@
+"""Loads the kernel, and calls it: through `jax.ffi` in a traced program, or else directly."""
+
+import array
+import ctypes
+import functools
+import importlib.util
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsan._jax import placement, programs
+
+_PASSES = ("sweep", "terms", "multiply", "combine", "moments", "gram", "descent", "walk")
+_STEPS = ("san_steps", "sag_steps", "svrg_steps")
+_DTYPES = {np.dtype(x): code for code, x in enumerate(["float64", "float32", "int32", "uint32"])}
+
+
+class Shape(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | str:
+    """The kernel, or the reason that there is none."""
+    spec = importlib.util.find_spec("jaxsan._native._kernel")
+    if spec is None or spec.origin is None:
+        return "jaxsan was installed without its kernel (reinstall it with a C++17 compiler)"
+    try:
+        library = ctypes.CDLL(spec.origin)
+        handlers = {x: getattr(library, f"jaxsan_{x}") for x in _PASSES + _STEPS}
+    except (OSError, AttributeError) as error:
+        return f"the kernel did not load ({error})"
+    try:
+        for name, handler in handlers.items():
+            jax.ffi.register_ffi_target(f"jaxsan_{name}", jax.ffi.pycapsule(handler), "cpu")
+    except Exception as error:  # JAX keeps its side of this interface for only twelve months.
+        return f"this jaxlib refused the kernel ({error}; reinstall jaxsan to build it anew)"
+    return library
+
+
+def device_obstacle(data: Any) -> str | None:
+    """Why the kernel cannot run on the arrays of `data`, or None if it can."""
+    if place := placement.home(data):
+        device, where = next(iter(place.device_set)), "the data is on"
+    else:  # JAX computes on its default device, wherever such arrays were made.
+        device, where = jax.default_device.value, "JAX's default device is"
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    if platform != "cpu":
+        return f"the kernel runs on the CPU, and {where} a {platform.upper()}"
+    return None
+
+
+def obstacle() -> str | None:
+    """Why there is no kernel, or None if there is one."""
+    library = _library()
+    return library if isinstance(library, str) else None
+
+
+@functools.cache
+def say_it_is_missing() -> None:
+    """Warns, the first time only."""
+    warnings.warn(
+        f'This fit runs on XLA, which is slower, because {obstacle()}. Pass backend="xla" to '
+        "the solver to choose that without this warning.",
+        stacklevel=2,
+    )
+
+
+class Operands:
+    """NumPy arrays, and the words that tell the kernel where they are."""
+
+    def __init__(self, arrays: Sequence[Any]) -> None:
+        self.arrays = [np.asarray(x, order="C") for x in arrays]
+        self.words = array.array("q")
+        for x in self.arrays:
+            address = x.__array_interface__["data"][0]
+            self.words.extend((address, _DTYPES.get(x.dtype, -1), x.ndim, *x.shape))
+
+
+@functools.cache
+def _on_host(name: str) -> Any:
+    function = getattr(_library(), f"jaxsan_{name}_on_host")
+    function.argtypes, function.restype = [ctypes.c_char_p] * 3, ctypes.c_char_p
+    return function
+
+
+def call_on_host(
+    name: str,
+    data: Operands,
+    inputs: Sequence[Any],
+    results: Sequence[Shape],
+    attributes: dict[str, float],
+) -> list[np.ndarray]:
+    """Runs a kernel on `data` and then `inputs`. It compiles nothing, and releases the GIL."""
+    outputs = [np.empty(*x) for x in results]
+    own = Operands([*inputs, *outputs])
+    counts = array.array("q", (programs.THREADS, len(data.arrays) + len(inputs), len(outputs)))
+    names, values = "\0".join(attributes) + "\0", array.array("d", attributes.values())
+    words = counts + data.words + own.words
+    if error := _on_host(name)(words.tobytes(), names.encode(), values.tobytes()):
+        kind = MemoryError if error == b"out of memory" else ValueError
+        raise kind(f"jaxsan kernel: {error.decode()}")
+    return outputs
+
+
+def call(
+    name: str,
+    inputs: Sequence[jax.Array],
+    *,
+    in_place: Sequence[jax.Array] = (),
+    results: Sequence[Shape] = (),
+    **attributes: float,
+) -> list[jax.Array]:
+    """Runs a kernel, and returns the new `in_place` arrays followed by the `results`.
+
+    Under `vmap` it is still one call. Every array gains a leading axis, of size 1 for an input
+    that the batch shares, so data is never repeated.
+    """
+    numbers = {key: np.float64(x) for key, x in attributes.items()}
+
+    def with_batch(batch: tuple[int, ...]) -> Any:
+        @jax.custom_batching.custom_vmap
+        def run(inputs: list[jax.Array], in_place: list[jax.Array]) -> list[jax.Array]:
+            shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in in_place]
+            shapes += [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in results]
+            aliases = {len(inputs) + i: i for i in range(len(in_place))}
+            kernel = jax.ffi.ffi_call(f"jaxsan_{name}", shapes, input_output_aliases=aliases)
+            return list(kernel(*inputs, *in_place, batch_rank=np.float64(len(batch)), **numbers))
+
+        @run.def_vmap
+        def _(size: int, batched: Any, inputs: Any, in_place: Any) -> tuple[Any, list[bool]]:
+            inputs = [x if own else x[None] for x, own in zip(inputs, batched[0], strict=True)]
+            in_place = [
+                x if own else jnp.broadcast_to(x, (size, *x.shape))
+                for x, own in zip(in_place, batched[1], strict=True)
+            ]
+            outputs = with_batch((size, *batch))(inputs, in_place)
+            return outputs, [True] * len(outputs)
+
+        return run
+
+    return with_batch(())(*_no_derivative((list(inputs), list(in_place))))
+
+
+@jax.custom_jvp
+def _no_derivative(operands: Any) -> Any:
+    return operands
+
+
+@_no_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "The native kernel has no derivative. Differentiate jaxsan.solve, which needs none, or "
+        'pass backend="xla" to differentiate the steps of san or sana.'
+    )

@@ -1,0 +1,1 @@
+"""Generalised linear models: the problem, its passes over the rows, and its local model."""

@@ -1,0 +1,107 @@
+"""How far a linear model is from its minimum, in terms that no change of units affects.
+
+The distance is what a Newton step does to the margins, and it is measured against the noise of the
+data. docs/stopping.md derives each test.
+"""
+
+import numpy as np
+
+from jaxsan._engine.stop import ACCEPTABLE_ERROR, TYPICAL_ERROR
+from jaxsan._jax.control import Array
+from jaxsan._jax.linalg import per_row
+from jaxsan._problems.linear.margins import Margins
+
+_LARGEST = 1e-3  # The error that is aimed at on any one row, as a share of the noise.
+_BOUNDED = 5e-4  # On average, for a bound, which overstates it.
+_LONG = 0.1
+
+# If the bound misses by less than this, more steps cost less than an examination. With an L1 term
+# the bound is looser, and a step gains more digits.
+_WITHIN_REACH, _WITHIN_REACH_WITH_KINKS = 100, 10_000
+
+
+def bound(rows: Margins, w: Array, grad: Array) -> tuple[Array, Array]:
+    """Whether the error is surely within its aim, and whether that is within reach.
+
+    Neither holds unless every column is penalised. The Hessian is then at least the penalty's, once
+    the intercept is eliminated. An L1 term limits how far the minimum can lie from zero, and so how
+    much f can still fall.
+    """
+    control, xp, penalty, t = rows.control, rows.control.xp, rows.penalty, rows.at(w)
+    slopes, curvatures, _ = rows.terms(t, 1.0)
+    curvatures = rows.weighted(rows.over_classes(curvatures))
+    slope, curvature = rows.mean(xp.abs(rows.weighted(slopes))), rows.mean(curvatures)
+    ridges, of_intercept = penalty.curvature(w), 0 * slope
+    if rows.problem.intercept:
+        # The curvature must last as far as the intercept may have to go, so the end counts too.
+        allowed = TYPICAL_ERROR * slope / curvature
+        ends = (rows.terms(x).curvatures for x in (t, t - allowed * xp.sign(grad[-1:])))
+        exact = rows.problem.device_mean(rows.weighted(xp.minimum(*ends)).mean(axis=0))
+        of_intercept = xp.max(xp.abs(grad[-1] / exact)) / allowed
+        of_intercept = control.select(
+            _is_bent(rows, exact.sum(), curvature), of_intercept, w.dtype.type(np.inf)
+        )
+        means = rows.pulled_back(curvatures) / curvature
+        grad, ridges = (grad - per_row(means, grad) * grad[-1:])[:-1], ridges[:-1]
+    # Divided first, or the squares of a tiny gradient would underflow.
+    aim = _BOUNDED * slope / xp.sqrt(curvature)
+    squared, reach = xp.where(ridges > 0, (grad / aim) ** 2 / ridges, np.inf).sum(), _WITHIN_REACH
+    if penalty.kinks is not None:
+        room = 2 * penalty.kinks.value(w.ravel()) + slope * (slope / curvature)
+        thresholds = penalty.kinks.thresholds.reshape(w.shape)[: len(grad)]
+        excess = xp.where(thresholds > 0, xp.abs(grad) / thresholds, np.inf).max()
+        squared, reach = xp.minimum(squared, excess * (room / aim / aim)), _WITHIN_REACH_WITH_KINKS
+    miss = xp.maximum(xp.sqrt(squared), of_intercept)
+    return miss <= 1, miss <= reach
+
+
+def _is_bent(rows: Margins, exact: Array, with_secants: Array) -> Array:
+    """Whether the mean curvature fixes an intercept, given the rounding of the mean slope.
+
+    Between two medians of a loss that is nearly |t − y|, even a gradient of zero says nothing.
+    """
+    return ACCEPTABLE_ERROR * exact >= rows.eps * with_secants
+
+
+def of_step(rows: Margins, w: Array, step: Array) -> tuple[Array, Array]:
+    """Whether a Newton step meets the aim, and whether it would change no prediction by much."""
+    xp, problem, eps, mean, t = rows.control.xp, rows.problem, rows.eps, rows.mean, rows.at(w)
+    terms, with_secants = rows.terms(t), rows.over_classes(rows.terms(t, 1.0).curvatures)
+    weights, moves = (
+        per_row(rows.weighted(with_secants), t),
+        rows.passes.multiply(rows.centred(step)),
+    )
+    slope, curvature = mean(xp.abs(rows.weighted(terms.slopes))), mean(weights)
+
+    def all_rows(holds: Array) -> Array:
+        return ~rows.for_any(~holds)
+
+    centred, shares = rows.centred(t), weights / (curvature * t[0].size)
+    centre = problem.device_mean((weights * centred).mean(axis=0, keepdims=True)) / curvature
+    deviations = xp.abs(centred - centre)
+    spread = mean(shares * deviations)
+    # An exact fit has no noise, so a little of the margins' own variation is added.
+    units = slope / curvature + eps**0.2 * (spread + deviations)
+    rounding = 4 * eps * xp.abs(centred)  # That of a shift could be avoided.
+    errors = xp.maximum(xp.abs(moves) - rounding, 0)
+    relative = xp.where(errors != 0, errors / units, 0)
+    is_small = all_rows(relative <= _LARGEST) & (mean(shares * relative**2) <= TYPICAL_ERROR**2)
+
+    # A change of slope is one of prediction. The step counts only if the curvature holds along it.
+    changes = rows.bent(terms, moves)
+    further = rows.bent(rows.terms(t + moves + xp.sign(moves) * rounding), moves)
+    holds = all_rows(xp.abs(further - changes) <= ACCEPTABLE_ERROR * slope)
+    if problem.intercept:
+        holds &= _is_bent(rows, mean(rows.weighted(terms.curvatures)), curvature)
+    allowed = ACCEPTABLE_ERROR * xp.maximum(slope, curvature * spread)
+    if problem.intercept and t.ndim == 1:
+        # One row near a kink shortens the step, so f must be seen to rise on both sides.
+        shift = 2 * allowed / curvature + rounding
+        for sign in (1, -1):
+            holds &= sign * mean(rows.weighted(rows.terms(t + sign * shift).slopes)) >= eps * slope
+    is_acceptable = all_rows(xp.abs(changes) <= allowed + terms.curvatures * rounding)
+    if rows.loss.can_escape is not False:
+        # With a free column, a long step on saturated rows may lead to no minimum at all.
+        is_held = xp.all(rows.penalty.strengths[: problem.num_features] > 0)
+        is_acceptable &= is_held | all_rows(relative <= _LONG)
+    return is_small & holds, is_acceptable & holds

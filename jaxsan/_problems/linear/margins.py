@@ -1,0 +1,118 @@
+"""A linear model near a point, in terms of its rows' margins t = a·w + offset."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from jaxsan._jax.control import HOST, Array, Control
+from jaxsan._jax.linalg import per_row
+from jaxsan._problems.linear.passes import Compiled, weighted
+from jaxsan._problems.linear.problem import GLM
+
+
+class Terms(NamedTuple):
+    """φ' and φ'' for each margin. `chances`, the probabilities of any classes, couple them."""
+
+    slopes: Array
+    curvatures: Array
+    chances: Array | None
+
+
+class Margins:
+    """The rows of one part of a problem, in NumPy or in JAX. Its means are over all the parts."""
+
+    def __init__(self, control: Control, problem: GLM) -> None:
+        self.control, self.problem, self.n = control, problem, problem.num_examples
+        self.loss, self.penalty = problem.loss, problem.column_penalty(control.xp)
+        self.weights = None if problem.weights is None else control.xp.asarray(problem.weights)
+        self.eps = float(np.finfo(problem.dtype).eps)
+        self.passes: Any
+        if problem.backend == "native":
+            self.passes = problem.kernel(control.xp)
+        else:
+            self.passes = Compiled(problem.passes()) if control is HOST else problem.passes()
+        self._last: tuple[Array, Array] | None = None
+
+    @property
+    def targets(self) -> Array:
+        return np.asarray(self.problem.targets) if self.control is HOST else self.problem.targets
+
+    def sweep(self, w: Array) -> tuple[Array, Array]:
+        """The mean loss beside the mean of its size, and its gradient."""
+        self._last = None
+        means, grad, t = self.passes.sweep(w)
+        self._last = (w, t) if self.control is HOST else None
+        return self.problem.device_mean((means, grad))
+
+    def at(self, w: Array) -> Array:
+        """The margins. In Python, those of the last sweep are at hand."""
+        if self._last is not None and np.array_equal(self._last[0], w):
+            return self._last[1]
+        t, offsets = self.passes.multiply(w), self.problem.offsets
+        return t if offsets is None else t + self.control.xp.asarray(offsets)
+
+    def terms(self, t: Array, secant_share: float = 0.0) -> Terms:
+        """With no weights. The curvatures are at least that share of the loss's secants."""
+        return Terms(*self.passes.terms(t, secant_share))
+
+    def weighted(self, terms: Array) -> Array:
+        return weighted(terms, self.weights)
+
+    def bent(self, terms: Terms, moves: Array) -> Array:
+        """Each row's Hessian in its margins times its moves, with no weights."""
+        _, curvatures, p = terms
+        if p is None:
+            return curvatures * moves
+        return (curvatures + p * p) * moves - p * self.over_classes(p * moves)[:, None]
+
+    def pulled_back(self, terms: Array) -> Array:
+        """The mean of a_i · terms_i."""
+        return self.problem.device_mean(self.passes.combine(terms)) / self.n
+
+    def moments(self, weights: Array) -> tuple[Array, Array]:
+        """The means of weights_i a_i and of weights_i a_i ∘ a_i."""
+        first, second = self.problem.device_mean(self.passes.moments(weights))
+        return first / self.n, second / self.n
+
+    def outer(self, own: Array, coupled: tuple[Array, Array] | None) -> Array:
+        """The mean of a_i a_iᵀ ⊗ C_i, as a matrix on the flat parameters.
+
+        The diagonal of C_i is `own[i]`, and the rest is that of u_i v_iᵀ for `coupled` = (u, v).
+        """
+        xp, own = self.control.xp, own.reshape(self.n, -1)
+        d, k = self.problem.matrix.shape[1], own.shape[1]
+
+        def with_class(c: Array) -> Array:
+            weights = own
+            if coupled is not None:
+                weights = xp.where(xp.arange(k) == c, own, coupled[0][:, c, None] * coupled[1])
+            if self.problem.backend != "native":
+                return self.passes.gram(weights)
+            # The kernel takes no negative weights, and skips those that are zero.
+            return self.passes.gram(xp.maximum(weights, 0)) - self.passes.gram(
+                xp.maximum(-weights, 0)
+            )
+
+        classes = xp.arange(k)
+        blocks = np.stack([*map(with_class, classes)]) if xp is np else lax.map(with_class, classes)
+        return self.problem.device_mean(blocks).transpose(2, 0, 3, 1).reshape(d * k, -1) / self.n
+
+    def over_classes(self, x: Array) -> Array:
+        """The sum of each row. A product, since NumPy is slow to add up short rows."""
+        return x if x.ndim == 1 else x @ self.control.xp.ones(x.shape[1], x.dtype)
+
+    def centred(self, x: Array) -> Array:
+        """No prediction sees a shift of all classes alike."""
+        return x if x.ndim == 1 else x - self.over_classes(x)[:, None] / x.shape[1]
+
+    def mean(self, x: Array) -> Array:
+        """Over the rows, of the sum over any classes."""
+        return self.problem.device_mean(x.sum() / self.n)
+
+    def is_present(self, like: Array) -> Array:
+        return np.True_ if self.weights is None else per_row(self.weights != 0, like)
+
+    def for_any(self, holds: Array, axis: int | None = None) -> Array:
+        """Whether it holds for some row that has a weight."""
+        return self.problem.device_max((holds & self.is_present(holds)).any(axis=axis))

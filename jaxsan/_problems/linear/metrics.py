@@ -1,0 +1,140 @@
+"""The metrics of a linear model, which come straight from its columns and its rows' curvatures."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxsan._engine import metric
+from jaxsan._engine.metric import Metric
+from jaxsan._engine.model import Rows
+from jaxsan._jax import hashing
+from jaxsan._jax.control import Array
+from jaxsan._problems.linear.margins import Margins
+
+OnFace = Callable[[Array | None], Metric]
+"""Maps a mask of the free parameters, or None for all, to a metric that holds the others still."""
+
+_SKETCH_WIDTH = 32  # Products that are taken on one reading of X.
+
+# Columns whose curvatures are within this factor of the typical one keep their scale in a sketch.
+# Scaling them would spread the eigenvalues that an L2 penalty holds together.
+_ALIKE = 10
+
+
+class Metrics:
+    """For mean(curvatures_i a_i a_iᵀ) + diag(penalty). Both have a column for each class."""
+
+    def __init__(self, rows: Margins, curvatures: Array, penalty: Array) -> None:
+        self._rows, self._control, self._xp = rows, rows.control, rows.control.xp
+        self._curvatures = curvatures.reshape(len(curvatures), -1)
+        self._penalty = penalty.reshape(len(penalty), -1)
+        self._classes, self._dtype = self._penalty.shape[1], penalty.dtype
+
+    def _shared(self, x: Array) -> Array:
+        return x[:, 0] if self._classes == 1 else self._rows.over_classes(x) / self._classes
+
+    def _for_all_classes(self, x: Array) -> Array:
+        return x if self._classes == 1 else self._xp.repeat(x, self._classes)
+
+    def centred_diagonal(self, factor: Array = 1) -> tuple[Array, Array, Array]:
+        """(s, c) with M⁻¹ = diag(s) − c cᵀ, and the diagonal of the Hessian.
+
+        M is the columns' variances plus the rank-one term of their means, which centres them. That
+        is multiplied by `factor`, and the penalty is added.
+        """
+        rows, xp, finfo = self._rows, self._xp, np.finfo(self._dtype)
+        weights, penalty = self._shared(self._curvatures), self._shared(self._penalty)
+        first, second = rows.moments(weights)
+        means = first / xp.sqrt(xp.maximum(rows.mean(weights), finfo.tiny))
+        variances = second - means * means
+        varies = variances > float(finfo.eps) ** 0.6 * second
+        diagonal = factor * variances + penalty
+        # A constant column may have no diagonal at all. It gets the largest one that still lets it
+        # offset the other columns' means: a smaller one would cancel against the rank-one term.
+        load = factor * self._control.dot(means, xp.where(varies, means / diagonal, 0))
+        diagonal = xp.where(varies, diagonal, penalty + second * (factor / (10 + 10 * load)))
+        inverse = xp.where(diagonal > 0, 1 / diagonal, 0)
+        centre = inverse * means
+        centre *= xp.sqrt(factor / (1 + factor * self._control.dot(centre, means)))
+        return inverse, centre, second + penalty
+
+    def diagonal(self) -> OnFace:
+        xp, (inverse, centre, sizes) = self._xp, self.centred_diagonal()
+        scales, roots = xp.sqrt(inverse), self._for_all_classes(xp.sqrt(sizes))
+        vectors = xp.where(scales > 0, centre / scales, 0).reshape(1, 1, -1)
+        one, scales = self._dtype.type(1), self._for_all_classes(scales)
+        whole = Metric(scales, vectors, -xp.ones(1, self._dtype), one, np.int32(1), roots)
+
+        def on_face(is_free: Array | None) -> Metric:
+            if is_free is None:
+                return whole
+            # The means of columns that are held still must not count, so nothing is centred.
+            plain = xp.where(is_free & (roots > 0), 1 / roots, 0)
+            return whole._replace(scales=plain, vectors=0 * vectors)
+
+        return on_face
+
+    def sketched(self, rank: int, seed: Array) -> OnFace:
+        """A Nyström approximation, which all classes share."""
+        rows, xp, (_, _, sizes) = self._rows, self._xp, self.centred_diagonal()
+        weights, penalty = self._shared(self._curvatures), self._shared(self._penalty)
+        logs = xp.log(xp.where(sizes > 0, sizes, 1))
+        logs -= xp.median(logs)
+        scales = xp.exp((xp.clip(logs, -np.log(_ALIKE), np.log(_ALIKE)) - logs) / 2).astype(
+            self._dtype
+        )
+        numbers, places = xp.arange(rank, dtype=np.int32), xp.arange(len(sizes), dtype=np.int32)
+        signs = hashing.sign_rows(seed, numbers, places, self._dtype)
+
+        def images(first: int) -> Array:
+            vs = (scales * signs[first : first + _SKETCH_WIDTH]).T
+            of_rows = rows.pulled_back(weights[:, None] * rows.passes.multiply(vs))
+            return scales * (of_rows + penalty[:, None] * vs).T
+
+        found = xp.concatenate([images(first) for first in range(0, rank, _SKETCH_WIDTH)])
+        whole = metric.nystroem(self._control, scales, signs, found)
+        scales, roots = map(self._for_all_classes, (whole.scales, xp.sqrt(sizes)))
+        whole = whole._replace(scales=scales, vectors=whole.vectors[None], roots=roots)
+        return lambda is_free: whole
+
+    def full(self, blocks: int, sample: Rows | None) -> OnFace:
+        """Each class's own block of the Hessian, or with one block their mean."""
+        rows, xp, weights, penalty = self._rows, self._xp, self._curvatures, self._penalty
+        if blocks < self._classes:
+            weights, penalty = self._shared(weights)[:, None], self._shared(penalty)[:, None]
+        if sample is None:
+            stack = rows.problem.device_mean(rows.passes.gram(weights)) / rows.n
+        else:
+            stack, missed = self._sampled(weights, sample)
+            penalty = penalty + missed
+        identity = xp.eye(len(penalty), dtype=self._dtype)
+        stack = stack + identity * penalty.T[:, None]
+        roots = xp.broadcast_to(xp.sqrt(stack.diagonal(0, 1, 2)).T, self._penalty.shape).ravel()
+
+        def on_face(is_free: Array | None) -> Metric:
+            own, scales = stack, xp.ones(len(roots), self._dtype)
+            if is_free is not None:
+                moves = is_free.reshape(len(penalty), blocks, -1).any(axis=2).T
+                own = xp.where(moves[:, None] & moves[..., None], stack, identity)
+                scales = is_free.astype(self._dtype)
+            vectors, factors = self._control.inverse_root(own), xp.ones(len(penalty), self._dtype)
+            return Metric(
+                scales, vectors, factors, self._dtype.type(0), np.int32(len(penalty)), roots
+            )
+
+        return on_face
+
+    def _sampled(self, weights: Array, sample: Rows) -> tuple[Array, Array]:
+        """The blocks from rows drawn by their curvature, and the diagonal that those miss."""
+        rows, xp, count = self._rows, self._xp, int(sample.count)
+        totals = rows.over_classes(weights)
+        ends = xp.cumsum(totals)
+        jitter = hashing.bits(sample.seed, 9, xp.arange(count, dtype=np.uint32)) >> 9
+        places = xp.arange(count, dtype=self._dtype) + jitter.astype(self._dtype) / 2**23
+        drawn = xp.searchsorted(ends, places * (ends[-1] / count), side="right")
+        drawn = xp.minimum(drawn, rows.n - 1).astype(np.int32)
+        shares = xp.where(totals[drawn] > 0, ends[-1] / (count * rows.n * totals[drawn]), 0)
+        stack = rows.problem.device_mean(rows.passes.gram(shares[:, None] * weights[drawn], drawn))
+        # A rare column may be in no row of the sample, and would then seem to have no curvature.
+        found, exact = stack.diagonal(0, 1, 2).sum(axis=0), rows.moments(totals)[1]
+        return stack, xp.where(exact > 2 * found, exact / weights.shape[1], 0)[:, None]

@@ -1,0 +1,255 @@
+"""The local model of a `glm`."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxsan._data.matrices import Sparse
+from jaxsan._engine import faces, metric, stop
+from jaxsan._engine.local_model import LocalModel
+from jaxsan._engine.metric import Metric
+from jaxsan._engine.model import Columns, Point, Rows
+from jaxsan._engine.newton import NewtonStep, Times
+from jaxsan._engine.plan import EpochPlan, Plan, averaged_steps, plan
+from jaxsan._engine.scaling import Scaling
+from jaxsan._jax.control import Array, Control
+from jaxsan._jax.linalg import per_row
+from jaxsan._problems.linear import accuracy, no_minimum
+from jaxsan._problems.linear.margins import Margins, Terms
+from jaxsan._problems.linear.metrics import Metrics, OnFace
+from jaxsan._problems.linear.problem import GLM
+
+# Where the loss is nearly straight, this share of its secant stands in for its curvature, so that
+# Newton's step stays finite. Row steps have no search of their own, and take all of it.
+_LEAST_CURVATURE = 1e-3
+
+# A factor on the loss's part of the row steps' metric. It is small, because each of those steps
+# sees its own row's curvature, and the kernel shortens them all if their leverages are too high.
+_STIFFNESS = 0.001
+
+_MOST_TRIALS, _ACCURACY = 6, 0.05  # For the length of their proposal. The search has the last word.
+_SEED = np.arange(2, dtype=np.uint32)
+
+
+class LinearModel(LocalModel):
+    def __init__(self, control: Control, problem: GLM) -> None:
+        self.control, self._problem, self._rows = control, problem, Margins(control, problem)
+        (n, d), self.penalty = problem.matrix.shape, self._rows.penalty
+        self._shape, self.dtype, self.eps = problem.params_shape, problem.dtype, self._rows.eps
+        self.num_rows, self.num_params, self.shapes = n, int(np.prod(self._shape)), (self._shape,)
+        self._is_native, self._has_classes = problem.backend == "native", len(self._shape) > 1
+        is_quadratic = problem.loss.is_quadratic and problem.penalty.is_quadratic
+        entries, is_sparse = problem.matrix.capacity / n, isinstance(problem.matrix, Sparse)
+        self.columns = Columns(d, entries, is_sparse, is_quadratic, self._is_native)
+        self.kinks, self.sound_digits = self.penalty.kinks, 0.75 if problem.is_convex else 0.5
+
+    def evaluate(self, params: Array, rows: Rows | None) -> Point:
+        w, penalty, xp = params.reshape(self._shape), self.penalty, self.control.xp
+        (loss, size), grad = self._rows.sweep(w)
+        of_penalty, grad = penalty.value(w), (grad + penalty.grad(w)).ravel()
+        value = loss + of_penalty
+        if self._problem.is_convex:  # A built-in loss is defined everywhere, so it has overflowed.
+            value = self.control.select(xp.isnan(value), self.dtype.type(np.inf), value)
+        least = penalty.subgradient(params, grad)
+        point = Point.of(self.control, params, value, least, size + xp.abs(of_penalty))
+        return point if self.kinks is None else point._replace(smooth_grad=grad)
+
+    def _terms(self, params: Array, secant_share: float) -> Terms:
+        return self._rows.terms(self._rows.at(params.reshape(self._shape)), secant_share)
+
+    def hessian_at(self, params: Array, rows: Rows | None) -> Times:
+        return self._times(params, self._terms(params, 0.0))
+
+    def _times(self, params: Array, terms: Terms) -> Times:
+        rows, ridges = self._rows, self.penalty.curvature(params.reshape(self._shape))
+
+        def times(v: Array) -> tuple[Array, Array]:
+            v = v.reshape(self._shape)
+            moves, noise = rows.passes.multiply(v), self.dtype.type(0)
+            if self._problem.loss.can_escape is None:  # No other stop needs it.
+                noise = rows.mean(abs(rows.weighted(terms.slopes * moves)))
+            image = rows.pulled_back(rows.weighted(rows.bent(terms, moves))) + ridges * v
+            return image.ravel(), noise
+
+        return times
+
+    def _metrics(self, params: Array, terms: Terms) -> Metrics:
+        stiffness = self.penalty.stiffness(params.reshape(self._shape))
+        return Metrics(self._rows, self._rows.weighted(terms.curvatures), stiffness)
+
+    def _best(self, plan: Plan, metrics: Metrics, sample: Rows | None = None) -> OnFace:
+        blocks, _, d = plan.room
+        if plan.ranks[0] == d:
+            return metrics.full(blocks, sample)
+        return metrics.sketched(plan.ranks[0], _SEED) if plan.ranks[0] else metrics.diagonal()
+
+    def learn(
+        self, plan: Plan, now: EpochPlan, point: Point, known: Scaling, is_first: Array, rows: Rows
+    ) -> tuple[Metric, Scaling, Array]:
+        control, n, w = self.control, self.num_rows, point.params
+        metrics = self._metrics(w, self._terms(w, _LEAST_CURVATURE))
+        is_free = None if self.kinks is None else control.xp.less(*self.kinks.face(w, point.grad))
+        sample = Rows(plan.sample, self._problem.device_seed(rows.seed))
+        choices: list[tuple[Array, Callable[[], OnFace]]]
+        choices = [(now.sample == n, functools.partial(self._best, plan, metrics))]
+        if plan.sample < n:
+            choices.append((now.sample < n, functools.partial(self._best, plan, metrics, sample)))
+        if plan.ranks[0] and (self.kinks is not None or not plan.is_always_full):
+            choices = [(is_due & (now.rank > 0), build) for is_due, build in choices]
+            choices.append((now.rank == 0, metrics.diagonal))
+
+        def built(build: Callable[[], OnFace]) -> Metric:
+            return metric.padded(control, build()(is_free), plan.room)
+
+        learned = metric.diagonal(control, w, w, plan.room)
+        for is_due, build in choices:
+            learned = control.when(is_due, functools.partial(built, build), learned)
+        return learned, known, np.float32(1) + (now.sample < n) * np.float32(plan.sample / n)
+
+    def confined(self, v: Array) -> Array:
+        """Only the penalty sees a shift of all classes alike, so a metric is too stiff for it."""
+        if not self._has_classes or self.kinks is not None:
+            return self.seen(v)
+        return self._rows.centred(v.reshape(self._shape)).ravel()
+
+    def balanced(self, point: Point, direction: Array) -> Array:
+        if not self._has_classes or self.kinks is not None:
+            return direction
+        rows, xp, direction = self._rows, self.control.xp, direction.reshape(self._shape)
+        end = point.params.reshape(self._shape) + direction
+        curvature = rows.over_classes(self.penalty.stiffness(end))
+        shift = rows.over_classes(self.penalty.grad(end)) / curvature
+        shift = xp.where(curvature > 0, shift, rows.over_classes(direction) / self._shape[1])
+        return (direction - shift[:, None]).ravel()
+
+    def seen(self, v: Array) -> Array:
+        if not self._has_classes:
+            return v
+        v, is_free = v.reshape(self._shape), self.penalty.strengths[:, None] == 0
+        return self.control.xp.where(is_free, self._rows.centred(v), v).ravel()
+
+    def row_steps(
+        self, plan: Plan, point: Point, damping: Array, seed: Array
+    ) -> tuple[Array, Array]:
+        rows, xp, n = self._rows, self.control.xp, self.num_rows
+        t = rows.at(point.params.reshape(self._shape))
+        terms, stiffness = rows.terms(t, 1.0), _STIFFNESS * xp.minimum(damping, 1)
+        scales, centre, _ = self._metrics(point.params, terms).centred_diagonal(stiffness)
+        largest = terms.curvatures
+        if self._has_classes:  # A bound on a row's curvature in any direction.
+            largest = xp.minimum(rows.over_classes(largest), 2 * largest.max(axis=1))
+        move, _ = rows.passes.walk(
+            (t, rows.weighted(terms.slopes), rows.weighted(largest)),
+            point.grad.reshape(self._shape),
+            (scales / n, centre / n**0.5),
+            damping,
+            self._problem.device_seed(seed),
+            averaged_steps(n),
+            plan.laps,
+        )
+        move = self._problem.device_mean(move)
+        return move.ravel(), self._best_length(point, t, move)
+
+    def _best_length(self, point: Point, t: Array, move: Array) -> Array:
+        """Newton's method on f's slope along `move`. Its margins take one pass, and then serve."""
+        rows, control, w = self._rows, self.control, point.params.reshape(self._shape)
+        moves = rows.passes.multiply(move)
+        of_penalty = [
+            control.dot(move.ravel(), x.ravel())
+            for x in (self.penalty.grad(w), self.penalty.curvature(w) * move)
+        ]
+
+        def improve(s: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            length, _, trials = s
+            terms = rows.terms(t + length * moves)
+            slope = (
+                rows.mean(rows.weighted(terms.slopes * moves))
+                + of_penalty[0]
+                + length * of_penalty[1]
+            )
+            curvature = rows.mean(rows.weighted(rows.bent(terms, moves) * moves)) + of_penalty[1]
+            # The fraction is NaN where the loss has overflowed, and the move is then cut back.
+            factor = control.xp.fmin(control.xp.fmax(1 - slope / (length * curvature), 1 / 4), 4)
+            return factor * length, factor, trials + 1
+
+        start = self.dtype.type(1), self.dtype.type(np.inf), np.int32(0)
+        return control.loop(
+            lambda s: (abs(s[1] - 1) > _ACCURACY) & (s[2] < _MOST_TRIALS), improve, start
+        )[0]
+
+    def proximal_step(self, plan: Plan, point: Point, is_slow: Array) -> tuple[Array, Array]:
+        """The kernel's coordinate descent usually settles it. In a slow run it only seems to."""
+        control, w = self.control, point.params
+        terms, target, is_settled = self._terms(w, _LEAST_CURVATURE), w, np.False_
+        if self._is_native and not self._problem.axes:  # A coordinate's step needs all the rows.
+            found = self._descend(point, terms)
+            # Along columns that cancel, it may have followed rounding error far away.
+            is_downhill = control.dot(point.grad, found[0] - w) < 0
+            target, is_settled = control.select(is_downhill, found, (w, np.False_))
+
+        def by_faces() -> tuple[Array, Array]:
+            assert self.kinks is not None
+            on_face = self._best(plan, self._metrics(w, terms))
+
+            def solver_on(is_free: Array) -> Callable[[Array], Array]:
+                learned = on_face(is_free)
+                return lambda v: self.seen(learned.solve(control, self.seen(v)))
+
+            times, roots = self._times(w, terms), on_face(w != w).roots
+            return faces.minimise(control, self.kinks, times, solver_on, point, target, roots)
+
+        target, products = control.when(is_slow | ~is_settled, by_faces, (target, np.int32(0)))
+        return self.seen(target - w), 1 + products.astype(np.float32)
+
+    def _descend(self, point: Point, terms: Terms) -> tuple[Array, Array]:
+        rows, xp, n, (slopes, diagonal, p) = self._rows, self.control.xp, self.num_rows, terms
+        slope, curvature = rows.mean(abs(rows.weighted(slopes))), rows.mean(rows.weighted(diagonal))
+        noise, coupling = slope * (slope / curvature) / (self.num_params // self._shape[0]), None
+        if p is not None:  # The softmax has the Hessian diag(p) − p pᵀ.
+            diagonal = diagonal + p * p
+            coupling = per_row(xp.sqrt(rows.weighted(xp.ones(n, p.dtype)) / n), p) * p
+        w, grad = (x.reshape(self._shape) for x in (point.params, point.smooth_grad))
+        each = self.penalty.kinks.thresholds, self.penalty.curvature(w)  # type: ignore[union-attr]
+        penalty = tuple(x.reshape(len(w), -1)[:, 0] for x in each)
+        hessian, intercept = (rows.weighted(diagonal) / n, coupling), self._problem.intercept
+        target, is_settled = rows.passes.descend(w, grad, hessian, penalty, noise, intercept)
+        return target.ravel(), is_settled
+
+    def bound(self, point: Point) -> tuple[Array, Array]:
+        return accuracy.bound(self._rows, *(x.reshape(self._shape) for x in point[0:3:2]))
+
+    def examine(
+        self,
+        goal: stop.Goal,
+        point: Point,
+        rounding: stop.Rounding,
+        newton: NewtonStep,
+        solve: Callable[[Array], Array],
+    ) -> stop.Examination:
+        rows, found = self._rows, stop.examine(self, goal, point, rounding, newton)
+        w, step = point.params.reshape(self._shape), newton.step.reshape(self._shape)
+        is_small, is_acceptable = accuracy.of_step(rows, w, step)
+        is_small |= stop.has_vanished(self.control, goal, point.params)
+        found = found._replace(is_small=is_small, is_acceptable=is_acceptable)
+        if rows.loss.can_escape is None:  # Of a user's loss, only looks along the step can tell.
+            return found
+        found = found._replace(fall=0 * found.fall)
+        if not rows.loss.can_escape:
+            return found
+
+        def solver_on_free_columns() -> Callable[[Array], Array]:
+            if self.kinks is None:
+                return solve
+            # An L1 term has no curvature to pull the penalised part back to zero.
+            metrics = self._metrics(point.params, self._terms(point.params, _LEAST_CURVATURE))
+            is_free = self.control.xp.broadcast_to(per_row(self.penalty.strengths == 0, w), w.shape)
+            learned = self._best(plan(self), metrics)(is_free.ravel())
+            return lambda v: self.seen(learned.solve(self.control, self.seen(v)))
+
+        runaway = no_minimum.runaway(rows, w, solver_on_free_columns)
+        has_none = runaway.any() | no_minimum.is_plain_to_see(rows, w)
+        return found._replace(has_no_minimum=has_none, runaway=runaway.ravel())
+
+    def is_separated_by(self, params: Array) -> Array:
+        return no_minimum.is_separated_by(self._rows, params.reshape(self._shape))

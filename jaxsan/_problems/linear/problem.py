@@ -1,0 +1,294 @@
+"""Generalised linear models, whose Newton system costs O(d)."""
+
+import dataclasses
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsan._core import checks
+from jaxsan._core.node import static
+from jaxsan._core.status import Status, code, flag
+from jaxsan._data.ingest import as_matrix
+from jaxsan._data.matrices import Matrix, map_entries
+from jaxsan._jax import placement
+from jaxsan._jax.linalg import per_row
+from jaxsan._native.data import Data
+from jaxsan._problems import inputs
+from jaxsan._problems.base import Problem
+from jaxsan._problems.linear import woodbury
+from jaxsan._problems.linear.column_penalty import ColumnPenalty
+from jaxsan._problems.linear.losses import Loss
+from jaxsan._problems.linear.passes import Passes, weighted
+from jaxsan._problems.penalties import Penalty
+from jaxsan._stored import stored
+
+
+@stored
+class GLM(Problem):
+    """f_i(w) = weights_i · φ(a_i·w + offsets_i, targets_i) + R(w). Made by `glm`.
+
+    Attributes:
+        matrix: The rows a_i. An intercept is a last column of ones, with no penalty.
+        targets: y, as the loss encodes it.
+        weights: The sample weights scaled to a mean of 1, or None.
+        offsets: Added to the margins, or None.
+        join_facts: What `shard` needs to join the problems of several processes: the sum of the
+            given weights, and 1 if the penalty is the default.
+    """
+
+    matrix: Matrix
+    targets: jax.Array
+    weights: jax.Array | None
+    offsets: jax.Array | None
+    penalty: Penalty
+    join_facts: jax.Array
+    loss: Loss
+    intercept: bool = static()
+
+    has_margins = True
+
+    def per_row_leaves(self) -> Any:
+        """This pytree, with True in place of the arrays that `shard` splits."""
+        splits = jax.tree.map(lambda _: True, self)
+        shared = {x: getattr(self, x) for x in ("loss", "penalty", "join_facts")}
+        return dataclasses.replace(splits, **jax.tree.map(lambda _: False, shared))
+
+    def as_now(self, params: Any) -> "GLM":
+        loss, penalty = self.loss.as_now(self.dtype), self.penalty.as_now(self.dtype)
+        return dataclasses.replace(self, loss=loss, penalty=penalty)
+
+    @property
+    def num_examples(self) -> int:
+        return self.matrix.shape[0]
+
+    def weight_sum(self) -> jax.Array:
+        return self.join_facts[0]
+
+    @property
+    def params_shape(self) -> tuple[int, ...]:
+        return (self.matrix.shape[1], *self.loss.margin_shape)
+
+    @property
+    def num_features(self) -> int:
+        return self.matrix.shape[1] - self.intercept
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    @property
+    def is_convex(self) -> bool:
+        return self.loss.native_id is not None and self.penalty.is_native
+
+    def default_params(self, xp: ModuleType) -> Any:
+        return xp.zeros(self.params_shape, self.dtype)
+
+    def as_params(self, params: Any) -> jax.Array:
+        if params is None:
+            params = self.default_params(np)
+        is_ready = isinstance(params, jax.Array) and not jnp.iscomplexobj(params)
+        array = params if is_ready else checks.real_array("params", params)
+        if array.shape != self.params_shape:
+            last = ", the intercept last" if self.intercept else ""
+            raise ValueError(
+                f"params has shape {array.shape}; this problem needs {self.params_shape}{last}."
+            )
+        if isinstance(array, np.ndarray):  # `jnp.asarray` would compile a program for each shape.
+            return jax.device_put(array.astype(self.dtype))
+        return jnp.asarray(array, self.dtype)
+
+    def split(self, params: Any) -> tuple[jax.Array, jax.Array]:
+        params = self.as_params(params)
+        intercept = params[-1] if self.intercept else jnp.zeros_like(params[-1])
+        return params[: self.num_features], intercept
+
+    @placement.takes_data
+    def predict(self, params: Any, X: Any = None, offset: Any = None) -> jax.Array:
+        if X is None:
+            margins, offsets = self.matrix.matvec(self.as_params(params)), self.offsets
+        else:
+            matrix = as_matrix(X, False)
+            coefficients, intercept = self.split(params)
+            if matrix.shape[1] != self.num_features:
+                raise ValueError(
+                    f"X has {matrix.shape[1]} columns, and this problem has {self.num_features} "
+                    "features" + "; leave the intercept's column out" * self.intercept + "."
+                )
+            margins, offsets = matrix.matvec(coefficients) + intercept, None
+        if offset is not None:
+            offsets = jnp.asarray(inputs.offsets(offset, margins.shape), margins.dtype)
+        return self.loss.mean(margins if offsets is None else margins + offsets)
+
+    def column_penalty(self, xp: ModuleType = jnp) -> ColumnPenalty:
+        return ColumnPenalty(xp, self.penalty, self.params_shape, self.intercept, self.dtype)
+
+    def passes(self) -> Passes | Data:
+        """Those of this problem's back end, for a traced program."""
+        if self.backend == "native":
+            return self.kernel(jnp)
+        return Passes(self.matrix, self.targets, self.weights, self.offsets, self.loss)
+
+    def kernel(self, xp: ModuleType) -> Data:
+        loan, loss = self.matrix.borrowed if xp is np else None, self.loss
+        return Data(
+            xp,
+            loan.arrays if loan else self.matrix.arrays,
+            (self.targets, self.weights, self.offsets),
+            self.matrix.shape[1],
+            has_ones=bool(loan and loan.has_ones),
+            loss=loss.native_id or 0,
+            parameter=loss.native_parameter,
+            reach=loss.reach,
+        )
+
+    def native_steps(
+        self, name: str, indices: jax.Array, step_size: Any, inputs: Any, **options: Any
+    ) -> list[jax.Array]:
+        """Calls one of the kernels that step on `indices` with a given step size."""
+        numbers = jnp.array([step_size, self.penalty.native_delta], self.dtype)
+        operands = indices, self.column_penalty().strengths, numbers, *inputs
+        return self.kernel(jnp).call(name, operands, **options)
+
+    def penalty_value(self, params: jax.Array) -> jax.Array:
+        return self.column_penalty().value(params)
+
+    def penalty_grad(self, params: jax.Array) -> jax.Array:
+        return self.column_penalty().grad(params)
+
+    def penalty_curvature(self, params: jax.Array) -> jax.Array:
+        return self.column_penalty().curvature(params)
+
+    def margins(self, params: jax.Array) -> jax.Array:
+        products = self.matrix.matvec(params)
+        return products if self.offsets is None else products + self.offsets
+
+    def weighted(self, terms: jax.Array, index: Any = ...) -> jax.Array:
+        return terms if self.weights is None else weighted(terms, self.weights[index])
+
+    def row_and_margin(self, params: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = self.matrix.row(index)
+        product = jnp.sum(per_row(row, params) * params, axis=0)
+        return row, product if self.offsets is None else product + self.offsets[index]
+
+    def value(self, params: Any) -> jax.Array:
+        params = self.as_params(params)
+        return jnp.mean(self.row_losses(params)) + self.penalty_value(params)
+
+    def evaluate(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
+        (means, grad, _), penalty = self.passes().sweep(params), self.column_penalty()
+        loss, grad = self.device_mean((means[0], grad))
+        return loss + penalty.value(params), penalty.subgradient(
+            params, grad + penalty.grad(params)
+        )
+
+    def row_losses(self, params: jax.Array) -> jax.Array:
+        return self.weighted(self.loss.value(self.margins(params), self.targets))
+
+    def row_value(self, params: jax.Array, index: jax.Array) -> jax.Array:
+        _, margin = self.row_and_margin(params, index)
+        loss = self.weighted(self.loss.value(margin, self.targets[index]), index)
+        return loss + self.penalty_value(params)
+
+    def row_values(self, params: jax.Array) -> jax.Array:
+        return self.row_losses(params) + self.penalty_value(params)
+
+    def row_grad(self, params: jax.Array, index: jax.Array) -> jax.Array:
+        row, margin = self.row_and_margin(params, index)
+        slope = self.weighted(self.loss.slope(margin, self.targets[index]), index)
+        return per_row(row, params) * slope + self.penalty_grad(params)
+
+    def newton_direction(
+        self, params: Any, index: jax.Array, alpha: Any, ridge: Any, linear_solver: str
+    ) -> tuple[jax.Array, jax.Array]:
+        """By Sherman–Morrison: ridge·I + ∇²f_j is a diagonal D⁻¹ plus φ''·a aᵀ.
+
+        The direction is −D (e + x a), where e = ∇R(w) − α and the scalar x solves
+        (1 + φ''·aᵀD a) x = φ' − φ''·aᵀD e.
+        """
+        if linear_solver != "auto":
+            return super().newton_direction(params, index, alpha, ridge, linear_solver)
+        row, margin = self.row_and_margin(params, index)
+        row, target = per_row(row, params), self.targets[index]
+        diagonal = ridge + self.penalty_curvature(params)
+        excess = self.penalty_grad(params) - alpha
+        q = jnp.sum(row * row / diagonal, axis=0)
+        drift = jnp.sum(row * excess / diagonal, axis=0)
+        rhs = self.loss.slope(margin, target) - self.loss.curvature_times(margin, target, drift)
+        x, indefinite = self.loss.damped(margin, target, self.weighted(q, index), rhs)
+        indefinite |= jnp.any(diagonal <= 0)
+        direction = -(excess + self.weighted(x, index) * row) / diagonal
+        return direction, flag(code(Status.RUNNING), indefinite, Status.NEGATIVE_CURVATURE)
+
+    def batch_moves(
+        self, params: Any, rows: Any, present: Any, alphas: Any, linear_solver: str
+    ) -> tuple[tuple[Any, Any], jax.Array]:
+        """By Woodbury: I + Σ ∇²f_j is a diagonal plus a term of low rank for each row."""
+        if linear_solver != "auto":
+            return super().batch_moves(params, rows, present, alphas, linear_solver)
+
+        def masked(terms: jax.Array) -> jax.Array:
+            return jnp.where(per_row(present, terms), terms, 0)
+
+        def flat(terms: jax.Array) -> jax.Array:
+            return terms.reshape(len(terms), -1)
+
+        def curvature_times(unit: jax.Array) -> jax.Array:
+            terms = self.loss.curvature_times(t, y, jnp.broadcast_to(unit, t.shape))
+            return flat(masked(self.weighted(terms, rows)))
+
+        block, t = jax.vmap(self.row_and_margin, (None, 0))(params, rows)
+        y, count = self.targets[rows], jnp.sum(present.astype(self.dtype))
+        grad, curvature = self.penalty_grad(params), self.penalty_curvature(params)
+        units = jnp.eye(t[0].size, dtype=self.dtype)
+        step, slopes, indefinite = woodbury.solve(
+            block,
+            jax.vmap(curvature_times, out_axes=2)(units),
+            flat(1 + count * curvature),
+            flat(jnp.sum(masked(grad[None] - alphas), axis=0)),
+            flat(masked(self.weighted(self.loss.slope(t, y), rows))),
+        )
+        step = step.reshape(params.shape)
+        losses = (block[:, :, None] * slopes[:, None, :]).reshape(alphas.shape)
+        moves = step, masked(losses + (grad + curvature * step)[None] - alphas)
+        return moves, flag(code(Status.RUNNING), indefinite, Status.NEGATIVE_CURVATURE)
+
+    def euclidean_moves(
+        self, params: Any, index: jax.Array, alpha: Any, linear_solver: str
+    ) -> tuple[tuple[Any, Any], jax.Array]:
+        """By Sherman–Morrison with the ridge i, because Δw + i Δα = (H + iI)⁻¹ (α − ∇f_j(w))."""
+        if linear_solver != "auto":
+            return super().euclidean_moves(params, index, alpha, linear_solver)
+        # H + iI is never singular, so the verdict on its curvature does not apply.
+        both, _ = self.newton_direction(params, index, alpha, 1j, linear_solver)
+        return (both.real, both.imag), code(Status.RUNNING)
+
+    def gradient_scale(self, params: jax.Array) -> jax.Array:
+        sizes = dataclasses.replace(self, matrix=map_entries(jnp.abs, self.matrix)).passes()
+        margins = self.passes().sweep(params)[2]
+        slopes, curvatures, _ = self.passes().terms(margins, 0)
+        reach = sizes.multiply(jnp.abs(params)) + jnp.abs(margins)
+        terms = self.weighted(jnp.abs(slopes) + jnp.abs(curvatures) * reach)
+        return sizes.combine(terms) / self.num_examples + jnp.abs(self.penalty_grad(params))
+
+    @property
+    def has_rank_one_hessians(self) -> bool:
+        return self.penalty.is_quadratic and not self.loss.margin_shape
+
+    def unbounded_part(self) -> str | None:
+        unbounded = (x.title for x in (self.loss, self.penalty) if x.curvature_bound == np.inf)
+        return next(unbounded, None)
+
+    def max_curvature(self) -> jax.Array:
+        norms = self.passes().multiply_squares(jnp.ones(self.matrix.shape[1], self.dtype))
+        of_loss = self.loss.curvature_bound * jnp.max(self.weighted(norms))
+        return of_loss + self.penalty.curvature_bound * jnp.max(self.column_penalty().strengths)
+
+    def native_obstacle(self, one_margin_method: str | None = None) -> str | None:
+        if self.loss.native_id is None:
+            return f"the kernel does not know {self.loss.title}"
+        if one_margin_method and self.loss.margin_shape:
+            return f"the kernel does not run {one_margin_method} on {self.loss.title}"
+        return None if self.penalty.is_native else f"the kernel does not know {self.penalty.title}"

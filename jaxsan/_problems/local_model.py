@@ -1,0 +1,19 @@
+"""Chooses how the engine reaches a problem: from Python, or from within a traced program."""
+
+from jaxsan._engine.local_model import LocalModel
+from jaxsan._jax.control import HOST, Control
+from jaxsan._jax.trees import Layout
+from jaxsan._problems.base import Problem
+from jaxsan._problems.linear.model import LinearModel
+from jaxsan._problems.linear.problem import GLM
+from jaxsan._problems.sums.host_model import HostModel
+from jaxsan._problems.sums.problem import FiniteSum
+from jaxsan._problems.sums.traced_model import TracedModel
+
+
+def local_model(control: Control, part: Problem, layout: Layout) -> LocalModel:
+    """`part` is not sharded, or is one device's part, and its functions have been traced."""
+    if isinstance(part, GLM):
+        return LinearModel(control, part)
+    assert isinstance(part, FiniteSum)
+    return HostModel(part, layout) if control is HOST else TracedModel(part, layout)

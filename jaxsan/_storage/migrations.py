@@ -1,0 +1,183 @@
+"""What earlier releases stored, as today's objects. Nothing else knows of their formats.
+
+Up to version 2, the state of `adaptive_san` had a `work` of one of three kinds. Pickles reach this
+module through the table in `_stored`, and checkpoints through `restore`. Both give that state as
+nested dictionaries.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsan._core.status import Status
+from jaxsan._driver.solution import Solution
+from jaxsan._engine.plan import averaged_steps
+from jaxsan._jax.control import HOST, norm
+from jaxsan._jax.trees import Layout, PyTree
+from jaxsan._solvers.adaptive.state import AdaptiveState, unmeasured
+
+Path = tuple[str, ...]
+Fields = dict[str, Any]
+
+
+def _with_fields(names: str, convert: Callable[[Fields], Any] = dict) -> type:
+    """Stands for a named tuple that is gone: pickle calls it with that tuple's values."""
+
+    def new(_: type, *values: Any) -> Any:
+        fields = (
+            x._asdict() if name in ("anchor", "sampler") else x
+            for name, x in zip(names.split(), values, strict=True)
+        )
+        return convert(dict(zip(names.split(), fields, strict=True)))
+
+    return type("Gone", (), {"__new__": new})
+
+
+def _state(old: Fields) -> AdaptiveState:
+    """It keeps the iterate, the anchor and the epoch's proposal. The curvature is learned anew."""
+    old = jax.tree.map(np.asarray, old)
+    if old["status"].ndim:  # A batch from `vmap`.
+        members = [jax.tree.map(lambda x, i=i: x[i], old) for i in range(len(old["status"]))]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(_state, members))
+    anchor, work, position = old["anchor"], old["work"], old["position"]
+    layout, margins = Layout.of(anchor["params"]), work.get("ground", work).get("margins")
+    rows = 0 if margins is None else len(margins)
+    new = unmeasured(
+        HOST, anchor["params"], old["sampler"]["seed"], rows, "smooth_grad" not in work
+    )
+    value, damping = (x.astype(layout.dtype) for x in (anchor["value"], old["damping"]))
+    grad, steps = layout.flat(np, anchor["grad"]), new.row_steps._replace(damping=damping)
+    point = new.anchor._replace(
+        value=value, grad=grad, grad_norm=norm(HOST, grad), size=np.abs(value)
+    )
+    if "smooth_grad" in work:
+        point = point._replace(smooth_grad=work["smooth_grad"].ravel())
+    elif "walk" in work and position > 0:
+        total, average = _moves(work["ground"], work["walk"], int(position), rows)
+        steps = steps._replace(total=total, average=average)
+    elif "scale" in work:
+        # The scale of an epoch that had closed was measured again by the next.
+        scale, has_failed = (
+            work["scale"].astype(layout.dtype) * (position > 0),
+            work["fault"] != Status.RUNNING,
+        )
+        steps = steps._replace(
+            total=work["total"], average=work["average"], scale=scale, has_failed=has_failed
+        )
+    new = new._replace(anchor=point, row_steps=steps, position=position, status=old["status"])
+    # The rows may have been a shard's, with its padding, so they do not tell n.
+    return jax.tree.map(np.asarray, new._replace(num_rows=np.int32(0)))
+
+
+def _moves(ground: Fields, walk: Fields, position: int, n: int) -> list[np.ndarray]:
+    """The sum and the mean of a linear model's row steps, from the metric's coordinates."""
+    metric, late = ground["metric"], max(position - (n - averaged_steps(n)), 0)
+    shares = position - late * (late - 1) / (2 * averaged_steps(n))
+    sums = (
+        (walk["total"], walk["along"], position),
+        (walk["average"], walk["average_along"], shares),
+    )
+    found = []
+    for v, along, drifts in sums:
+        v = v - drifts * ground["drift"]
+        if "basis" in metric:
+            found.append(metric["basis"] @ v[: len(metric["basis"])])
+        else:
+            found.append(v + np.multiply.outer(metric["centre"], along))
+    return found
+
+
+AdaptiveSANState = _with_fields("anchor move damping troubles position work sampler status", _state)
+SumWork = _with_fields("scale total average fault saw_nan")
+LassoWork = _with_fields("margins smooth_grad")
+GLMWork = _with_fields("ground walk source curvatures move_margins order")
+Ground = _with_fields("margins metric norms drift")
+Walk = _with_fields("slopes total along average average_along saw_nan")
+Source = _with_fields("curvatures penalty damping")
+Full = _with_fields("basis rows")
+Diagonal = _with_fields("inverse centre overlaps")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class _OldSolution:
+    """A `Solution` up to version 2, which did not count its passes."""
+
+    params: PyTree
+    value: Any
+    grad_norm: Any
+    tol: Any
+    epochs: Any
+    history: Any
+    state: Any
+    status_code: Any
+    backend: str = dataclasses.field(metadata={"static": True})
+    runaway: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class _OldState:
+    def __init__(self, fields: Fields) -> None:
+        self.fields = fields
+
+    def tree_flatten_with_keys(self) -> Any:
+        return [(jax.tree_util.GetAttrKey(k), x) for k, x in self.fields.items()], tuple(
+            self.fields
+        )
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Any) -> "_OldState":
+        return cls(dict(zip(names, values, strict=True)))
+
+
+def as_stored(template: PyTree, saved: dict[Path, Any], place: Path = ()) -> PyTree:
+    """`template` in the format of a checkpoint that holds the arrays `saved`, by their paths."""
+
+    def convert(keys: Any, node: Any) -> Any:
+        path = (*place, *names_of(keys))
+        own = {key[len(path) :]: x for key, x in saved.items() if key[: len(path)] == path}
+        if isinstance(node, Solution) and ("passes",) not in own:
+            fields = {x.name: getattr(node, x.name) for x in dataclasses.fields(_OldSolution)}
+            return _OldSolution(
+                **fields | {"state": as_stored(node.state, saved, (*path, "state"))}
+            )
+        if isinstance(node, AdaptiveState) and ("troubles",) in own:
+            return _old_template(node, own)
+        return node
+
+    return jax.tree.map_with_path(
+        convert, template, is_leaf=lambda x: isinstance(x, Solution | AdaptiveState)
+    )
+
+
+def _old_template(new: AdaptiveState, saved: dict[Path, Any]) -> _OldState:
+    """The old work depended on the machine, so its shapes are the checkpoint's own."""
+    fields: Fields = {}
+    for (*parents, name), x in saved.items():
+        branch = fields
+        for parent in parents:
+            branch = branch.setdefault(parent, {})
+        branch[name] = np.zeros(x.shape or (), x.dtype)
+    params = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), new.anchor.params)
+    fields["move"] = fields["anchor"]["params"] = fields["anchor"]["grad"] = params
+    if "scale" in fields["work"]:
+        fields["work"] |= {"total": params, "average": params}
+    return _OldState(fields)
+
+
+def as_today(stored: PyTree) -> PyTree:
+    """What was restored into a template from `as_stored`."""
+
+    def convert(node: Any) -> Any:
+        if isinstance(node, _OldSolution):
+            return Solution(**vars(node) | {"state": as_today(node.state)})
+        return _state(node.fields) if isinstance(node, _OldState) else node
+
+    return jax.tree.map(convert, stored, is_leaf=lambda x: isinstance(x, _OldSolution | _OldState))
+
+
+def names_of(keys: Any) -> Path:
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
