@@ -78,7 +78,7 @@ def test_args_may_hold_modules_and_functions():
         return outer(squared(model, row)) + b
 
     problem = jaxsan.finite_sum(fun, (X, Y), args=(line(), jnp.sqrt))
-    value = jax.jit(lambda p: p.as_now(jnp.zeros(())).value(jnp.zeros(())))(problem)
+    value = jax.jit(lambda p: p.with_snapshots(jnp.zeros(())).value(jnp.zeros(())))(problem)
     np.testing.assert_allclose(value, np.mean(abs(Y)) / 2**0.5)
 
 

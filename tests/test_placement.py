@@ -114,11 +114,10 @@ if jax.device_count() >= 4:
         check(params)
         np.testing.assert_allclose(grad, 0, atol=1e-8)
 
-    def test_sharded_rounds_keep_the_rows_split(mesh, transform):
+    def test_sharded_rounds_gather_no_rows_into_the_state(mesh, transform):
         solver, problem = jaxsan.adaptive_san(), jaxsan.shard(ridge(), mesh)
         state = transform(solver.epoch)(problem, transform(solver.init)(problem))
-        rows = [x for x in jax.tree.leaves(state) if x.shape[:1] == (N,)]
-        assert {len(x.addressable_shards[0].data) for x in rows} == {N // 4}
+        assert not [x for x in jax.tree.leaves(state) if x.shape[:1] == (N,)]
         assert problem.value(state.params) < problem.value(np.zeros(D))
         check(fit(problem, state=state))
 

@@ -100,7 +100,7 @@ def memory_and_traffic():
         return sorted(re.findall(r"= (.*?) all-reduce\(", text))
 
     assert held(4) < 0.26 * held(1)
-    assert reductions(203) == reductions(20003) != []
+    assert reductions(20003) == reductions(40003) != []
 
 
 def float32_resumes_exactly_from_orbax():

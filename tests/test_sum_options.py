@@ -83,7 +83,7 @@ def test_a_strength_is_a_prefix(strength, params, expected):
 def test_a_free_leaf_may_leave_the_domain_of_a_custom_penalty():
     penalty = jaxsan.custom_penalty(lambda w: -jnp.sqrt(w), {"a": 2.0, "b": 0.0})
     params = {"a": jnp.float32(4), "b": jnp.float64(-1)}
-    problem = jaxsan.finite_sum(lambda w, x: x, np.zeros(1), penalty=penalty).as_now(params)
+    problem = jaxsan.finite_sum(lambda w, x: x, np.zeros(1), penalty=penalty).with_snapshots(params)
     assert jax.jit(problem.evaluate)(params) == (-4, {"a": -0.5, "b": 0})
 
 

@@ -1,4 +1,4 @@
-"""jaxsan and the best peers take turns, in a new process, so that jaxsan's first call compiles."""
+"""jaxsan and the best peers take turns, in a new process, so that a first call is a true one."""
 
 import functools
 import json

@@ -48,7 +48,7 @@ def _estimate_beside(problem: Problem, params: PyTree, *options: Any) -> _Estima
         f"The covariance of {size:,} parameters",
         "Fit again on the features of interest.",
     )
-    problem, params = problem.as_now(params), modules.without_tracers(params)
+    problem, params = problem.with_snapshots(params), modules.without_tracers(params)
     if not (isinstance(problem, GLM) and is_on_host(problem, params)):
         return _traced_estimate(problem, params, *options)
     with programs.on_host():

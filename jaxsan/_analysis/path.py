@@ -136,7 +136,7 @@ def path_quietly(
 ) -> Path:
     """`path` without its warning. `options` are the solver, the key, `tol` and `max_epochs`."""
     start = problem.as_params(params)
-    problem = problem.as_now(start)
+    problem = problem.with_snapshots(start)
     fit, origin = _fitter(problem, options), modules.without_tracers(start)
     if strengths is None:
         first, grid = _default_grid(problem, fit, origin, num)

@@ -41,14 +41,14 @@ class Solution:
         tol: The tolerance that applied.
         epochs: The epochs that this call made. What one costs depends on the solver and problem.
         passes: The rows that this call read, over n: for steps, gradients, Hessian products and
-            searches. It is exact for `adaptive_san` on a `finite_sum`. Otherwise it counts the
-            passes that every epoch makes, and not those of inner iterations or the default stop.
-            A solution that an earlier version saved has none.
+            searches. For the other solvers than `adaptive_san`, it leaves out inner iterations and
+            the default stop. On a `glm` a Hessian counts as one pass, and the stop's checks as
+            none. A solution that an earlier version saved has none.
         history: The value and the gradient norm after each epoch.
         state: The solver's state: `solve(problem, solver, state=state)` resumes from it.
         status_code: `status` as an int32.
         backend: The path that ran the epochs: `"native"` or `"xla"`.
-        runaway: After an eager run that found no minimum, some columns whose coefficients grow
+        runaway: After an eager run that found no minimum, the columns whose coefficients grow
             without bound, if it could tell.
     """
 

@@ -121,7 +121,7 @@ def solve_quietly(
     padded = max(1024, 1 << (length - 1).bit_length())  # Most budgets share one compilation.
     params = None if params is None else problem.as_params(params)
     start = params if state is None else params_shapes(state)
-    problem = problem.as_now(start)
+    problem = problem.with_snapshots(start)
     origin = (check_key(key), modules.without_tracers(params), state, tol)
     run = eager.run_to_end(solver, problem, origin, padded, max_epochs, bar)
     if run is None:

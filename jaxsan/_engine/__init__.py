@@ -1,6 +1,6 @@
-"""The engine: it minimises any smooth function that can give its gradient and Hessian products.
+"""The engine: it minimises any function that can give it a `local_model`.
 
-Read it from `epoch`, which calls `descent`. That has `learning` build a `metric`, and takes steps
-that are made of `secants`, `newton`, `search` and `stop`. `plan` holds every choice that goes by
-size, and `control` runs it all in Python or in a trace. docs/adaptive-san.md is the guide.
+Read it from `epoch`, which calls `descent`. That has the model build a `metric`, and takes steps
+that are made of `secants`, `newton`, `faces`, `search` and `stop`. `plan` holds every choice that
+goes by size. docs/adaptive-san.md is the guide.
 """

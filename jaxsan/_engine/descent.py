@@ -95,6 +95,7 @@ class _Progress(NamedTuple):
     result: Result
     secants: Secants
     examinations: Array
+    is_gaining: Array  # Whether the last step halved the gradient.
     is_done: Array
 
 
@@ -147,7 +148,7 @@ def descend(
     now = now._replace(steps=control.select(kind >= EXAMINE, now.steps, np.int32(1)))
     stepper = _Stepper(model, plan, now, goal, order, learned, rows, sample, scaling)
     result = blank(control, start)._replace(passes=passes)
-    first = _Progress(result, secants, np.int32(0), kind == NOTHING)
+    first = _Progress(result, secants, np.int32(0), np.True_, kind == NOTHING)
     end = control.loop(lambda s: ~s.is_done, stepper.step, first)
     return end.result, Memory(end.secants, scaling)
 
@@ -181,7 +182,7 @@ class _Stepper:
         # The stop looks first. Where it is not content, a step follows, even beyond the plan's.
         is_met = (self._is_met(old) | (kind == EXAMINE)) & self.goal.tests_answer
         is_close, is_near = control.when(is_met, lambda: model.bound(point), (np.False_, np.False_))
-        waits = is_near & (kind == DESCEND) & (self.order.stalls == 0) & ~old.is_at_floor
+        waits = is_near & (kind == DESCEND) & (self.order.stalls == 0) & s.is_gaining
         examines = is_met & ~is_close & ~waits
         is_wanted = (old.steps < self.now.steps) | ((kind == DESCEND) & examines)
         is_wanted |= waits & (self.now.steps > 0)
@@ -220,10 +221,9 @@ class _Stepper:
             secants = secants.with_pair(control, move, change, least)
         # With all of `tol`, a slow run would seem to be at the floor just before it converged.
         beyond, is_lenient = self.goal.tol / 2, self.order.stalls >= _LENIENT_STALLS
+        is_gaining = ~(new.grad_norm > point.grad_norm / 2)
         is_at_floor = control.when(
-            (kind > BLOCK_STEP)
-            & self.now.learns
-            & (is_lenient | (new.grad_norm > point.grad_norm / 2)),
+            (kind > BLOCK_STEP) & self.now.learns & (is_lenient | ~is_gaining),
             lambda: stop.is_rounding_error(model, new.grad, rounding, beyond, is_lenient),
             np.False_,
         )
@@ -241,7 +241,7 @@ class _Stepper:
             (steps < self.now.steps) & (found.length > 0),
         )
         is_done = ~(goes_on & is_wanted & (found.status == _RUNNING))
-        return _Progress(result, secants, examinations, is_done)
+        return _Progress(result, secants, examinations, is_gaining & ~is_at_floor, is_done)
 
     @property
     def _is_fresh(self) -> Array:

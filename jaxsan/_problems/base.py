@@ -33,7 +33,7 @@ class Problem(Node):
     def on_backend(self, backend: str) -> Self:
         return self if backend == self.backend else dataclasses.replace(self, backend=backend)
 
-    def as_now(self, params: PyTree | None) -> "Problem":
+    def with_snapshots(self, params: PyTree | None) -> "Problem":
         """The problem with the user's functions as they behave at this moment, on such params."""
         return self
 

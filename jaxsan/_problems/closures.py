@@ -134,7 +134,7 @@ def snapshot(fun: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., An
     return Program(listing.steps, places, outputs, types, jax.tree.structure(result)), constants
 
 
-def node_as_now(node: N, *arguments: Any) -> N:
+def node_with_snapshot(node: N, *arguments: Any) -> N:
     """`snapshot` for a node that calls `node.fun(*node.constants, *arguments)`."""
     fun = node.fun  # type: ignore[attr-defined]
     if is_snapshot(fun):

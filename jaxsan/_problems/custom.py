@@ -24,8 +24,8 @@ class CustomLoss(Loss):
 
     title = "a custom loss"
 
-    def as_now(self, dtype: Any) -> Self:
-        return closures.node_as_now(self, *[jax.ShapeDtypeStruct((), dtype)] * 2)
+    def with_snapshots(self, dtype: Any) -> Self:
+        return closures.node_with_snapshot(self, *[jax.ShapeDtypeStruct((), dtype)] * 2)
 
     def mean(self, t: Any) -> Any:
         return t
@@ -60,8 +60,8 @@ class CustomPenalty(Penalty):
     fun: Callable[..., jax.Array] = static()
     constants: tuple[jax.Array, ...] = ()
 
-    def as_now(self, dtype: Any) -> Self:
-        return closures.node_as_now(self, jax.ShapeDtypeStruct((), dtype))
+    def with_snapshots(self, dtype: Any) -> Self:
+        return closures.node_with_snapshot(self, jax.ShapeDtypeStruct((), dtype))
 
     def value(self, w: jax.Array) -> jax.Array:
         return jnp.vectorize(functools.partial(self.fun, *self.constants))(w).astype(w.dtype)

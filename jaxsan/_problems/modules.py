@@ -160,7 +160,7 @@ def _traced(path: Any, x: Any) -> Traced | None:
 
 
 def without_tracers(params: PyTree) -> PyTree:
-    """Held `params` that can enter compiled code. `as_now` gives the problem what they lose."""
+    """Held `params` that can enter compiled code. `with_snapshots` keeps what they lose."""
     if not _has_fixed(params):
         return params
     return jax.tree.map_with_path(

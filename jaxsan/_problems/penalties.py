@@ -70,8 +70,8 @@ class Penalty(Node):
         """r''(w)."""
         return jax.grad(lambda w: jnp.sum(self.slope(w)))(w)
 
-    def as_now(self, dtype: Any) -> Self:
-        """See `Problem.as_now`."""
+    def with_snapshots(self, dtype: Any) -> Self:
+        """See `Problem.with_snapshots`."""
         return self
 
     @property

@@ -84,8 +84,8 @@ class Sharded(Problem):
 
         return self._map(alone, (params,), PartitionSpec(self.mesh.axis_names))
 
-    def as_now(self, params: PyTree | None) -> Problem:
-        return dataclasses.replace(self, parts=self.parts.as_now(params))  # type: ignore[arg-type]
+    def with_snapshots(self, params: PyTree | None) -> Problem:
+        return dataclasses.replace(self, parts=self.parts.with_snapshots(params))  # type: ignore[arg-type]
 
     def as_params(self, params: PyTree | None) -> PyTree:
         return self.parts.as_params(params)
@@ -101,14 +101,14 @@ class Sharded(Problem):
     @placement.beside_problem
     def value(self, params: PyTree) -> jax.Array:
         params = self.as_params(params)
-        return _mean_of_parts(self.as_now(params), "value", modules.without_tracers(params))
+        return _mean_of_parts(self.with_snapshots(params), "value", modules.without_tracers(params))
 
     @placement.beside_problem
     def grad(self, params: PyTree) -> PyTree:
         return modules.as_gradient(super().grad(params), params)
 
     def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
-        problem, params = self.as_now(params), modules.without_tracers(params)
+        problem, params = self.with_snapshots(params), modules.without_tracers(params)
         return problem.value(params), _mean_of_parts(problem, "grad", params)
 
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:

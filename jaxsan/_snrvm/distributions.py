@@ -36,7 +36,7 @@ class Distribution(Node):
     def num_outcomes(self, F: System, x: PyTree) -> int | None:
         """None if they are not finitely many."""
 
-    def as_now(self, F: System, x: PyTree, system: System) -> "Distribution":
+    def with_snapshots(self, F: System, x: PyTree, system: System) -> "Distribution":
         """With the user's functions as they behave at this moment. `system` is F at this moment."""
         return self
 
@@ -116,8 +116,8 @@ class RowBlocks(Distribution):
 
         return sketch, _at(self.inverse, x)
 
-    def as_now(self, F: System, x: PyTree, system: System) -> Distribution:
-        return dataclasses.replace(self, inverse=metrics.as_now(self.inverse, x))
+    def with_snapshots(self, F: System, x: PyTree, system: System) -> Distribution:
+        return dataclasses.replace(self, inverse=metrics.with_snapshots(self.inverse, x))
 
 
 def row_blocks(
@@ -155,8 +155,8 @@ class Gaussian(Distribution):
 
         return sketch, _at(self.inverse, x)
 
-    def as_now(self, F: System, x: PyTree, system: System) -> Distribution:
-        return dataclasses.replace(self, inverse=metrics.as_now(self.inverse, x))
+    def with_snapshots(self, F: System, x: PyTree, system: System) -> Distribution:
+        return dataclasses.replace(self, inverse=metrics.with_snapshots(self.inverse, x))
 
 
 def gaussian(size: int = 1, metric: Any = None, inverse_metric: Any = None) -> Distribution:
@@ -190,7 +190,7 @@ class Custom(Distribution):
             )
         return pair
 
-    def as_now(self, F: System, x: PyTree, system: System) -> Distribution:
+    def with_snapshots(self, F: System, x: PyTree, system: System) -> Distribution:
         draw = jax.eval_shape(_first_draw, dataclasses.replace(self, fun=None), system, x)
         # With the user's own F, whose attributes `fun` may read.
         sketch = jax.tree_util.Partial(_apply_sketch, self, F)

@@ -33,7 +33,7 @@ def as_inverse(metric: Any, inverse_metric: Any) -> Any:
     return jax.tree_util.Partial(_solve, jnp.asarray(factor))
 
 
-def as_now(inverse: Any, x: PyTree) -> Any:
+def with_snapshots(inverse: Any, x: PyTree) -> Any:
     """A result of `as_inverse`, as it behaves at this moment."""
     if inverse is None or getattr(inverse, "func", None) is _solve:
         return inverse

@@ -20,7 +20,7 @@ from jaxsan._problems import closures
 from jaxsan._snrvm import projection
 from jaxsan._snrvm.distributions import Distribution, check_distribution
 from jaxsan._snrvm.results import MESSAGES, Root, SNRVMState
-from jaxsan._snrvm.system import System, as_point, as_system, num_equations, system_as_now
+from jaxsan._snrvm.system import System, as_point, as_system, num_equations, system_with_snapshots
 from jaxsan._solvers import sampling
 from jaxsan._solvers.paper.state import check_step_size
 
@@ -36,7 +36,7 @@ class SNRVM(Node):
     def init(self, F: System, x: PyTree, key: Any = None) -> SNRVMState:
         """The state at the start `x`. No key means `jax.random.key(0)`."""
         x = as_point("x", x)
-        return _init(self, system_as_now(as_system(F), x), x, sampling.check_key(key))
+        return _init(self, system_with_snapshots(as_system(F), x), x, sampling.check_key(key))
 
     def update(self, F: System, state: SNRVMState, index: Any = None) -> SNRVMState:
         """One iteration, on a drawn outcome or on outcome `index` of a finite distribution.
@@ -52,12 +52,12 @@ class SNRVM(Node):
     def epoch(self, F: System, state: SNRVMState) -> SNRVMState:
         """⌈m / τ⌉ iterations, or n with the distributions of SAN, SANA and SAN-id."""
         _check_state(state)
-        return _warn_of_failure(state, _epoch(*self._as_now(as_system(F), state.x), state))
+        return _warn_of_failure(state, _epoch(*self._with_snapshots(as_system(F), state.x), state))
 
-    def _as_now(self, F: System, x: PyTree) -> tuple["SNRVM", System]:
+    def _with_snapshots(self, F: System, x: PyTree) -> tuple["SNRVM", System]:
         """The solver and the system, with the user's functions as they behave at this moment."""
-        system = system_as_now(F, x)
-        return SNRVM(self.distribution.as_now(F, x, system), self.step_size), system
+        system = system_with_snapshots(F, x)
+        return SNRVM(self.distribution.with_snapshots(F, x, system), self.step_size), system
 
     def solve(
         self, F: System, x: PyTree, key: Any = None, tol: Any = None, max_epochs: int = 1000
@@ -69,7 +69,7 @@ class SNRVM(Node):
         """
         F, max_epochs = as_system(F), checks.count("max_epochs", max_epochs, 0)
         x = as_point("x", x)
-        solver, F = self._as_now(F, x)
+        solver, F = self._with_snapshots(F, x)
         state = _init(solver, F, x, sampling.check_key(key))
         if tol is None:
             tol = 1e-6 if trees.dtype(state.x).itemsize == 8 else 1e-4

@@ -80,13 +80,13 @@ class Splitting(Node):
         return params, jax.tree.map(lambda w: jnp.zeros((n, *w.shape), w.dtype), params)
 
 
-def system_as_now(F: System, x: PyTree) -> System:
+def system_with_snapshots(F: System, x: PyTree) -> System:
     """F as it behaves at this moment, on such an x."""
     if not isinstance(F, Splitting):
         return closures.snapshot_of_pytree(F, x)
     # The paper's distributions need the problem. An x that is no pair is refused when F is called.
     is_pair = isinstance(x, tuple | list) and len(x) == 2
-    return Splitting(F.problem.as_now(x[0])) if is_pair else F
+    return Splitting(F.problem.with_snapshots(x[0])) if is_pair else F
 
 
 def splitting(problem: Problem) -> Splitting:

@@ -182,7 +182,7 @@ def _params_of(state: State) -> PyTree:
 @placement.beside_problem
 def _checked_init(problem: Problem, solver: Solver[S], key: Any, params: PyTree | None) -> S:
     params = checked_start(problem, params)
-    problem = problem.as_now(params)
+    problem = problem.with_snapshots(params)
     return solver._init_on_host(problem, key, params) or _init(solver, problem, key, params)
 
 
@@ -197,7 +197,7 @@ def _checked_update(problem: Problem, solver: Solver[S], state: S, index: Any) -
 @placement.beside_problem
 def _checked_epoch(problem: Problem, solver: Solver[S], state: S) -> S:
     solver.check_state(problem, state)
-    problem = problem.as_now(params_shapes(state))
+    problem = problem.with_snapshots(params_shapes(state))
     return solver._epoch_on_host(problem, state) or _epoch(solver, problem, state)
 
 
@@ -216,7 +216,7 @@ _init = jax.jit(initial_state)
 @jax.jit
 def _update(solver: Solver[S], problem: Problem, state: S, index: jax.Array | None) -> S:
     # Only when traced. Otherwise JAX would keep the values of NumPy arrays, for `solve` too.
-    problem = problem.as_now(state.params)
+    problem = problem.with_snapshots(state.params)
     valid = solver._is_valid()
     if index is not None:
         # A wider integer must be compared before it is narrowed, and a narrower one after.
@@ -242,7 +242,7 @@ def _check_state(solver: Solver, problem: Problem, state: Any) -> None:
         return
     ours = jax.eval_shape(lambda s: getattr(s, "params", None), state)
     try:
-        now = problem.as_now(ours)
+        now = problem.with_snapshots(ours)
         expected = solver._state_shapes(now, ours)
     except ValueError as error:
         raise ValueError(f"state comes from another problem: its {error}") from None

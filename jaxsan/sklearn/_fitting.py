@@ -76,7 +76,6 @@ def fit_glm(
     """Fits in the precision of X. `start` is an earlier (coef, intercept)."""
     if task.loss is None:
         return _NOTHING
-    stop = DefaultTol(_FLOAT64_TOL) if options.tol is None else options.tol
     with jax.enable_x64(task.X.dtype == np.float64):
         problem = _problem(task, alpha, options)
         solver, key, params = adaptive_san(), _key(options), np.zeros(problem.params_shape)
@@ -87,7 +86,14 @@ def fit_glm(
             values = [solver.init(problem, key, w).anchor.value for w in (warm, params)]
             params = warm if values[0] < values[1] else params
         found = solve_quietly(
-            problem, solver, key, params, None, stop, options.max_epochs, history_limit=1
+            problem,
+            solver,
+            key,
+            params,
+            None,
+            _final_tol(options),
+            options.max_epochs,
+            history_limit=1,
         )
         message = explain(found, solver, problem)
     return _fit(task, problem, found.params, found.epochs, found.status, message)
@@ -99,7 +105,7 @@ def fit_path(task: Task, alphas: np.ndarray, options: Options) -> list[Fit]:
         return [_NOTHING] * len(alphas)
     with jax.enable_x64(task.X.dtype == np.float64):
         problem = _problem(task, 1.0, options)
-        path = path_quietly(problem, alphas, len(alphas), None, _of_solve(options))
+        path = path_quietly(problem, alphas, len(alphas), None, _of_solve(options, options.tol))
     statuses = [Status(int(code)) for code in path.status_code]
     each = zip(np.asarray(path.params), path.epochs, statuses, strict=True)
     return [_fit(task, problem, w, epochs, status, status.message) for w, epochs, status in each]
@@ -111,7 +117,7 @@ def default_alphas(task: Task, num: int, options: Options) -> np.ndarray:
         return np.ones(num)
     with jax.enable_x64(task.X.dtype == np.float64):
         problem = _problem(task, 1.0, options)
-        return default_strengths(problem, num, _of_solve(options))
+        return default_strengths(problem, num, _of_solve(options, _final_tol(options)))
 
 
 def _key(options: Options) -> np.ndarray:
@@ -119,5 +125,10 @@ def _key(options: Options) -> np.ndarray:
     return np.array([0, options.seed], np.uint32)
 
 
-def _of_solve(options: Options) -> tuple[Any, ...]:
-    return adaptive_san(), _key(options), options.tol, options.max_epochs
+def _final_tol(options: Options) -> float | DefaultTol:
+    """For a fit that the estimator's coefficients depend on. One that is only scored needs less."""
+    return DefaultTol(_FLOAT64_TOL) if options.tol is None else options.tol
+
+
+def _of_solve(options: Options, tol: float | DefaultTol | None) -> tuple[Any, ...]:
+    return adaptive_san(), _key(options), tol, options.max_epochs

@@ -57,7 +57,7 @@ def compare(
     _check_solvers(solvers)
     seeds = _checked_seeds(seeds)
     task = _checked_task(problem, params, tol, max_epochs)
-    task = task._replace(problem=problem.as_now(task.params))
+    task = task._replace(problem=problem.with_snapshots(task.params))
     if checks.is_traced((task, list(solvers.values()))):
         raise TypeError("compare got a traced value; call it outside jit, vmap and grad.")
     if chunk_size is not None:

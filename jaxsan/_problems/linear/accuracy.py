@@ -39,7 +39,7 @@ def bound(rows: Margins, w: Array, grad: Array) -> tuple[Array, Array]:
         exact = rows.problem.device_mean(rows.weighted(xp.minimum(*ends)).mean(axis=0))
         of_intercept = xp.max(xp.abs(grad[-1] / exact)) / allowed
         of_intercept = control.select(
-            _is_bent(rows, exact.sum(), curvature), of_intercept, w.dtype.type(np.inf)
+            _fixes_intercept(rows, exact.sum(), curvature), of_intercept, w.dtype.type(np.inf)
         )
         means = rows.pulled_back(curvatures) / curvature
         grad, ridges = (grad - per_row(means, grad) * grad[-1:])[:-1], ridges[:-1]
@@ -55,7 +55,7 @@ def bound(rows: Margins, w: Array, grad: Array) -> tuple[Array, Array]:
     return miss <= 1, miss <= reach
 
 
-def _is_bent(rows: Margins, exact: Array, with_secants: Array) -> Array:
+def _fixes_intercept(rows: Margins, exact: Array, with_secants: Array) -> Array:
     """Whether the mean curvature fixes an intercept, given the rounding of the mean slope.
 
     Between two medians of a loss that is nearly |t − y|, even a gradient of zero says nothing.
@@ -92,7 +92,7 @@ def of_step(rows: Margins, w: Array, step: Array) -> tuple[Array, Array]:
     further = rows.bent(rows.terms(t + moves + xp.sign(moves) * rounding), moves)
     holds = all_rows(xp.abs(further - changes) <= ACCEPTABLE_ERROR * slope)
     if problem.intercept:
-        holds &= _is_bent(rows, mean(rows.weighted(terms.curvatures)), curvature)
+        holds &= _fixes_intercept(rows, mean(rows.weighted(terms.curvatures)), curvature)
     allowed = ACCEPTABLE_ERROR * xp.maximum(slope, curvature * spread)
     if problem.intercept and t.ndim == 1:
         # One row near a kink shortens the step, so f must be seen to rise on both sides.

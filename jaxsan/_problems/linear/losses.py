@@ -48,8 +48,8 @@ class Loss(Node):
         super().__init_subclass__()
         cls.native_id = vars(cls).get("native_id")  # A subclass may be another function.
 
-    def as_now(self, dtype: Any) -> Self:
-        """See `Problem.as_now`."""
+    def with_snapshots(self, dtype: Any) -> Self:
+        """See `Problem.with_snapshots`."""
         return self
 
     @property

@@ -56,8 +56,11 @@ class GLM(Problem):
         shared = {x: getattr(self, x) for x in ("loss", "penalty", "join_facts")}
         return dataclasses.replace(splits, **jax.tree.map(lambda _: False, shared))
 
-    def as_now(self, params: Any) -> "GLM":
-        loss, penalty = self.loss.as_now(self.dtype), self.penalty.as_now(self.dtype)
+    def with_snapshots(self, params: Any) -> "GLM":
+        loss, penalty = (
+            self.loss.with_snapshots(self.dtype),
+            self.penalty.with_snapshots(self.dtype),
+        )
         return dataclasses.replace(self, loss=loss, penalty=penalty)
 
     @property

@@ -17,7 +17,7 @@ _LOOKUPS = ("gather", "dynamic_slice")
 
 
 def looks_up(problem: Any, layout: Layout) -> bool:
-    """For a `FiniteSum` that `as_now` has traced. Only its shapes are read."""
+    """For a `FiniteSum` that `with_snapshots` has traced. Only its shapes are read."""
     if layout.size <= _FEWEST_PARAMS:
         return False
     if rows.has_sparse(problem.data):

@@ -32,7 +32,7 @@ class FiniteSum(Problem):
 
     Attributes:
         weights: A factor on each row's `fun`, or None.
-        constants: What `fun` read when `as_now` traced it, and now takes as its first arguments.
+        constants: What `fun` read when `with_snapshots` traced it. They are its first arguments.
         args: The last arguments of `fun`.
         penalty: R, or None.
         total_weight: The sum of the user's `sample_weight`, or None if there was none.
@@ -51,7 +51,7 @@ class FiniteSum(Problem):
         data, weights = jax.tree.map(lambda _: True, (self.data, self.weights))
         return dataclasses.replace(jax.tree.map(lambda _: False, self), data=data, weights=weights)
 
-    def as_now(self, params: PyTree | None) -> "FiniteSum":
+    def with_snapshots(self, params: PyTree | None) -> "FiniteSum":
         if closures.is_snapshot(self.fun):
             return self
         params = modules.hold(params)
@@ -68,7 +68,7 @@ class FiniteSum(Problem):
         example = self.example_shapes()
         w, args = jax.tree.map(_shape, (modules.without_tracers(params), self.args))
         program, constants = frames.traced_on_rows(snapshot, example)
-        penalty = self.penalty and self.penalty.as_now(trees.dtype(w))
+        penalty = self.penalty and self.penalty.with_snapshots(trees.dtype(w))
         return dataclasses.replace(self, fun=program, constants=constants, penalty=penalty)
 
     def example_shapes(self) -> PyTree:
@@ -192,7 +192,7 @@ class FiniteSum(Problem):
         """`fun` can be called on arrays as it is. Other kinds of rows need its trace."""
         leaves = jax.tree.leaves(self.data, is_leaf=frames.is_frame)
         is_plain = not (rows.has_sparse(self.data) or any(map(frames.is_frame, leaves)))
-        return self if is_plain else self.as_now(params)
+        return self if is_plain else self.with_snapshots(params)
 
     def _losses(self, params: PyTree) -> jax.Array:
         """Every weighted `fun`, without the penalty."""

@@ -130,29 +130,22 @@ def adaptive_san(
 ) -> Solver:
     """SAN with a metric learned from the data and a safeguard: the default, with nothing to tune.
 
-    For a GLM one slope β_j stands for α_j, and D is a multiple of the inverse Hessian. An epoch
-    starts at an anchor w₀ with β = φ'(X w₀), and for each row of a shuffle it sets
+    An epoch searches along a move that SAN's steps propose, builds a metric that stands in for the
+    Hessian, and takes Newton's or quasi-Newton steps in it on all rows. The shape of the problem
+    decides which of these it needs. The paper's theorem does not cover this method.
+
+    On a wide `glm`, one slope β_j stands for α_j, and D is a diagonal metric. From an anchor w₀
+    with β = φ'(X w₀), the step on row j is
 
         w ← w − D ∇f(w₀),    δ = (φ'(a_j·w) − β_j) / (1 + φ''(a_j·w) · a_jᵀD a_j),
         w ← w − δ D a_j,     β_j ← β_j + δ.
 
-    The safeguard then takes as much of the epoch as lowers f, and adapts the size of D. On XLA the
-    same step is taken on blocks of rows. Where forming the Hessian is cheaper than the row steps,
-    an epoch is one Newton step on all rows. With an L1 term it is a proximal one, and `metric` is
-    not used.
-
-    On a `finite_sum`, an epoch searches along SAN's steps first: those that `update` has made on
-    given rows, or with very many rows, those on blocks that open the first epoch. It then learns a
-    metric from Hessian-vector products, and takes quasi-Newton steps in it on all rows. The paper's
-    theorem does not cover this method.
-
-    An epoch closes after n row steps, or at `update(problem, state, index=n)`.
+    `update` makes one such step. An epoch closes after n of them, or at `index=n`.
 
     Args:
-        metric: For a GLM. `"full"` keeps a d × d matrix and a float32 copy of X, and undoes any
-            correlation of the columns. `"diagonal"` keeps O(n + d) numbers, undoes their scale and
-            centre, and steps in O(entries of the row). `"auto"` chooses by cost, between these
-            and a Newton step on all rows.
+        metric: For a `glm`. `"full"` forms a d × d matrix, which undoes any correlation of the
+            columns. `"diagonal"` keeps O(n + d) numbers, and undoes their scale and centre. With
+            either, every epoch opens with row steps. `"auto"` chooses by cost.
         linear_solver: For a `finite_sum`: `"hessian"` forms d × d matrices, `"cg"` avoids them,
             and `"auto"` chooses by size and by progress.
         backend: `"native"`, `"xla"`, or `"auto"` for the kernel wherever it can run.
