@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 
 from jaxsan._core import checks
 from jaxsan._jax import forward, memory, placement, programs, trees
@@ -103,7 +104,7 @@ def covariance(
     return estimate.matrix
 
 
-def _least_conditioning(dtype: Any) -> float:
+def _least_conditioning(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.8
 
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jax.typing import DTypeLike
 
 from jaxsan._analysis import plot, strongest
 from jaxsan._core import checks
@@ -129,7 +131,7 @@ def _explain(result: Path) -> str:
 @placement.with_standard_arithmetic
 def path_quietly(
     problem: Problem,
-    strengths: Any,
+    strengths: npt.ArrayLike,
     num: int,
     params: PyTree | None,
     options: tuple[Any, ...],
@@ -166,7 +168,7 @@ def _fitter(problem: Problem, options: tuple[Any, ...]) -> Callable[[Any, PyTree
     return fit
 
 
-def checked_grid(name: str, values: Any, dtype: Any, otherwise: str) -> Any:
+def checked_grid(name: str, values: npt.ArrayLike, dtype: DTypeLike, otherwise: str) -> Any:
     """`values`, strongest first."""
     grid = checks.real_array(name, values)
     if grid.ndim != 1 or not grid.size:
@@ -176,12 +178,12 @@ def checked_grid(name: str, values: Any, dtype: Any, otherwise: str) -> Any:
     return _module_for(grid).sort(grid)[::-1]
 
 
-def _module_for(tree: Any) -> Any:
+def _module_for(tree: PyTree) -> Any:
     """NumPy where it can serve, since it compiles nothing."""
     return jnp if checks.is_traced(tree) else np
 
 
-def _on_host(tree: Any) -> Any:
+def _on_host(tree: PyTree) -> Any:
     return tree if checks.is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 

@@ -86,7 +86,7 @@ def scalar_function(name: str, fun: Callable[..., Any], arguments: int) -> None:
         raise ValueError(f"{name} returned {found} for scalar input; it must return a scalar.")
 
 
-def count(name: str, value: Any, minimum: int) -> int:
+def count(name: str, value: object, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} is {value!r}; it must be a Python integer (static under jit).")
     if value < minimum:
@@ -105,7 +105,7 @@ def index(value: Any, size: int, choices: str, advice: str = "") -> Any:
     return value
 
 
-def option(name: str, value: Any, choices: Collection[str]) -> str:
+def option(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, choices))}.")
     return value

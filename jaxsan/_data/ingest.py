@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxsan._core import checks
 from jaxsan._data import jax_sparse
@@ -76,14 +77,14 @@ def check_finite(name: str, X: np.ndarray) -> None:
         checks.finite(name, X)
 
 
-def _readable(array: np.ndarray, dtype: Any, whole_bytes: int) -> np.ndarray:
+def _readable(array: np.ndarray, dtype: DTypeLike, whole_bytes: int) -> np.ndarray:
     """As the kernel reads it: `array` itself if that will do, and is worth the saving."""
     is_copied = whole_bytes <= _CHEAP_COPY_BYTES or not array.flags.aligned
     with np.errstate(over="ignore"):
         return np.array(array, dtype, copy=is_copied or None, order="C")
 
 
-def _dense(X: np.ndarray, dtype: Any, intercept: bool) -> Dense:
+def _dense(X: np.ndarray, dtype: DTypeLike, intercept: bool) -> Dense:
     (n, d), values = X.shape, _readable(X, dtype, X.nbytes)
     if not _is_finite(values):
         checks.finite("X", X)
@@ -113,7 +114,9 @@ def checked_csr(X: Any) -> Any:
     return X.tocsr()
 
 
-def _sparse(X: Any, dtype: Any, intercept: bool, name: str, from_dense: bool = False) -> Sparse:
+def _sparse(
+    X: Any, dtype: DTypeLike, intercept: bool, name: str, from_dense: bool = False
+) -> Sparse:
     X = checked_csr(X)
     n, d = X.shape
     if not X.has_canonical_format:

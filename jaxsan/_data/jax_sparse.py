@@ -1,11 +1,13 @@
 """Reads the BCOO and BCSR matrices of `jax.experimental.sparse`."""
 
 import sys
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxsan._data.matrices import Sparse
 
@@ -36,7 +38,7 @@ def is_jax_sparse(X: Any) -> bool:
     return True
 
 
-def _entries(X: Any, xp: Any) -> tuple[Any, Any, Any]:
+def _entries(X: Any, xp: ModuleType) -> tuple[Any, Any, Any]:
     """Each entry's row and column, and whether it is in range. JAX pads with those that are not."""
     indices = xp.asarray(X.indices).astype(int)
     if hasattr(X, "indptr"):
@@ -51,7 +53,7 @@ def _entries(X: Any, xp: Any) -> tuple[Any, Any, Any]:
     return rows, columns, (rows >= 0) & (rows < n) & (columns >= 0) & (columns < d)
 
 
-def to_scipy(X: Any, dtype: Any) -> Any:
+def to_scipy(X: Any, dtype: DTypeLike) -> Any:
     import scipy.sparse
 
     rows, columns, is_real = _entries(X, np)
@@ -59,7 +61,7 @@ def to_scipy(X: Any, dtype: Any) -> Any:
     return scipy.sparse.coo_array((values, (rows[is_real], columns[is_real])), shape=X.shape)
 
 
-def traced_matrix(X: Any, dtype: Any, intercept: bool) -> Sparse:
+def traced_matrix(X: Any, dtype: DTypeLike, intercept: bool) -> Sparse:
     """Sorts the entries and sums the repeated ones, in arrays whose length is known beforehand."""
     n, d = X.shape
     rows, columns, is_real = _entries(X, jnp)

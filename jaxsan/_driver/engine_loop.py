@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxsan._core.status import Status
 from jaxsan._driver import stopping
@@ -21,10 +22,10 @@ from jaxsan._solvers.adaptive.state import AdaptiveState
 def start(
     control: Control,
     problem: Problem,
-    key: Any,
+    key: ArrayLike,
     params: PyTree | None,
     state: AdaptiveState | None,
-    tol: Any,
+    tol: ArrayLike,
     history_length: int,
 ) -> Run:
     """Nothing is measured yet: the first epoch does that, so that f is compiled in one place."""

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxsan._core.status import Status, code, flag
 from jaxsan._driver import engine_loop, stopping
@@ -24,10 +25,10 @@ _PASSES_IN_EPOCH = 2  # Off the engine: its steps, and the gradient for the stop
 def start(
     solver: Solver,
     problem: Problem,
-    key: Any,
+    key: ArrayLike,
     params: PyTree | None,
     state: Any,
-    tol: Any,
+    tol: ArrayLike,
     history_length: int,
 ) -> Run:
     # A copy, because `advance` takes the buffers over and the caller's must survive.

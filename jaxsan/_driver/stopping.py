@@ -64,7 +64,7 @@ class Watch(NamedTuple):
     stalls: Array
 
 
-def is_default(tol: Any) -> bool:
+def is_default(tol: object) -> bool:
     return tol is None or isinstance(tol, DefaultTol)
 
 

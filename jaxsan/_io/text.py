@@ -7,7 +7,7 @@ import io
 import lzma
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, BinaryIO
 
 # Parsing a block takes some thirty times its size, and is fastest while that fits in the cache.
 _BLOCK_CHARACTERS = 1 << 17
@@ -45,7 +45,7 @@ class LineError(ValueError):
         return "{}, line {}: {}.".format(*self.args)
 
 
-def read_blocks(stream: Any, name: str) -> Iterator[tuple[int, str]]:
+def read_blocks(stream: BinaryIO, name: str) -> Iterator[tuple[int, str]]:
     """Reads a stream in blocks of whole lines.
 
     Args:
@@ -98,7 +98,7 @@ def read_blocks(stream: Any, name: str) -> Iterator[tuple[int, str]]:
         yield line, "".join([*unfinished, "\n"])
 
 
-def _decompress(stream: Any, name: str) -> Any:
+def _decompress(stream: BinaryIO, name: str) -> Any:
     head, stream = _peek(stream)
     for magic, kind in _OTHER_ARCHIVES.items():
         if head.startswith(magic):
@@ -112,7 +112,7 @@ def _decompress(stream: Any, name: str) -> Any:
     return stream
 
 
-def _decode(stream: Any) -> io.TextIOWrapper:
+def _decode(stream: BinaryIO) -> io.TextIOWrapper:
     head, stream = _peek(stream)
     # Outside comments the formats are ASCII, so a legacy code page needs no guess: whatever is
     # replaced is either in a comment or refused by the parser.
@@ -131,7 +131,7 @@ def _encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def _peek(stream: Any, size: int = 6) -> tuple[bytes, io.BufferedReader]:
+def _peek(stream: BinaryIO, size: int = 6) -> tuple[bytes, io.BufferedReader]:
     """Returns the first bytes, and a stream that still begins with them."""
     head = b""
     # A pipe can neither seek nor promise a full read.
@@ -143,7 +143,7 @@ def _peek(stream: Any, size: int = 6) -> tuple[bytes, io.BufferedReader]:
 class _Prefixed(io.RawIOBase):
     """Some bytes, followed by the rest of a stream."""
 
-    def __init__(self, head: bytes, stream: Any) -> None:
+    def __init__(self, head: bytes, stream: BinaryIO) -> None:
         self._head = io.BytesIO(head)
         self._stream = stream
 

@@ -1,7 +1,6 @@
 """Forward derivatives of a user's function, which may have only a reverse rule."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ def jvp(fun: Callable[[PyTree], jax.Array], x: PyTree, v: PyTree) -> tuple[jax.A
     return value, jax.vjp(pull_back, jnp.zeros_like(value))[1]((v,))[0]
 
 
-def _has_reverse_rule(node: Any) -> bool:
+def _has_reverse_rule(node: object) -> bool:
     if isinstance(node, tuple | list):
         return any(map(_has_reverse_rule, node))
     return any(

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 _u32 = np.uint32
 
@@ -22,17 +23,19 @@ def bits(seed: jax.Array, stream: int, counter: jax.Array) -> jax.Array:
     return mix(mix(counter ^ seed[0]) + seed[1] + _u32(stream * 0x9E3779B9 % 2**32))
 
 
-def uniform(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+def uniform(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     """Multiples of 2⁻²³ in [0, 1)."""
     words = bits(seed, stream, jnp.arange(math.prod(shape), dtype=_u32))
     return ((words >> 9).astype(jnp.float32) / 2**23).astype(dtype).reshape(shape)
 
 
-def random_signs(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+def random_signs(
+    seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: DTypeLike
+) -> jax.Array:
     return jnp.sign(uniform(seed, stream, shape, dtype) - 0.5 + 2.0**-24)
 
 
-def sign_rows(seed: Any, rows: Any, columns: Any, dtype: Any) -> Any:
+def sign_rows(seed: Any, rows: Any, columns: Any, dtype: DTypeLike) -> Any:
     """Some rows of an endless table of random signs. The arrays may be NumPy's or JAX's."""
     multipliers = bits(seed, 10, rows.astype(_u32))[:, None] | _u32(1)
     return 1 - 2 * ((multipliers * bits(seed, 11, columns.astype(_u32))) >> 31).astype(dtype)

@@ -23,6 +23,7 @@ from jax.sharding import (
 
 from jaxsan._core import checks, fork
 from jaxsan._jax import memory_maps
+from jaxsan._jax.trees import PyTree
 
 F = TypeVar("F", bound=Callable[..., Any])
 M = TypeVar("M", Mesh, AbstractMesh)
@@ -33,7 +34,7 @@ _CLOSURE_ADVICE = (
 )
 
 
-def home(tree: Any) -> Sharding | None:
+def home(tree: PyTree) -> Sharding | None:
     """The sharding of the first array that is committed to its devices, if there is one."""
     return next((x.sharding for x in checks.flatten(tree)[0] if _is_committed(x)), None)
 
@@ -43,10 +44,10 @@ def is_under_jit() -> bool:
     return _is_traced(jax.device_put(np.False_))
 
 
-def is_on_host(tree: Any) -> bool:
+def is_on_host(tree: PyTree) -> bool:
     """Whether this is an eager call on arrays that NumPy can read where they lie."""
 
-    def is_readable(x: Any) -> bool:
+    def is_readable(x: object) -> bool:
         if _is_traced(x) or not isinstance(x, jax.Array):
             return not _is_traced(x)
         if _is_key(x) and x.ndim:  # Such as a key for each row.
@@ -177,11 +178,11 @@ def _outside_mesh(stay: bool = False) -> Iterator[bool]:
         yield context is not None
 
 
-def _is_traced(x: Any) -> bool:
+def _is_traced(x: object) -> bool:
     return isinstance(x, jax.core.Tracer)
 
 
-def _is_committed(x: Any) -> bool:
+def _is_committed(x: object) -> bool:
     return not _is_traced(x) and getattr(x, "committed", False)
 
 
@@ -202,7 +203,7 @@ def _are_together(leaves: list[Any]) -> bool:
     return len(places) <= 1 and not any(isinstance(x, NamedSharding) for x in places)
 
 
-def _explicit_mesh(x: Any) -> AbstractMesh | None:
+def _explicit_mesh(x: object) -> AbstractMesh | None:
     if not isinstance(x, jax.Array):
         return None
     mesh = jax.typeof(x).sharding.mesh
@@ -216,7 +217,7 @@ def _automatic(mesh: M) -> M:
     return mesh.update(axis_types=types)
 
 
-def _map_if_any(test: Callable[[Any], Any], fun: Callable[[Any], Any], tree: Any) -> Any:
+def _map_if_any(test: Callable[[Any], Any], fun: Callable[[Any], Any], tree: PyTree) -> Any:
     if not any(map(test, jax.tree.leaves(tree))):
         return tree
     return jax.tree.map(lambda x: fun(x) if test(x) else x, tree)

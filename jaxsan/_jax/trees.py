@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
 import chex
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 PyTree: TypeAlias = chex.ArrayTree
 
@@ -34,7 +36,7 @@ class Layout(NamedTuple):
         widest = np.dtype(np.float64 if any(x.itemsize > 4 for x in dtypes) else np.float32)
         return cls(structure, shapes, dtypes, size(tree), widest, float(precision(tree).eps))
 
-    def flat(self, xp: Any, tree: PyTree) -> Any:
+    def flat(self, xp: ModuleType, tree: PyTree) -> Any:
         return xp.concatenate([xp.asarray(x, self.dtype).ravel() for x in jax.tree.leaves(tree)])
 
     def tree(self, vector: Any) -> PyTree:
@@ -43,12 +45,12 @@ class Layout(NamedTuple):
         leaves = (vector[a:b].reshape(shape).astype(dtype) for (a, b), shape, dtype in pieces)
         return self.structure.unflatten(leaves)
 
-    def rounded(self, xp: Any, vector: Any) -> Any:
+    def rounded(self, xp: ModuleType, vector: Any) -> Any:
         """The nearest vector that the leaves can hold."""
         return vector if set(self.dtypes) == {self.dtype} else self.flat(xp, self.tree(vector))
 
 
-def add_scaled(x: PyTree, scale: Any, y: PyTree) -> PyTree:
+def add_scaled(x: PyTree, scale: ArrayLike, y: PyTree) -> PyTree:
     """x + scale · y, in the dtypes of x."""
     return jax.tree.map(lambda a, b: (a + scale * b).astype(a.dtype), x, y)
 

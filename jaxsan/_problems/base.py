@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy.typing as npt
 
 from jaxsan._core.node import Node, static
 from jaxsan._jax.trees import PyTree
@@ -72,7 +73,9 @@ class Problem(Node):
         """∇f(w), or with an L1 term the smallest subgradient."""
         return self.on_backend("xla").evaluate(self.as_params(params))[1]
 
-    def predict(self, params: PyTree, X: Any = None, offset: Any = None) -> jax.Array:
+    def predict(
+        self, params: PyTree, X: Any = None, offset: npt.ArrayLike | None = None
+    ) -> jax.Array:
         """A `glm`'s expected target for each row, or its probabilities.
 
         Args:

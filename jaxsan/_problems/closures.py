@@ -89,7 +89,7 @@ class _Listing:
         self.constants: dict[int, Any] = {}
         self._places = itertools.count(num_inputs)
 
-    def _hoist(self, value: Any) -> int:
+    def _hoist(self, value: object) -> int:
         self.constants[place := next(self._places)] = as_argument(value)
         return place
 
@@ -157,7 +157,7 @@ def is_snapshot(fun: Any) -> bool:
     return isinstance(fun.func if isinstance(fun, jax.tree_util.Partial) else fun, Program)
 
 
-def value_key(x: Any) -> Hashable:
+def value_key(x: object) -> Hashable:
     """Equal only for values that act alike."""
     return _key(x, 0)
 
@@ -168,7 +168,7 @@ def _types(arguments: Any) -> Hashable:
     return structure, tuple((x.shape, x.dtype) for x in types)
 
 
-def bind(equation: Any, *inputs: Any) -> Sequence[Any]:
+def bind(equation: core.JaxprEqn, *inputs: Any) -> Sequence[Any]:
     # Not in the equation's own context, whose mesh would hide that of a sharded problem.
     primitive = equation.primitive
     result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
@@ -197,13 +197,13 @@ def _copied(value: Any) -> Any:
     return np.array(value) if is_users else value
 
 
-def _is_whole_power(equation: Any, atom: Any) -> bool:
+def _is_whole_power(equation: core.JaxprEqn, atom: Any) -> bool:
     """Whether this is an exponent that XLA would turn into products, if it knew its value."""
     is_exponent = equation.primitive.name == "pow" and atom is equation.invars[1]
     return is_exponent and isinstance(atom, core.Literal) and not np.any(np.real(atom.val) % 1)
 
 
-def _hides_arrays(equation: Any) -> bool:
+def _hides_arrays(equation: core.JaxprEqn) -> bool:
     """Whether this calls a jitted function that closes over arrays."""
     if equation.primitive is not core.primitives.jit_p:
         return False
@@ -255,7 +255,7 @@ def _new_jaxpr_key(jaxpr: Any, depth: int) -> Hashable:
     return inputs, work, tuple(map(name, jaxpr.outvars))
 
 
-def _equation_key(equation: Any, depth: int) -> Hashable:
+def _equation_key(equation: core.JaxprEqn, depth: int) -> Hashable:
     rules = _RULE_PARAMS.get(equation.primitive.name, ())
     params = tuple((k, _key(v, depth)) for k, v in equation.params.items() if k not in rules)
     types = tuple(x.aval for x in (*equation.invars, *equation.outvars))
@@ -263,7 +263,7 @@ def _equation_key(equation: Any, depth: int) -> Hashable:
     return equation.primitive, params, types, equation.ctx, rule
 
 
-def _rule_key(equation: Any, depth: int) -> Hashable:
+def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:
     """A custom derivative is a new Python function in every trace, so it is known by its jaxpr."""
 
     def pullback(*inputs: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
@@ -24,7 +25,7 @@ class CustomLoss(Loss):
 
     title = "a custom loss"
 
-    def with_snapshots(self, dtype: Any) -> Self:
+    def with_snapshots(self, dtype: DTypeLike) -> Self:
         return closures.node_with_snapshot(self, *[jax.ShapeDtypeStruct((), dtype)] * 2)
 
     def mean(self, t: Any) -> Any:
@@ -60,7 +61,7 @@ class CustomPenalty(Penalty):
     fun: Callable[..., jax.Array] = static()
     constants: tuple[jax.Array, ...] = ()
 
-    def with_snapshots(self, dtype: Any) -> Self:
+    def with_snapshots(self, dtype: DTypeLike) -> Self:
         return closures.node_with_snapshot(self, jax.ShapeDtypeStruct((), dtype))
 
     def value(self, w: jax.Array) -> jax.Array:

@@ -4,11 +4,14 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
+from jax.typing import DTypeLike
 
 from jaxsan._core import checks
+from jaxsan._jax.trees import PyTree
 
 
-def in_precision(name: str, tree: Any, dtype: Any) -> Any:
+def in_precision(name: str, tree: PyTree, dtype: DTypeLike) -> Any:
     """A copy of `tree` in the working precision."""
 
     def convert(x: Any) -> Any:
@@ -23,7 +26,7 @@ def in_precision(name: str, tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def row_values(name: str, values: Any, shape: tuple[int, ...], table: str = "X") -> Any:
+def row_values(name: str, values: npt.ArrayLike, shape: tuple[int, ...], table: str = "X") -> Any:
     array = checks.real_array(name, values)
     if array.shape != shape:
         many = " To fit several, vmap over them." * (array.shape[: len(shape)] == shape)
@@ -34,13 +37,13 @@ def row_values(name: str, values: Any, shape: tuple[int, ...], table: str = "X")
     return checks.finite(name, array.astype(float))
 
 
-def offsets(offset: Any, shape: tuple[int, ...]) -> Any:
+def offsets(offset: npt.ArrayLike, shape: tuple[int, ...]) -> Any:
     if len(shape) == 2 and np.shape(offset) == shape[:1]:  # The same for every class.
         return row_values("offset", offset, shape[:1])[:, None] + np.zeros(shape[1])
     return row_values("offset", offset, shape)
 
 
-def weights(sample_weight: Any, n: int, table: str = "X") -> tuple[Any, Any]:
+def weights(sample_weight: npt.ArrayLike, n: int, table: str = "X") -> tuple[Any, Any]:
     """The weights at a mean of 1, and their original sum."""
     given = row_values("sample_weight", sample_weight, (n,), table)
     given = checks.non_negative("sample_weight", given)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
 
 from jaxsan._core import checks
 from jaxsan._jax.trees import PyTree
@@ -26,7 +27,7 @@ class Fixed:
     __slots__ = ("__dict__", "_key")  # Pickles store `__dict__`, and the key is for one process.
     _key: Hashable
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value: Any = value.copy() if isinstance(value, np.ndarray) else value
 
     def _identity(self) -> Hashable:
@@ -64,21 +65,21 @@ class Traced:
         )
 
 
-def is_fixed(x: Any) -> bool:
+def is_fixed(x: object) -> bool:
     return isinstance(x, Fixed)
 
 
-def _is_a(x: Any, library: str, *names: str) -> bool:
+def _is_a(x: object, library: str, *names: str) -> bool:
     """If the library was never imported, nothing is an instance of its classes."""
     module = sys.modules.get(library)
     return module is not None and isinstance(x, tuple(getattr(module, k, ()) for k in names))
 
 
-def is_module(x: Any) -> bool:
+def is_module(x: object) -> bool:
     return _is_a(x, "equinox", "Module") or _is_a(x, "flax.nnx", "Module", "State", "Variable")
 
 
-def is_array(x: Any) -> bool:
+def is_array(x: object) -> bool:
     return isinstance(x, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
 
 
@@ -103,7 +104,7 @@ def hold(params: PyTree) -> PyTree:
     if not any(map(is_module, jax.tree.leaves(params, is_leaf=is_module))):
         return params
 
-    def is_statistic(x: Any) -> bool:
+    def is_statistic(x: object) -> bool:
         return _is_a(x, "flax.nnx", "BatchStat")
 
     params = jax.tree.map(
@@ -115,7 +116,7 @@ def hold(params: PyTree) -> PyTree:
 def as_arguments(args: PyTree) -> PyTree:
     """`args` as `jit` can take it: numbers become arrays, and anything else is `Fixed`."""
 
-    def is_numeric(x: Any) -> bool:
+    def is_numeric(x: object) -> bool:
         if isinstance(x, np.ndarray | np.generic):
             return x.dtype.kind not in "OSU"
         return isinstance(x, jax.Array) or type(x) in (bool, int, float, complex)
@@ -154,7 +155,7 @@ def as_gradient(grad: PyTree, params: PyTree) -> PyTree:
     return jax.tree.map(lambda x: None if is_fixed(x) else x, grad, is_leaf=is_fixed)
 
 
-def _traced(path: Any, x: Any) -> Traced | None:
+def _traced(path: KeyPath, x: Any) -> Traced | None:
     is_traced = is_fixed(x) and checks.is_traced(x.value)
     return Traced("params" + jax.tree_util.keystr(path)) if is_traced else None
 

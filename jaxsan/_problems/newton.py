@@ -1,13 +1,13 @@
 """The damped Newton system of any function, by a dense Hessian or by conjugate gradients."""
 
 from collections.abc import Callable
-from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxsan._core.status import Status, code, flag
 from jaxsan._engine.newton import newton_step
@@ -26,7 +26,7 @@ def direction(
     fun: Callable[[PyTree], jax.Array],
     params: PyTree,
     alpha: PyTree,
-    ridge: Any,
+    ridge: ArrayLike,
     linear_solver: str,
 ) -> tuple[PyTree, jax.Array]:
     """Solves (ridge·I + ∇²fun(w)) d = α − ∇fun(w). Returns d and a status code."""
@@ -36,7 +36,11 @@ def direction(
 
 
 def solve_damped(
-    fun: Callable[[PyTree], jax.Array], params: PyTree, rhs: PyTree, ridge: Any, linear_solver: str
+    fun: Callable[[PyTree], jax.Array],
+    params: PyTree,
+    rhs: PyTree,
+    ridge: ArrayLike,
+    linear_solver: str,
 ) -> tuple[PyTree, jax.Array]:
     """Solves (ridge·I + ∇²fun(w)) x = rhs. Returns x and a status code."""
     chex.assert_trees_all_equal_shapes(params, rhs)

@@ -15,6 +15,7 @@ from jaxsan._core import checks
 from jaxsan._data.ingest import capacity_for
 from jaxsan._data.matrices import Dense, Matrix, Sparse
 from jaxsan._jax import placement, trees
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._problems.linear.problem import GLM
@@ -163,7 +164,7 @@ def _most_entries(matrix: Sparse, shares: list[np.ndarray]) -> int:
     return max(int(lengths[share].sum()) for share in shares)
 
 
-def _digest(tree: Any) -> str:
+def _digest(tree: PyTree) -> str:
     keys = [closures.value_key(x) for x in jax.tree.leaves(tree)]
     return hashlib.sha256(repr(keys).encode()).hexdigest()[:16]
 

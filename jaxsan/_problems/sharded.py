@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy.typing as npt
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsan._core.node import static
@@ -93,7 +94,9 @@ class Sharded(Problem):
     def split(self, params: PyTree) -> tuple[jax.Array, jax.Array]:
         return self.parts.split(params)
 
-    def predict(self, params: PyTree, X: Any = None, offset: Any = None) -> jax.Array:
+    def predict(
+        self, params: PyTree, X: Any = None, offset: npt.ArrayLike | None = None
+    ) -> jax.Array:
         if X is None and self.parts.has_margins:
             raise ValueError("X is missing; a sharded problem has shuffled its own rows.")
         return self.parts.predict(params, X, offset)

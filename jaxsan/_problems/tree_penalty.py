@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import keystr
+from jax.tree_util import KeyPath, keystr
 
 from jaxsan._jax import trees
 from jaxsan._jax.trees import PyTree
@@ -33,7 +33,7 @@ def _of_leaf(penalty: Penalty, strength: jax.Array, w: jax.Array) -> jax.Array:
     return jnp.sum(strength * jnp.where(is_outside, 0, terms)).astype(w.dtype)
 
 
-def _names(path: Any) -> tuple[str, ...]:
+def _names(path: KeyPath) -> tuple[str, ...]:
     """A path without the types of its containers, so that a dict can name a module's fields."""
     return tuple(keystr((key,), simple=True) for key in path)
 

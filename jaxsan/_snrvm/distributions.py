@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from jaxsan._core import checks
 from jaxsan._core.node import Node, static
@@ -71,7 +72,7 @@ def check_distribution(distribution: Any) -> None:
         )
 
 
-def _normalised(probabilities: Any) -> jax.Array | None:
+def _normalised(probabilities: npt.ArrayLike) -> jax.Array | None:
     if probabilities is None:
         return None
     array = checks.real_array("probabilities", probabilities).astype(float)

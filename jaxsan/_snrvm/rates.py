@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.flatten_util import ravel_pytree
 
 from jaxsan._core import checks
@@ -125,7 +126,11 @@ def _range(matrix: np.ndarray, eps: float) -> tuple[np.ndarray, ...]:
 
 
 def surrogate(
-    F: System, distribution: Distribution, x: PyTree, index: Any = None, at: PyTree | None = None
+    F: System,
+    distribution: Distribution,
+    x: PyTree,
+    index: npt.ArrayLike | None = None,
+    at: PyTree | None = None,
 ) -> float:
     """The surrogate f̂(at) = ½ F(at)ᵀ (J W⁻¹Jᵀ)† F(at), with the Jacobian J and the metric W of x.
 

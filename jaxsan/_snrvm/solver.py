@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._core.node import Node
@@ -38,7 +40,9 @@ class SNRVM(Node):
         x = as_point("x", x)
         return _init(self, system_with_snapshots(as_system(F), x), x, sampling.check_key(key))
 
-    def update(self, F: System, state: SNRVMState, index: Any = None) -> SNRVMState:
+    def update(
+        self, F: System, state: SNRVMState, index: npt.ArrayLike | None = None
+    ) -> SNRVMState:
         """One iteration, on a drawn outcome or on outcome `index` of a finite distribution.
 
         A step that fails, or whose traced index is out of range, is skipped and sets the status.
@@ -60,7 +64,12 @@ class SNRVM(Node):
         return SNRVM(self.distribution.with_snapshots(F, x, system), self.step_size), system
 
     def solve(
-        self, F: System, x: PyTree, key: Any = None, tol: Any = None, max_epochs: int = 1000
+        self,
+        F: System,
+        x: PyTree,
+        key: Any = None,
+        tol: ArrayLike | None = None,
+        max_epochs: int = 1000,
     ) -> Root:
         """Runs epochs from `x` until ‖F(x)‖ ≤ `tol`, a step fails or the budget is spent.
 
@@ -158,7 +167,7 @@ def _judged(F: System, state: SNRVMState, epochs: jax.Array, history: Any, tol: 
 
 
 @functools.partial(jax.jit, static_argnames="max_epochs")
-def _start(F: System, state: SNRVMState, tol: Any, max_epochs: int) -> Root:
+def _start(F: System, state: SNRVMState, tol: ArrayLike, max_epochs: int) -> Root:
     dtype = trees.dtype((state.x, jax.eval_shape(F, state.x)))
     history = jnp.full(max_epochs + 1, jnp.nan, dtype)
     return _judged(F, state, jnp.zeros((), jnp.int32), history, jnp.asarray(tol, dtype))
@@ -173,7 +182,7 @@ def _advance(solver: SNRVM, F: System, root: Root, limit: Any) -> Root:
     )
 
 
-def snrvm(distribution: Distribution, step_size: Any = 1.0) -> SNRVM:
+def snrvm(distribution: Distribution, step_size: ArrayLike = 1.0) -> SNRVM:
     """Sketched Newton–Raphson with a variable metric, for any smooth system F(x) = 0.
 
     Each iteration draws a sketch S and a metric W, and moves towards the nearest point, in that

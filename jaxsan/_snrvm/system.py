@@ -34,7 +34,7 @@ def as_system(F: Any) -> System:
 def as_point(name: str, x: PyTree) -> PyTree:
     """A pytree of finite floats, with no weak types."""
 
-    def convert(leaf: Any) -> jax.Array:
+    def convert(leaf: object) -> jax.Array:
         array = checks.real_array(name, leaf)
         if not jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.itemsize < 4:
             raise TypeError(f"{name} has a leaf of dtype {array.dtype}; use float32 or float64.")

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._core.node import Node, static
@@ -138,7 +139,7 @@ class Solver(Node, Generic[S]):
     def _state_shapes(self, problem: Problem, params: PyTree | None) -> S:
         return jax.eval_shape(initial_state, self, problem, sampling.check_key(None), params)
 
-    def _init_on_host(self, problem: Problem, key: Any, params: PyTree | None) -> S | None:
+    def _init_on_host(self, problem: Problem, key: ArrayLike, params: PyTree | None) -> S | None:
         """What `_init` gives, if the solver can get there with no compiled program of its own."""
         return None
 
@@ -180,7 +181,7 @@ def _params_of(state: State) -> PyTree:
 
 
 @placement.beside_problem
-def _checked_init(problem: Problem, solver: Solver[S], key: Any, params: PyTree | None) -> S:
+def _checked_init(problem: Problem, solver: Solver[S], key: ArrayLike, params: PyTree | None) -> S:
     params = checked_start(problem, params)
     problem = problem.with_snapshots(params)
     return solver._init_on_host(problem, key, params) or _init(solver, problem, key, params)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxsan._jax.hashing import bits, mix
 from jaxsan._stored import stored
@@ -106,7 +107,7 @@ def permute(seed: jax.Array, lap: jax.Array, position: jax.Array, n: int) -> jax
     return x
 
 
-def bernoulli(sampler: Sampler, count: int, probability: Any) -> jax.Array:
+def bernoulli(sampler: Sampler, count: int, probability: ArrayLike) -> jax.Array:
     """For each of the next `count` draws, true with the given probability."""
     words = bits(sampler.seed, 0, sampler.draws + jnp.arange(count, dtype=_u32))
     # In float32 on purpose: the draws are then the same with and without x64.

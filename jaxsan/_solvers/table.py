@@ -1,10 +1,11 @@
 """A table with one entry per row, which compiled loops update in place."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxsan._jax import memory, trees
 from jaxsan._jax.trees import PyTree
@@ -56,7 +57,9 @@ class Table(NamedTuple):
         """The same table with row `index` pending: read it there, and replace it there."""
         return table_of(self.flushed(), index)
 
-    def add_to_pending(self, mean: PyTree, scale: Any, change: PyTree) -> tuple["Table", PyTree]:
+    def add_to_pending(
+        self, mean: PyTree, scale: ArrayLike, change: PyTree
+    ) -> tuple["Table", PyTree]:
         """The table and its mean, after adding scale · change to the pending entry."""
         new = trees.add_scaled(self.pending, scale, change)
         # The mean follows what was stored, rounding included, so the two never drift apart.

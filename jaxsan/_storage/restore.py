@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxsan._core.extras import require
 from jaxsan._storage import migrations
@@ -63,14 +64,14 @@ def restore(folder: str | os.PathLike[str], template: T) -> T:
         found = migrations.as_today(checkpointer.restore(place, old))
     devices = {path: x.sharding for path, x in _by_path(template).items() if _is_placed(x)}
 
-    def placed(keys: Any, x: Any) -> Any:
+    def placed(keys: ArrayLike, x: Any) -> Any:
         sharding = devices.get(migrations.names_of(keys))
         return jax.device_put(x, sharding) if sharding and isinstance(x, np.ndarray) else x
 
     return jax.tree.map_with_path(placed, found)
 
 
-def _is_placed(x: Any) -> bool:
+def _is_placed(x: object) -> bool:
     return getattr(x, "sharding", None) is not None
 
 

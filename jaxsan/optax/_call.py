@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import KeyPath
 
 from jaxsan._core import checks
 from jaxsan._core.status import ConvergenceWarning, Status
@@ -93,7 +94,7 @@ def _keywords_for(
     return keywords, [name for name in needed if name not in extra_args]
 
 
-def _is_masked(node: Any) -> bool:
+def _is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
@@ -111,7 +112,7 @@ def cast_like(tree: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), tree, like)
 
 
-def check_num_examples(value: Any) -> int | None:
+def check_num_examples(value: object) -> int | None:
     """`inject_hyperparams` makes it an array. None if traced: `update` then reads the state's."""
     if checks.is_traced(value):
         return None
@@ -133,7 +134,7 @@ def check_params(params: PyTree) -> PyTree:
     if not jax.tree.leaves(params):
         raise ValueError("params holds no array; there must be at least one parameter to train.")
 
-    def convert(path: Any, leaf: Any) -> jax.Array:
+    def convert(path: KeyPath, leaf: object) -> jax.Array:
         array = jnp.asarray(leaf)
         if not jnp.issubdtype(array.dtype, jnp.floating):
             raise TypeError(

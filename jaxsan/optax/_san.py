@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._core.status import Status, code, flag
@@ -44,7 +45,7 @@ class SANOptState(NamedTuple):
 
 
 def san(
-    num_examples: int, step_size: Any = 1.0, linear_solver: str = "auto"
+    num_examples: int, step_size: ArrayLike = 1.0, linear_solver: str = "auto"
 ) -> optax.GradientTransformationExtraArgs:
     """The Stochastic Average Newton method, for minimising (1/n) Σ f_j(w) in an optax loop.
 
@@ -132,7 +133,7 @@ def _step(
     state: SANOptState,
     params: PyTree,
     index: jax.Array,
-    step_size: Any,
+    step_size: ArrayLike,
     linear_solver: str,
 ) -> tuple[PyTree, SANOptState]:
     """A row step, followed by the averaging step if it is the n-th."""

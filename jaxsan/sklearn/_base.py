@@ -5,6 +5,7 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
+import numpy.typing as npt
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
@@ -39,7 +40,7 @@ class LinearModel(BaseEstimator, abc.ABC):
         return hasattr(self, "coef_")
 
     @abc.abstractmethod
-    def _validated(self, X: Any, y: Any) -> tuple[Any, np.ndarray]: ...
+    def _validated(self, X: Any, y: npt.ArrayLike) -> tuple[Any, np.ndarray]: ...
 
     @abc.abstractmethod
     def _task(self, X: Any, y: np.ndarray, weights: np.ndarray) -> Task: ...
@@ -52,7 +53,7 @@ class LinearModel(BaseEstimator, abc.ABC):
     def _adopt(self, task: Task, fit: Fit) -> None:
         """Sets the fitted attributes."""
 
-    def _options(self, l1_ratio: Any) -> Options:
+    def _options(self, l1_ratio: npt.ArrayLike) -> Options:
         return Options(
             l1_ratio=checked_l1_ratio(l1_ratio),
             intercept=flag("fit_intercept", self.fit_intercept),
@@ -102,20 +103,20 @@ class GivenPenalty(LinearModel):
         return self
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} is {value!r}; pass True or False.")
     return bool(value)
 
 
-def non_negative(name: str, value: Any) -> float:
+def non_negative(name: str, value: object) -> float:
     array = checks.non_negative(name, checks.real_array(name, value))
     if array.ndim:
         raise ValueError(f"{name} has shape {array.shape}; pass one number.")
     return float(array)
 
 
-def sample_weights(sample_weight: Any, n: int) -> np.ndarray:
+def sample_weights(sample_weight: npt.ArrayLike, n: int) -> np.ndarray:
     weights = checks.real_array("sample_weight", 1 if sample_weight is None else sample_weight)
     if weights.shape not in ((), (n,)):
         raise ValueError(f"sample_weight has shape {weights.shape}; the rows of X need {(n,)}.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.special
+from jax.typing import DTypeLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
@@ -104,7 +105,7 @@ class Classifier(ClassifierMixin, LinearModel):
         return scipy.special.log_softmax(self._logits(X), axis=1)
 
 
-def _absent_intercept(dtype: Any) -> np.floating:
+def _absent_intercept(dtype: DTypeLike) -> np.floating:
     """Stands for −∞, and keeps margins and log probabilities finite."""
     return np.log(np.finfo(dtype).tiny)
 
@@ -122,7 +123,7 @@ class SANClassifier(GivenPenalty, Classifier):
         fit_intercept: Whether to fit an intercept. It is never penalised.
         class_weight: A dict from label to weight, or `"balanced"` to give every class the same
             total weight. None means ones.
-        tol: The gradient norm to reach. None means 1e-10 in float64 and 1e-5 in float32, or the
+        tol: The gradient norm to reach. None means 1e-11 in float64 and 1e-5 in float32, or the
             rounding error if that is larger, and also `solve`'s test of the answer itself.
         max_iter: The budget of epochs.
         warm_start: Whether to start from the previous fit's coefficients.
@@ -153,7 +154,7 @@ class SANClassifier(GivenPenalty, Classifier):
         tol: float | None = None,
         max_iter: int = 1000,
         warm_start: bool = False,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+import numpy.typing as npt
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
@@ -29,7 +30,9 @@ class _CrossValidated(LinearModel):
     scoring: Any
     n_jobs: int | None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: npt.ArrayLike | None = None
+    ) -> Self:
         """Scores a path on each fold, and fits all the rows with the best penalty.
 
         Args:
@@ -157,9 +160,9 @@ class SANClassifierCV(_CrossValidated, Classifier):
 
     def __init__(
         self,
-        alphas: Any = 20,
+        alphas: npt.ArrayLike = 20,
         *,
-        l1_ratio: Any = 0.0,
+        l1_ratio: npt.ArrayLike = 0.0,
         cv: Any = None,
         scoring: Any = None,
         n_jobs: int | None = None,
@@ -167,7 +170,7 @@ class SANClassifierCV(_CrossValidated, Classifier):
         class_weight: Mapping[Any, float] | str | None = None,
         tol: float | None = None,
         max_iter: int = 1000,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.alphas = alphas
         self.l1_ratio = l1_ratio
@@ -191,9 +194,9 @@ class SANRegressorCV(_CrossValidated, Regressor):
 
     def __init__(
         self,
-        alphas: Any = 20,
+        alphas: npt.ArrayLike = 20,
         *,
-        l1_ratio: Any = 0.0,
+        l1_ratio: npt.ArrayLike = 0.0,
         cv: Any = None,
         scoring: Any = None,
         n_jobs: int | None = None,
@@ -201,7 +204,7 @@ class SANRegressorCV(_CrossValidated, Regressor):
         fit_intercept: bool = True,
         tol: float | None = None,
         max_iter: int = 1000,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.alphas = alphas
         self.l1_ratio = l1_ratio

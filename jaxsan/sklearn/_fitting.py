@@ -9,13 +9,14 @@ from jaxsan._analysis.path import default_strengths, path_quietly
 from jaxsan._core.status import Status
 from jaxsan._driver.solve import explain, solve_quietly
 from jaxsan._driver.stopping import DefaultTol
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.linear.arguments import glm
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.penalties import elastic_net, l2
 from jaxsan._solvers.adaptive.solver import adaptive_san
 
 # scikit-learn expects a weight of 2 and a repeated row to give predictions equal to seven digits.
-_FLOAT64_TOL = 1e-10
+_FLOAT64_TOL = 1e-11
 
 
 class Task(NamedTuple):
@@ -63,7 +64,9 @@ def _problem(task: Task, alpha: float, options: Options) -> GLM:
     return glm(task.X, task.y, penalty=penalty, sample_weight=weights, **given)
 
 
-def _fit(task: Task, problem: GLM, params: Any, epochs: Any, status: Status, message: str) -> Fit:
+def _fit(
+    task: Task, problem: GLM, params: PyTree, epochs: Any, status: Status, message: str
+) -> Fit:
     params = np.asarray(params)
     intercept = np.array(params[-1] if problem.intercept else np.zeros_like(params[-1]))
     coef = params[: task.X.shape[1]].copy()

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
@@ -27,7 +28,7 @@ class Regressor(RegressorMixin, LinearModel):
         tags.target_tags.positive_only = loss is not None and not loss.accepts(-1.0)
         return tags
 
-    def _validated(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+    def _validated(self, X: Any, y: npt.ArrayLike) -> tuple[Any, np.ndarray]:
         if not isinstance(self.loss, Loss):
             regressions = [name for name, loss in LOSSES.items() if not loss.max_classes]
             checks.option("loss", self.loss, regressions)
@@ -63,7 +64,7 @@ class SANRegressor(GivenPenalty, Regressor):
             and `"poisson"` is exp(t) − y t, for y ≥ 0. `"gamma"`, for y > 0, and
             `jaxsan.tweedie(power)` also predict exp(t).
         fit_intercept: Whether to fit an intercept. It is never penalised.
-        tol: The gradient norm to reach. None means 1e-10 in float64 and 1e-5 in float32, or the
+        tol: The gradient norm to reach. None means 1e-11 in float64 and 1e-5 in float32, or the
             rounding error if that is larger, and also `solve`'s test of the answer itself.
         max_iter: The budget of epochs.
         warm_start: Whether to start from the previous fit's coefficients.
@@ -93,7 +94,7 @@ class SANRegressor(GivenPenalty, Regressor):
         tol: float | None = None,
         max_iter: int = 1000,
         warm_start: bool = False,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from jaxsan._core import checks
 from jaxsan._data.ingest import as_matrix
@@ -20,13 +21,13 @@ from jaxsan._problems.penalties import Penalty, check_penalty, is_list_of_number
 @placement.takes_data
 def glm(
     X: Any,
-    y: Any,
+    y: npt.ArrayLike,
     *,
     loss: str | Loss = "logistic",
     penalty: Penalty | None = None,
     intercept: bool = False,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: npt.ArrayLike | None = None,
+    offset: npt.ArrayLike | None = None,
     num_classes: int | None = None,
 ) -> GLM:
     """The problem of minimising Σ s_i φ(a_i·w + b + offset_i, y_i) / Σ s_i + R(w).
@@ -95,7 +96,7 @@ def _per_feature(penalty: Penalty, features: int) -> Penalty:
     return penalty
 
 
-def _as_loss(loss: Any, y: Any, num_classes: int | None) -> Loss:
+def _as_loss(loss: Any, y: npt.ArrayLike, num_classes: int | None) -> Loss:
     if not isinstance(loss, Loss):
         loss = custom_loss(loss) if callable(loss) else LOSSES[checks.option("loss", loss, LOSSES)]
     if loss.margin_shape:

@@ -89,7 +89,7 @@ class Passes(Node):
 class Compiled:
     """Runs the methods of a pytree from NumPy to NumPy, each as a small program of its own."""
 
-    def __init__(self, node: Any) -> None:
+    def __init__(self, node: object) -> None:
         self._node = jax.tree.map(lambda x: x if hasattr(x, "dtype") else np.asarray(x), node)
 
     def __getattr__(self, name: str) -> Callable[..., Any]:

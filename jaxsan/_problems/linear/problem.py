@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
@@ -15,6 +17,7 @@ from jaxsan._data.ingest import as_matrix
 from jaxsan._data.matrices import Matrix, map_entries
 from jaxsan._jax import placement
 from jaxsan._jax.linalg import per_row
+from jaxsan._jax.trees import PyTree
 from jaxsan._native.data import Data
 from jaxsan._problems import inputs
 from jaxsan._problems.base import Problem
@@ -56,7 +59,7 @@ class GLM(Problem):
         shared = {x: getattr(self, x) for x in ("loss", "penalty", "join_facts")}
         return dataclasses.replace(splits, **jax.tree.map(lambda _: False, shared))
 
-    def with_snapshots(self, params: Any) -> "GLM":
+    def with_snapshots(self, params: PyTree) -> "GLM":
         loss, penalty = (
             self.loss.with_snapshots(self.dtype),
             self.penalty.with_snapshots(self.dtype),
@@ -89,7 +92,7 @@ class GLM(Problem):
     def default_params(self, xp: ModuleType) -> Any:
         return xp.zeros(self.params_shape, self.dtype)
 
-    def as_params(self, params: Any) -> jax.Array:
+    def as_params(self, params: PyTree) -> jax.Array:
         if params is None:
             params = self.default_params(np)
         is_ready = isinstance(params, jax.Array) and not jnp.iscomplexobj(params)
@@ -103,13 +106,15 @@ class GLM(Problem):
             return jax.device_put(array.astype(self.dtype))
         return jnp.asarray(array, self.dtype)
 
-    def split(self, params: Any) -> tuple[jax.Array, jax.Array]:
+    def split(self, params: PyTree) -> tuple[jax.Array, jax.Array]:
         params = self.as_params(params)
         intercept = params[-1] if self.intercept else jnp.zeros_like(params[-1])
         return params[: self.num_features], intercept
 
     @placement.takes_data
-    def predict(self, params: Any, X: Any = None, offset: Any = None) -> jax.Array:
+    def predict(
+        self, params: PyTree, X: Any = None, offset: npt.ArrayLike | None = None
+    ) -> jax.Array:
         if X is None:
             margins, offsets = self.matrix.matvec(self.as_params(params)), self.offsets
         else:
@@ -148,7 +153,7 @@ class GLM(Problem):
         )
 
     def native_steps(
-        self, name: str, indices: jax.Array, step_size: Any, inputs: Any, **options: Any
+        self, name: str, indices: jax.Array, step_size: ArrayLike, inputs: Any, **options: Any
     ) -> list[jax.Array]:
         """Calls one of the kernels that step on `indices` with a given step size."""
         numbers = jnp.array([step_size, self.penalty.native_delta], self.dtype)
@@ -176,7 +181,7 @@ class GLM(Problem):
         product = jnp.sum(per_row(row, params) * params, axis=0)
         return row, product if self.offsets is None else product + self.offsets[index]
 
-    def value(self, params: Any) -> jax.Array:
+    def value(self, params: PyTree) -> jax.Array:
         params = self.as_params(params)
         return jnp.mean(self.row_losses(params)) + self.penalty_value(params)
 
@@ -259,7 +264,7 @@ class GLM(Problem):
         return moves, flag(code(Status.RUNNING), indefinite, Status.NEGATIVE_CURVATURE)
 
     def euclidean_moves(
-        self, params: Any, index: jax.Array, alpha: Any, linear_solver: str
+        self, params: PyTree, index: jax.Array, alpha: Any, linear_solver: str
     ) -> tuple[tuple[Any, Any], jax.Array]:
         """By Sherman–Morrison with the ridge i, because Δw + i Δα = (H + iI)⁻¹ (α − ∇f_j(w))."""
         if linear_solver != "auto":

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jax.tree_util import KeyPath
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
@@ -90,7 +92,7 @@ class FiniteSum(Problem):
         if not jax.tree.leaves(params):
             raise ValueError("params is missing; a finite_sum has no default start, so pass one.")
 
-        def convert(path: Any, leaf: Any) -> jax.Array:
+        def convert(path: KeyPath, leaf: object) -> jax.Array:
             name = "params" + jax.tree_util.keystr(path)
             try:
                 # Of a NumPy array, `jnp.asarray` would compile a program for each shape.
@@ -261,7 +263,7 @@ def finite_sum(
     *,
     args: tuple[Any, ...] = (),
     penalty: Penalty | None = None,
-    sample_weight: Any = None,
+    sample_weight: npt.ArrayLike | None = None,
 ) -> FiniteSum:
     """The problem of minimising Σ s_i fun(params, data[i], *args) / Σ s_i + R(params).
 
@@ -312,7 +314,7 @@ def _checked_penalty(penalty: Penalty) -> Penalty:
     return jax.tree.map(closures.as_argument, dataclasses.replace(penalty, strength=strength))
 
 
-def _with_weights(problem: FiniteSum, sample_weight: Any) -> FiniteSum:
+def _with_weights(problem: FiniteSum, sample_weight: npt.ArrayLike) -> FiniteSum:
     n, data = problem.num_examples, problem.data
     if checks.is_traced(sample_weight):  # An absent row has no derivative in its weight either.
         given = inputs.row_values("sample_weight", sample_weight, (n,), "data")

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jax.tree_util import KeyPath
 
 from jaxsan._core import checks
 from jaxsan._data import ingest, jax_sparse
@@ -34,7 +36,7 @@ def checked(data: PyTree) -> PyTree:
     """The user's data. What was on the host is copied, and stays there until `placed`."""
     lengths = {}
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: KeyPath, leaf: Any) -> Any:
         name = "data" + jax.tree_util.keystr(path)
         if frames.is_data_frame(leaf):
             lengths[name] = len(leaf)
@@ -70,7 +72,7 @@ def placed(data: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, data)
 
 
-def without_absent(data: PyTree, weights: Any) -> PyTree:
+def without_absent(data: PyTree, weights: npt.ArrayLike) -> PyTree:
     """Masking a term leaves NaN in its derivatives, so a row that counts takes its place.
 
     A sparse matrix stays as it is, since its rows are looked up by `stand_ins` at each use.

@@ -30,7 +30,7 @@ class Entries(Node):
     shape: tuple[int, int] = static()
 
 
-def is_sparse(x: Any) -> bool:
+def is_sparse(x: object) -> bool:
     return isinstance(x, Sparse | Entries)
 
 

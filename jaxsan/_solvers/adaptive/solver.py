@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
@@ -59,7 +60,7 @@ class AdaptiveSAN(Solver[AdaptiveState]):
 
         return jax.eval_shape(first, params)
 
-    def _init_on_host(self, problem: Problem, key: Any, params: PyTree | None) -> Any:
+    def _init_on_host(self, problem: Problem, key: ArrayLike, params: PyTree | None) -> Any:
         if not is_on_host(problem, key, params):
             return None
         params, seed = problem.as_params(params), sampling.seed_of(key, np)

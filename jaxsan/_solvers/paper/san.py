@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
@@ -23,7 +24,7 @@ from jaxsan._stored import stored
 
 
 def draw(
-    sampler: Sampler, n: int, count: int, order: str, probability: Any
+    sampler: Sampler, n: int, count: int, order: str, probability: ArrayLike
 ) -> tuple[jax.Array, Sampler]:
     """The next iterations: each is n, the averaging step, with probability π, or else a row."""
     averages = sampling.bernoulli(
@@ -120,7 +121,7 @@ class SAN(Solver[SANState]):
         return problem.native_obstacle(self.name)
 
 
-def check_probability(probability: Any) -> Any:
+def check_probability(probability: ArrayLike) -> Any:
     if probability is None:
         return None
     needs = "the probability π must be in (0, 1)"
@@ -128,7 +129,7 @@ def check_probability(probability: Any) -> Any:
 
 
 def san(
-    step_size: Any = 1.0,
+    step_size: ArrayLike = 1.0,
     averaging_probability: Any = None,
     sampling: str = "uniform",
     linear_solver: str = "auto",

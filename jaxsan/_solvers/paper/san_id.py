@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+from jax.typing import ArrayLike
 
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
@@ -26,7 +27,7 @@ class SANId(SAN):
 
 
 def san_id(
-    step_size: Any = 1.0,
+    step_size: ArrayLike = 1.0,
     averaging_probability: Any = None,
     sampling: str = "uniform",
     linear_solver: str = "auto",

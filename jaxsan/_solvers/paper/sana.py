@@ -1,9 +1,8 @@
 """SANA, SAN with simultaneous projections: Algorithm 2 of the paper."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxsan._jax import trees
 from jaxsan._problems.base import Problem
@@ -43,7 +42,7 @@ class SANA(SAN):
 
 
 def sana(
-    step_size: Any = 1.0,
+    step_size: ArrayLike = 1.0,
     sampling: str = "uniform",
     linear_solver: str = "auto",
     backend: str = "auto",

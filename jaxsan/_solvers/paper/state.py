@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._core.status import Status, code, flag
@@ -51,7 +52,7 @@ class SANState(NamedTuple):
             compute = jax.vmap(compute)
         return compute(self)
 
-    def averaged_shift(self, step_size: Any) -> PyTree:
+    def averaged_shift(self, step_size: ArrayLike) -> PyTree:
         """The shift after α_i −= γ·mean(α) for all i."""
         mean_alpha = trees.subtract(self.table_mean, self.shift)
         return trees.add_scaled(self.shift, step_size, mean_alpha)
@@ -78,7 +79,11 @@ def check_pending(state: Any, batch_size: int) -> None:
 
 
 def move(
-    state: SANState, step_size: Any, moves: tuple[PyTree, PyTree], taken: Any, outcome: jax.Array
+    state: SANState,
+    step_size: ArrayLike,
+    moves: tuple[PyTree, PyTree],
+    taken: Any,
+    outcome: jax.Array,
 ) -> SANState:
     """w += γ Δw and α_j += γ Δα_j for the pending j, if `taken` and the `outcome` is no failure."""
     of_params, of_alpha = select(
@@ -90,7 +95,7 @@ def move(
     return SANState(params, entries, mean, state.shift, state.sampler, status)
 
 
-def check_options(step_size: Any, order: str, linear_solver: str) -> tuple[Any, str, str]:
+def check_options(step_size: ArrayLike, order: str, linear_solver: str) -> tuple[Any, str, str]:
     """The first fields of each method, checked."""
     return (
         check_step_size(step_size),
@@ -99,6 +104,6 @@ def check_options(step_size: Any, order: str, linear_solver: str) -> tuple[Any, 
     )
 
 
-def check_step_size(step_size: Any) -> Any:
+def check_step_size(step_size: ArrayLike) -> Any:
     needs = "the relaxation γ must be in (0, 2)"
     return checks.scalar("step_size", step_size, lambda x: (x > 0) & (x < 2), needs)

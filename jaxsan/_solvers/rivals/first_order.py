@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._jax import trees
@@ -41,5 +42,5 @@ class FirstOrderSolver(IncrementalSolver[S]):
         return problem.native_obstacle(self.name)
 
 
-def check_step_size(step_size: Any) -> Any:
+def check_step_size(step_size: ArrayLike) -> Any:
     return None if step_size is None else checks.positive("step_size", step_size)

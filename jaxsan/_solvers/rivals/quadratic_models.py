@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxsan._core.status import Status, code, flag
 from jaxsan._jax.batching import if_any, select
@@ -110,7 +111,9 @@ def invert(matrix: jax.Array, status: jax.Array) -> tuple[jax.Array, jax.Array]:
     return inverse, flag(status, indefinite, Status.NEGATIVE_CURVATURE)
 
 
-def add_rank_one(inverse: jax.Array, scale: Any, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+def add_rank_one(
+    inverse: jax.Array, scale: ArrayLike, vector: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """The inverse of H + scale·v vᵀ by Sherman–Morrison, and whether that is positive definite."""
     image = matmul(inverse, vector)
     pivot = 1 + scale * jnp.sum(vector * image)

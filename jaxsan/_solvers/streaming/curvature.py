@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxsan._jax.batching import if_any, select
 from jaxsan._jax.hashing import random_signs
@@ -51,7 +52,7 @@ def rank(p: int) -> int:
     return p if p <= FULL_LIMIT else max(_LOWEST_RANK, min(_RANK, _LARGEST_SKETCH // p))
 
 
-def start(p: int, dtype: Any) -> Curvature:
+def start(p: int, dtype: DTypeLike) -> Curvature:
     products, number = jnp.zeros((rank(p), p), dtype), jnp.zeros((), dtype)
     if p <= FULL_LIMIT:
         return Curvature(metrics.Explicit(jnp.eye(p, dtype=dtype)), products, number, None)
