@@ -63,7 +63,8 @@ def traffic() -> bool:
         ]
         found.append(sorted(sizes))
         print(f"n = {n}, d = 54: all-reduces of {found[-1]} bytes, {sum(sizes)} in all")
-    met = not gathers and found[0] == found[1] != []
+    # The smaller share of rows also takes row steps, whose proposals are exchanged too.
+    met = not gathers and 0 < sum(found[1]) <= sum(found[0])
     return common.verdict("no row is gathered, and the bytes do not grow with n", met)
 
 

@@ -46,17 +46,22 @@ def _duel(result: Result) -> list[str]:
     return [_ms(_seconds(ours)), _ms(_seconds(theirs)), theirs["name"], marked]
 
 
+def _first_call(result: Result) -> str:
+    """Only the first format's is the first call of its process."""
+    return _ms(result["final"][0]["first"])
+
+
 def tables(results: dict[str, Result]) -> str:
     smooth, sparse = [], []
     for name, r in _of_event(results, "").items():
         label = name.removesuffix(".csv") + f", {r['loss']}" * (r["loss"] != "logistic")
         peaks = "/".join(f"{x['peak'] / 1e6:,.0f}" for x in _winners(r))
-        shape, first = "{:,}×{:,}".format(*r["shape"]), _ms(_winners(r)[0]["first"])
+        shape, first = "{:,}×{:,}".format(*r["shape"]), _first_call(r)
         smooth.append([label + "†" * (not _counts(name, r)), shape, *_duel(r), first, peaks])
     for event, label in (("l1", "one fit"), ("path", "path")):
         for name, r in _of_event(results, event).items():
             adelie = _ms(r["adelie"]["seconds"]) if "seconds" in r.get("adelie", {}) else "–"
-            first = _ms(_winners(r)[0]["first"])
+            first = _first_call(r)
             sparse.append([f"{name}, {label}", *_duel(r), first, adelie * ("adelie" in r)])
     duel = ["jaxsan, ms", "best peer, ms", "which", "speed-up"]
     headers = (

@@ -30,6 +30,7 @@ from jaxsan._cli.report import (
 )
 from jaxsan._cli.solvers import make_solver
 from jaxsan._core.extras import require
+from jaxsan._driver.solve import NAMED_COLUMNS
 from jaxsan._io.atomic import is_stream
 from jaxsan._io.libsvm import read_libsvm, source_name
 from jaxsan._io.model import Model, read_model, write_model
@@ -102,7 +103,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
             print_json(result)
         else:
             print_fields(_fields(result, model))
-    features = ", ".join(str(column + index_base) for column in solution.runaway[:8])
+    features = ", ".join(str(column + index_base) for column in solution.runaway[:NAMED_COLUMNS])
     details = f" The features at fault include {features}." if features else ""
     return conclude(solution.status, arguments.solver, details)
 

@@ -24,7 +24,7 @@ from jaxsan._solvers.base import Solver, State, params_shapes
 from jaxsan._solvers.sampling import check_key
 
 _HISTORY_LIMIT = 100_001
-_NAMED_COLUMNS = 8  # In a message.
+NAMED_COLUMNS = 8  # In a message.
 
 
 def solve(
@@ -85,10 +85,9 @@ def explain(solution: Solution, solver: Solver, problem: Problem) -> str:
         return f"{message} {solver._if_slow(problem.part_shapes())}".rstrip()
     if not solution.runaway:
         return message
-    named = list(solution.runaway[:_NAMED_COLUMNS])
-    rest = f" All {len(solution.runaway)} are in solution.runaway." * (
-        len(named) < len(solution.runaway)
-    )
+    named = list(solution.runaway[:NAMED_COLUMNS])
+    count = len(solution.runaway)
+    rest = f" All {count} are in solution.runaway." if len(named) < count else ""
     return f"{message} The columns at fault, counted from 0, include {named}.{rest}"
 
 

@@ -39,9 +39,6 @@ class Sampler(NamedTuple):
     lap: jax.Array
     position: jax.Array
 
-    def seed_of_lap(self) -> jax.Array:
-        return mix(self.seed ^ bits(self.seed, 12, self.lap))
-
 
 def check_key(key: Any) -> Any:
     """Accepts one typed or raw key. None stands for `jax.random.key(0)`."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from jax.tree_util import KeyPath
 
 from jaxsan._core.status import Status
 from jaxsan._driver.solution import Solution
@@ -137,7 +137,7 @@ class _OldState:
 def as_stored(template: PyTree, saved: dict[Path, Any], place: Path = ()) -> PyTree:
     """`template` in the format of a checkpoint that holds the arrays `saved`, by their paths."""
 
-    def convert(keys: ArrayLike, node: Any) -> Any:
+    def convert(keys: KeyPath, node: Any) -> Any:
         path = (*place, *names_of(keys))
         own = {key[len(path) :]: x for key, x in saved.items() if key[: len(path)] == path}
         if isinstance(node, Solution) and ("passes",) not in own:

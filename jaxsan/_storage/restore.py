@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from jax.tree_util import KeyPath
 
 from jaxsan._core.extras import require
 from jaxsan._storage import migrations
@@ -64,7 +64,7 @@ def restore(folder: str | os.PathLike[str], template: T) -> T:
         found = migrations.as_today(checkpointer.restore(place, old))
     devices = {path: x.sharding for path, x in _by_path(template).items() if _is_placed(x)}
 
-    def placed(keys: ArrayLike, x: Any) -> Any:
+    def placed(keys: KeyPath, x: Any) -> Any:
         sharding = devices.get(migrations.names_of(keys))
         return jax.device_put(x, sharding) if sharding and isinstance(x, np.ndarray) else x
 
