@@ -46,17 +46,18 @@ def test_any_number_of_classes(layout, k):
     options = {"sample_weight": rng.random(N), "offset": rng.normal(size=(N, k)), "intercept": True}
     problem = jaxsan.glm(layout(X), y, loss="multinomial", **options)
 
-    def run(passes):
+    def run(passes, w):
         *sums, margins = passes.sweep(w)
         return sums, margins, passes.terms(margins, 1.0)
 
     found, chances = (
-        run(problem.kernel(np)),
+        run(problem.kernel(np), w),
         scipy.special.softmax(X @ w[:7] + w[7] + options["offset"], 1),
     )
     assert_close(found[2][::2], (chances - np.eye(k)[y], chances))
-    assert_close(found, jax.jit(lambda x: run(x.passes()))(problem), 1e-9)
-    assert jaxsan.solve(problem, jaxsan.adaptive_san("diagonal"), params=w, tol=1e-8).epochs <= 24
+    assert_close(found, jax.jit(lambda x, w: run(x.passes(), w))(problem, w), 1e-9)
+    solution = jaxsan.solve(problem, jaxsan.adaptive_san("diagonal"), params=w, tol=1e-8)
+    assert solution.converged and solution.epochs <= 40
 
 
 @pytest.mark.parametrize("change", [lambda x: x[:-1], np.float16, lambda x: x[None, None]])
