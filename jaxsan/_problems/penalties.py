@@ -7,9 +7,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
-import numpy.typing as npt
-from jax.tree_util import KeyPath
-from jax.typing import ArrayLike, DTypeLike
 
 from jaxsan._core import checks
 from jaxsan._core.lazy import jax, jnp
@@ -73,7 +70,7 @@ class Penalty(Node):
         """r''(w)."""
         return jax.grad(lambda w: jnp.sum(self.slope(w)))(w)
 
-    def with_snapshots(self, dtype: DTypeLike) -> Self:
+    def with_snapshots(self, dtype: Any) -> Self:
         """See `Problem.with_snapshots`."""
         return self
 
@@ -81,7 +78,7 @@ class Penalty(Node):
     def native_delta(self) -> Any:
         return float("inf")
 
-    def kinks(self, strengths: npt.ArrayLike) -> Lasso | None:
+    def kinks(self, strengths: Any) -> Lasso | None:
         """The part that is not smooth, for flat parameters of these strengths."""
         return None
 
@@ -144,7 +141,7 @@ class ElasticNet(Penalty):
     def curvature(self, w: jax.Array) -> jax.Array:
         return (1 - self.l1_ratio) * w.__array_namespace__().ones_like(w)
 
-    def kinks(self, strengths: npt.ArrayLike) -> Lasso:
+    def kinks(self, strengths: Any) -> Lasso:
         return Lasso(self.l1_ratio * strengths)
 
 
@@ -183,7 +180,7 @@ def checked_strength(strength: Any) -> Any:
         is_key = isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
         return None if callable(x) or isinstance(x, str) or is_key else checked(name, x)
 
-    def of_node(path: KeyPath, x: Any) -> Any:
+    def of_node(path: Any, x: Any) -> Any:
         name = "strength" + jax.tree_util.keystr(path)
         if modules.is_module(x):
             return jax.tree.map_with_path(
@@ -212,7 +209,7 @@ def l2(strength: Any) -> Penalty:
 
 
 @register
-def pseudo_huber(strength: Any, delta: ArrayLike = 1.0) -> Penalty:
+def pseudo_huber(strength: Any, delta: Any = 1.0) -> Penalty:
     """The penalty strength · Σ δ² (√(1 + (w_k/δ)²) − 1): like L2 near zero, like L1 beyond δ.
 
     Args:
@@ -239,7 +236,7 @@ def l1(strength: Any) -> Penalty:
 
 
 @register
-def elastic_net(strength: Any, l1_ratio: npt.ArrayLike = 0.5) -> Penalty:
+def elastic_net(strength: Any, l1_ratio: Any = 0.5) -> Penalty:
     """The penalty strength · (l1_ratio ‖w‖₁ + ½ (1 − l1_ratio) ‖w‖²), for a `glm`.
 
     Args:

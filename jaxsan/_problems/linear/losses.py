@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxsan._core import checks
 from jaxsan._core.lazy import jax, jnp
@@ -49,7 +48,7 @@ class Loss(Node):
         super().__init_subclass__()
         cls.native_id = vars(cls).get("native_id")  # A subclass may be another function.
 
-    def with_snapshots(self, dtype: DTypeLike) -> Self:
+    def with_snapshots(self, dtype: Any) -> Self:
         """See `Problem.with_snapshots`."""
         return self
 
