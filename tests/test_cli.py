@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from helpers import needs_kernel
 from sklearn.datasets import dump_svmlight_file, load_breast_cancer
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.metrics import log_loss, mean_poisson_deviance, mean_tweedie_deviance
@@ -224,6 +225,7 @@ def test_it_computes_in_float64_and_leaves_the_configuration_alone(fit):
     assert result.numbers("gradient norm") <= 1e-12
 
 
+@needs_kernel
 def test_the_seed_decides_the_run(fit):
     first, again, other = (fit("--seed", seed).fields["gradient norm"] for seed in (1, 1, 2))
     assert first == again != other

@@ -5,11 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import assert_close, assert_never_rises, failed_solve, make_data, make_options
+from helpers import (
+    assert_close,
+    assert_never_rises,
+    failed_solve,
+    make_data,
+    make_options,
+    needs_kernel,
+)
 from sklearn import linear_model
 
 import jaxsan
-from benchmarks import raw_problems, trust
+from benchmarks import correlated_path, raw_problems, trust
 from benchmarks.common import logistic_regression
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -162,6 +169,17 @@ def test_a_gradient_that_rounds_to_zero_between_two_medians_is_not_convergence()
 def test_nearly_collinear_columns_do_not_stall_coordinate_descent():
     result = trust.run(2906)
     assert result.status is jaxsan.Status.CONVERGED and not result.is_wrong
+
+
+@needs_kernel
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_least_squares_on_correlated_columns_takes_about_one_epoch_a_strength(dtype):
+    X, y = (x[..., :100] if x.ndim > 1 else x for x in correlated_path.data())
+    problem = jaxsan.glm(X.astype(dtype), y, loss="squared", penalty=jaxsan.l1(1.0))
+    path = jaxsan.path(problem, num=50)
+    theirs = linear_model.lasso_path(X, y, alphas=path.strengths, tol=1e-12, max_iter=10**5)[1].T
+    assert path.converged.all() and path.epochs.sum() <= 60
+    np.testing.assert_allclose(path.params, theirs, atol=1e-3)
 
 
 @pytest.mark.parametrize("ratio", [-0.1, 1.5, np.nan])

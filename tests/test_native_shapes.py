@@ -24,7 +24,7 @@ def matrix(rng, d, density):
 def test_the_products_at_every_width(layout, density, intercept):
     for d in (*range(1, 22), 25, 33, 41, 57):
         rng = np.random.default_rng(d)
-        X, u = matrix(rng, d, density), rng.random((N, 3)) * (np.arange(N) % 5 != 2)[:, None]
+        X, u = matrix(rng, d, density), rng.normal(size=(N, 3)) * (np.arange(N) % 5 != 2)[:, None]
         kernel = jaxsan.glm(layout(X), u[:, 0], loss="squared", intercept=intercept).kernel(np)
         A = np.c_[X, np.ones((N, int(intercept)))]
         v, rows = rng.normal(size=(d + intercept, 3)), np.int32([0, 5, 5, N - 1])

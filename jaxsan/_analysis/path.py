@@ -67,6 +67,15 @@ class Path(Node):
         return plot.draw_path(ax, np.asarray(self.strengths), table, names)
 
 
+class Options(NamedTuple):
+    """Those of `solve` that every fit of a path shares."""
+
+    solver: Solver
+    key: Any
+    tol: Any
+    max_epochs: int
+
+
 class _Fit(NamedTuple):
     strength: Any
     params: PyTree
@@ -113,7 +122,7 @@ def path(
     """
     check_problem(problem)
     solver = adaptive_san() if solver is None else solver
-    result = path_quietly(problem, strengths, num, params, (solver, key, tol, max_epochs))
+    result = path_quietly(problem, strengths, num, params, Options(solver, key, tol, max_epochs))
     if not checks.is_traced(result.status_code) and not np.all(result.converged):
         warnings.warn(_explain(result), ConvergenceWarning, stacklevel=2)
     return result
@@ -134,9 +143,9 @@ def path_quietly(
     strengths: npt.ArrayLike,
     num: int,
     params: PyTree | None,
-    options: tuple[Any, ...],
+    options: Options,
 ) -> Path:
-    """`path` without its warning. `options` are the solver, the key, `tol` and `max_epochs`."""
+    """`path` without its warning."""
     start = problem.as_params(params)
     problem = problem.with_snapshots(start)
     fit, origin = _fitter(problem, options), modules.without_tracers(start)
@@ -152,12 +161,12 @@ def path_quietly(
 
 
 @placement.with_standard_arithmetic
-def default_strengths(problem: Problem, num: int, options: tuple[Any, ...]) -> Any:
+def default_strengths(problem: Problem, num: int, options: Options) -> Any:
     """The grid that `path_quietly` would choose for a GLM."""
     return _default_grid(problem, _fitter(problem, options), problem.as_params(None), num)[1]
 
 
-def _fitter(problem: Problem, options: tuple[Any, ...]) -> Callable[[Any, PyTree], _Fit]:
+def _fitter(problem: Problem, options: Options) -> Callable[[Any, PyTree], _Fit]:
     with_strength, (solver, key, tol, max_epochs) = _rescaler(problem), options
 
     def fit(strength: Any, params: PyTree) -> _Fit:

@@ -53,8 +53,11 @@ class Control(abc.ABC):
         """`a @ b`."""
 
     @abc.abstractmethod
-    def inverse_root(self, matrix: Array) -> Array:
-        """A lower triangular R with R·matrix·Rᵀ ≈ I, for a stack of semidefinite matrices."""
+    def inverse_root(self, matrix: Array, is_used: Array | None = None) -> Array:
+        """A lower triangular R with R·matrix·Rᵀ ≈ I, for a stack of semidefinite matrices.
+
+        Outside the rows and columns that a mask says `is_used`, they must be the identity.
+        """
 
     @abc.abstractmethod
     def with_row(self, table: Array, index: Array, row: Array) -> Array:
@@ -98,8 +101,12 @@ class _Host(Control):
         # BLAS's threads would spin after this product, and take cores from the next pass.
         return np.einsum("...i,i" if b.ndim == 1 else "i,ij", a, b)
 
-    def inverse_root(self, matrix: Array) -> Array:
-        return linalg.inverse_root_on_host(matrix)
+    def inverse_root(self, matrix: Array, is_used: Array | None = None) -> Array:
+        if is_used is None or not is_used.any():
+            return linalg.inverse_root_on_host(matrix)
+        root, used = matrix.copy(), np.ix_(range(len(matrix)), is_used, is_used)
+        root[used] = linalg.inverse_root_on_host(matrix[used])
+        return root
 
     def with_row(self, table: Array, index: Array, row: Array) -> Array:
         table[index] = row
@@ -140,7 +147,7 @@ class _Traced(Control):
     def dot(self, a: Array, b: Array) -> Array:
         return linalg.matmul(a, b)
 
-    def inverse_root(self, matrix: Array) -> Array:
+    def inverse_root(self, matrix: Array, is_used: Array | None = None) -> Array:
         return jax.vmap(linalg.inverse_root)(matrix).mT
 
     def with_row(self, table: Array, index: Array, row: Array) -> Array:

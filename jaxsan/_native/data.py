@@ -74,7 +74,6 @@ class Data:
         return first, second
 
     def gram(self, weights: Array, rows: Array | None = None) -> Array:
-        """The weights must not be negative."""
         d, inputs = self._d, [self._no_index if rows is None else rows, weights]
         return self.call("gram", inputs, (weights.shape[1] * d, d))[0].reshape(-1, d, d)
 

@@ -1,256 +1,54 @@
 // Coordinate descent on a Newton model with an L1 term, over a working set. See Data.descend.
-#include <cmath>
-#include <numeric>
-#include <utility>
-
-#include "blocks.h"
 #include "visits.h"
+#include "working_set.h"
 
 namespace jaxsan {
 namespace {
 
-constexpr Index kFirstEntrants = 128;  // Later, as many coefficients may enter as are in the set.
-constexpr double kNearlyIn = 0.9;  // The share of its threshold at which a slope is a candidate.
 constexpr Index kLargestGram = 2048, kSampleRows = 256, kColumnSweeps = 200;
 // A sweep's gain over the first one's, at which descent is of use.
 constexpr double kSettled = 1e-2;
-
-// The coefficients that may move, ordered by column and then by class. Each has a slot.
-struct WorkingSet {
-  std::vector<Index> columns, first_slots;  // Of each column in the set; the second has one more.
-  std::vector<Index> members, classes;      // Of each slot: its column's place, and its class.
-  std::vector<int32_t> places;              // Of each column of X in `columns`, or -1.
-  bool has_ones;                            // Whether the last one is the ones that X leaves out.
-
-  template <class T>
-  WorkingSet(Array<const T> params, Array<const T> grad, Array<const T> thresholds, bool ones)
-      : places(params.rows, -1) {
-    const Index k = params.columns;
-    std::vector<Index> chosen;
-    std::vector<std::pair<double, Index>> candidates;
-    for (Index j = 0; j < params.rows; ++j) {
-      for (Index i = j * k; i < (j + 1) * k; ++i) {
-        if (params[i] != 0 || thresholds[j] == 0) {
-          chosen.push_back(i);
-        } else if (std::fabs(grad[i]) > kNearlyIn * thresholds[j]) {
-          candidates.emplace_back(-std::fabs(double(grad[i]) / thresholds[j]), i);
-        }
-      }
-    }
-    const Index room = std::max<Index>(kFirstEntrants, chosen.size());
-    if (Index(candidates.size()) > room) {
-      std::nth_element(candidates.begin(), candidates.begin() + room, candidates.end());
-      candidates.resize(room);
-    }
-    for (const auto& candidate : candidates) chosen.push_back(candidate.second);
-    std::sort(chosen.begin(), chosen.end());
-    for (Index i : chosen) {
-      if (places[i / k] < 0) {
-        places[i / k] = columns.size();
-        columns.push_back(i / k), first_slots.push_back(members.size());
-      }
-      members.push_back(places[i / k]), classes.push_back(i % k);
-    }
-    first_slots.push_back(members.size());
-    has_ones = ones && !places.empty() && places.back() >= 0;
-  }
-
-  Index size() const { return members.size(); }
-
-  // Calls body(place, value) for each entry of the row that is in the set.
-  template <class T, class Body> void visit(const SparseRow<T>& row, const Body& body) const {
-    for (Index i = 0; i < row.size; ++i) {
-      if (const Index place = places[row.column(i)]; place >= 0) body(place, row.values[i]);
-    }
-    if (has_ones) body(columns.size() - 1, T(1));
-  }
-
-  template <class T, class Body> void visit(const DenseRow<T>& row, const Body& body) const {
-    for (Index place = 0; place < Index(columns.size()) - has_ones; ++place) {
-      if (const T value = row.values[columns[place]]; value != 0) body(place, value);
-    }
-    if (has_ones) body(columns.size() - 1, T(1));
-  }
-};
-
-// Row j's Hessian in its k margins is diag(diagonal_j) − coupling_j coupling_jᵀ.
-template <class T> struct Curvature {
-  const T *diagonal, *coupling;
-  Index k;
-};
-
-// Adds terms scale · v vᵀ to the lower triangle of a matrix. Full ones go a few at a time.
-class OuterSum {
- public:
-  OuterSum(double* sum, Index m) : sum_(sum), m_(m), held_(kGroup * m) {}
-
-  static bool is_full(double count, Index m) { return m >= 32 && 3 * count >= m; }
-
-  void add(double scale, const Index* slots, const double* values, Index count) {
-    if (is_full(count, m_)) {
-      for (Index a = 0; a < count; ++a) held_[waiting_ * m_ + slots[a]] = values[a];
-      scales_[waiting_] = scale;
-      if (++waiting_ == kGroup) flush();
-      return;
-    }
-    for (Index a = 0; a < count; ++a) {
-      double* line = sum_ + slots[a] * m_;
-      const double factor = scale * values[a];
-      for (Index b = 0; b <= a; ++b) line[slots[b]] += factor * values[b];
-    }
-  }
-
-  void flush() {
-    const double* __restrict v = held_.data();
-    for (Index a = 0; a < m_; ++a) {
-      double* __restrict line = sum_ + a * m_;
-      double factors[kGroup];
-      for (Index r = 0; r < kGroup; ++r) factors[r] = scales_[r] * v[r * m_ + a];
-      for (Index b = 0; b <= a; ++b) {
-        double total = line[b];
-        for (Index r = 0; r < kGroup; ++r) total += factors[r] * v[r * m_ + b];
-        line[b] = total;
-      }
-    }
-    std::fill(held_.begin(), held_.end(), 0), waiting_ = 0;
-  }
-
- private:
-  double* sum_;
-  Index m_, waiting_ = 0;
-  std::vector<double> held_;
-  double scales_[kGroup] = {};
-};
-
-// The Hessian H of the set as a matrix: dear to make, and a sweep then costs no pass over X.
-class Gram {
- public:
-  template <class Rows, class T>
-  Gram(const Rows& rows, const WorkingSet& set, Curvature<T> curvature, Index work,
-       const Pool& pool)
-      : m_(set.size()), matrix_(m_ * m_), slopes_(m_) {
-    Parts parts(rows.n, work, m_ * m_);
-    const double* sums = parts.run(pool, [&](auto, Index begin, Index end, double* sum) {
-      const Index m = m_, k = curvature.k;
-      OuterSum outer(sum, m);
-      // The row's entries. With several classes, all of them and then those of each class.
-      const Index lists = curvature.coupling ? k + 1 : 1, room = set.columns.size();
-      std::vector<Index> slots(m + (lists - 1) * room), counts(k);
-      std::vector<double> values(slots.size());
-      for (Index j = begin; j < end; ++j) {
-        Index count = 0;
-        if (!curvature.coupling) {
-          set.visit(rows[j], [&](Index place, double value) {
-            if (count < m) slots[count] = place, values[count++] = value;
-          });
-          outer.add(curvature.diagonal[j], slots.data(), values.data(), count);
-          continue;
-        }
-        set.visit(rows[j], [&](Index place, double value) {
-          for (Index s = set.first_slots[place]; s < set.first_slots[place + 1]; ++s) {
-            const Index c = set.classes[s], own = m + c * room + counts[c];
-            if (count == m || counts[c] == room) return;
-            slots[own] = slots[count] = s, values[own] = value, ++counts[c];
-            values[count++] = value * curvature.coupling[j * k + c];
-          }
-        });
-        outer.add(-1, slots.data(), values.data(), count);
-        for (Index c = 0; c < k; ++c) {
-          const Index own = m + c * room, length = std::exchange(counts[c], 0);
-          outer.add(curvature.diagonal[j * k + c], slots.data() + own, values.data() + own, length);
-        }
-      }
-      outer.flush();
-    });
-    for (Index a = 0; a < m_; ++a) {
-      for (Index b = 0; b <= a; ++b) matrix_[a * m_ + b] = matrix_[b * m_ + a] = sums[a * m_ + b];
-    }
-  }
-
-  double own(Index a) const { return matrix_[a * m_ + a]; }
-  double with_intercept(Index a, Index b) const { return matrix_[a * m_ + b]; }
-  double slope(Index a) const { return slopes_[a]; }
-  void move(Index a, double delta) { add_scaled(slopes_.data(), delta, &matrix_[a * m_], m_); }
-
- private:
-  Index m_;
-  std::vector<double> matrix_, slopes_;
-};
-
-// The same from the set's columns, and what the moves so far have done to each row.
-template <class T> class Columns {
- public:
-  template <class Rows>
-  Columns(const Rows& rows, const WorkingSet& set, Curvature<T> curvature)
-      : set_(set), curvature_(curvature), starts_(set.columns.size() + 1),
-        changes_(rows.n * curvature.k), shared_(rows.n) {
-    for (Index j = 0; j < rows.n; ++j) set.visit(rows[j], [&](Index i, T) { ++starts_[i + 1]; });
-    std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
-    rows_.reset(new int32_t[starts_.back()]), values_.reset(new T[starts_.back()]);
-    std::vector<Index> next = starts_;
-    for (Index j = 0; j < rows.n; ++j) {
-      set.visit(rows[j], [&](Index i, T value) { rows_[next[i]] = j, values_[next[i]++] = value; });
-    }
-  }
-
-  double own(Index a) const {
-    return sum(a, [&](Index, Index i, double value) { return value * value * bend(i); });
-  }
-
-  // Zero for a short column, which would not repay a move of the intercept with each of its own.
-  double with_intercept(Index a, Index) const {
-    const Index length = starts_[set_.members[a] + 1] - starts_[set_.members[a]];
-    if (4 * length < Index(shared_.size())) return 0;
-    return sum(a, [&](Index, Index i, double value) { return value * bend(i); });
-  }
-
-  double slope(Index a) const {
-    const T* coupling = curvature_.coupling;
-    if (!coupling) return sum(a, [&](Index j, Index, double value) { return value * changes_[j]; });
-    return sum(a, [&](Index j, Index i, double value) {
-      return value * (changes_[i] - coupling[i] * shared_[j]);
-    });
-  }
-
-  void move(Index a, double delta) {
-    const Index k = curvature_.k, c = set_.classes[a], end = starts_[set_.members[a] + 1];
-    for (Index e = starts_[set_.members[a]]; e < end; ++e) {
-      const Index j = rows_[e], i = j * k + c;
-      changes_[i] += delta * values_[e] * curvature_.diagonal[i];
-      if (curvature_.coupling) shared_[j] += delta * values_[e] * curvature_.coupling[i];
-    }
-  }
-
- private:
-  double bend(Index i) const {
-    const double coupling = curvature_.coupling ? curvature_.coupling[i] : 0;
-    return curvature_.diagonal[i] - coupling * coupling;
-  }
-
-  // Of term(row, place of its margin, value) over a slot's column.
-  template <class Term> double sum(Index a, const Term& term) const {
-    const Index k = curvature_.k, c = set_.classes[a], end = starts_[set_.members[a] + 1];
-    const auto at = [&](Index e) { return term(rows_[e], rows_[e] * k + c, values_[e]); };
-    double total = 0;
-    Index e = starts_[set_.members[a]];
-    for (; e + 3 < end; e += 4) total += (at(e) + at(e + 1)) + (at(e + 2) + at(e + 3));
-    for (; e < end; ++e) total += at(e);
-    return total;
-  }
-
-  const WorkingSet& set_;
-  Curvature<T> curvature_;
-  std::vector<Index> starts_;
-  std::unique_ptr<int32_t[]> rows_;
-  std::unique_ptr<T[]> values_;
-  std::vector<double> changes_, shared_;
-};
+constexpr double kLongest = 100;  // Of an extrapolation, which multiplies rounding errors as much.
 
 struct Coefficient {
   double start, value, grad, threshold, ridge;
   Index intercept;          // The slot of its class's intercept, or -1.
   double centre, bend = 0;  // The intercept moves by −centre with it. The curvature of that move.
 };
+
+// The coefficients after some sweep, and the effects of the move to them.
+struct Iterate {
+  Numbers values, effects;
+};
+
+// Goes on along the line from `old` through the current point, to the minimum on it. Sweeps zigzag
+// down a narrow valley, and that line runs along it. This is the method of parallel tangents.
+template <class Model> void extrapolate(Model& model, std::vector<Coefficient>& all, Iterate& old) {
+  Numbers &move = old.values, &effects = old.effects;
+  for (size_t i = 0; i < effects.size(); ++i) effects[i] = model.effects[i] - effects[i];
+  double slope = 0, curvature = 0;
+  std::vector<std::pair<double, double>> kinks;  // A length, and the jump of the slope there.
+  for (size_t a = 0; a < all.size(); ++a) {
+    const Coefficient& x = all[a];
+    const double delta = move[a] = x.value - move[a], rise = x.threshold * std::fabs(delta);
+    const bool shrinks = x.value * delta < 0;
+    slope += delta * (x.grad + x.ridge * (x.value - x.start)) + (shrinks ? -rise : rise);
+    curvature += x.ridge * delta * delta;
+    if (shrinks) kinks.emplace_back(-x.value / delta, 2 * rise);
+  }
+  slope += model.product(move, effects, model.effects);
+  curvature += model.product(move, effects, effects);
+  if (!(slope < 0 && curvature > 0)) return;
+  double length = std::min(-slope / curvature, kLongest);
+  const auto is_near = [&](const auto& kink) { return kink.first < length; };
+  kinks.erase(std::partition(kinks.begin(), kinks.end(), is_near), kinks.end());
+  std::sort(kinks.begin(), kinks.end());
+  for (const auto& [place, jump] : kinks) {
+    if (place < length) length = std::clamp(-(slope += jump) / curvature, place, length);
+  }
+  for (size_t a = 0; a < all.size(); ++a) all[a].value += length * move[a];
+  add_scaled(model.effects.data(), length, effects.data(), effects.size());
+}
 
 // Sweeps until the gain has fallen by aim(first gain). Returns whether it fell by kSettled.
 template <class Model, class Aim>
@@ -268,7 +66,14 @@ bool descend(Model& model, std::vector<Coefficient>& all, Index sweeps, const Ai
   Random random(1);
   double first = 0, gain = 0;
   bool is_stuck = false;
+  Iterate older, old;
   for (Index sweep = 0; sweep < sweeps; ++sweep) {
+    if (sweep % 2 == 0) {
+      if (sweep >= 4) extrapolate(model, all, older);
+      std::swap(older, old);
+      old.effects = model.effects, old.values.resize(m);
+      for (Index a = 0; a < m; ++a) old.values[a] = all[a].value;
+    }
     random.shuffle(order.data(), m);  // In a fixed order, correlated columns are far slower.
     gain = 0, is_stuck = false;
     for (Index a : order) {
@@ -322,12 +127,14 @@ template <class T> struct Descent {
     data.with_matrix(d, [&](const auto& rows) {
       const Index stride = n / kSampleRows + 1;
       double entries = 0, pairs = 0;
+      std::vector<int32_t> places(m + 1);
+      Numbers values(m + 1);
       for (Index j = 0; j < n; j += stride) {
         double length = 0;
-        set.visit(rows[j],
-                  [&](Index i, T) { length += set.first_slots[i + 1] - set.first_slots[i]; });
+        for (Index e = set.gather(rows[j], places.data(), values.data()); e-- > 0;)
+          length += set.first_slots[places[e] + 1] - set.first_slots[places[e]];
         entries += stride * length;
-        pairs += stride * (OuterSum::is_full(length, m) ? m * m / 16.0 : length * length / 2);
+        pairs += stride * (is_full(length, m) ? m * m / 32.0 : length * length / 2);
       }
       // By columns, a sweep reads each entry twice, and about twenty are needed: with classes,
       // which are coupled, far more.
@@ -337,10 +144,10 @@ template <class T> struct Descent {
         vectorised<double>([&](auto) {
           settled[0] =
               descend(model, all, Index(std::clamp(sweeps, 100.0, 5000.0)),
-                      [&](double first) { return std::clamp(first / noise / 100, 1e-9, 1e-5); });
+                      [&](double first) { return std::clamp(first / noise / 100, 1e-14, 1e-5); });
         });
       } else {
-        Columns<T> model(rows, set, curvature);
+        Columns<T> model(rows, set, curvature, member.pool);
         settled[0] = descend(model, all, kColumnSweeps, [&](double first) {
           return std::clamp(first / noise, 1e-6, kSettled);
         });

@@ -1,36 +1,8 @@
 // Σ weights_i a_i a_iᵀ over some rows, for each column of weights. See Data.gram.
-#include <cmath>
-
-#include "blocks.h"
+#include "outer.h"
 
 namespace jaxsan {
 namespace {
-
-constexpr Index kTile = 4;  // Rows of a product that are summed in registers together.
-
-// tile[r][v] += Σ_i A(r, i) · B(i, vector v), for kTile rows r.
-template <class S, Index kVectors>
-inline void multiply_tile(const double* a, Index a_row, Index a_step, const double* b, Index b_step,
-                          Index count, typename S::Vector (&tile)[kTile][kVectors]) {
-  for (Index i = 0; i < count; ++i) {
-    for (Index r = 0; r < kTile; ++r) {
-      for (Index v = 0; v < kVectors; ++v)
-        tile[r][v] += a[r * a_row + i * a_step] * S::load(b + i * b_step + v * S::kLanes);
-    }
-  }
-}
-
-// Calls body(count, c) for runs of one to three vectors that cover the columns up to `end`.
-template <class S, class Body> inline void for_tiles(Index end, const Body& body) {
-  Index c = 0;
-  for (; end - c > 4 * S::kLanes; c += 3 * S::kLanes) body(Count<3>{}, c);
-  if (end - c > 3 * S::kLanes) body(Count<2>{}, c), c += 2 * S::kLanes;
-  if (end - c > 2 * S::kLanes) return body(Count<3>{}, c);
-  end - c > S::kLanes ? body(Count<2>{}, c) : body(Count<1>{}, c);
-}
-
-// An odd number of cache lines, so that a column of a matrix does not fall into one cache set.
-Index stride_for(Index width) { return width | 8; }
 
 // The rows that count, in order. If none are listed, they are all.
 template <class T> struct Sample {
@@ -74,45 +46,23 @@ void add_by_entries(const Rows& rows, Sample<T> sample, Index begin, Index end, 
     Index size = std::min(row.size, rows.d);
     for (Index i = 0; i < size; ++i) columns[i] = row.column(i), values[i] = row.values[i];
     if (d > rows.d) columns[size] = rows.d, values[size++] = 1;
-    if (size % 2) sum[columns[0] * (stride + 1)] += weight * values[0] * values[0];
-    for (Index i = size % 2; i < size; i += 2) {  // Two lines share each load of an entry.
-      double *line = sum + columns[i] * stride, *next = sum + columns[i + 1] * stride;
-      const double scale = weight * values[i], next_scale = weight * values[i + 1];
-      for (Index l = 0; l <= i; ++l) {
-        const double value = values[l];
-        line[columns[l]] += scale * value, next[columns[l]] += next_scale * value;
-      }
-      next[columns[i + 1]] += next_scale * values[i + 1];
-    }
+    add_sparse_outer(weight, columns.data(), values.data(), size, stride, sum);
   }
 }
 
 template <class S, class Rows, class T>
 void add_by_tiles(S simd, const Rows& rows, Sample<T> sample, Index place, Index end, Index d,
                   Index stride, double* sum) {
-  Scratch<double> block(2 * kBlock * stride);
-  while (place < end) {
-    Index count = 0;
-    for (; place < end && count < 2 * kBlock; ++place) {
-      if (sample.weight(place) == 0) continue;
-      if (sample.listed && place + 4 < end) rows.prefetch_row(sample.row(place + 4));
-      double *target = &block[count++ * stride], scale = std::sqrt(sample.weight(place));
-      unpack(simd, rows, sample.row(place), scale, target);
-      if (d > rows.d) target[rows.d] = scale;
-    }
-    for (Index r = 0; r < d; r += kTile) {
-      for_tiles<S>(r + kTile, [&](auto vectors, Index c) {
-        typename S::Vector tile[kTile][vectors] = {};
-        multiply_tile<S>(&block[r], 1, stride, &block[c], stride, count, tile);
-        for (Index i = 0; i < kTile; ++i) {
-          for (Index v = 0; v < vectors; ++v) {
-            double* entry = sum + (r + i) * stride + c + v * S::kLanes;
-            S::store(entry, S::load(entry) + tile[i][v]);
-          }
-        }
-      });
-    }
+  OuterSum<S> outer(sum, d, stride);
+  for (; place < end; ++place) {
+    const double weight = sample.weight(place);
+    if (weight == 0) continue;
+    if (sample.listed && place + 4 < end) rows.prefetch_row(sample.row(place + 4));
+    double *target = outer.next(weight < 0), scale = std::sqrt(std::fabs(weight));
+    unpack(simd, rows, sample.row(place), scale, target);
+    if (d > rows.d) target[rows.d] = scale;
   }
+  outer.flush();
 }
 
 template <class T> struct Gram {

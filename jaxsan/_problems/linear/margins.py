@@ -87,12 +87,7 @@ class Margins:
             weights = own
             if coupled is not None:
                 weights = xp.where(xp.arange(k) == c, own, coupled[0][:, c, None] * coupled[1])
-            if self.problem.backend != "native":
-                return self.passes.gram(weights)
-            # The kernel takes no negative weights, and skips those that are zero.
-            return self.passes.gram(xp.maximum(weights, 0)) - self.passes.gram(
-                xp.maximum(-weights, 0)
-            )
+            return self.passes.gram(weights)
 
         classes = xp.arange(k)
         blocks = np.stack([*map(with_class, classes)]) if xp is np else lax.map(with_class, classes)

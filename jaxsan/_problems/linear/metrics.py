@@ -112,12 +112,14 @@ class Metrics:
         roots = xp.broadcast_to(xp.sqrt(stack.diagonal(0, 1, 2)).T, self._penalty.shape).ravel()
 
         def on_face(is_free: Array | None) -> Metric:
-            own, scales = stack, xp.ones(len(roots), self._dtype)
-            if is_free is not None:
+            scales, factors = (xp.ones(k, self._dtype) for k in (len(roots), len(penalty)))
+            if is_free is None:
+                vectors = self._control.inverse_root(stack)
+            else:
                 moves = is_free.reshape(len(penalty), blocks, -1).any(axis=2).T
                 own = xp.where(moves[:, None] & moves[..., None], stack, identity)
+                vectors = self._control.inverse_root(own, moves.any(axis=0))
                 scales = is_free.astype(self._dtype)
-            vectors, factors = self._control.inverse_root(own), xp.ones(len(penalty), self._dtype)
             return Metric(
                 scales, vectors, factors, self._dtype.type(0), np.int32(len(penalty)), roots
             )

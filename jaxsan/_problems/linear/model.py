@@ -206,6 +206,8 @@ class LinearModel(LocalModel):
         rows, xp, n, (slopes, diagonal, p) = self._rows, self.control.xp, self.num_rows, terms
         slope, curvature = rows.mean(abs(rows.weighted(slopes))), rows.mean(rows.weighted(diagonal))
         noise, coupling = slope * (slope / curvature) / (self.num_params // self._shape[0]), None
+        if self.columns.is_quadratic:  # The model is exact, so it is worth solving to the end.
+            noise = self.dtype.type(np.inf)
         if p is not None:  # The softmax has the Hessian diag(p) − p pᵀ.
             diagonal = diagonal + p * p
             coupling = per_row(xp.sqrt(rows.weighted(xp.ones(n, p.dtype)) / n), p) * p

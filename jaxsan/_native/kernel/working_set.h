@@ -1,0 +1,260 @@
+// The coefficients that coordinate descent may move, and two forms of their Hessian.
+#pragma once
+
+#include <numeric>
+
+#include "outer.h"
+
+namespace jaxsan {
+
+constexpr Index kFirstEntrants = 128;  // Later, as many coefficients may enter as are in the set.
+constexpr double kNearlyIn = 0.9;  // The share of its threshold at which a slope is a candidate.
+
+using Numbers = std::vector<double>;
+
+// The coefficients that may move, ordered by column and then by class. Each has a slot.
+struct WorkingSet {
+  std::vector<Index> columns, first_slots;  // Of each column in the set; the second has one more.
+  std::vector<Index> members, classes;      // Of each slot: its column's place, and its class.
+  std::vector<int32_t> places;              // Of each column of X in `columns`, or -1.
+  bool has_ones;                            // Whether the last one is the ones that X leaves out.
+
+  template <class T>
+  WorkingSet(Array<const T> params, Array<const T> grad, Array<const T> thresholds, bool ones)
+      : places(params.rows, -1) {
+    const Index k = params.columns;
+    std::vector<Index> chosen;
+    std::vector<std::pair<double, Index>> candidates;
+    for (Index j = 0; j < params.rows; ++j) {
+      for (Index i = j * k; i < (j + 1) * k; ++i) {
+        if (params[i] != 0 || thresholds[j] == 0) {
+          chosen.push_back(i);
+        } else if (std::fabs(grad[i]) > kNearlyIn * thresholds[j]) {
+          candidates.emplace_back(-std::fabs(double(grad[i]) / thresholds[j]), i);
+        }
+      }
+    }
+    const Index room = std::max<Index>(kFirstEntrants, chosen.size());
+    if (Index(candidates.size()) > room) {
+      std::nth_element(candidates.begin(), candidates.begin() + room, candidates.end());
+      candidates.resize(room);
+    }
+    for (const auto& candidate : candidates) chosen.push_back(candidate.second);
+    std::sort(chosen.begin(), chosen.end());
+    for (Index i : chosen) {
+      if (places[i / k] < 0) {
+        places[i / k] = columns.size();
+        columns.push_back(i / k), first_slots.push_back(members.size());
+      }
+      members.push_back(places[i / k]), classes.push_back(i % k);
+    }
+    first_slots.push_back(members.size());
+    has_ones = ones && !places.empty() && places.back() >= 0;
+  }
+
+  Index size() const { return members.size(); }
+
+  // Writes the places and values of the row's entries that are in the set, and returns their count.
+  // It may write one more. No branch asks whether an entry is in, since that cannot be predicted.
+  template <class T, class Place, class Value>
+  Index gather(const SparseRow<T>& row, Place* found, Value* values) const {
+    const Index most = columns.size() - has_ones;
+    Index count = 0;
+    for (Index i = 0; i < row.size && count < most; ++i) {
+      const int32_t place = places[row.column(i)];
+      found[count] = place, values[count] = row.values[i], count += place >= 0;
+    }
+    found[count] = most, values[count] = 1;
+    return count + has_ones;
+  }
+
+  template <class T, class Place, class Value>
+  Index gather(const DenseRow<T>& row, Place* found, Value* values) const {
+    const Index most = columns.size() - has_ones;
+    Index count = 0;
+    for (Index place = 0; place < most; ++place) {
+      const T value = row.values[columns[place]];
+      found[count] = place, values[count] = value, count += value != 0;
+    }
+    found[count] = most, values[count] = 1;
+    return count + has_ones;
+  }
+};
+
+// Row j's Hessian in its k margins is diag(diagonal_j) − coupling_j coupling_jᵀ.
+template <class T> struct Curvature {
+  const T *diagonal, *coupling;
+  Index k;
+};
+
+// Whether a vector of length m with `count` entries is quicker to treat as a full one.
+inline bool is_full(double count, Index m) { return 4 * count >= m; }
+
+// The Hessian H of the set as a matrix: dear to make, and a sweep then costs no pass over X.
+class Gram {
+ public:
+  template <class Rows, class T>
+  Gram(const Rows& rows, const WorkingSet& set, Curvature<T> curvature, Index work,
+       const Pool& pool)
+      : effects(set.size()), m_(set.size()), matrix_(m_ * m_) {
+    const Index m = m_, k = curvature.k, stride = stride_for(padded<double>(m));
+    Parts parts(rows.n, work, padded<double>(m) * stride);
+    const double* sums = parts.run(pool, [&](auto simd, Index begin, Index end, double* sum) {
+      OuterSum<decltype(simd)> outer(sum, m, stride);
+      const auto add = [&](double scale, const int32_t* slots, const double* values, Index count) {
+        if (!is_full(count, m)) return add_sparse_outer(scale, slots, values, count, stride, sum);
+        double *v = outer.next(scale < 0), root = std::sqrt(std::fabs(scale));
+        if (count == m) {
+          for (Index a = 0; a < m; ++a) v[a] = root * values[a];
+          return;
+        }
+        std::fill_n(v, m, 0);
+        for (Index a = 0; a < count; ++a) v[slots[a]] = root * values[a];
+      };
+      // The row's entries. With several classes, those of all slots and then those of each class.
+      const Index room = set.columns.size(), listed = curvature.coupling ? m + k * room : 0;
+      std::vector<int32_t> places(room + 1), slots(listed), counts(k);
+      Numbers entries(room + 1), values(listed);
+      for (Index j = begin; j < end; ++j) {
+        const Index length = set.gather(rows[j], places.data(), entries.data());
+        if (!curvature.coupling) {
+          add(curvature.diagonal[j], places.data(), entries.data(), length);
+          continue;
+        }
+        Index count = 0;
+        for (Index e = 0; e < length; ++e) {
+          const Index last = set.first_slots[places[e] + 1];
+          for (Index s = set.first_slots[places[e]]; s < last && count < m; ++s) {
+            const Index c = set.classes[s], own = m + c * room + counts[c];
+            if (counts[c] == room) continue;  // Only a corrupt row repeats a column.
+            ++counts[c];
+            slots[own] = slots[count] = s, values[own] = entries[e];
+            values[count++] = entries[e] * curvature.coupling[j * k + c];
+          }
+        }
+        add(-1, slots.data(), values.data(), count);
+        for (Index c = 0; c < k; ++c) {
+          const Index own = m + c * room, size = std::exchange(counts[c], 0);
+          add(curvature.diagonal[j * k + c], slots.data() + own, values.data() + own, size);
+        }
+      }
+      outer.flush();
+    });
+    for (Index a = 0; a < m; ++a) {
+      for (Index b = 0; b <= a; ++b) matrix_[a * m + b] = matrix_[b * m + a] = sums[a * stride + b];
+    }
+  }
+
+  double own(Index a) const { return matrix_[a * m_ + a]; }
+  double with_intercept(Index a, Index b) const { return matrix_[a * m_ + b]; }
+  double slope(Index a) const { return effects[a]; }
+  void move(Index a, double delta) { add_scaled(effects.data(), delta, &matrix_[a * m_], m_); }
+
+  // uᵀH v, from the move u and the effects of u and of v.
+  double product(const Numbers& u, const Numbers&, const Numbers& of_v) const {
+    return std::inner_product(u.begin(), u.end(), of_v.begin(), 0.0);
+  }
+
+  Numbers effects;  // H times the move so far.
+
+ private:
+  Index m_;
+  Numbers matrix_;
+};
+
+// The same from the set's columns, and what the moves so far have done to each row.
+template <class T> class Columns {
+ public:
+  template <class Rows>
+  Columns(const Rows& rows, const WorkingSet& set, Curvature<T> curvature, const Pool& pool)
+      : effects(rows.n * (curvature.k + bool(curvature.coupling))), set_(set),
+        curvature_(curvature), n_(rows.n), starts_(set.columns.size() + 1),
+        changes_(effects.data()), shared_(changes_ + n_ * curvature.k) {
+    // Each part of the rows counts its entries in each column, and so learns where to put them.
+    const Index width = set.columns.size(), parts = rows.entries() > 1 << 16 ? pool.size : 1;
+    std::vector<Index> next(parts * width);
+    const auto for_entries = [&](const auto& body) {
+      parallel_for(pool, parts, [&](Index part) {
+        std::vector<int32_t> places(width + 1);
+        std::vector<T> values(width + 1);
+        for (Index j = n_ * part / parts; j < n_ * (part + 1) / parts; ++j) {
+          const Index count = set.gather(rows[j], places.data(), values.data());
+          for (Index e = 0; e < count; ++e) body(next[part * width + places[e]]++, j, values[e]);
+        }
+      });
+    };
+    for_entries([](Index, Index, T) {});
+    for (Index i = 0, total = 0; i < width; starts_[++i] = total) {
+      for (Index part = 0; part < parts; ++part)
+        total += std::exchange(next[part * width + i], total);
+    }
+    rows_.reset(new int32_t[starts_.back()]), values_.reset(new T[starts_.back()]);
+    for_entries([&](Index place, Index j, T value) { rows_[place] = j, values_[place] = value; });
+  }
+
+  double own(Index a) const {
+    return sum(a, [&](Index, Index i, double value) { return value * value * bend(i); });
+  }
+
+  // Zero for a short column, which would not repay a move of the intercept with each of its own.
+  double with_intercept(Index a, Index) const {
+    const Index length = starts_[set_.members[a] + 1] - starts_[set_.members[a]];
+    if (4 * length < n_) return 0;
+    return sum(a, [&](Index, Index i, double value) { return value * bend(i); });
+  }
+
+  double slope(Index a) const {
+    const T* coupling = curvature_.coupling;
+    if (!coupling) return sum(a, [&](Index j, Index, double value) { return value * changes_[j]; });
+    return sum(a, [&](Index j, Index i, double value) {
+      return value * (changes_[i] - coupling[i] * shared_[j]);
+    });
+  }
+
+  void move(Index a, double delta) {
+    const Index k = curvature_.k, c = set_.classes[a], end = starts_[set_.members[a] + 1];
+    for (Index e = starts_[set_.members[a]]; e < end; ++e) {
+      const Index j = rows_[e], i = j * k + c;
+      changes_[i] += delta * values_[e] * curvature_.diagonal[i];
+      if (curvature_.coupling) shared_[j] += delta * values_[e] * curvature_.coupling[i];
+    }
+  }
+
+  double product(const Numbers&, const Numbers& of_u, const Numbers& of_v) const {
+    const Index margins = n_ * curvature_.k;
+    double total = 0;
+    for (Index i = 0; i < margins; ++i)
+      total += curvature_.diagonal[i] > 0 ? of_u[i] * (of_v[i] / curvature_.diagonal[i]) : 0;
+    for (Index i = margins; i < Index(of_u.size()); ++i) total -= of_u[i] * of_v[i];
+    return total;
+  }
+
+  Numbers effects;  // The margins' moves times `diagonal`, and then each row's times `coupling`.
+
+ private:
+  double bend(Index i) const {
+    const double coupling = curvature_.coupling ? curvature_.coupling[i] : 0;
+    return curvature_.diagonal[i] - coupling * coupling;
+  }
+
+  // Of term(row, place of its margin, value) over a slot's column.
+  template <class Term> double sum(Index a, const Term& term) const {
+    const Index k = curvature_.k, c = set_.classes[a], end = starts_[set_.members[a] + 1];
+    const auto at = [&](Index e) { return term(rows_[e], rows_[e] * k + c, values_[e]); };
+    double total = 0;
+    Index e = starts_[set_.members[a]];
+    for (; e + 3 < end; e += 4) total += (at(e) + at(e + 1)) + (at(e + 2) + at(e + 3));
+    for (; e < end; ++e) total += at(e);
+    return total;
+  }
+
+  const WorkingSet& set_;
+  Curvature<T> curvature_;
+  Index n_;
+  std::vector<Index> starts_;
+  std::unique_ptr<int32_t[]> rows_;
+  std::unique_ptr<T[]> values_;
+  double *changes_, *shared_;  // The two parts of `effects`.
+};
+
+}  // namespace jaxsan
