@@ -67,7 +67,7 @@ class Path(Node):
         return plot.draw_path(ax, np.asarray(self.strengths), table, names)
 
 
-class Options(NamedTuple):
+class SolveOptions(NamedTuple):
     """Those of `solve` that every fit of a path shares."""
 
     solver: Solver
@@ -122,7 +122,9 @@ def path(
     """
     check_problem(problem)
     solver = adaptive_san() if solver is None else solver
-    result = path_quietly(problem, strengths, num, params, Options(solver, key, tol, max_epochs))
+    result = path_quietly(
+        problem, strengths, num, params, SolveOptions(solver, key, tol, max_epochs)
+    )
     if not checks.is_traced(result.status_code) and not np.all(result.converged):
         warnings.warn(_explain(result), ConvergenceWarning, stacklevel=2)
     return result
@@ -143,7 +145,7 @@ def path_quietly(
     strengths: npt.ArrayLike,
     num: int,
     params: PyTree | None,
-    options: Options,
+    options: SolveOptions,
 ) -> Path:
     """`path` without its warning."""
     start = problem.as_params(params)
@@ -161,12 +163,12 @@ def path_quietly(
 
 
 @placement.with_standard_arithmetic
-def default_strengths(problem: Problem, num: int, options: Options) -> Any:
+def default_strengths(problem: Problem, num: int, options: SolveOptions) -> Any:
     """The grid that `path_quietly` would choose for a GLM."""
     return _default_grid(problem, _fitter(problem, options), problem.as_params(None), num)[1]
 
 
-def _fitter(problem: Problem, options: Options) -> Callable[[Any, PyTree], _Fit]:
+def _fitter(problem: Problem, options: SolveOptions) -> Callable[[Any, PyTree], _Fit]:
     with_strength, (solver, key, tol, max_epochs) = _rescaler(problem), options
 
     def fit(strength: Any, params: PyTree) -> _Fit:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsan._analysis.path import default_strengths, path_quietly
+from jaxsan._analysis.path import SolveOptions, default_strengths, path_quietly
 from jaxsan._core.status import Status
 from jaxsan._driver.solve import explain, solve_quietly
 from jaxsan._driver.stopping import DefaultTol
@@ -133,5 +133,5 @@ def _final_tol(options: Options) -> float | DefaultTol:
     return DefaultTol(_FLOAT64_TOL) if options.tol is None else options.tol
 
 
-def _of_solve(options: Options, tol: float | DefaultTol | None) -> tuple[Any, ...]:
-    return adaptive_san(), _key(options), tol, options.max_epochs
+def _of_solve(options: Options, tol: float | DefaultTol | None) -> SolveOptions:
+    return SolveOptions(adaptive_san(), _key(options), tol, options.max_epochs)

@@ -33,6 +33,8 @@ _SEED = np.arange(2, dtype=np.uint32)
 
 
 class LinearModel(LocalModel):
+    columns: Columns
+
     def __init__(self, control: Control, problem: GLM) -> None:
         self.control, self._problem, self._rows = control, problem, Margins(control, problem)
         (n, d), self.penalty = problem.matrix.shape, self._rows.penalty
