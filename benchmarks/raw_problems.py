@@ -12,6 +12,7 @@ POWERS = {"poisson": 1.0, "tweedie": 1.5, "gamma": 2.0}  # Of the losses with a 
 # From this seed on, the pairs of a loss and an L1 ratio are these.
 LATER_SEEDS, _MORE = 2000, ("gamma", "tweedie", "proportions")
 _LATER = [(x, 0.0) for x in _MORE] + [(x, r) for x in (*LOSSES, *_MORE) for r in (1.0, 0.5)]
+MIXED_SEEDS = 4000  # From here on, they are both those and the earlier ones.
 SHAPES = ((60, 4), (400, 12))
 CLASSES = 3
 
@@ -33,6 +34,7 @@ class Raw(NamedTuple):
 def family(seed: int) -> tuple[str, float, int]:
     """The loss, the L1 ratio, and one of eight choices of precision, layout and shape."""
     pairs = _LATER if seed >= LATER_SEEDS else [(x, 0.0) for x in LOSSES]
+    pairs = _LATER + [(x, 0.0) for x in LOSSES] if seed >= MIXED_SEEDS else pairs
     return *pairs[seed % len(pairs)], seed // len(pairs) % 8
 
 

@@ -2,44 +2,37 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.flatten_util import ravel_pytree
-from jax.typing import DTypeLike
 
+from jaxsan._analysis.information import OfLinear, OfSum, Options
 from jaxsan._core import checks
-from jaxsan._jax import forward, memory, placement, programs, trees
+from jaxsan._jax import memory, placement, programs, trees
 from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem, check_problem
-from jaxsan._problems.linear.margins import Margins
-from jaxsan._problems.linear.passes import weighted
 from jaxsan._problems.linear.problem import GLM
-from jaxsan._problems.sums.problem import FiniteSum
 from jaxsan._solvers.adaptive.solver import adaptive_san, is_on_host
 
 _KINDS = ("sandwich", "model")
-_BATCH_ENTRIES = 2**23  # Of rows × columns of a matrix that are computed at once.
 _MATRICES = 6  # About how many of the result's size are held.
+_ROUNDING_ERROR = 1e-5  # More of it, as a share of a variance, is worth a second look at the rows.
 
 
 class _Estimate(NamedTuple):
     """The matrix, and the least eigenvalue of the scaled Hessian over the largest."""
 
     matrix: jax.Array
-    conditioning: jax.Array
-    weakest_direction: jax.Array
-    spare_rows: jax.Array
+    conditioning: Array
+    weakest_direction: Array
+    spare_rows: Array
 
 
 @placement.beside_problem
-def _estimate_beside(problem: Problem, params: PyTree, *options: Any) -> _Estimate:
+def _estimate_beside(problem: Problem, params: PyTree, options: Options) -> _Estimate:
     params = problem.as_params(params)
     if not checks.is_traced(params):
         checks.finite("params", Layout.of(params).flat(np, params))
@@ -51,10 +44,10 @@ def _estimate_beside(problem: Problem, params: PyTree, *options: Any) -> _Estima
     )
     problem, params = problem.with_snapshots(params), modules.without_tracers(params)
     if not (isinstance(problem, GLM) and is_on_host(problem, params)):
-        return _traced_estimate(problem, params, *options)
+        return _traced_estimate(problem, params, options)
     with programs.on_host():
         problem, total = adaptive_san()._bind(problem), np.asarray(problem.weight_sum())
-        found = _of_linear(HOST, problem, np.asarray(params), total, *options)
+        found = _estimate(OfLinear(HOST, problem, np.asarray(params), total, options), options)
     return found._replace(matrix=jax.device_put(found.matrix, placement.home(problem)))
 
 
@@ -80,7 +73,8 @@ def covariance(
         params: Its minimum, from `solve`.
         kind: `"sandwich"` or `"model"`.
         frequency_weights: Whether a weight of 2 stands for two rows that were observed. By default
-            it stands for one row, of twice the precision or importance.
+            it stands for one row, of twice the precision or importance. If true, a logistic
+            row with a proportion of 0.3 and a weight of 10 stands for three ones and seven zeros.
 
     Returns:
         A (p, p) array, in the order of `jax.flatten_util.ravel_pytree(params)`.
@@ -97,25 +91,30 @@ def covariance(
         1.1667 1.1667
     """
     check_problem(problem)
-    options = checks.option("kind", kind, _KINDS), bool(frequency_weights)
-    estimate = _estimate_beside(problem, params, *options)
-    if not checks.is_traced(estimate):
-        _check(estimate)
+    options = Options(checks.option("kind", kind, _KINDS), bool(frequency_weights))
+    estimate = _estimate_beside(problem, params, options)
+    if checks.is_traced(estimate):
+        return estimate.matrix
+    if np.isnan(estimate.conditioning) and not problem.part_shapes().has_margins:
+        options = dataclasses.replace(options, by_differences=True)
+        estimate = _estimate_beside(problem, params, options)
+    _check(estimate, options)
     return estimate.matrix
 
 
-def _least_conditioning(dtype: DTypeLike) -> float:
-    return float(jnp.finfo(dtype).eps) ** 0.8
+def _least_conditioning(dtype: np.dtype, options: Options) -> float:
+    """Differences have only two thirds of the digits."""
+    return float(np.finfo(dtype).eps) ** (0.5 if options.by_differences else 0.8)
 
 
-def _check(estimate: _Estimate) -> None:
+def _check(estimate: _Estimate, options: Options) -> None:
     dtype, found = estimate.matrix.dtype, float(estimate.conditioning)
-    if found < -_least_conditioning(dtype):
+    if found < -_least_conditioning(dtype, options):
         raise ValueError(
             "The Hessian has a negative eigenvalue, so params is not a minimum. Pass the params of "
             "a solve that converged; if that was a saddle point, solve from another start."
         )
-    if found <= _least_conditioning(dtype):
+    if found <= _least_conditioning(dtype, options):
         sizes = np.abs(estimate.weakest_direction)
         places = np.flatnonzero(sizes > 0.1 * sizes.max())[:8].tolist()
         raise ValueError(
@@ -130,143 +129,48 @@ def _check(estimate: _Estimate) -> None:
         raise ValueError("The derivatives of the objective are not finite at params.")
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _traced_estimate(problem: Problem, params: PyTree, *options: Any) -> _Estimate:
+@functools.partial(jax.jit, static_argnums=2)
+def _traced_estimate(problem: Problem, params: PyTree, options: Options) -> _Estimate:
     def of_part(part: Any, params: PyTree, total: Array) -> _Estimate:
-        if part.has_margins:
-            return _of_linear(TRACED, part.on_backend("xla"), params, total, *options)
-        return _of_sum(part, params, total, *options)
+        if not part.has_margins:
+            return _estimate(OfSum(part, params, total, options), options)
+        return _estimate(OfLinear(TRACED, part.on_backend("xla"), params, total, options), options)
 
     return problem.on_devices(of_part, params, problem.weight_sum())
 
 
-def _places(part: Problem) -> int:
-    """The rows of all parts, with their padding. The weights sum to this."""
-    return part.num_examples * (lax.axis_size(part.axes) if part.axes else 1)
-
-
-def _shares(part: Problem, weights: Array, total: Array, by_frequency: bool) -> Array:
-    """The sandwich's middle is the mean of shares_i g_i g_iᵀ."""
-    return weights / total if by_frequency else weights**2 / _places(part)
-
-
-def _of_linear(
-    control: Control, part: GLM, w: Array, total: Array, kind: str, by_frequency: bool
-) -> _Estimate:
-    xp, rows = control.xp, Margins(control, part)
-    t, ridges = rows.at(w), rows.penalty.curvature(w).ravel()
-    weights = xp.ones(rows.n, w.dtype) if rows.weights is None else rows.weights
-    terms, has_dispersion = rows.terms(t), kind == "model" and part.loss.has_dispersion
-    curvatures = terms.curvatures
-    if has_dispersion:  # The expected Hessian is the one where the targets are their means.
-        expected = dataclasses.replace(part, targets=part.loss.mean(t))
-        curvatures = Margins(control, expected).terms(t).curvatures
-    couplings = None if terms.chances is None else (terms.chances, -rows.weighted(terms.chances))
-    hessian = rows.outer(rows.weighted(curvatures), couplings) + xp.diag(ridges)
-
-    inverse, conditioning, weakest = _inverse(control, hessian, *_determined(rows, w, hessian))
-    spare = w.dtype.type(1)
-    if kind == "sandwich":
-        shares, slopes = _shares(part, weights, total, by_frequency), terms.slopes
-        shared = weighted(slopes, shares)
-        spread = rows.outer(
-            weighted(slopes * slopes, shares), None if t.ndim == 1 else (slopes, shared)
-        )
-        mean, cross = (rows.pulled_back(x).ravel() for x in (rows.weighted(slopes), shared))
-        # The same about the mean gradient, which is minus the penalty's.
-        spread += xp.outer(mean, rows.mean(shares) * mean - cross) - xp.outer(cross, mean)
-        matrix = inverse @ spread @ inverse
-    elif has_dispersion:
-        count = total if by_frequency else _places(part) * rows.mean((weights != 0).astype(w.dtype))
-        is_fitted, shrinkage = xp.diagonal(inverse) != 0, xp.diagonal(inverse) * ridges
-        spare = (count - xp.sum(is_fitted - shrinkage)).astype(w.dtype)
-        matrix = inverse * rows.mean(rows.weighted(terms.slopes**2 / curvatures)) / spare
-    else:
-        matrix = inverse / total
-    return _checked(control, matrix, conditioning, weakest, spare)
-
-
-def _determined(rows: Margins, w: Array, hessian: Array) -> tuple[Array, Array]:
-    """The projection onto the directions that the data determine, and the sizes to scale them by.
-
-    Zeros that an L1 term holds are left out, and so are shifts of all classes that f ignores.
-    """
-    xp, kinks, sizes = rows.control.xp, rows.penalty.kinks, abs(hessian.diagonal())
-    is_free = xp.ones(w.size, bool) if kinks is None else xp.less(*kinks.face(w.ravel(), 0 * sizes))
-    projection = xp.diag(is_free.astype(w.dtype))
-    if w.ndim == 1:
-        return projection, sizes
-    classes = w.shape[1]
-    is_ignored = xp.all(is_free.reshape(w.shape) & (rows.penalty.curvature(w) == 0), axis=1)
-    shifts = xp.kron(xp.diag(is_ignored / classes), xp.ones((classes, classes)))
-    # One scale for a row's classes, so that scaling keeps their sum at zero.
-    return projection - shifts.astype(w.dtype), xp.repeat(
-        sizes.reshape(w.shape).mean(axis=1), classes
-    )
-
-
-def _of_sum(
-    part: FiniteSum, params: PyTree, total: Array, kind: str, by_frequency: bool
-) -> _Estimate:
-    (w, unravel), n = ravel_pytree(params), part.num_examples
-
-    def hessian_times(v: jax.Array) -> jax.Array:
-        return trees.flat(jax.jvp(part.evaluate, (params,), (unravel(v),))[1][1])
-
-    hessian, everything = _matrix_of(hessian_times, w, n), jnp.eye(len(w), dtype=w.dtype)
-    inverse, conditioning, weakest = _inverse(
-        TRACED, hessian, everything, jnp.abs(jnp.diagonal(hessian))
-    )
-    matrix = inverse / total
-    if kind == "sandwich":
-        weights = jnp.ones(n, w.dtype) if part.weights is None else part.weights
-        shares = _shares(part, weights, total, by_frequency)
-        matrix = inverse @ _spread_of_gradients(part, params, weights, shares) @ inverse
-    return _checked(TRACED, matrix.astype(w.dtype), conditioning, weakest, w.dtype.type(1))
-
-
-def _checked(
-    control: Control, matrix: Array, conditioning: Array, weakest: Array, spare: Array
-) -> _Estimate:
-    is_sound = (conditioning > _least_conditioning(matrix.dtype)) & (spare > 0)
-    matrix = control.xp.where(is_sound, (matrix + matrix.T) / 2, np.nan).astype(matrix.dtype)
-    return _Estimate(matrix, conditioning, weakest, spare)
-
-
-def _matrix_of(times: Callable[[jax.Array], jax.Array], like: jax.Array, rows: int) -> jax.Array:
-    batch = min(len(like), max(1, _BATCH_ENTRIES // (rows * min(len(like), 16))))
-    return lax.map(times, jnp.eye(len(like), dtype=like.dtype), batch_size=batch)
-
-
-def _inverse(
-    control: Control, hessian: Array, projection: Array, sizes: Array
-) -> tuple[Array, ...]:
-    """H⁻¹ within the range of `projection`, H's conditioning there, and its weakest direction."""
-    xp = control.xp
+def _estimate(matrices: OfLinear | OfSum, options: Options) -> _Estimate:
+    """It works in a basis B with BᵀH B = I, so that H⁻¹ = B Bᵀ, and nothing large cancels."""
+    control, xp, hessian = matrices.control, matrices.control.xp, matrices.hessian()
+    eps, identity = np.finfo(hessian.dtype).eps, xp.eye(len(hessian), dtype=hessian.dtype)
+    projection, sizes = matrices.determined(xp.abs(hessian.diagonal()))
     scales = 1 / xp.sqrt(xp.where(sizes > 0, sizes, 1))
     scaled = projection @ (scales[:, None] * hessian * scales) @ projection
-    scaled += xp.eye(len(scales), dtype=scales.dtype) - projection
-    # NumPy refuses a matrix that is not finite.
-    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(scaled), scaled, 0))
-    values += 0 * scaled.sum()
-    root = scales[:, None] * (projection @ vectors)
-    return (root / values) @ root.T, values[0] / xp.maximum(values[-1], 1), vectors[:, 0]
+    values, vectors = _eigenpairs(control, scaled + (identity - projection))
+    lengths, largest = xp.sqrt(xp.abs(values) + eps * eps), xp.maximum(values[-1], 1)
+    basis, conditioning = scales[:, None] * (projection @ vectors) / lengths, values[0] / largest
+
+    # A trace cannot ask, and so goes by the precision.
+    is_delicate = eps > _ROUNDING_ERROR * (conditioning if control is HOST else 1e-3)
+    if is_delicate:
+        ignored = vectors.T @ (identity - projection) @ vectors
+        factors, turn = _eigenpairs(control, matrices.hessian_in(basis) + ignored)
+        # Each direction's curvature, over its squared length in the scaled parameters.
+        curvatures = factors / xp.sum((turn / lengths[:, None]) ** 2, axis=0)
+        basis, conditioning = basis @ turn / xp.sqrt(xp.abs(factors)), curvatures.min() / largest
+
+    if options.kind == "sandwich":
+        matrix, spare = basis @ matrices.spread_in(basis, is_delicate) @ basis.T, np.float32(1)
+    else:
+        factor, spare = matrices.model_factor(xp.sum(basis * basis, axis=1))
+        matrix = factor * (basis @ basis.T)
+    is_sound = (conditioning > _least_conditioning(hessian.dtype, options)) & (spare > 0)
+    matrix = xp.where(is_sound, (matrix + matrix.T) / 2, np.nan).astype(hessian.dtype)
+    return _Estimate(matrix, conditioning, vectors[:, 0], spare)
 
 
-def _spread_of_gradients(
-    part: FiniteSum, params: PyTree, weights: jax.Array, shares: jax.Array
-) -> jax.Array:
-    """The mean of shares_i g_i g_iᵀ."""
-    (w, unravel), part = ravel_pytree(params), dataclasses.replace(part, penalty=None)
-    mean, divisors = trees.flat(part.evaluate(params)[1]), jnp.where(weights == 0, 1, weights)
-
-    def centred(x: jax.Array) -> jax.Array:
-        return part.row_values(unravel(x)) / divisors - jnp.sum(mean * x)
-
-    terms, pull_back = jax.vjp(centred, w)
-
-    def times(v: jax.Array) -> jax.Array:
-        slopes = forward.jvp(centred, w, v)[1]
-        return pull_back((shares * slopes / len(terms)).astype(terms.dtype))[0]
-
-    return part.device_mean(_matrix_of(times, w, len(terms)))
+def _eigenpairs(control: Control, matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues are NaN if the matrix is not finite, which NumPy would refuse."""
+    xp = control.xp
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix + matrix.T, 0) / 2)
+    return values + 0 * matrix.sum(), vectors

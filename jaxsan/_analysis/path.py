@@ -163,9 +163,10 @@ def path_quietly(
 
 
 @placement.with_standard_arithmetic
-def default_strengths(problem: Problem, num: int, options: SolveOptions) -> Any:
-    """The grid that `path_quietly` would choose for a GLM."""
-    return _default_grid(problem, _fitter(problem, options), problem.as_params(None), num)[1]
+def default_strengths(problem: Problem, num: int, options: SolveOptions) -> tuple[PyTree, Any]:
+    """The first fit and the grid, as `path_quietly` would choose them for a GLM."""
+    first, grid = _default_grid(problem, _fitter(problem, options), problem.as_params(None), num)
+    return first.params, grid
 
 
 def _fitter(problem: Problem, options: SolveOptions) -> Callable[[Any, PyTree], _Fit]:

@@ -35,6 +35,10 @@ class Status(enum.IntEnum):
     SEPARABLE = 8
     WRONG_GRADIENT = 9
     UNEVEN_EPOCHS = 10
+    RUNAWAY = 11
+    FLAT = 12
+    STALLED = 13
+    LOST_UPDATES = 14
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -44,6 +48,9 @@ class Status(enum.IntEnum):
         """What happened, and what to try."""
         return _MESSAGES[self]
 
+
+NO_MINIMUM = Status.SEPARABLE, Status.RUNAWAY, Status.FLAT
+"""The run has come to rest at a point that is none."""
 
 _MESSAGES = {
     Status.CONVERGED: "The gradient norm reached the tolerance.",
@@ -65,10 +72,10 @@ _MESSAGES = {
         "with jax_enable_x64 on (with it off, JAX rounds float64 input to float32)."
     ),
     Status.INVALID_INPUT: (
-        "The input is invalid: the objective is not finite at the start, or a traced value is out "
-        "of range (NaN or inf in the data or the start, wrong labels, a negative weight, strength "
-        "or tol, a step_size, probability or index). Check the start; outside jit and vmap, the "
-        "others raise an error that names them."
+        "The input is invalid: f or its gradient is not finite at the start, or a traced value is "
+        "out of range (NaN or inf in the data or the start, wrong labels, a negative weight, "
+        "strength or tol, a step_size, probability or index). Check the start; outside jit and "
+        "vmap, the others raise an error that names them."
     ),
     Status.NEGATIVE_CURVATURE: (
         "A Newton system was not positive definite: some f_i has negative curvature, and its step "
@@ -92,6 +99,26 @@ _MESSAGES = {
         "The epochs do not add up to one objective, so there is no single minimum to reach. "
         "num_examples must be the number of batches, and each index must come up in every epoch. "
         "Drop no rows, give all rows one weight even in a short last batch, and turn off dropout."
+    ),
+    Status.RUNAWAY: (
+        "No minimum was found: f falls ever more slowly while some parameters grow without bound. "
+        "Start nearer to the answer. If that does not help, the data does not determine those "
+        "parameters: use a simpler model, or a penalty."
+    ),
+    Status.FLAT: (
+        "The gradient vanishes, but f is flat in some parameters, or this is a saddle. A sigmoid "
+        "may be saturated, a peak may lie outside the data, or two parts may have merged. Start "
+        "where the model overlaps the data with unlike parts, or centre and scale the inputs."
+    ),
+    Status.STALLED: (
+        "f cannot be lowered from here, though its gradient is not small. A function with kinks, "
+        "such as ReLU or abs, must be made smooth. A gradient that is NaN close by, as that of "
+        "0 ** 0.9 is, also bars the way: guard such rows with jnp.where. Or try another start."
+    ),
+    Status.LOST_UPDATES: (
+        "Some parameters do not move by their updates, so the steps of the others are wrong. "
+        "Something after the optimiser, such as optax.freeze, discards them. To freeze a "
+        "parameter, put it under jax.lax.stop_gradient in the loss."
     ),
 }
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxsan._core import checks
-from jaxsan._data import jax_sparse
+from jaxsan._data import jax_sparse, tables
 from jaxsan._data.compress import FILL_LIMIT, compressed
 from jaxsan._data.loans import Loan
 from jaxsan._data.matrices import Dense, Matrix, Sparse
@@ -30,6 +30,7 @@ def is_sparse(X: Any) -> bool:
 
 def as_matrix(X: Any, intercept: bool, name: str = "X") -> Matrix:
     """X, with a last column of ones if there is an intercept."""
+    tables.refuse_categories(name, X)
     is_sparse, is_jax_sparse = _is_scipy_sparse(X), jax_sparse.is_jax_sparse(X)
     array = X if is_sparse or is_jax_sparse else checks.real_array("X", X)
     if array.ndim != 2:

@@ -49,7 +49,8 @@ class Solution:
         status_code: `status` as an int32.
         backend: The path that ran the epochs: `"native"` or `"xla"`.
         runaway: After an eager run that found no minimum, the columns whose coefficients grow
-            without bound, if it could tell.
+            without bound, if it could tell. Of a `finite_sum`, the parameters that do so or in
+            which f is flat, in the order of `jax.flatten_util.ravel_pytree`.
     """
 
     params: PyTree

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan._core import checks
-from jaxsan._core.status import ConvergenceWarning, Status
+from jaxsan._core.status import NO_MINIMUM, ConvergenceWarning, Status
 from jaxsan._driver import eager, implicit, loop, stopping
 from jaxsan._driver.progress import ProgressBar
 from jaxsan._driver.run import Run
@@ -88,7 +88,8 @@ def explain(solution: Solution, solver: Solver, problem: Problem) -> str:
     named = list(solution.runaway[:NAMED_COLUMNS])
     count = len(solution.runaway)
     rest = f" All {count} are in solution.runaway." if len(named) < count else ""
-    return f"{message} The columns at fault, counted from 0, include {named}.{rest}"
+    what = "columns" if problem.part_shapes().has_margins else "flattened parameters"
+    return f"{message} The {what} at fault, counted from 0, include {named}.{rest}"
 
 
 @placement.beside_problem
@@ -141,11 +142,13 @@ def _solution(
     runaway: list[int] = []
     if not checks.is_traced(run):
         history = np.where(np.arange(length)[:, None] <= epochs, history, np.nan)
-        if fetch(verdict.status) == Status.SEPARABLE and isinstance(
-            part := problem.part_shapes(), GLM
-        ):
-            columns = fetch(verdict.runaway).reshape(part.matrix.shape[1], -1).any(axis=1)
-            runaway = np.flatnonzero(columns[: part.num_features]).tolist()
+        if fetch(verdict.status) in NO_MINIMUM:
+            culprits = fetch(verdict.runaway)
+            if isinstance(part := problem.part_shapes(), GLM):
+                culprits = culprits.reshape(part.matrix.shape[1], -1).any(axis=1)[
+                    : part.num_features
+                ]
+            runaway = np.flatnonzero(culprits).tolist()
     elif not jax.debug_nans.value:  # It would take the padding for a fault, so that stays inf.
         is_known = jnp.arange(length, dtype=epochs.dtype)[:, None] <= epochs
         history = jnp.where(is_known, history, jnp.nan)

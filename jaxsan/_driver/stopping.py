@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan._core.status import Status, flag
+from jaxsan._core.status import NO_MINIMUM, Status, flag
 from jaxsan._driver.run import Run, Verdict
 from jaxsan._engine import inspection, stop
 from jaxsan._engine.newton import ROUNDING
@@ -170,7 +170,8 @@ def examine(control: Control, problem: Problem, run: Run, max_epochs: Array) -> 
         (is_last, Status.MAX_EPOCHS),
         (watch.is_at_floor & (stalls >= _STUCK), Status.PRECISION_LIMIT),
         (is_met & is_taken, Status.CONVERGED),
-        (found.has_no_minimum | (is_met & (end.status == Status.SEPARABLE)), Status.SEPARABLE),
+        *((is_met & (end.status == fault), fault) for fault in NO_MINIMUM),
+        (found.has_no_minimum, Status.SEPARABLE),
     ]:
         status = control.select(holds, np.int32(verdict), status)
     tol = applied(control, tol, grad_norm, status)

@@ -22,7 +22,8 @@ from jaxsan._engine.plan import STEEPEST, STEEPEST_FOR_NEWTON, EpochPlan, Plan, 
 from jaxsan._engine.scaling import Scaling
 from jaxsan._engine.search import search
 from jaxsan._engine.secants import Secants
-from jaxsan._jax.control import HOST, Array, Control
+from jaxsan._engine.symmetry import SOUND
+from jaxsan._jax.control import HOST, Array, Control, norm
 from jaxsan._stored import stored
 
 # The work that an order asks for.
@@ -33,6 +34,7 @@ _BLOCK_PRODUCTS, _BLOCK_RTOL = 10, 0.3  # A block is noisy, so its system is sol
 _BESIDE_LAPS = 3  # Passes for their metric, the rows' leverages, and their proposal's length.
 _MOST_EXAMINATIONS = 3  # In one epoch. More could run too far to tell that there is no minimum.
 _LENIENT_STALLS = 3  # Epochs without progress, after which more of a gradient may be rounding.
+_MOST_ROUNDING, _TRUSTED_SHARE = 0.01, 0.25  # Of the terms of f, and of ‖w‖.
 _SLOW = 24  # Epochs. The proximal Newton method seldom needs so many.
 _RUNNING = np.int32(Status.RUNNING)
 
@@ -80,6 +82,7 @@ class Result(NamedTuple):
         status: `Status.RUNNING`, or how a search failed.
         is_at_floor: Whether the gradient has stopped falling, and is rounding error.
         examination: The last one that it made.
+        health: That of its metric.
     """
 
     point: Point
@@ -89,6 +92,7 @@ class Result(NamedTuple):
     status: Array
     is_at_floor: Array
     examination: stop.Examination
+    health: Array
 
 
 class _Progress(NamedTuple):
@@ -110,7 +114,7 @@ def empty_memory(control: Control, num_params: int, dtype: np.dtype, is_linear: 
 def blank(control: Control, point: Point) -> Result:
     """The result of doing nothing at `point`."""
     counts = point.params.dtype.type(0), np.int32(0), np.float32(0), _RUNNING
-    return Result(point, *counts, np.False_, stop.unexamined(control, point.params))
+    return Result(point, *counts, np.False_, stop.unexamined(control, point.params), SOUND)
 
 
 def descend(
@@ -134,7 +138,7 @@ def descend(
         )
     sample = Rows(count, seed + (age + block).astype(np.uint32) * np.uint32(0x9E3779B9))
 
-    now = plan.for_epoch(control, age, stalls, *memory.scaling[1:])
+    now = plan.for_epoch(control, age, stalls, *memory.scaling[1:3])
     now = control.select(kind == EXAMINE, plan.at_one_point(), now)
     learns, nothing = (kind >= BLOCK_STEP) & now.learns, control.xp.zeros_like(start.params)
     learned, scaling, passes = control.when(
@@ -147,7 +151,7 @@ def descend(
 
     now = now._replace(steps=control.select(kind >= EXAMINE, now.steps, np.int32(1)))
     stepper = _Stepper(model, plan, now, goal, order, learned, rows, sample, scaling)
-    result = blank(control, start)._replace(passes=passes)
+    result = blank(control, start)._replace(passes=passes, health=learned.health)
     first = _Progress(result, secants, np.int32(0), np.True_, kind == NOTHING)
     end = control.loop(lambda s: ~s.is_done, stepper.step, first)
     return end.result, Memory(end.secants, scaling)
@@ -201,13 +205,15 @@ class _Stepper:
         )
         is_exact = (examines & (s.examinations == 0)) | (self._is_fresh & (old.steps == 0))
         slope_rounding = stop.slope_rounding(model, rounding, direction)
+        value_rounding, longest = self._trust(point, direction, rounding)
         found = search(
             control,
             lambda w: model.evaluate(w, self.rows),
             point,
             direction,
             steepest=control.select(is_exact, number(STEEPEST_FOR_NEWTON), number(STEEPEST)),
-            value_rounding=rounding.value,
+            value_rounding=value_rounding,
+            longest_on_trust=longest,
             slope_rounding=slope_rounding,
             only_looks=kind == LOOK,
             is_wanted=is_wanted,
@@ -232,7 +238,9 @@ class _Stepper:
         share = 1 if self.rows is None else self.rows.count.astype(np.float32) / model.num_rows
         passes = old.passes + share * (found.trials.astype(np.float32) + newton.passes + passes)
         length, steps = stretch * found.length, old.steps + is_wanted
-        result = Result(new, length, steps, passes, found.status, is_at_floor, examination)
+        result = Result(
+            new, length, steps, passes, found.status, is_at_floor, examination, old.health
+        )
 
         examinations = s.examinations + is_met
         goes_on = control.select(
@@ -242,6 +250,21 @@ class _Stepper:
         )
         is_done = ~(goes_on & is_wanted & (found.status == _RUNNING))
         return _Progress(result, secants, examinations, is_gaining & ~is_at_floor, is_done)
+
+    def _trust(
+        self, point: Point, direction: Array, rounding: stop.Rounding
+    ) -> tuple[Array, Array]:
+        """By how much f may seem to rise on the word of its slopes, and up to what length.
+
+        A curved model has plateaus. Long steps on one would lead to where f is all rounding error.
+        """
+        control, xp = self.model.control, self.model.control.xp
+        if not self.model.form.is_curved:
+            return rounding.value, None
+        most = xp.minimum(rounding.value, _MOST_ROUNDING * point.size)
+        risen = xp.maximum(point.value - self.order.start.value, 0)
+        longest = _TRUSTED_SHARE * norm(control, point.params) / norm(control, direction)
+        return xp.maximum(most - risen, 0), longest
 
     @property
     def _is_fresh(self) -> Array:
@@ -313,7 +336,9 @@ class _Stepper:
             solve, found = self._solver(learned, secants), without.examination
             newton = self._newton(point, solve, own, examines)
             if self.goal.tests_answer:
-                examine = functools.partial(model.examine, self.goal, point, own, newton, solve)
+                examine = functools.partial(
+                    model.examine, self.goal, point, own, newton, learned, solve
+                )
                 found = control.when(examines, examine, found)
             # Along a direction that f does not see, the step may be long, and is then all noise.
             error = stop.slope_rounding(model, own, newton.step)

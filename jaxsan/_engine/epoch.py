@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsan._core.status import Status, codes
-from jaxsan._engine import descent, stop
+from jaxsan._engine import descent, looks, stop
 from jaxsan._engine.descent import (
     BLOCK_STEP,
     DESCEND,
@@ -23,17 +23,21 @@ from jaxsan._engine.descent import (
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.model import Point
 from jaxsan._engine.plan import Plan
+from jaxsan._engine.symmetry import SOUND, SYMMETRIC
 from jaxsan._jax.control import HOST, Array, norm
 from jaxsan._stored import stored
 
 # Epochs without progress, before an acceptable point is taken, and before rounding is blamed.
 _SETTLED, _STUCK = 2, 6
+_BARRED = 20  # And before something else is, such as a kink.
+_NEAR = 1e-3  # A fall of f by less than this share of its terms leaves the Hessian as it was.
 _PROGRESS = 0.9  # A new best gradient norm is at most this share of the old.
 _SLOW = 0.25  # An epoch that leaves more of the gradient gives the other scales a turn.
 
 _RUNNING, _CONVERGED, _MAX_EPOCHS, _PRECISION_LIMIT, _SEPARABLE = codes(
     Status.RUNNING, Status.CONVERGED, Status.MAX_EPOCHS, Status.PRECISION_LIMIT, Status.SEPARABLE
 )
+_RUNAWAY, _FLAT, _STALLED = codes(Status.RUNAWAY, Status.FLAT, Status.STALLED)
 
 
 @stored
@@ -106,7 +110,7 @@ def epoch(
     memory: Memory,
 ) -> tuple[Outcome, Memory]:
     control = model.control
-    script = functools.partial(_script, model, plan, goal, request, record, memory.scaling[1:])
+    script = functools.partial(_script, model, plan, goal, request, record, memory.scaling[1:3])
     work = functools.partial(descent.descend, model, plan, goal, seed)
     outcome, memory = control.carry_out(
         script, work, memory, descent.blank(control, request.anchor)
@@ -188,35 +192,64 @@ def _script(
     last = yield order(kind, is_due, point)
     results.append(last)
 
-    has_no_minimum, found = np.False_, last.examination
-    if goal.tests_answer and (control is not HOST or found.fall > 0):
-        origin = last.point._replace(params=found.origin)
-        near = yield order(LOOK, found.fall > 0, origin, stop.LOOKS[0] * found.ray)
-        has_no_minimum = stop.still_falls(control, found, near.point)
-        far = yield order(LOOK, has_no_minimum, origin, stop.LOOKS[1] * found.ray)
-        has_no_minimum &= stop.never_rises(control, found, last.point, far.point)
-        results += [near, far]
-
-    has_stepped = steps + last.steps > 0
-    record = control.select(has_stepped, _recorded(model, record, start, last.point), record)
-    is_last = request.epochs_left <= has_stepped
-    is_reached = last.point.grad_norm <= goal.tol
+    has_stepped, found, end = steps + last.steps > 0, last.examination, last.point
+    record = control.select(has_stepped, _recorded(model, record, start, end), record)
+    is_last, is_reached = request.epochs_left <= has_stepped, end.grad_norm <= goal.tol
+    is_stuck = last.is_at_floor & (record.stalls >= _STUCK)
+    is_barred = (record.stalls >= _BARRED) & (model.columns is None)
+    is_barred &= end.value >= start.value - model.eps * end.size
+    finding, is_adrift, cause = (
+        looks.Finding(_RUNNING, found.runaway, np.False_, end),
+        np.False_,
+        _FLAT,
+    )
     if goal.tests_answer:
         is_reached = found.is_small | (
             found.is_acceptable & ((record.stalls >= _SETTLED) | is_last)
         )
+        if model.form.is_curved and plan.is_always_full:
+            # The stop has read the Hessian of where these steps began, which must not be far away.
+            is_reached &= (
+                (point.value - end.value <= _NEAR * end.size) | (record.stalls > 0) | is_last
+            )
+            has_grown = stop.has_grown(control, goal, end.params)
+            is_adrift = last.health > control.select(has_grown, SOUND, SYMMETRIC)
+            is_adrift |= stop.has_grown(control, goal, end.params, stop.ASTRAY)
+            is_adrift &= is_stuck | is_barred
+            cause = _PRECISION_LIMIT if stop.is_coarse(model) else _FLAT
+            cause = control.select(has_grown, _RUNAWAY, cause)
+
+        def look(is_due: Array, params: Array) -> looks.Looking[Point]:
+            results.append((yield order(LOOK, is_due, end._replace(params=params))))
+            return results[-1].point
+
+        finding = yield from looks.around(model, look, found, end, is_reached)
+        found = found._replace(runaway=finding.culprits)
+        if model.form.is_curved and not plan.is_always_full:
+            # Only a symmetric start, such as all zeros, leaves every entry exactly zero.
+            is_saddle = is_reached & xp.all(end.grad == 0) & (end.size > 0)
+            finding = finding._replace(status=control.select(is_saddle, _FLAT, finding.status))
+
+    goes_on = finding.has_way_out & ~is_last
     status = _RUNNING
     for holds, verdict in [  # The last that holds is the verdict.
         (is_last, _MAX_EPOCHS),
-        (last.is_at_floor & (record.stalls >= _STUCK), _PRECISION_LIMIT),
+        (is_barred, _STALLED),
+        (is_stuck, _PRECISION_LIMIT),
+        (is_adrift, cause),
         (last.status != _RUNNING, last.status),
         (is_reached, _CONVERGED),
-        (has_no_minimum | found.has_no_minimum, _SEPARABLE),
+        (finding.status != _RUNNING, finding.status),
+        (goes_on, _RUNNING),
+        (found.has_no_minimum, _SEPARABLE),
         (~is_valid, np.int32(Status.INVALID_INPUT)),
     ]:
         status = control.select(holds, verdict, status)
+    if goal.tests_answer and model.columns is None:
+        moved = finding.point, np.True_, first_record(model.dtype)._replace(age=record.age)
+        end, has_stepped, record = control.select(goes_on, moved, (end, has_stepped, record))
     passes = sum(result.passes for result in results)
-    return Outcome(start, last.point, has_stepped, kept, passes, last.status, status, record, found)
+    return Outcome(start, end, has_stepped, kept, passes, last.status, status, record, found)
 
 
 def _is_same(model: LocalModel, new: Point, old: Point) -> Array:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine import metric, scaling
+from jaxsan._engine import metric, scaling, symmetry
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function, Point, Rows
 from jaxsan._engine.plan import EpochPlan, Plan
@@ -31,6 +31,7 @@ class _Round(NamedTuple):
     scaling: Scaling
     scales: Array  # Those of this round's vectors.
     images: Array  # Of the sketch.
+    slopes: Array  # Along its vectors.
     is_isolated: Array
     passes: Array
 
@@ -55,11 +56,17 @@ def learn(
         first = (_PROBING, scales), (_SKETCHING, scaling.in_use(model, known))
         stage, scales = control.select(now.balances, *first)
     blank, nothing = xp.broadcast_to(model.dtype.type(0), (room, p)), xp.zeros(p, bool)
-    start = _Round(stage, np.int32(0), known, scales, blank, nothing, np.float32(0))
+    slopes = xp.zeros((room, model.folds), model.dtype)
+    start = _Round(stage, np.int32(0), known, scales, blank, slopes, nothing, np.float32(0))
     end = control.loop(lambda s: s.stage != _DONE, learner.next_round, start)
 
     if plan.is_always_full:
-        return learner.built(end, p), end.scaling, end.passes
+        learned = learner.built(end, p)
+        if not model.folds:
+            return learned, end.scaling, end.passes
+        rank = control.select(is_first, np.int32(0), known.rank)
+        health, rank = symmetry.judge(control, end.slopes, learned, rank)
+        return learned._replace(health=health), known._replace(rank=rank), end.passes
     learned = metric.diagonal(control, end.scales, 1 / end.scaling.scales, plan.room)
     for rank in plan.ranks:
         build = functools.partial(learner.built, end, rank)
@@ -91,9 +98,12 @@ class _Learner:
         vectors = functools.partial(self._vectors, s, stage)
         images = model.multiply_many(self.params, vectors, count, rows, self.room)
         images = control.xp.where(control.xp.isfinite(images), images, 0)
+        images, slopes = images[:, : model.num_params], images[:, model.num_params :]
         reads = control.select(stage == _PROBING, count, -(-count // _PRODUCTS_A_READ))
         cost = reads.astype(np.float32) * (rows.count.astype(np.float32) / model.num_rows)
         done = s._replace(stage=_DONE, number=s.number + 1, passes=s.passes + cost)
+        if plan.is_always_full:
+            done = done._replace(slopes=control.select(stage == _SKETCHING, slopes, s.slopes))
 
         endings = [(_SKETCHING, self._sketched)]
         endings += [(_PROBING, self._probed)] * (not plan.is_always_full)

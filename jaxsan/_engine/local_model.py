@@ -55,10 +55,11 @@ class LocalModel(Function):
         point: Point,
         rounding: stop.Rounding,
         newton: NewtonStep,
+        learned: Metric,
         solve: Callable[[Array], Array],
     ) -> stop.Examination:
         """What a Newton step says of `point`. `solve` applies the inverse of its metric."""
-        return stop.examine(self, goal, point, rounding, newton)
+        return stop.examine(self, goal, point, rounding, newton, learned)
 
     def is_separated_by(self, params: Array) -> Array:
         """Whether `params` alone proves that f has no minimum."""

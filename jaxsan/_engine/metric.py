@@ -22,6 +22,8 @@ class Metric(NamedTuple):
     Attributes:
         rank: How many of the vectors are in use.
         roots: Of an estimate of H's diagonal, from which the stop knows the rounding error of ∇f.
+        lowest: If it is full, the least eigenvalue of the scaled H, whose vector comes first.
+        health: What `symmetry.judge` has said of it, if that was asked.
     """
 
     scales: Array
@@ -30,6 +32,16 @@ class Metric(NamedTuple):
     rest: Array
     rank: Array
     roots: Array
+    lowest: Array = np.float32(1)
+    health: Array = np.int32(0)
+
+    def bend(self, control: Control) -> Array:
+        """A direction along which H has a curvature of −1, or zero if none is known."""
+
+        def found() -> Array:
+            return self.scales * self.vectors[0] * control.xp.sqrt(self.factors[0])
+
+        return control.when(self.lowest < -ridge(self.scales.dtype), found, 0 * self.scales)
 
     def solve(self, control: Control, v: Array) -> Array:
         """M⁻¹ v."""
@@ -58,6 +70,11 @@ def floor_at(params: Array, grad: Array) -> Array:
     return abs(grad) / (_REACH * (1 + abs(params)))
 
 
+def ridge(dtype: np.dtype) -> float:
+    """An eigenvalue of the scaled H below this is lost in rounding."""
+    return float(np.finfo(dtype).eps) ** 0.8
+
+
 def _inverse_root(control: Control, x: Array) -> Array:
     is_positive = x > control.xp.finfo(x.dtype).tiny
     return is_positive / control.xp.sqrt(control.xp.where(is_positive, x, 1))
@@ -68,13 +85,17 @@ def full(control: Control, hessian: Array, floor: Array) -> Metric:
     xp = control.xp
     hessian = (hessian + hessian.T) / 2 + xp.diag(floor)
     sizes = xp.maximum(xp.abs(xp.diagonal(hessian)), floor)
-    scales = _inverse_root(control, sizes)
+    # At a saddle, such as a product of two zeros, the diagonal alone may be zero.
+    scales = _inverse_root(control, xp.where(sizes > 0, sizes, xp.abs(hessian).max(axis=1)))
     # Unless H is semidefinite, a small diagonal entry may sit in a row of large ones.
     scales /= xp.sqrt(xp.maximum(xp.abs(scales[:, None] * hessian * scales).max(axis=1), 1))
-    values, vectors = _eigenpairs(control, scales[:, None] * hessian * scales)
-    factors = 1 / (xp.abs(values) + float(xp.finfo(floor.dtype).eps) ** 0.8)
+    unused = xp.diag((scales == 0).astype(floor.dtype))  # They must not make H seem singular.
+    values, vectors = _eigenpairs(control, scales[:, None] * hessian * scales + unused)
+    factors = 1 / (xp.abs(values) + ridge(floor.dtype))
     rest, rank = floor.dtype.type(0), np.int32(len(floor))
-    return Metric(scales, vectors, factors, rest, rank, xp.sqrt(sizes))
+    return Metric(
+        scales, vectors, factors, rest, rank, xp.sqrt(sizes), values[0].astype(np.float32)
+    )
 
 
 def nystroem(control: Control, scales: Array, sketch: Array, images: Array) -> Metric:
@@ -84,7 +105,7 @@ def nystroem(control: Control, scales: Array, sketch: Array, images: Array) -> M
     unit = xp.maximum(xp.abs(images).max(), tiny)  # It keeps the squares in range.
     images = images / unit
     values, vectors = _eigenpairs(control, dot(images, sketch.T))
-    sizes = xp.abs(values) + eps**0.8 * xp.abs(values).max()
+    sizes = xp.abs(values) + ridge(images.dtype) * xp.abs(values).max()
     root = dot(vectors * _inverse_root(control, sizes)[:, None], images)
     # The scaled H is about unit · rootᵀroot. What the sketch misses gets its least eigenvalue.
     values, vectors = _eigenpairs(control, dot(root, root.T))

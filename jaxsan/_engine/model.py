@@ -11,6 +11,9 @@ from jaxsan._jax import hashing
 from jaxsan._jax.control import Array, Control, norm
 from jaxsan._stored import stored
 
+FEW_PARAMS = 128
+"""Up to this many, the Hessian of a sample costs about a pass, so every epoch forms it."""
+
 
 @stored
 class Point(NamedTuple):
@@ -67,6 +70,20 @@ class Columns(NamedTuple):
     has_row_steps: bool
 
 
+class Form(NamedTuple):
+    """What can be read from the code of a user's function.
+
+    Attributes:
+        is_curved: Whether it combines its parameters otherwise than a linear model does, and so
+            may have saddles and winding valleys.
+        squares_a_curve: Whether it squares something that is not linear in them, as a curve fit
+            does. It then has no classes to be separable.
+    """
+
+    is_curved: bool = False
+    squares_a_curve: bool = False
+
+
 class Rows(NamedTuple):
     """A sample: one row at random from each of `count` equal ranges. A count of n is all rows."""
 
@@ -98,6 +115,7 @@ class Function(abc.ABC):
         has_cheap_samples: Whether the gradient of a sample costs only its share of a pass.
         looks_up: Whether a row touches only a few parameters. A pass is then far cheaper than n
             times their number, and a product with many vectors is no cheaper than many products.
+        form: Of a `finite_sum`.
         columns: Of a linear model, or None.
         kinks: Those of the penalty, or None if f is smooth.
     """
@@ -111,8 +129,16 @@ class Function(abc.ABC):
     sound_digits: float = 0.5
     has_cheap_samples: bool = False
     looks_up: bool = False
+    form: Form = Form()
     columns: Columns | None = None
     kinks: Kinks | None = None
+
+    @property
+    def folds(self) -> int:
+        """The length of the sketch that follows each product of `multiply_many`, or 0 for none."""
+        return (
+            2 * self.num_params + 8 if self.form.is_curved and self.num_params <= FEW_PARAMS else 0
+        )
 
     def prepare(self, needs_many: bool) -> None:  # noqa: B027
         """Starts to compile, side by side, what every run needs. That may be `multiply_many`."""
@@ -131,6 +157,7 @@ class Function(abc.ABC):
         """A table whose first `count` rows are the products of ∇²f with `vectors(numbers)`.
 
         `count` is at most `most`. A traced table has that many rows, whatever the count. Only
-        `learning` asks for it.
+        `learning` asks for it. After each product come the terms' slopes along that vector, added
+        up with random signs into `folds` numbers.
         """
         raise NotImplementedError

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine.model import Columns, Function
+from jaxsan._engine.model import FEW_PARAMS, Columns, Function
 from jaxsan._engine.newton import MOST_PRODUCTS
 from jaxsan._jax import memory
 from jaxsan._jax.control import Array, Control
@@ -120,9 +120,7 @@ def averaged_steps(n: int) -> int:
 
 # Any function. Its metric is learned from Hessian products.
 
-# Up to this many parameters, the Hessian of a sample costs about a pass, so every epoch forms it.
-# Where its products are not matrix products, the second number holds.
-_FEW_PARAMS, _VERY_FEW_PARAMS = 128, 32
+_VERY_FEW_PARAMS = 32  # It stands for `FEW_PARAMS` where products are not matrix products.
 
 # The steps of the first epoch. The curvature changes most at the start, so later epochs are longer.
 _FIRST_STEPS_IF_FEW, _FIRST_STEPS, _DOUBLINGS = 6, 24, 2
@@ -143,7 +141,7 @@ class _GeneralPlan(Plan):
     @classmethod
     def of(cls, model: Function, linear_solver: str) -> Plan:
         n, p = model.num_rows, model.num_params
-        few = _VERY_FEW_PARAMS if linear_solver == "cg" or model.looks_up else _FEW_PARAMS
+        few = _VERY_FEW_PARAMS if linear_solver == "cg" or model.looks_up else FEW_PARAMS
         is_always_full = linear_solver == "hessian" or p <= few
         ranks: tuple[int, ...] = (p,)
         if linear_solver == "hessian":

@@ -26,11 +26,13 @@ class Scaling(NamedTuple):
             in tables. The scales alone then make it nearly the identity.
         is_balanced: Whether any other H gets them too. They undo unlike units, but they also
             spread the eigenvalues that an L2 penalty holds together, which may cost more.
+        rank: The most directions that have had an effect on the terms, for `symmetry.judge`.
     """
 
     scales: Array
     is_table: Array
     is_balanced: Array
+    rank: Array = np.int32(0)
 
 
 def rebalanced(
@@ -47,10 +49,10 @@ def rebalanced(
     shares = probes * images / sizes
     dominance = shares.sum() / (PROBES * seen)
     first = dominance > _DOMINANT, np.bool_(model.looks_up)
-    is_table, is_balanced = control.select(is_first, first, old[1:])
+    is_table, is_balanced = control.select(is_first, first, old[1:3])
     # One round is enough for a row that is mostly its diagonal entry.
     is_uneven = xp.any((xp.abs(logs - logs.mean()) > _EVEN) & (shares.min(axis=0) < 0.5))
-    return Scaling(old.scales * xp.exp(-logs / 2), is_table, is_balanced), is_uneven
+    return Scaling(old.scales * xp.exp(-logs / 2), is_table, is_balanced, old.rank), is_uneven
 
 
 def in_use(model: Function, scaling: Scaling) -> Array:

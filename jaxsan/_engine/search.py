@@ -50,10 +50,12 @@ def search(
     slope_rounding: Array,
     only_looks: Array,
     is_wanted: Array,
+    longest_on_trust: Array | None = None,
 ) -> Found:
     """Finds a length at which f has fallen, and |slope| is at most `steepest` times the first.
 
-    It tries 1 first. If it `only_looks`, it returns that point, whatever f is there.
+    It tries 1 first. If it `only_looks`, it returns that point, whatever f is there. Beyond
+    the length `longest_on_trust`, f must fall by more than its rounding error.
     """
     xp, number = control.xp, direction.dtype.type
     first_slope = control.dot(start.grad, direction)
@@ -67,6 +69,8 @@ def search(
         # Near the minimum f changes by less than its rounding error, and only the slopes can tell.
         falls = (rise <= _DECREASE * s.length * first_slope) & (trial.value <= s.best.value)
         falls |= xp.abs(rise) <= value_rounding
+        if longest_on_trust is not None:
+            falls &= (s.length <= longest_on_trust) | (rise < -value_rounding)
         # Past a sharp bend f may be lower still, but the next step would only come back.
         is_kept = (is_finite & falls & (slope <= -steepest * first_slope)) | only_looks
         is_level = is_kept & ((slope >= steepest * first_slope) | ~may_grow | only_looks)

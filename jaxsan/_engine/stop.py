@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsan._core.status import Status, codes
+from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function, Point
 from jaxsan._engine.newton import FINEST, ROUNDING, NewtonStep
+from jaxsan._engine.symmetry import SOUND, SYMMETRIC, UNRESOLVED
 from jaxsan._jax.control import Array, Control, norm
 
 TYPICAL_ERROR = 1e-4
@@ -25,6 +27,8 @@ LOOKS = (4, 1000)
 """The multiples of a Newton step at which f is looked at, to tell whether it has a minimum."""
 
 _CANCELLED = 3e-4  # The most that the rounding of w may do to a fit, as a share of the fit's size.
+_SETTLED = 1e-6  # A decrement, as a share of the terms of f.
+_GROWN, ASTRAY = 10, 1e6  # Times the size of the start.
 _VANISHED = 1e-15  # A minimum at zero with no noise has no scale but the start's.
 
 
@@ -68,6 +72,7 @@ class Examination(NamedTuple):
         ray: The part of the step along which parameters may be growing without bound.
         fall: Minus f's slope along the ray, or zero if the ray is not worth a look.
         rounding: The rounding error of that slope.
+        bend, roots: Those of the metric.
     """
 
     is_small: Array
@@ -79,11 +84,13 @@ class Examination(NamedTuple):
     ray: Array
     fall: Array
     rounding: Array
+    bend: Array
+    roots: Array
 
 
 def unexamined(control: Control, params: Array) -> Examination:
     zero, no, none = params.dtype.type(0), np.False_, control.xp.zeros(len(params), bool)
-    return Examination(no, no, no, none, zero, params, params, zero, zero)
+    return Examination(no, no, no, none, zero, params, params, zero, zero, 0 * params, params)
 
 
 def rounding_at(model: Function, point: Point, roots: Array) -> Rounding:
@@ -139,8 +146,17 @@ def has_vanished(control: Control, goal: Goal, params: Array) -> Array:
     return norm(control, params) < _VANISHED * goal.start_size
 
 
+def has_grown(control: Control, goal: Goal, params: Array, factor: float = _GROWN) -> Array:
+    return (norm(control, params) > factor * goal.start_size) & (goal.start_size > 0)
+
+
 def examine(
-    model: Function, goal: Goal, point: Point, rounding: Rounding, newton: NewtonStep
+    model: Function,
+    goal: Goal,
+    point: Point,
+    rounding: Rounding,
+    newton: NewtonStep,
+    learned: Metric,
 ) -> Examination:
     """At a minimum the terms' slopes cancel along every direction, and so along the Newton step."""
     control, xp, (w, step) = model.control, model.control.xp, (point.params, newton.step)
@@ -154,7 +170,18 @@ def examine(
     # Where H is zero or not finite there is no step, and that says nothing of the distance.
     is_known = xp.any(step != 0) | xp.all(point.grad == 0)
     if is_coarse(model):  # Where large parameters cancel, their rounding is no small matter.
-        is_known &= finest <= _CANCELLED**2 * xp.abs(newton.extent)
+        # A symmetry may scale w, which then has no extent.
+        extent = xp.abs(newton.extent) + (learned.health == SYMMETRIC) * point.size
+        is_known &= finest <= _CANCELLED**2 * extent
+    bend = 0 * w
+    if model.form.is_curved:
+        # In a narrow valley the step is short because of the walls, but an exact fit is a minimum
+        # anywhere. Float32 fails to resolve many a sound H, so there it will do if f has settled.
+        is_symmetric = (learned.health == SYMMETRIC) & ~has_grown(control, goal, w, ASTRAY)
+        is_sound = (learned.health == SOUND) | is_symmetric | (point.size <= ROUNDING**2 * finest)
+        is_cancelled = (learned.health == UNRESOLVED) & (decrement <= _SETTLED * point.size)
+        is_known &= is_sound | (is_cancelled & is_coarse(model))
+        bend = learned.bend(control)
     is_small = is_known & (decrement <= xp.maximum(TYPICAL_ERROR * newton.noise, finest))
     allowed = xp.maximum(ACCEPTABLE_ERROR * newton.noise, ROUNDING**2 * finest)
 
@@ -165,19 +192,9 @@ def examine(
     fall, error = -control.dot(point.grad, ray), slope_rounding(model, rounding, ray)
     fall = control.select((fall > error) & ~is_zero, fall, model.dtype.type(0))
     is_acceptable = is_known & (decrement <= allowed)
-    unknown = np.False_, xp.zeros(len(w), bool)
-    return Examination(is_small | is_zero, is_acceptable, *unknown, decrement, w, ray, fall, error)
-
-
-def still_falls(control: Control, found: Examination, near: Point) -> Array:
-    """Whether f falls at the first of the `LOOKS`, far past where a minimum would be."""
-    return (found.fall > 0) & (control.dot(near.grad, found.ray) < -1e-3 * found.fall)
-
-
-def never_rises(control: Control, found: Examination, end: Point, far: Point) -> Array:
-    """Whether f has levelled out at the second of the `LOOKS`, and has not begun to rise."""
-    slope = control.dot(far.grad, found.ray)
-    # If all of f has shrunk on the way, as with tiny targets, then a tiny rise counts.
-    level = (found.rounding + 1e-6 * found.fall) * control.xp.minimum(far.size, end.size)
-    is_lowest = far.value <= end.value + found.fall + ROUNDING * control.xp.spacing(end.size)
-    return is_lowest & (slope > -1e-2 * found.fall) & (slope * end.size <= level)
+    # A slow run that has come far may be in a valley that has seemed a symmetry from the start.
+    is_acceptable &= is_coarse(model) | ~(
+        (learned.health == SYMMETRIC) & has_grown(control, goal, w)
+    )
+    verdicts = is_small | is_zero, is_acceptable, np.False_, xp.zeros(len(w), bool)
+    return Examination(*verdicts, decrement, w, ray, fall, error, bend, rounding.roots)

@@ -81,6 +81,7 @@ class Problem(Node):
         Args:
             params: As `solve` gives them.
             X: Rows in any format that `glm` takes. None means the problem's own, with its offset.
+                If the problem was made from a DataFrame, another's columns are matched by name.
             offset: Added to the margins. With a new X, None means no offset.
 
         Returns:

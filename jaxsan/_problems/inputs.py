@@ -8,6 +8,7 @@ import numpy.typing as npt
 from jax.typing import DTypeLike
 
 from jaxsan._core import checks
+from jaxsan._data import tables
 from jaxsan._jax.trees import PyTree
 
 
@@ -27,6 +28,7 @@ def in_precision(name: str, tree: PyTree, dtype: DTypeLike) -> Any:
 
 
 def row_values(name: str, values: npt.ArrayLike, shape: tuple[int, ...], table: str = "X") -> Any:
+    tables.refuse_categories(name, values)
     array = checks.real_array(name, values)
     if array.shape != shape:
         many = " To fit several, vmap over them." * (array.shape[: len(shape)] == shape)

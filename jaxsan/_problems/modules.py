@@ -104,11 +104,11 @@ def hold(params: PyTree) -> PyTree:
     if not any(map(is_module, jax.tree.leaves(params, is_leaf=is_module))):
         return params
 
-    def is_statistic(x: object) -> bool:
-        return _is_a(x, "flax.nnx", "BatchStat")
+    def is_given(x: object) -> bool:
+        return _is_a(x, "flax.nnx", "Variable") and not _is_a(x, "flax.nnx", "Param")
 
     params = jax.tree.map(
-        lambda x: jax.tree.map(Fixed, x) if is_statistic(x) else x, params, is_leaf=is_statistic
+        lambda x: jax.tree.map(Fixed, x) if is_given(x) else x, params, is_leaf=is_given
     )
     return _held(params, _is_trained)
 

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxsan._core import checks
 from jaxsan._core.status import Status
+from jaxsan._data.tables import refuse_categories
 from jaxsan._problems.penalties import checked_l1_ratio
 from jaxsan.sklearn._fitting import Fit, Options, Task, fit_glm
 
@@ -82,6 +83,7 @@ class LinearModel(BaseEstimator, abc.ABC):
 
     def _margins(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
+        refuse_categories("X", X)
         return validate_data(self, X, reset=False, **INPUT) @ self.coef_.T + self.intercept_
 
 

@@ -11,6 +11,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
+from jaxsan._data.tables import refuse_categories
 from jaxsan._problems.linear.losses import for_classes
 from jaxsan.sklearn._base import INPUT, GivenPenalty, LinearModel, non_negative
 from jaxsan.sklearn._fitting import Fit, Task
@@ -23,6 +24,7 @@ class Classifier(ClassifierMixin, LinearModel):
     classes_: np.ndarray
 
     def _validated(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+        refuse_categories("X", X)
         X, y = validate_data(self, X, y, **INPUT)
         check_classification_targets(y)
         return X, y

@@ -1,27 +1,58 @@
 """The estimators that choose their penalty by cross-validation."""
 
 import copy
-import inspect
 import numbers
 import warnings
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import numpy.typing as npt
+import sklearn
 from sklearn.base import is_classifier
-from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import Parallel, delayed
 
 from jaxsan._analysis.path import checked_grid
 from jaxsan._core import checks
 from jaxsan._core.status import Status
 from jaxsan._problems.linear.losses import Loss
+from jaxsan.sklearn import _grid
 from jaxsan.sklearn._base import LinearModel, sample_weights
 from jaxsan.sklearn._classifier import Classifier
-from jaxsan.sklearn._fitting import Options, Task, default_alphas, fit_path
+from jaxsan.sklearn._fitting import Options, Task, fit_path, total_losses
 from jaxsan.sklearn._regressor import Regressor
+from jaxsan.sklearn._scoring import Scorer, mean_over_folds
+
+# A default grid whose scores still rise at its end is stretched by this factor, at most so often.
+_STRETCH, _MOST_STRETCHES = 1e-3, 3
+
+
+class _Folds(NamedTuple):
+    """The checked arguments of `fit`, the task of all the rows, and how to split and score them."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    whole: Task
+    splits: list[tuple[Any, Any]]
+    scorer: Scorer
+
+
+class _Trial(NamedTuple):
+    """One grid on all the folds.
+
+    Attributes:
+        merits: For each strength, what the choice goes by. Higher is better.
+        failures: The messages of the fits that fell short.
+        is_open: Whether nothing is known of the strengths beyond its ends.
+    """
+
+    grid: np.ndarray
+    scores: np.ndarray
+    merits: np.ndarray
+    failures: list[str]
+    is_open: bool = True
 
 
 class _CrossValidated(LinearModel):
@@ -30,8 +61,15 @@ class _CrossValidated(LinearModel):
     scoring: Any
     n_jobs: int | None
 
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: npt.ArrayLike | None = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: npt.ArrayLike | None = None,
+        **params: Any,
     ) -> Self:
         """Scores a path on each fold, and fits all the rows with the best penalty.
 
@@ -40,32 +78,66 @@ class _CrossValidated(LinearModel):
             y: (n,).
             sample_weight: Weights of at least 0, for the fits and for the scores.
             groups: Passed to the `split` of `cv`, as `GroupKFold` needs.
+            **params: With scikit-learn's metadata routing on, what `cv` and `scoring` request.
         """
         X, y = self._validated(X, y)
         weights = sample_weights(sample_weight, len(y))
-        task, candidates = self._task(X, y, weights), list(map(self._options, self._l1_ratios()))
-        grids = np.array([self._grid(task, options) for options in candidates])
-        folds = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups))
-        if not folds:
-            raise ValueError("cv gives no folds; if it is a generator, it may have been used up.")
-        is_weighted = sample_weight is not None and self._scorer_takes_weights()
-        # Threads share one compilation, and the solver releases the interpreter's lock.
-        results = Parallel(self.n_jobs, prefer="threads")(
-            delayed(self._score_path)(X, y, weights, is_weighted, fold, grid, options)
-            for grid, options in zip(grids, candidates, strict=True)
-            for fold in folds
+        to_split, to_score = self._routed(
+            None if sample_weight is None else weights, groups, params
         )
-        if failures := [message for _, messages in results for message in messages]:
-            count = f"{len(failures)} of its {grids.size * len(folds)} fits on the folds"
+        splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, **to_split))
+        if not splits:
+            raise ValueError("cv gives no folds; if it is a generator, it may have been used up.")
+        task, scorer = self._task(X, y, weights), Scorer(self, self.scoring, X, y, to_score)
+        folds = _Folds(y, weights, task, splits, scorer)
+        candidates = list(map(self._options, self._l1_ratios()))
+        trials = [self._search(folds, options) for options in candidates]
+
+        if scorer.ignores_weights:
+            warnings.warn("scoring takes no sample_weight, so the scores ignore it.", stacklevel=2)
+        if failures := [message for trial in trials for message in trial.failures]:
+            count = f"{len(failures)} of its {sum(x.scores.size for x in trials)} fits on the folds"
             self._warn(f"did not converge in {count}. {failures[0]}", stacklevel=3)
-        scores = np.reshape([scores for scores, _ in results], (len(grids), len(folds), -1))
-        ratio, place = _best(scores.mean(axis=1))
-        alpha, options = float(grids[ratio, place]), candidates[ratio]
+        ratio, place = _grid.best(np.array([trial.merits for trial in trials]))
+        alpha, options = float(trials[ratio].grid[place]), candidates[ratio]
         self._fit(task, alpha, options)
+        self._warn_if_at_an_end(trials[ratio])
         self.alpha_, self.l1_ratio_ = alpha, options.l1_ratio
         chosen = slice(None) if np.ndim(self.l1_ratio) else 0
-        self.alphas_, self.scores_ = grids[chosen], scores.transpose(0, 2, 1)[chosen]
+        self.alphas_ = np.array([trial.grid for trial in trials])[chosen]
+        self.scores_ = np.array([trial.scores for trial in trials])[chosen]
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Where the keywords of `fit` go, if scikit-learn's metadata routing is on."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        for name, child, method in [("cv", self.cv, "split"), ("scoring", self.scoring, "score")]:
+            if hasattr(child, "get_metadata_routing"):
+                router.add(
+                    **{name: child}, method_mapping=MethodMapping().add(caller="fit", callee=method)
+                )
+        return router
+
+    def _routed(
+        self, weights: np.ndarray | None, groups: Any, params: dict[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The keywords of the splitter and of the scorer. Only an object can make requests."""
+        to_split, to_score = (
+            {"groups": groups},
+            {} if weights is None else {"sample_weight": weights},
+        )
+        if not sklearn.get_config()["enable_metadata_routing"]:
+            if params:
+                raise TypeError(
+                    f"fit got {', '.join(params)}, which it passes on only after "
+                    "sklearn.set_config(enable_metadata_routing=True)."
+                )
+            return to_split, to_score
+        if given := {k: x for k, x in (to_split | to_score | params).items() if x is not None}:
+            routed = process_routing(self, "fit", **given)
+            to_split |= routed["cv"].split if "cv" in routed else {}
+            to_score = routed["scoring"].score if "scoring" in routed else to_score
+        return to_split, to_score
 
     def _l1_ratios(self) -> np.ndarray:
         ratios = np.atleast_1d(checks.real_array("l1_ratio", self.l1_ratio))
@@ -73,70 +145,90 @@ class _CrossValidated(LinearModel):
             raise ValueError("l1_ratio is empty; pass a number from 0 to 1, or a list of them.")
         return ratios
 
-    def _scorer_takes_weights(self) -> bool:
-        parameters = inspect.signature(check_scoring(self, self.scoring)).parameters.values()
-        if any(x.name == "sample_weight" or x.kind == x.VAR_KEYWORD for x in parameters):
-            return True
-        warnings.warn("scoring takes no sample_weight, so the scores ignore it.", stacklevel=3)
-        return False
-
-    def _grid(self, task: Task, options: Options) -> np.ndarray:
+    def _search(self, folds: _Folds, options: Options) -> _Trial:
         if not isinstance(self.alphas, numbers.Integral):
-            return checked_grid("alphas", self.alphas, float, "or their number")
-        grid = default_alphas(task, checks.count("alphas", self.alphas, 1), options)
-        # One large column sets the top of the grid, which may then end before the others enter.
-        usual = 1 / task.weights.sum() if is_classifier(self) else np.inf
-        return np.geomspace(grid[0], min(grid[-1], usual), len(grid))
+            grid = checked_grid("alphas", self.alphas, float, "or their number")
+            return self._try(folds, grid, options)
+        num = checks.count("alphas", self.alphas, 1)
+        trial = self._try(folds, _grid.default_grid(folds.whole, num, options), options)
+        for _ in range(_MOST_STRETCHES):
+            if trial.failures or not _grid.rises_at(-1, trial.grid, trial.merits):
+                break
+            wider = self._try(
+                folds, np.geomspace(trial.grid[0], _STRETCH * trial.grid[-1], num), options
+            )
+            # Its steps are longer, so it may straddle the best strength.
+            if not np.nanmax(wider.merits) >= trial.merits[-1]:
+                return trial._replace(is_open=False)
+            trial = wider
+        return trial
 
-    def _score_path(
-        self,
-        X: Any,
-        y: np.ndarray,
-        weights: np.ndarray,
-        is_weighted: bool,
-        fold: tuple[Any, Any],
-        alphas: np.ndarray,
-        options: Options,
-    ) -> tuple[list[float], list[str]]:
-        """The score of each alpha on one fold, and the messages of the fits that fell short."""
-        train, test = (np.arange(len(y))[rows] for rows in fold)
+    def _warn_if_at_an_end(self, trial: _Trial) -> None:
+        """Beyond the top of a default grid there is only the empty model."""
+        ends = {-1: "weakest"} | (
+            {} if isinstance(self.alphas, numbers.Integral) else {0: "strongest"}
+        )
+        for end, name in ends.items():
+            if trial.is_open and _grid.rises_at(end, trial.grid, trial.merits):
+                warnings.warn(
+                    f"{type(self).__name__} chose alpha={trial.grid[end]:.3g}, the {name} of its "
+                    "grid, where the score was still rising. Pass alphas that reach further.",
+                    stacklevel=3,
+                )
+
+    def _try(self, folds: _Folds, grid: np.ndarray, options: Options) -> _Trial:
+        # The solver releases the interpreter's lock, so threads can share the work.
+        results = Parallel(self.n_jobs, prefer="threads")(
+            delayed(self._on_fold)(folds, split, grid, options) for split in folds.splits
+        )
+        scores, losses, failures = zip(*results, strict=True)
+        table = np.array(scores, float).T
+        merits = -sum(losses) if self.scoring is None else mean_over_folds(table)
+        return _Trial(grid, table, np.asarray(merits), [x for each in failures for x in each])
+
+    def _on_fold(
+        self, folds: _Folds, split: tuple[Any, Any], alphas: np.ndarray, options: Options
+    ) -> tuple[list[float], np.ndarray, list[str]]:
+        """Each alpha's score and held-out loss, and the messages of the fits that fell short."""
+        X, y = folds.whole.X, folds.y
+        train, test = (np.arange(len(y))[rows] for rows in split)
         # Held-out rows get no weight, so every fold has the shape and the classes of the whole.
-        own = weights * np.bincount(train, minlength=len(y))
+        own = folds.weights * np.bincount(train, minlength=len(y))
         if not own.any():
             raise ValueError("cv gives a fold whose training rows all have a weight of zero.")
-        task, model = self._task(X, y, own), copy.copy(self)
-        model.__dict__.pop("feature_names_in_", None)
-        scorer, held_out = check_scoring(model, self.scoring), (X[test], y[test])
-        weighting = {"sample_weight": weights[test]} if is_weighted else {}
-        scores, fits = [], fit_path(task, alphas, options)
-        for fit in fits:
+        task = self._task(X, y, own)
+        fits, models = fit_path(task, alphas, options), [copy.copy(self) for _ in alphas]
+        for model, fit in zip(models, fits, strict=True):
+            model.__dict__.pop("feature_names_in_", None)
             model._adopt(task, fit)
-            scores.append(scorer(model, *held_out, **weighting))
-        return scores, [fit.message for fit in fits if fit.status != Status.CONVERGED]
-
-
-def _best(means: np.ndarray) -> tuple[int, int]:
-    """Of scores that are equal but for rounding, the one with the strongest penalty."""
-    if np.isnan(means).all():
-        raise ValueError("Every mean score is NaN; check that scoring is defined on each fold.")
-    is_best = np.isclose(means, np.nanmax(means), rtol=1e-12, atol=0)
-    place, ratio = np.argwhere(is_best.T)[0]
-    return ratio, place
+        losses = np.zeros(len(alphas))
+        if self.scoring is None:
+            # A class that the fit has never seen is equally unlikely at every strength.
+            is_seen = (
+                True if task.kept is None else task.kept[np.searchsorted(task.classes, y[test])]
+            )
+            weights = folds.whole.weights[test] * is_seen
+            losses = total_losses(
+                task._replace(X=X[test], y=task.y[test], weights=weights), fits, options
+            )
+        failures = [fit.message for fit in fits if fit.status != Status.CONVERGED]
+        return folds.scorer.of_fold(models, test), losses, failures
 
 
 class SANClassifierCV(_CrossValidated, Classifier):
     """`SANClassifier` with the `alpha` and `l1_ratio` that score best in cross-validation.
 
     Args:
-        alphas: The strengths to try, or the length of `jaxsan.path`'s default grid, which
-            is stretched to reach `SANClassifier`'s default strength.
+        alphas: The strengths to try, or their number. That many run from the top of
+            `jaxsan.path`'s grid until no column is held back, and further while the score rises.
         l1_ratio: A number from 0 to 1, or a list of them to try.
         cv: As in scikit-learn: a number of stratified folds, a splitter, or pairs of row indices.
             None means five folds.
-        scoring: A scorer or its name. None means accuracy.
+        scoring: A scorer or its name. With None the held-out deviance chooses, and `scores_`
+            holds accuracies.
         n_jobs: How many paths run at once, in threads.
         fit_intercept: As for `SANClassifier`.
-        class_weight: As for `SANClassifier`. It weights the fits, and not the scores.
+        class_weight: As for `SANClassifier`. It weights the fits and the deviance, not `scores_`.
         tol: As for `SANClassifier`. On the folds, None means the default of `jaxsan.solve`.
         max_iter: The budget of epochs of each fit.
         random_state: Seeds the order of the rows, and not the folds.
@@ -145,17 +237,18 @@ class SANClassifierCV(_CrossValidated, Classifier):
         alpha_: The chosen strength.
         l1_ratio_: The chosen share of L1.
         alphas_: The grid, strongest first: (alphas,), or (ratios, alphas) for a list of ratios.
-        scores_: Like `alphas_`, with a last axis of folds.
+        scores_: Like `alphas_`, with a last axis of folds. A fold that has no score is NaN.
 
     Its other attributes and its methods are those of `SANClassifier`, fitted to all the rows.
 
     Examples:
         >>> import numpy as np
         >>> from jaxsan.sklearn import SANClassifierCV
-        >>> X = np.random.default_rng(0).normal(size=(100, 3))
-        >>> model = SANClassifierCV(10, l1_ratio=1.0).fit(X, X[:, 0] > 0)
-        >>> print(model.scores_.shape, model.coef_[0] != 0)
-        (10, 5) [ True False False]
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(500, 3))
+        >>> model = SANClassifierCV(10, l1_ratio=1.0).fit(X, 2 * X[:, 0] > rng.logistic(size=500))
+        >>> print(model.scores_.shape, abs(model.coef_[0]).round())
+        (10, 5) [2. 0. 0.]
     """
 
     def __init__(
@@ -188,8 +281,7 @@ class SANRegressorCV(_CrossValidated, Regressor):
     """`SANRegressor` with the `alpha` and `l1_ratio` that score best in cross-validation.
 
     It takes the `loss` of `SANRegressor`. Its other parameters and attributes are those of
-    `SANClassifierCV`, except that the folds are not stratified, the grid is not stretched, and the
-    default score is R².
+    `SANClassifierCV`, except that the folds are not stratified, and by default `scores_` holds R².
     """
 
     def __init__(

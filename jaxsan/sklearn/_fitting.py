@@ -9,8 +9,11 @@ from jaxsan._analysis.path import SolveOptions, default_strengths, path_quietly
 from jaxsan._core.status import Status
 from jaxsan._driver.solve import explain, solve_quietly
 from jaxsan._driver.stopping import DefaultTol
+from jaxsan._jax import programs
+from jaxsan._jax.control import HOST
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.linear.arguments import glm
+from jaxsan._problems.linear.margins import Margins
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.penalties import elastic_net, l2
 from jaxsan._solvers.adaptive.solver import adaptive_san
@@ -114,13 +117,26 @@ def fit_path(task: Task, alphas: np.ndarray, options: Options) -> list[Fit]:
     return [_fit(task, problem, w, epochs, status, status.message) for w, epochs, status in each]
 
 
-def default_alphas(task: Task, num: int, options: Options) -> np.ndarray:
-    """The grid that `path` would choose."""
-    if task.loss is None:
-        return np.ones(num)
-    with jax.enable_x64(task.X.dtype == np.float64):
+def default_alphas(task: Task, num: int, options: Options) -> tuple[np.ndarray, float, float]:
+    """The grid that `path` would choose, and the loss's mean slope and curvature at its top."""
+    with jax.enable_x64(task.X.dtype == np.float64), programs.on_host():
         problem = _problem(task, 1.0, options)
-        return default_strengths(problem, num, _of_solve(options, _final_tol(options)))
+        top, grid = default_strengths(problem, num, _of_solve(options, _final_tol(options)))
+        rows = Margins(HOST, adaptive_san()._bind(problem.with_snapshots(top)))
+        slopes, curvatures, _ = rows.terms(rows.at(np.asarray(top)), 1.0)
+        slope, curvature = (rows.weighted(abs(x)).mean() for x in (slopes, curvatures))
+    return grid, float(slope), float(curvature)
+
+
+def total_losses(task: Task, fits: list[Fit], options: Options) -> np.ndarray:
+    """The weighted sum of the loss on the rows of `task`: half the deviance, up to a constant."""
+    if task.loss is None or not task.weights.any():
+        return np.zeros(len(fits))
+    with jax.enable_x64(task.X.dtype == np.float64), programs.on_host():
+        problem = _problem(task, 0.0, options._replace(intercept=True))
+        rows = Margins(HOST, adaptive_san()._bind(problem.with_snapshots(None)))
+        means = [rows.sweep(np.concatenate([x.coef, x.intercept[None]]))[0][0] for x in fits]
+    return np.array(means, float) * task.weights.sum()
 
 
 def _key(options: Options) -> np.ndarray:

@@ -8,6 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
 from jaxsan._core import checks
+from jaxsan._data.tables import refuse_categories
 from jaxsan._problems.linear.losses import LOSSES, Loss
 from jaxsan.sklearn._base import INPUT, GivenPenalty, LinearModel
 from jaxsan.sklearn._fitting import Fit, Task
@@ -32,6 +33,8 @@ class Regressor(RegressorMixin, LinearModel):
         if not isinstance(self.loss, Loss):
             regressions = [name for name, loss in LOSSES.items() if not loss.max_classes]
             checks.option("loss", self.loss, regressions)
+        refuse_categories("X", X)
+        refuse_categories("y", y)
         return validate_data(self, X, y, y_numeric=True, **INPUT)
 
     def _task(self, X: Any, y: np.ndarray, weights: np.ndarray) -> Task:

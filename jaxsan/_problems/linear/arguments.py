@@ -9,6 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsan._core import checks
+from jaxsan._data import tables
 from jaxsan._data.ingest import as_matrix
 from jaxsan._jax import placement
 from jaxsan._problems import inputs
@@ -39,7 +40,8 @@ def glm(
     So do not write to X while the problem is in use, or else pass a copy.
 
     Args:
-        X: The rows a_i, (n, d): a NumPy or JAX array, a SciPy sparse matrix, a BCOO or a BCSR.
+        X: The rows a_i, (n, d): a NumPy or JAX array, a SciPy sparse matrix, a BCOO, a BCSR, or a
+            DataFrame of numbers, whose column names `predict` then goes by.
         y: The targets, (n,).
         loss: φ: `"logistic"` (labels ±1, 0/1 or bool, or proportions from 0 to 1), `"squared"`,
             `"pseudo_huber"`, `"poisson"` (y ≥ 0), `"gamma"` (y > 0), `"multinomial"` (labels
@@ -62,8 +64,11 @@ def glm(
     matrix = as_matrix(X, intercept)
     n, features, dtype = matrix.shape[0], matrix.shape[1] - intercept, matrix.dtype
 
-    targets = inputs.row_values("y", y, (n,))
-    loss = _as_loss(loss, targets, num_classes)
+    if not isinstance(loss, Loss):
+        loss = custom_loss(loss) if callable(loss) else LOSSES[checks.option("loss", loss, LOSSES)]
+    # The labels of classes may be a category.
+    targets = inputs.row_values("y", checks.real_array("y", y) if loss.max_classes else y, (n,))
+    loss = _with_classes(loss, targets, num_classes)
     targets = loss.encode(targets)
     offsets = None if offset is None else inputs.offsets(offset, (n, *loss.margin_shape))
     weights, total = (None, n) if sample_weight is None else inputs.weights(sample_weight, n)
@@ -77,7 +82,9 @@ def glm(
     facts = inputs.in_precision("sample_weight", facts, dtype)
     penalty = inputs.in_precision("penalty", penalty, dtype)
     penalty = jax.device_put(penalty) if np.ndim(penalty.strength) else penalty
-    return GLM(matrix, targets, weights, offsets, penalty, facts, loss, intercept)
+    return GLM(
+        matrix, targets, weights, offsets, penalty, facts, loss, intercept, tables.column_names(X)
+    )
 
 
 def _per_feature(penalty: Penalty, features: int) -> Penalty:
@@ -96,9 +103,7 @@ def _per_feature(penalty: Penalty, features: int) -> Penalty:
     return penalty
 
 
-def _as_loss(loss: Any, y: npt.ArrayLike, num_classes: int | None) -> Loss:
-    if not isinstance(loss, Loss):
-        loss = custom_loss(loss) if callable(loss) else LOSSES[checks.option("loss", loss, LOSSES)]
+def _with_classes(loss: Any, y: npt.ArrayLike, num_classes: int | None) -> Loss:
     if loss.margin_shape:
         return dataclasses.replace(loss, num_classes=_count_classes(y, num_classes))
     if num_classes is not None:

@@ -117,6 +117,10 @@ class Loss(Node):
         """How well a regression's margins predict y."""
         return np.hypot.reduce(self.mean(t) - y, initial=0) / len(y) ** 0.5
 
+    def variance_within(self, y: Any, counts: Any) -> Any:
+        """If a row is the mean of `counts` observations, the variance that y implies for them."""
+        return 0
+
     def gains(self, v: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A linear function of a change v of the margins, and where it may be positive.
 
@@ -156,7 +160,7 @@ class Logistic(Loss):
     def _label(y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The nearer label, ±1, and the distance from it. No digit of a rare event is lost."""
         xp, is_high = y.__array_namespace__(), y > 0.5
-        return 2 * is_high.astype(y.dtype) - 1, xp.where(is_high, 1 - y, xp.where(y < 0, 0, y))
+        return 2 * is_high.astype(y.dtype) - 1, xp.where(is_high, 1 - y, y + (y < 0))
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
         sign, miss = self._label(y)
@@ -182,6 +186,12 @@ class Logistic(Loss):
                 "from 0 to 1."
             )
         return y - (y == 0)
+
+    def variance_within(self, y: Any, counts: Any) -> Any:
+        """Only whole numbers of successes, from proportions of two decimals or more, are groups."""
+        miss = self._label(y)[1]
+        is_whole = abs(miss * counts - (miss * counts).round()) <= 0.0051 * counts
+        return is_whole.all() * miss * (1 - miss)
 
     def gains(self, v: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         sign, miss = self._label(y)
@@ -261,6 +271,9 @@ class Poisson(Loss):
         return 2 * np.mean(y * (np.log(np.where(y > 0, y, 1)) - t - 1) + np.exp(t))
 
 
+_LARGEST_POWER = 80  # Of e, in float32.
+
+
 class _PowerVariance(Loss):
     """Half the deviance of a mean μ = exp(t) whose variance grows as μ^power, from 1 to 2."""
 
@@ -277,7 +290,9 @@ class _PowerVariance(Loss):
         """The value, the slope and the curvature, in NumPy or JAX."""
         xp, up, down = t.__array_namespace__(), 2 - self.native_parameter, self.native_parameter - 1
         log_y = xp.log(xp.where(y == 0, 1, y))
-        rising, falling = xp.exp(up * t), y * xp.exp(-down * xp.where(y == 0, 0, t))
+        # At y = 0 an overflow would make 0 · inf. Short of that, the derivative in y needs it.
+        power = xp.where((y == 0) & (-down * t > _LARGEST_POWER), _LARGEST_POWER, -down * t)
+        rising, falling = xp.exp(up * t), y * xp.exp(power)
         both = xp.where(y == 0, 0, xp.exp(up * log_y))  # What each of those is at μ = y.
         limit = both * (t - log_y)
         value = (rising - both) / up if up else limit

@@ -229,9 +229,10 @@ class LinearModel(LocalModel):
         point: Point,
         rounding: stop.Rounding,
         newton: NewtonStep,
+        learned: Metric,
         solve: Callable[[Array], Array],
     ) -> stop.Examination:
-        rows, found = self._rows, stop.examine(self, goal, point, rounding, newton)
+        rows, found = self._rows, stop.examine(self, goal, point, rounding, newton, learned)
         w, step = point.params.reshape(self._shape), newton.step.reshape(self._shape)
         is_small, is_acceptable = accuracy.of_step(rows, w, step)
         is_small |= stop.has_vanished(self.control, goal, point.params)

@@ -52,6 +52,27 @@ def is_plain_to_see(rows: Margins, w: Array) -> Array:
     return found
 
 
+def lone_columns(rows: Margins, w: Array) -> Array:
+    """The columns that are such a direction each by itself, like a group with no events."""
+    control, xp, none = rows.control, rows.control.xp, rows.control.xp.zeros(w.shape, bool)
+    if w.ndim > 1:
+        return none
+    sides, may_grow = rows.loss.gains(xp.ones(rows.n, w.dtype), rows.targets)
+
+    def touches(holds: Array) -> Array:
+        return rows.moments((holds & rows.is_present(holds)).astype(w.dtype))[1] > 0
+
+    def find() -> Array:
+        # All of a column's rows must want their margins to move one way, and its entries to agree.
+        is_lone = is_free & ~touches(~may_grow) & (touches(sides > 0) != touches(sides < 0))
+        v = is_lone * xp.sign(rows.pulled_back(rows.weighted(sides)))
+        gains, sizes = sides * rows.passes.multiply(v), rows.passes.multiply_squares(v * v)
+        return (v != 0) & ~touches(gains < (1 - rows.eps**0.5) * xp.sqrt(sizes))
+
+    is_free = rows.penalty.strengths == 0
+    return control.when(is_free[: rows.problem.num_features].any(), find, none)
+
+
 class _Round(NamedTuple):
     may_grow: Array
     runaway: Array
@@ -59,10 +80,10 @@ class _Round(NamedTuple):
 
 
 def runaway(rows: Margins, w: Array, solver: Callable[[], Callable[[Array], Array]]) -> Array:
-    """The parameters of such a direction, as a mask. It is all false if none is found.
+    """The parameters of such directions, as a mask. It is all false if none is found.
 
-    The candidate is the part of w that only saturated rows see. It is then checked on every row.
-    `solver()` applies the inverse of a metric.
+    Beyond `lone_columns`, the candidate is the part of w that only saturated rows see. It is then
+    checked on every row. `solver()` applies the inverse of a metric.
     """
     control, xp, loss, y, t = rows.control, rows.control.xp, rows.loss, rows.targets, rows.at(w)
     slopes, curvatures, _ = rows.terms(t, 1.0)
@@ -71,8 +92,12 @@ def runaway(rows: Margins, w: Array, solver: Callable[[], Callable[[Array], Arra
     )
     may_grow = rows.is_present(t) & loss.gains(t, y)[1] & is_saturated
     is_free, none = per_row(rows.penalty.strengths == 0, w), xp.zeros(w.shape, bool)
+    lone = lone_columns(rows, w)
 
     def find() -> Array:
+        is_left = np.True_  # The rows that no lone column explains.
+        if w.ndim == 1:
+            is_left = rows.passes.multiply_squares(lone.astype(w.dtype)) == 0
         solve, ridges = solver(), rows.penalty.curvature(w)
         start = w if rows.penalty.kinks is None else _free_part(rows, w)
         weights = rows.weighted(rows.over_classes(curvatures))
@@ -98,7 +123,7 @@ def runaway(rows: Margins, w: Array, solver: Callable[[], Callable[[Array], Arra
             largest = rows.problem.device_max(xp.where(rows.is_present(t), gains, 0).max())
             slack = rows.eps**0.35 * xp.minimum(own, largest)
             is_wrong = (gains < -slack) | (~s.may_grow & (gains > slack))
-            does_grow = rows.for_any(s.may_grow & (gains > xp.maximum(slack, 0.1)))
+            does_grow = rows.for_any(is_left & s.may_grow & (gains > xp.maximum(slack, 0.1)))
             again = does_grow & rows.for_any(is_wrong & s.may_grow)
             number = control.select(again, s.number + 1, np.int32(_ROUNDS))
             found = (v != 0) & does_grow & ~rows.for_any(is_wrong)
@@ -107,4 +132,4 @@ def runaway(rows: Margins, w: Array, solver: Callable[[], Callable[[Array], Arra
         first = _Round(may_grow, none, np.int32(0))
         return control.loop(lambda s: s.number < _ROUNDS, attempt, first).runaway
 
-    return control.when(is_free.any() & rows.for_any(may_grow), find, none)
+    return lone | control.when(is_free.any() & rows.for_any(may_grow), find, none)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxsan._core import checks
 from jaxsan._core.node import static
 from jaxsan._core.status import Status, code, flag
+from jaxsan._data import tables
 from jaxsan._data.ingest import as_matrix
 from jaxsan._data.matrices import Matrix, map_entries
 from jaxsan._jax import placement
@@ -40,6 +41,7 @@ class GLM(Problem):
         offsets: Added to the margins, or None.
         join_facts: What `shard` needs to join the problems of several processes: the sum of the
             given weights, and 1 if the penalty is the default.
+        names: Those of the columns, if X was a DataFrame that had them.
     """
 
     matrix: Matrix
@@ -50,6 +52,7 @@ class GLM(Problem):
     join_facts: jax.Array
     loss: Loss
     intercept: bool = static()
+    names: tables.Names | None = static(default=None, repr=False)
 
     has_margins = True
 
@@ -118,7 +121,7 @@ class GLM(Problem):
         if X is None:
             margins, offsets = self.matrix.matvec(self.as_params(params)), self.offsets
         else:
-            matrix = as_matrix(X, False)
+            matrix = as_matrix(tables.in_order(X, self.names), False)
             coefficients, intercept = self.split(params)
             if matrix.shape[1] != self.num_features:
                 raise ValueError(

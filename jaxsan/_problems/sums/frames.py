@@ -35,11 +35,6 @@ class Frame(Node):
     categories: tuple[Hashable, ...] = static()
 
 
-def is_data_frame(x: object) -> bool:
-    """Of pandas or polars, neither of which is imported for the question."""
-    return any(kind.__name__ == "DataFrame" for kind in type(x).__mro__)
-
-
 def is_frame(x: object) -> bool:
     return isinstance(x, Frame)
 

@@ -5,6 +5,7 @@ number of rows is only another number of calls.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
@@ -19,7 +20,7 @@ from jaxsan._jax import programs
 from jaxsan._jax.control import HOST, Array
 from jaxsan._jax.trees import Layout
 from jaxsan._problems import closures
-from jaxsan._problems.sums import lookups, passes, rows
+from jaxsan._problems.sums import differences, form, lookups, passes, rows
 from jaxsan._problems.sums.host_chunks import Chunk, Cutter
 from jaxsan._problems.sums.sparse_rows import is_sparse
 
@@ -41,6 +42,7 @@ class HostModel(LocalModel):
         self.shapes, self.dtype, self.eps = layout.shapes, layout.dtype, layout.eps
         self.has_cheap_samples = not rows.has_sparse(problem.data)
         self.looks_up, self._layout = lookups.looks_up(problem, layout), layout
+        self.form = form.form_of(problem, len(layout.shapes))
         self._size = next((x for x in _CHUNK_SIZES if n <= _FEW_CHUNKS * x), _CHUNK_SIZES[-1])
 
         columns, self._data = jax.tree.flatten(problem.data, is_leaf=is_sparse)
@@ -64,23 +66,25 @@ class HostModel(LocalModel):
     def hessian_at(self, params: Array, rows: Rows | None) -> Times:
         def times(v: Array) -> tuple[Array, Array]:
             found = self._sum(passes.multiply, rows, params, v)
-            return found[:-1], found[-1]
+            return self._or_differences(found[:-1], params, v, rows), found[-1]
 
         return times
 
     def multiply_many(
         self, params: Array, vectors: Callable[[Array], Array], count: Array, rows: Rows, most: int
     ) -> Array:
-        if count <= _FEW_PRODUCTS < self.num_params or self.looks_up:
+        p = self.num_params
+        if count <= _FEW_PRODUCTS < p or self.looks_up:
             vs = vectors(np.arange(count, dtype=np.int32))
-            return np.stack([self.hessian_at(params, rows)(v)[0] for v in vs])
+            found = np.stack([self.hessian_at(params, rows)(v)[0] for v in vs])
+            return np.pad(found, ((0, 0), (0, self.folds))) if self.folds else found
         width, size = self._wide_shape()
         batches = vectors(np.arange(-(-count // width) * width, dtype=np.int32))
         batches = batches.reshape(-1, width, self.num_params)
         program, cuts = self._program(passes.multiply_many).result(), self._cutter.cuts(rows, size)
 
         def images(job: tuple[Callable[[], Chunk], range]) -> Array:
-            chunk, table = job[0](), np.zeros_like(batches)
+            chunk, table = job[0](), np.zeros((len(batches), width, p + self.folds), self.dtype)
             for k in job[1]:
                 table[k] = program(self._shared, chunk, params, batches[k])
             return table
@@ -88,7 +92,17 @@ class HostModel(LocalModel):
         # With few chunks, the batches are shared out too.
         parts = min(len(batches), -(-programs.THREADS // len(cuts)))
         jobs = [(cut, range(k, len(batches), parts)) for cut in cuts for k in range(parts)]
-        return programs.total(images, jobs).reshape(-1, self.num_params)[:count]
+        found = programs.total(images, jobs).reshape(-1, p + self.folds)[:count]
+        for k in np.flatnonzero(~np.isfinite(found).all(axis=1)):
+            found[k, :p] = self._or_differences(
+                found[k, :p], params, batches[divmod(k, width)], rows
+            )
+        return found
+
+    def _or_differences(self, image: Array, params: Array, v: Array, rows: Rows | None) -> Array:
+        if np.isfinite(image).all():
+            return image
+        return differences.product(lambda w: self.evaluate(w, rows).grad, np, params, v)
 
     def _sum(self, compute: Callable[..., Any], sample: Rows | None, *vectors: Array) -> Array:
         program, shared = self._program(compute).result(), self._shared
@@ -111,7 +125,7 @@ class HostModel(LocalModel):
             if compute is passes.multiply_many:
                 chunk = self._cutter.gathered(np.zeros(1, int), 1, size)
                 arguments = chunk, w, np.empty((width, len(w)), w.dtype)
-            options = compute, self._layout, self._rest, self._data
+            options = compute, self.folds, self._layout, self._rest, self._data
             self._programs[compute] = programs.compiled(_run, options, self._shared, *arguments)
         return self._programs[compute]
 
@@ -126,7 +140,10 @@ class HostModel(LocalModel):
 
 
 def _run(options: tuple[Any, ...], shared: list[Any], chunk: Chunk, *vectors: Array) -> jax.Array:
-    compute, layout, rest, data = options
+    compute, folds, layout, rest, data = options
+    if compute is passes.multiply_many:
+        compute = functools.partial(compute, folds)
     problem = jax.tree.unflatten(rest, shared)
     problem = dataclasses.replace(problem, data=data.unflatten(chunk[:-1]), weights=chunk[-1])
-    return compute(problem, layout, *vectors)
+    found = compute(problem, layout, *vectors)
+    return found.images if isinstance(found, passes.Products) else found

@@ -4,17 +4,26 @@ A chunk is a `FiniteSum` whose weights are its rows' shares of f. So the results
 and a row of padding has the weight zero.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxsan._jax import hashing
 from jaxsan._jax.trees import Layout, PyTree
 
 
 class Chunk(Protocol):
     def shares(self, params: PyTree) -> jax.Array:
         """Each row's part of f."""
+
+
+class Products(NamedTuple):
+    """∇f comes on the way to them, and costs nothing where it is not read."""
+
+    grad: jax.Array
+    images: jax.Array
 
 
 def _gradient(chunk: Chunk, layout: Layout, w: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -29,12 +38,26 @@ def evaluate(chunk: Chunk, layout: Layout, w: jax.Array) -> jax.Array:
     return jnp.concatenate([grad, jnp.stack([terms.sum(), jnp.abs(terms).sum()])])
 
 
-def multiply(chunk: Chunk, layout: Layout, w: jax.Array, v: jax.Array) -> jax.Array:
+def multiply(chunk: Chunk, layout: Layout, w: jax.Array, v: jax.Array) -> Products:
     """∇²f·v, and then the sum of the sizes of the terms' slopes along v, in one vector."""
-    image, slopes = jax.jvp(lambda w: _gradient(chunk, layout, w), (w,), (v,))[1]
-    return jnp.append(image, jnp.abs(slopes).sum())
+    (grad, _), (image, slopes) = jax.jvp(lambda w: _gradient(chunk, layout, w), (w,), (v,))
+    return Products(grad, jnp.append(image, jnp.abs(slopes).sum()))
 
 
-def multiply_many(chunk: Chunk, layout: Layout, w: jax.Array, vs: jax.Array) -> jax.Array:
-    """∇²f times each row of `vs`."""
-    return jax.vmap(lambda v: jax.jvp(lambda w: _gradient(chunk, layout, w)[0], (w,), (v,))[1])(vs)
+def multiply_many(
+    folds: int, chunk: Chunk, layout: Layout, w: jax.Array, vs: jax.Array
+) -> Products:
+    """∇²f times each row of `vs`, each followed by a sketch of the terms' slopes along it."""
+
+    def times(v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        (grad, _), (image, slopes) = jax.jvp(lambda w: _gradient(chunk, layout, w), (w,), (v,))
+        return grad, jnp.concatenate([image, _folded(slopes, folds)]) if folds else image
+
+    return Products(*jax.vmap(times, out_axes=(None, 0))(vs))
+
+
+def _folded(terms: jax.Array, folds: int) -> jax.Array:
+    places = np.arange(len(terms) + -len(terms) % folds)
+    signs = hashing.sign_rows(np.arange(2, dtype=np.uint32), np.arange(1), places, terms.dtype)
+    padded = jnp.pad(terms, (0, len(places) - len(terms)))
+    return (padded * signs[0]).reshape(-1, folds).sum(axis=0)

@@ -10,7 +10,7 @@ import numpy.typing as npt
 from jax.tree_util import KeyPath
 
 from jaxsan._core import checks
-from jaxsan._data import ingest, jax_sparse
+from jaxsan._data import ingest, jax_sparse, tables
 from jaxsan._data.loans import aligned
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.sums import frames
@@ -38,12 +38,14 @@ def checked(data: PyTree) -> PyTree:
 
     def convert(path: KeyPath, leaf: Any) -> Any:
         name = "data" + jax.tree_util.keystr(path)
-        if frames.is_data_frame(leaf):
+        if tables.is_data_frame(leaf):
             lengths[name] = len(leaf)
             return jax.tree.map(lambda x: _copy(name, x), frames.as_frame(name, leaf))
         if ingest.is_sparse(leaf):
             lengths[name] = leaf.shape[0]
             return ingest.as_matrix(jax_sparse.unbatched(leaf), False, name)
+        if not tables.is_its_own_codes(leaf):
+            tables.refuse_categories(name, leaf)
         array = leaf if isinstance(leaf, jax.Array) else checks.real_array(name, leaf)
         if array.ndim == 0:
             raise ValueError(f"{name} is a scalar; every leaf of data needs a leading axis n.")

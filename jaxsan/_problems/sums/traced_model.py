@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,21 @@ import numpy as np
 from jax import lax
 
 from jaxsan._engine.local_model import LocalModel
-from jaxsan._engine.model import Point, Rows
+from jaxsan._engine.model import FEW_PARAMS, Point, Rows
 from jaxsan._engine.newton import Times
 from jaxsan._engine.plan import BLOCK_ROWS
 from jaxsan._jax.control import TRACED, Array
 from jaxsan._jax.trees import Layout
-from jaxsan._problems.sums import lookups, passes, rows, sparse_rows
+from jaxsan._problems.sums import differences, form, lookups, passes, rows, sparse_rows
 from jaxsan._problems.sums.problem import FiniteSum
+
+T = TypeVar("T")
 
 # The rows in a chunk bound the memory of a pass. Large chunks let XLA use many cores, and a sample
 # needs smaller ones, or much of its last would be padding.
 _CHUNK_ROWS, _SAMPLE_CHUNK_ROWS = 2**15, 2**11
 # Products that are taken together. Most of those with many parameters are a few probes.
-_WIDTH_IF_FEW, _WIDTH, _FEW_PARAMS = 32, 8, 128
+_WIDTH_IF_FEW, _WIDTH = 32, 8
 
 
 class TracedModel(LocalModel):
@@ -36,17 +38,24 @@ class TracedModel(LocalModel):
         self.shapes, self.dtype, self.eps = layout.shapes, layout.dtype, layout.eps
         self.has_cheap_samples = not rows.has_sparse(part.data)
         self.looks_up = lookups.looks_up(part, layout)
+        self.form = form.form_of(part, len(layout.shapes))
         data = rows.map_rows(lambda x: x, sparse_rows.as_entries, part.data)
         self._part, self._layout = dataclasses.replace(part, data=data), layout
 
     def evaluate(self, params: Array, rows: Rows | None) -> Point:
         params = self._layout.rounded(jnp, params)
-        found = self._sum(passes.evaluate, (params,), rows, self.num_params + 2)
+        found = self._sum(passes.evaluate, (params,), rows, self._zeros(self.num_params + 2))
         return Point.of(TRACED, params, found[-2], found[:-2], found[-1])
 
     def hessian_at(self, params: Array, rows: Rows | None) -> Times:
         def times(v: Array) -> tuple[Array, Array]:
-            found = self._sum(passes.multiply, (params, v), rows, self.num_params + 1)
+            zeros = passes.Products(self._zeros(len(v)), self._zeros(1, len(v) + 1))
+            (found,) = differences.products(
+                lambda w: self._sum(passes.multiply, (w, v), rows, zeros),
+                params,
+                v[None],
+                len(v) + 1,
+            )
             return found[:-1], found[-1]
 
         return times
@@ -54,14 +63,18 @@ class TracedModel(LocalModel):
     def multiply_many(
         self, params: Array, vectors: Callable[[Array], Array], count: Array, rows: Rows, most: int
     ) -> Array:
-        p, width = self.num_params, _WIDTH_IF_FEW if self.num_params <= _FEW_PARAMS else _WIDTH
+        p, width = self.num_params, _WIDTH_IF_FEW if self.num_params <= FEW_PARAMS else _WIDTH
         width = min(most, 1 if self.looks_up else width)
+        columns, multiply = p + self.folds, functools.partial(passes.multiply_many, self.folds)
 
         def images(first: Array) -> Array:
             vs = vectors(first + jnp.arange(width, dtype=np.int32))
-            return self._sum(
-                passes.multiply_many, (params, vs), rows, (width, p), _SAMPLE_CHUNK_ROWS
-            )
+            zeros = passes.Products(self._zeros(p), self._zeros(width, columns))
+
+            def derivatives(w: Array) -> passes.Products:
+                return self._sum(multiply, (w, vs), rows, zeros, _SAMPLE_CHUNK_ROWS)
+
+            return differences.products(derivatives, params, vs, columns)
 
         def add(batch: Array, table: Array) -> Array:
             first = jnp.minimum(batch * width, most - width)  # The last overlaps the one before it.
@@ -70,22 +83,24 @@ class TracedModel(LocalModel):
         if width == most:
             return images(np.int32(0))
         batches = TRACED.common(-(-count // width))
-        return lax.fori_loop(np.int32(0), batches, add, jnp.zeros((most, p), self.dtype))
+        return lax.fori_loop(np.int32(0), batches, add, self._zeros(most, columns))
+
+    def _zeros(self, *shape: int) -> jax.Array:
+        return jnp.zeros(shape, self.dtype)
 
     def _sum(
         self,
-        compute: Callable[..., jax.Array],
+        compute: Callable[..., T],
         arguments: tuple[Array, ...],
         rows: Rows | None,
-        shape: Any,
+        total: T,
         most_rows: int = _CHUNK_ROWS,
-    ) -> jax.Array:
+    ) -> T:
         count, chunk = _chunks(self._part, rows, most_rows)
 
-        def add(number: Array, total: jax.Array) -> jax.Array:
-            return total + compute(chunk(number), self._layout, *arguments)
+        def add(number: Array, total: T) -> T:
+            return jax.tree.map(jnp.add, total, compute(chunk(number), self._layout, *arguments))
 
-        total = jnp.zeros(shape, self.dtype)
         if isinstance(count, int) and count == 1:
             return self._part.device_mean(add(np.int32(0), total))
         return self._part.device_mean(lax.fori_loop(np.int32(0), count, add, total))

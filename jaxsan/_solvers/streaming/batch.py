@@ -103,11 +103,17 @@ def evaluate(
     )
 
 
+def shrunk(params: jax.Array, grad: jax.Array, share: jax.Array | float) -> jax.Array:
+    """A parameter with no gradient at all may be under `stop_gradient`, and keeps its value."""
+    return jnp.where(grad == 0, params, share * params)
+
+
 def terms(batch: Batch, is_first: jax.Array, with_model: bool) -> Sums:
     anchor, candidate, iterate = batch.anchor, batch.candidate, batch.iterate
     offset, moved = iterate.params - candidate.params, iterate.params - anchor.params
     bent = batch.times(offset) if with_model else jnp.zeros_like(offset)
-    base, shares = jnp.where(is_first, 0, anchor.params), jnp.array(SHARES, offset.dtype)[:, None]
+    base = jnp.where(is_first, shrunk(candidate.params, candidate.grad, 0), anchor.params)
+    shares = jnp.array(SHARES, offset.dtype)[:, None]
     return Sums(
         number=jnp.ones_like(anchor.value),
         value=anchor.value,

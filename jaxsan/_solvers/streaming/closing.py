@@ -10,6 +10,7 @@ from jaxsan._jax import trees
 from jaxsan._jax.batching import select
 from jaxsan._jax.linalg import matmul
 from jaxsan._solvers.damping import adapted
+from jaxsan._solvers.streaming.batch import shrunk
 from jaxsan._solvers.streaming.curvature import Curvature
 from jaxsan._solvers.streaming.state import SHARES, Anchor, Epoch, Pace, Sums, Tail
 
@@ -69,7 +70,7 @@ def close(anchor: Anchor, epoch: Epoch, curvature: Curvature, pace: Pace, eps: f
     # Random weights on raw columns saturate a loss, and Newton's method then crawls. If smaller
     # ones beat all that the first epoch reached, the run starts again from those.
     restarts = is_first & (lowest < jnp.minimum(tail.rise, -(eps**0.5) * mean.size))
-    params = jnp.where(restarts, share * epoch.candidate, params)
+    params = jnp.where(restarts, shrunk(epoch.candidate, mean.candidate_grad, share), params)
     new_anchor = new_anchor._replace(value=jnp.where(restarts, jnp.inf, new_anchor.value))
 
     # Stepping back always helps, unless something after the optimiser undoes it.
@@ -88,6 +89,14 @@ def close(anchor: Anchor, epoch: Epoch, curvature: Curvature, pace: Pace, eps: f
         pace=Pace(damping, pace.noise, noise_count, jnp.where(is_worse, rise, 0), alarm),
         fault=flag(fault, has_changed, Status.UNEVEN_EPOCHS),
     )
+
+
+def has_lost_updates(anchor: Anchor, epoch: Epoch, w: jax.Array, eps: float) -> jax.Array:
+    """Whether some parameter is just where it was at the anchor, though its updates were large."""
+    is_still = (w == epoch.candidate) & (w == anchor.params)
+    is_pushed = jnp.abs(epoch.tail.move) > eps**0.5 * jnp.abs(w) * epoch.tail.number
+    # With one batch, a run that has gone back to its anchor has rightly moved no parameter.
+    return jnp.any(is_still & is_pushed) & ((len(epoch.seen) > 1) | ~jnp.all(is_still))
 
 
 def _by_newton(mean: Sums, tail: Tail, curvature: Curvature) -> jax.Array:

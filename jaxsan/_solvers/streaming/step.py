@@ -102,6 +102,8 @@ def step(
     def end_epoch(carry: tuple[Any, ...], is_last: jax.Array) -> tuple[Any, ...]:
         update, anchor, _, pace, fault, epoch, learned = carry
         end = closing.close(anchor, epoch, learned, pace, eps)
+        is_lost = ~is_first & closing.has_lost_updates(anchor, epoch, w, eps)
+        fault = flag(fault, is_lost, Status.LOST_UPDATES)
         update = jnp.where(failed, 0, batch.retreat(end.params, end.is_tried) - w)
         fault = flag(fault, end.fault != Status.RUNNING, end.fault)
         fresh = new_epoch(batches, w), learned.cleared()

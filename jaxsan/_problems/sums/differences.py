@@ -1,0 +1,55 @@
+"""Hessian products from differences of the gradient, for when JAX's own are not finite.
+
+That happens where f and ∇f are sound: the second derivative of x¹·² at x = 0 is infinite, and JAX
+multiplies it by a zero.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsan._jax.control import Array
+
+
+def length(xp: ModuleType, w: Array, v: Array) -> Array:
+    """The multiple of v at which a central difference errs as much by its length as by rounding."""
+    largest = xp.max(xp.abs(v) / xp.where(w == 0, 1, xp.abs(w)))
+    return float(np.finfo(w.dtype).eps) ** (1 / 3) / xp.where(largest > 0, largest, 1)
+
+
+def product(grad_at: Callable[[Array], Array], xp: ModuleType, w: Array, v: Array) -> Array:
+    step = length(xp, w, v)
+    return (grad_at(w + step * v) - grad_at(w - step * v)) / (2 * step)
+
+
+class _Turn(NamedTuple):
+    number: Array  # The first is −1. Then each vector has two, one on either side of w.
+    images: Array
+    is_done: Array
+
+
+def products(
+    derivatives: Callable[[Array], tuple[Array, Array]], w: Array, vs: Array, width: int
+) -> Array:
+    """JAX's products if they are finite. One loop serves both, so f is compiled only once.
+
+    `derivatives` maps a point to ∇f, and to a row of `width` for each of `vs`, which begins with
+    its product.
+    """
+    count, p = vs.shape
+
+    def turn(s: _Turn) -> _Turn:
+        is_first, is_ahead, place = s.number < 0, s.number % 2 == 0, jnp.maximum(s.number, 0) // 2
+        step = jnp.where(is_ahead, 1, -1) * length(jnp, w, vs[place])
+        grad, exact = derivatives(jnp.where(is_first, w, w + step * vs[place]))
+        total = jnp.where(is_ahead, 0, s.images[place, :p]) + grad / (2 * step)
+        images = jnp.where(is_first, exact, s.images.at[place, :p].set(total))
+        is_done = jnp.where(is_first, jnp.isfinite(exact[:, :p]).all(), s.number == 2 * count - 1)
+        return _Turn(s.number + 1, images, is_done)
+
+    first = _Turn(np.int32(-1), jnp.zeros((count, width), w.dtype), np.False_)
+    return lax.while_loop(lambda s: ~s.is_done, turn, first).images

@@ -1,0 +1,60 @@
+"""Scores on held-out rows, with the metadata that scikit-learn would give them."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import check_scoring
+
+
+class Scorer:
+    """`scoring` on the folds of X and y. `metadata` has an entry for each row, or is a constant.
+
+    Attributes:
+        ignores_weights: Whether it has turned out to take no `sample_weight`.
+    """
+
+    def __init__(
+        self, model: Any, scoring: Any, X: Any, y: np.ndarray, metadata: dict[str, Any]
+    ) -> None:
+        self._score, self._is_default = check_scoring(model, scoring), scoring is None
+        self._X, self._y, self._metadata, self.ignores_weights = X, y, metadata, False
+
+    def of_fold(self, models: list[Any], rows: np.ndarray) -> list[float]:
+        """NaN where there is no score: on rows of no weight, and for R² on a single row."""
+        given = {name: self._of_rows(x, rows) for name, x in self._metadata.items()}
+        is_r2 = self._is_default and not hasattr(models[0], "classes_")
+        if len(rows) < 1 + is_r2 or not np.any(given.get("sample_weight", 1)):
+            return [np.nan] * len(models)
+        X, y = self._X[rows], self._y[rows]
+        return [self._of_model(model, X, y, given) for model in models]
+
+    def _of_rows(self, x: Any, rows: np.ndarray) -> Any:
+        return np.asarray(x)[rows] if np.shape(x)[:1] == self._y.shape else x
+
+    def _of_model(self, model: Any, X: Any, y: np.ndarray, given: dict[str, Any]) -> float:
+        try:
+            return self._score(model, X, y, **given)
+        except TypeError as error:
+            # No public method says whether the metric inside a scorer takes weights.
+            if "sample_weight" not in given or "sample_weight" not in str(error):
+                raise
+            self.ignores_weights = True
+            del given["sample_weight"]
+            return self._of_model(model, X, y, given)
+        except ValueError:
+            # A metric on probabilities counts the classes in y, and a fold may lack a rare one.
+            absent = np.setdiff1d(getattr(model, "classes_", y), y)
+            if absent.size:
+                rows = np.r_[np.arange(len(y)), np.zeros(len(absent), int)]
+                weights = np.r_[given.get("sample_weight", np.ones(len(y))), np.zeros(len(absent))]
+                with contextlib.suppress(TypeError, ValueError):
+                    padded = given | {"sample_weight": weights}
+                    return self._score(model, X[rows], np.r_[y, absent], **padded)
+            raise
+
+
+def mean_over_folds(scores: np.ndarray) -> np.ndarray:
+    """Of (strengths, folds). A fold that has no score at any strength counts for nothing."""
+    counts = ~np.isnan(scores).all(axis=0)
+    return scores[:, counts].mean(axis=1) if counts.any() else scores[:, 0]
