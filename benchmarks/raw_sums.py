@@ -121,7 +121,7 @@ def _is_flat(draw: Draw, b: np.ndarray) -> bool:
 
 def fault(draw: Draw, b: np.ndarray, status: Status) -> str:
     """What is untrue of a fit that ended at `b` with this status, or else nothing."""
-    if is_above(draw, b, draw.start.astype(float)):
+    if status == Status.CONVERGED and is_above(draw, b, draw.start.astype(float)):
         return "above the start"
     if status == Status.SEPARABLE:
         return "" if draw.has_none else "not separable"

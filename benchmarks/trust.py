@@ -1,19 +1,26 @@
-"""Whether "converged" means right, on 3,520 random raw problems with default options."""
+"""Whether a status is true, on random raw problems with default options.
+
+python -m benchmarks.trust           # linear models
+python -m benchmarks.trust --sums    # curves, likelihoods with a scale, and tables, as a finite_sum
+"""
 
 import argparse
 import collections
+import functools
+import multiprocessing
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import threadpoolctl
 
 import jaxsan
-from benchmarks import common, raw_lasso, raw_problems
+from benchmarks import common, raw_lasso, raw_problems, raw_sums, sum_draws
+from jaxsan._jax import programs
 
 ALLOWED_ERROR, CONVERGING_SHARE = 0.01, 0.99
-_GOOD_ENDS = jaxsan.Status.CONVERGED, jaxsan.Status.SEPARABLE
 
 
 class Result(NamedTuple):
@@ -93,6 +100,7 @@ def report(results: Iterable[Result]) -> bool:
         "no minimum, told",
     )
     print(common.table(header, rows))
+    print(f"{sum(r.status != jaxsan.Status.CONVERGED for r in results):,} end in a warning.")
     wrong = sum(r.is_wrong for r in results)
     double = [r for r in results if r.raw.dtype == np.float64 and r.error < np.inf]
     share = np.mean([r.status == jaxsan.Status.CONVERGED for r in double])
@@ -103,20 +111,77 @@ def report(results: Iterable[Result]) -> bool:
     return all(verdicts)
 
 
+class SumResult(NamedTuple):
+    """One `finite_sum`. `fault` is that of `raw_sums`, and `is_best` compares f with the truth's."""
+
+    seed: int
+    family: str
+    precision: str
+    status: jaxsan.Status
+    is_best: bool
+    fault: str
+
+    @property
+    def is_wrong(self) -> bool:
+        return bool(self.fault)
+
+
+def run_sum(seed: int, max_epochs: int = 1000) -> SumResult:
+    draw = sum_draws.draw(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem = jaxsan.finite_sum(draw.family.term, draw.data)
+        solution = jaxsan.solve(problem, params=draw.start, max_epochs=max_epochs)
+        found = np.asarray(solution.params, float)
+        is_best = not raw_sums.is_above(draw, found, raw_sums.descended(draw, draw.truth))
+        fault, first = raw_sums.fault(draw, found, solution.status), solution.history.value[0]
+        fault = "f has risen" if solution.value > first + ALLOWED_ERROR * abs(first) else fault
+    return SumResult(seed, draw.family.name, draw.start.dtype.name, solution.status, is_best, fault)
+
+
+def report_sums(results: list[SumResult]) -> bool:
+    rows = []
+    for family, _ in sum_draws.MAKERS:
+        own = [r for r in results if r.family == family.name]
+        converged = [r for r in own if r.status == jaxsan.Status.CONVERGED]
+        best = sum(r.is_best for r in converged)
+        others = collections.Counter(str(r.status) for r in own if r not in converged)
+        warned = ", ".join(f"{count} {status}" for status, count in others.most_common())
+        rows.append((family.name, best, len(converged) - best, warned))
+    print(common.table(("model", "the best minimum", "another minimum", "warnings"), rows))
+    warned = sum(r.status != jaxsan.Status.CONVERGED for r in results)
+    print(f"{warned:,} end in a warning.")
+    wrong = sum(r.is_wrong for r in results)
+    return common.verdict(f"{wrong} of {len(results):,} have a status that is wrong", not wrong)
+
+
+def _start_worker() -> None:
+    """The workers fill the cores already."""
+    common.set_up(needs_data=False)
+    threadpoolctl.threadpool_limits(1)
+    programs.THREADS = 1
+
+
 def main() -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=3520)
+    parser.add_argument("--sums", action="store_true")
+    parser.add_argument("--first", type=int, default=1_000_000, help="the first seed")
+    parser.add_argument("--count", type=int, default=10_000)
     parser.add_argument("--backend", default="auto")
-    parser.add_argument("--rows", type=int, default=1, help="repeat the rows to have this many")
+    parser.add_argument("--rows", type=int, default=1, help="repeat a glm's rows to have this many")
     arguments = parser.parse_args()
-    common.set_up(needs_data=False)
-    results, seeds = [], range(arguments.first, arguments.first + arguments.count)
-    for seed in sorted(seeds, key=raw_problems.family):  # On XLA, a family shares its programs.
-        results.append(result := run(seed, arguments.backend, arguments.rows))
-        if result.is_wrong or result.status not in _GOOD_ENDS:
-            print("WRONG " * result.is_wrong + str(result), flush=True)
-    return report(results)
+    seeds = list(range(arguments.first, arguments.first + arguments.count))
+    one: Any = run_sum
+    if not arguments.sums:
+        one = functools.partial(run, backend=arguments.backend, rows=arguments.rows)
+        seeds.sort(key=raw_problems.family)  # On XLA, a family shares its programs.
+    results = []
+    with multiprocessing.get_context("spawn").Pool(programs.THREADS, _start_worker) as pool:
+        for result in pool.imap(one, seeds, chunksize=30):
+            results.append(result)
+            if result.is_wrong:
+                print(f"WRONG {result}", flush=True)
+    return (report_sums if arguments.sums else report)(results)
 
 
 if __name__ == "__main__":

@@ -125,7 +125,7 @@ def _at_idle_parameters(
     across = yield from look(is_idle.any(), xp.where(is_idle, -xp.sign(w) * limits.tiny**0.8, w))
     wakes = is_idle & ~(xp.abs(w * across.grad) <= little + 100 * stiffness)
     has_way_out = wakes.any() & _is_lower(model, across, end)
-    fault = Finding(_FLAT, wakes | fades, has_way_out, control.select(has_way_out, across, end))
+    fault = Finding(_FLAT, is_idle | fades, has_way_out, control.select(has_way_out, across, end))
     return control.select(xp.any(wakes | fades), fault, finding)
 
 

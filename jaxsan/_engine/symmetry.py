@@ -34,7 +34,7 @@ def judge(control: Control, slopes: Array, learned: Metric, rank: Array) -> tupl
         return holds.sum(dtype=np.int32)
 
     shares, least = values / values[0], ridge(slopes.dtype)
-    rank = xp.maximum(rank, count(is_used) - count(shares < max(least, _NO_EFFECT)))
+    rank = xp.maximum(rank, count(is_used) - count(shares < max(3 * least, _NO_EFFECT)))
     symmetries = xp.maximum(count(learned.scales != 0) - rank, 0)
     # A row that is fitted exactly has no slope, so a direction is lost only if H agrees. Along it,
     # H has only what the residuals leave: little, or of either sign.

@@ -23,7 +23,9 @@ def default_grid(task: Task, num: int, options: Options) -> np.ndarray:
         unit, ratio = _smallest_unit(task), options.l1_ratio
         ends += [_SHRINKAGE * unit * slope / ratio] if ratio > 0 else []
         ends += [_SHRINKAGE * unit**2 * curvature / (1 - ratio)] if ratio < 1 else []
-    return np.geomspace(grid[0], min(end for end in ends if end > 0), num)
+    # At the threshold itself, a coefficient could come out as rounding error, and not as zero.
+    top = float(grid[0]) * (1 + 2 * np.finfo(grid.dtype).eps ** 0.5)
+    return np.geomspace(top, min(end for end in ends if end > 0), num)
 
 
 def _smallest_unit(task: Task) -> float:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan._core.node import Node
+from jaxsan._core.node import Node, static
 from jaxsan._data.matrices import Matrix, map_entries
 from jaxsan._jax import programs
 from jaxsan._jax.control import Array
@@ -28,13 +28,17 @@ def weighted(terms: Array, weights: Array | None) -> Array:
 
 
 class Passes(Node):
-    """Parameters are (d,) or (d, classes), and the rows' terms (n,) or (n, classes)."""
+    """Parameters are (d,) or (d, classes), and the rows' terms (n,) or (n, classes).
+
+    XLA adds up the rows one after another. To round less, they can be dealt into several `sums`.
+    """
 
     matrix: Matrix
     targets: jax.Array
     weights: jax.Array | None
     offsets: jax.Array | None
     loss: Loss
+    sums: int = static(default=1)
 
     def sweep(self, w: Array) -> tuple[Array, Array, Array]:
         """The mean loss beside the mean of its size, its gradient, and the margins."""
@@ -64,7 +68,12 @@ class Passes(Node):
 
     def combine(self, terms: Array) -> Array:
         """Xᵀ terms."""
-        return self.matrix.rmatvec(terms)
+        if self.sums == 1:
+            return self.matrix.rmatvec(terms)
+        is_own = jnp.arange(len(terms))[:, None] % self.sums == jnp.arange(self.sums)
+        dealt = jnp.where(is_own[..., None], terms.reshape(len(terms), 1, -1), 0)
+        found = self.matrix.rmatvec(dealt.reshape(len(terms), -1))
+        return found.reshape(-1, self.sums, *terms.shape[1:]).sum(axis=1)
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """Σ weights_i a_i and Σ weights_i a_i ∘ a_i."""

@@ -29,6 +29,8 @@ from jaxsan._problems.linear.passes import Passes, weighted
 from jaxsan._problems.penalties import Penalty
 from jaxsan._stored import stored
 
+_LONG_SUM, _SHORT_SUMS = 2**13, 16  # In float32, more rows than the first go into so many sums.
+
 
 @stored
 class GLM(Problem):
@@ -188,8 +190,18 @@ class GLM(Problem):
         params = self.as_params(params)
         return jnp.mean(self.row_losses(params)) + self.penalty_value(params)
 
+    def grad(self, params: PyTree) -> jax.Array:
+        """A solution's derivatives come from this, and magnify its rounding on uncentred columns."""
+        is_long = self.dtype == np.float32 and self.num_examples > _LONG_SUM
+        arrays = self.matrix, self.targets, self.weights, self.offsets
+        passes = Passes(*arrays, self.loss, _SHORT_SUMS if is_long else 1)
+        return self._evaluate(passes, self.as_params(params))[1]
+
     def evaluate(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
-        (means, grad, _), penalty = self.passes().sweep(params), self.column_penalty()
+        return self._evaluate(self.passes(), params)
+
+    def _evaluate(self, passes: Passes | Data, params: jax.Array) -> tuple[jax.Array, jax.Array]:
+        (means, grad, _), penalty = passes.sweep(params), self.column_penalty()
         loss, grad = self.device_mean((means[0], grad))
         return loss + penalty.value(params), penalty.subgradient(
             params, grad + penalty.grad(params)

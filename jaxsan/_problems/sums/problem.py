@@ -271,7 +271,7 @@ def finite_sum(
 
     Args:
         fun: Maps the parameters, one example and `args` to a scalar. It must be twice
-            differentiable. If it is not convex, the answer is a stationary point. Each `solve`
+            differentiable. If it is not convex, the answer is a local minimum. Each `solve`
             traces it, and so sees the present values of what it reads. New values compile nothing.
         data: A pytree of arrays with the same leading axis n. It may be or hold a sparse matrix
             (SciPy, BCOO or BCSR), whose row works in `row @ w`, or a DataFrame, whose row works as
@@ -279,7 +279,8 @@ def finite_sum(
         args: A tuple of pytrees that all rows share. Their numbers are traced, so new values
             compile nothing, and `vmap` and `grad` work over them.
         penalty: R: `l2`, `pseudo_huber` or a `custom_penalty`, whose strength is a scalar or a
-            pytree prefix of the parameters. None means no penalty.
+            pytree prefix of the parameters. None means no penalty. It also shrinks leaves under
+            `stop_gradient`, so give those a strength of 0.
         sample_weight: The weights s_i ≥ 0, (n,). None means ones. A row of weight 0 is absent.
 
     Examples:
