@@ -112,7 +112,7 @@ def report(results: Iterable[Result]) -> bool:
 
 
 class SumResult(NamedTuple):
-    """One `finite_sum`. `fault` is that of `raw_sums`, and `is_best` compares f with the truth's."""
+    """One `finite_sum`. `fault` is that of `raw_sums`, and `is_best` compares f with the best."""
 
     seed: int
     family: str

@@ -54,7 +54,7 @@ def test_errors_in_float32_on_a_column_of_years(form):
 
 def test_a_column_that_float32_cannot_tell_from_the_intercept_is_refused():
     X, y = years(0)
-    with pytest.raises(ValueError, match="singular in float32.*centre"):
+    with pytest.raises(ValueError, match=r"singular in float32.*centre"):
         jaxsan.covariance(jaxsan.glm(X + 1e6, y, **FREE), np.float32([0, 0]))
 
 

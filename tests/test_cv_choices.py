@@ -122,5 +122,5 @@ def test_metadata_is_routed_through_a_pipeline_as_for_a_grid_search(asks):
 def test_groups_reach_the_splitter_without_routing_and_other_metadata_does_not():
     pipeline = make_pipeline(FunctionTransformer(), SANRegressorCV(5, cv=GroupKFold(7)))
     assert pipeline.fit(X, Y, sanregressorcv__groups=GROUPS)[-1].scores_.shape == (5, 7)
-    with pytest.raises(TypeError, match="fit got prices.*enable_metadata_routing"):
+    with pytest.raises(TypeError, match=r"fit got prices.*enable_metadata_routing"):
         SANRegressorCV(cv=KFold(2)).fit(X, Y, prices=Y)

@@ -299,3 +299,8 @@ def test_a_short_newton_step_beside_a_kink_does_not_vouch_for_an_intercept():
 def test_a_class_of_one_row_among_nearly_collinear_columns_in_float32():
     result = trust.run(1459)
     assert result.error == np.inf and result.status is Status.SEPARABLE
+
+
+@pytest.mark.parametrize("seed", [8952, 13332, 15260, 22536])
+def test_margins_that_cancel_in_float32_are_not_converged(seed):
+    assert trust.run(seed).status is jaxsan.Status.PRECISION_LIMIT

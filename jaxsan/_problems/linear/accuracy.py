@@ -63,8 +63,11 @@ def _fixes_intercept(rows: Margins, exact: Array, with_secants: Array) -> Array:
     return ACCEPTABLE_ERROR * exact >= rows.eps * with_secants
 
 
-def of_step(rows: Margins, w: Array, step: Array) -> tuple[Array, Array]:
-    """Whether a Newton step meets the aim, and whether it would change no prediction by much."""
+def of_step(rows: Margins, w: Array, step: Array, stiffness: Array) -> tuple[Array, Array]:
+    """Whether a Newton step meets the aim, and whether it would change no prediction by much.
+
+    `stiffness` is that of `stop.Rounding`.
+    """
     xp, problem, eps, mean, t = rows.control.xp, rows.problem, rows.eps, rows.mean, rows.at(w)
     terms, with_secants = rows.terms(t), rows.over_classes(rows.terms(t, 1.0).curvatures)
     weights, moves = (
@@ -94,6 +97,9 @@ def of_step(rows: Margins, w: Array, step: Array) -> tuple[Array, Array]:
     if problem.intercept:
         holds &= _fixes_intercept(rows, mean(rows.weighted(terms.curvatures)), curvature)
     allowed = ACCEPTABLE_ERROR * xp.maximum(slope, curvature * spread)
+    # Where large terms cancel in the margins, their rounding bends f, and the step cannot see it.
+    cancelled = xp.maximum(stiffness - 2 * mean(shares * centred**2) * curvature, 0)
+    holds &= eps * xp.sqrt(cancelled) * xp.sqrt(curvature) <= allowed
     if problem.intercept and t.ndim == 1:
         # One row near a kink shortens the step, so f must be seen to rise on both sides.
         shift = 2 * allowed / curvature + rounding

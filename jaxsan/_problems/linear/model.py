@@ -234,7 +234,7 @@ class LinearModel(LocalModel):
     ) -> stop.Examination:
         rows, found = self._rows, stop.examine(self, goal, point, rounding, newton, learned)
         w, step = point.params.reshape(self._shape), newton.step.reshape(self._shape)
-        is_small, is_acceptable = accuracy.of_step(rows, w, step)
+        is_small, is_acceptable = accuracy.of_step(rows, w, step, rounding.stiffness)
         is_small |= stop.has_vanished(self.control, goal, point.params)
         found = found._replace(is_small=is_small, is_acceptable=is_acceptable)
         if rows.loss.can_escape is None:  # Of a user's loss, only looks along the step can tell.

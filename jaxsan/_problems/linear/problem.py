@@ -191,7 +191,7 @@ class GLM(Problem):
         return jnp.mean(self.row_losses(params)) + self.penalty_value(params)
 
     def grad(self, params: PyTree) -> jax.Array:
-        """A solution's derivatives come from this, and magnify its rounding on uncentred columns."""
+        """A solution's derivatives come from this, and uncentred columns magnify its rounding."""
         is_long = self.dtype == np.float32 and self.num_examples > _LONG_SUM
         arrays = self.matrix, self.targets, self.weights, self.offsets
         passes = Passes(*arrays, self.loss, _SHORT_SUMS if is_long else 1)
