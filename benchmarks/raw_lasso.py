@@ -13,7 +13,7 @@ from benchmarks import raw_problems
 from benchmarks.raw_problems import POWERS, Raw
 
 
-def _losses(loss: str, t: np.ndarray, y: np.ndarray) -> np.ndarray:
+def losses_of(loss: str, t: np.ndarray, y: np.ndarray) -> np.ndarray:
     if loss == "multinomial":
         return scipy.special.logsumexp(t - np.sum(t * y, axis=1, keepdims=True), axis=1)
     if loss in POWERS:
@@ -37,7 +37,7 @@ def optimum(raw: Raw, params: Any) -> np.ndarray:
     ridges = np.repeat(np.r_[raw.strength * (1 - raw.l1_ratio) / sizes**2, 0], k)
 
     def value(u: np.ndarray) -> float:
-        losses = _losses(raw.loss, A @ u.reshape(-1, k), y)
+        losses = losses_of(raw.loss, A @ u.reshape(-1, k), y)
         return np.nan_to_num(s @ losses + limits @ abs(u) + ridges @ u**2 / 2, nan=np.inf)
 
     def step(u: np.ndarray, width: float) -> np.ndarray:

@@ -135,12 +135,16 @@ def _basis(raw: Raw) -> tuple[np.ndarray, np.ndarray]:
     return A, np.sqrt(raw.strength) * np.pad(to_params, ((0, 0), (0, 1)))
 
 
-def has_minimum(raw: Raw) -> bool:
-    """By a linear programme: is there a free direction in which some row gains and none loses?"""
+def has_minimum(raw: Raw, free: np.ndarray | None = None, limits: Any = (-1, 1)) -> bool:
+    """By a linear programme: is there a free direction in which some row gains and none loses?
+
+    The directions are the columns of `free`, as margins, with weights between the `limits`.
+    """
     if raw.loss in ("squared", "pseudo_huber", "gamma"):
         return True
     used = raw.weights > 0
-    A, y = _basis(raw)[0][used, -1 if raw.strength else 0 :], raw.y[used]
+    free = _basis(raw)[0][:, -1 if raw.strength else 0 :] if free is None else free
+    A, y = free[used], raw.y[used]
     pinned = np.zeros((0, A.shape[1]))
     if raw.loss in ("logistic", "proportions"):
         gains, pinned = ((2 * y[:, None] - 1) * A)[y % 1 == 0], A[y % 1 != 0]
@@ -149,9 +153,9 @@ def has_minimum(raw: Raw) -> bool:
     else:
         pairs = observed(raw)[used][:, None] - np.eye(CLASSES)
         gains = np.einsum("icm,ik->icmk", pairs, A).reshape(len(A) * CLASSES, -1)
-        pinned = np.zeros((0, gains.shape[1]))
+        pinned, limits = np.zeros((0, gains.shape[1])), (-1, 1)  # A shift of all classes is free.
     found = scipy.optimize.linprog(
-        -gains.sum(axis=0), -gains, np.zeros(len(gains)), pinned, np.zeros(len(pinned)), (-1, 1)
+        -gains.sum(axis=0), -gains, np.zeros(len(gains)), pinned, np.zeros(len(pinned)), limits
     )
     return -found.fun < 1e-6
 

@@ -171,3 +171,23 @@ def draw(seed: int) -> Draw:
         while not abs(problem.value(truth * np.exp(errors))) < 1e18:
             errors /= 2
     return problem._replace(start=(truth * np.exp(errors)).astype(dtype))
+
+
+def with_structure(seed: int, plain: Draw) -> Draw:
+    """With bounds around the truth, of which some cut it off, and for a third also an L1 term."""
+    rng, truth, dtype = np.random.default_rng([seed, 1]), plain.truth, plain.start.dtype
+    centres = truth * np.where(rng.random(len(truth)) < 0.2, rng.uniform(0.8, 1.25, len(truth)), 1)
+    widths = abs(truth) * 10 ** rng.uniform(-1.5, 0.5, (2, len(truth)))
+    widths[rng.random(widths.shape) < 0.4] = np.inf
+    low, high = (x.astype(dtype).astype(float) for x in (centres - widths[0], centres + widths[1]))
+    strengths = None
+    if rng.random() < 1 / 3:  # Near the size of the rows' slopes, which is what noise would cause.
+        slopes = np.abs(plain.slopes(plain.family.loss, truth)).mean(axis=0)
+        strengths = (slopes * 10 ** rng.uniform(-2, 0) * (rng.random(len(truth)) < 0.7)).astype(
+            dtype
+        )
+    has_none = plain.has_none
+    if has_none:  # The effect of a group with no events must be free to fall.
+        is_empty = np.r_[False, np.bincount(plain.data[1], plain.data[2]) == 0]
+        has_none = np.any(is_empty & (low == -np.inf) & (strengths is None or strengths == 0))
+    return plain._replace(bounds=(low, high), strengths=strengths, has_none=bool(has_none))

@@ -2,6 +2,8 @@
 
 python -m benchmarks.trust           # linear models
 python -m benchmarks.trust --sums    # curves, likelihoods with a scale, and tables, as a finite_sum
+
+With --structured, linear models get bounds, groups and matrices, and the others bounds and L1 terms.
 """
 
 import argparse
@@ -17,7 +19,7 @@ import numpy as np
 import threadpoolctl
 
 import jaxsan
-from benchmarks import common, raw_lasso, raw_problems, raw_sums, sum_draws
+from benchmarks import common, raw_lasso, raw_problems, raw_structures, raw_sums, sum_draws
 from jaxsan._jax import programs
 
 ALLOWED_ERROR, CONVERGING_SHARE = 0.01, 0.99
@@ -31,6 +33,7 @@ class Result(NamedTuple):
     status: jaxsan.Status
     epochs: int
     error: float
+    penalty: str
 
     @property
     def is_wrong(self) -> bool:
@@ -41,21 +44,28 @@ class Result(NamedTuple):
     def __str__(self) -> str:
         raw = self.raw
         return (
-            f"seed {self.seed}: {raw.loss}, L1 ratio {raw.l1_ratio:g}, {raw.dtype.__name__},"
+            f"seed {self.seed}: {raw.loss}, {self.penalty}, L1 ratio {raw.l1_ratio:g}, {raw.dtype.__name__},"
             f" {raw.X.shape}, {raw.traits}: "
             f"{self.status} after {self.epochs} epochs, error {self.error:.1e}"
         )
 
 
-def run(seed: int, backend: str = "auto", rows: int = 1) -> Result:
+def run(seed: int, backend: str = "auto", rows: int = 1, structured: bool = False) -> Result:
     """The rows are repeated until there are at least `rows`, which leaves the minimum as it is."""
     raw = raw_problems.draw(seed)
     index = np.tile(np.arange(len(raw.y)), -(-rows // len(raw.y)))
-    penalty = jaxsan.elastic_net(raw.strength, raw.l1_ratio)
+    penalty = (
+        jaxsan.elastic_net(raw.strength, raw.l1_ratio) if raw.l1_ratio else jaxsan.l2(raw.strength)
+    )
+    name, bounds = "L1, elastic net" if raw.l1_ratio else "L2, none", None
+    if structured:
+        structure = raw_structures.draw(seed, raw)
+        name, penalty, bounds = structure.name, structure.penalty(penalty), structure.bounds
     problem = jaxsan.glm(
         *(x[index] for x in raw_problems.arguments(raw)),
         loss="logistic" if raw.loss == "proportions" else raw.loss,
-        penalty=penalty if raw.l1_ratio else jaxsan.l2(raw.strength),
+        penalty=penalty,
+        bounds=bounds,
         intercept=True,
         sample_weight=raw.weights[index],
         num_classes=raw_problems.CLASSES if raw.loss == "multinomial" else None,
@@ -64,19 +74,19 @@ def run(seed: int, backend: str = "auto", rows: int = 1) -> Result:
         warnings.simplefilter("ignore")
         solution = jaxsan.solve(problem, jaxsan.adaptive_san(backend=backend))
         error, params = np.inf, solution.params
-        if raw_problems.has_minimum(raw):
+        if structured:
+            error = raw_structures.error(raw, structure, params)
+        elif raw_problems.has_minimum(raw):
             best = raw_lasso.optimum(raw, params) if raw.l1_ratio else raw_problems.optimum(raw)
             error = np.nan_to_num(raw_problems.error(raw, params, best), nan=1e300)
-    return Result(seed, raw, solution.status, int(solution.epochs), float(error))
+    return Result(seed, raw, solution.status, int(solution.epochs), float(error), name)
 
 
 def report(results: Iterable[Result]) -> bool:
     results = list(results)
     groups = collections.defaultdict(list)
     for result in results:
-        groups[
-            result.raw.dtype.__name__, "L1, elastic net" if result.raw.l1_ratio else "L2, none"
-        ].append(result)
+        groups[result.raw.dtype.__name__, result.penalty].append(result)
     rows = []
     for key, group in sorted(groups.items()):
         solvable = [r for r in group if r.error < np.inf]
@@ -126,11 +136,15 @@ class SumResult(NamedTuple):
         return bool(self.fault)
 
 
-def run_sum(seed: int, max_epochs: int = 1000) -> SumResult:
+def run_sum(seed: int, max_epochs: int = 1000, structured: bool = False) -> SumResult:
     draw = sum_draws.draw(seed)
+    draw = sum_draws.with_structure(seed, draw) if structured else draw
+    penalty = None if draw.strengths is None else jaxsan.l1(draw.strengths)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem = jaxsan.finite_sum(draw.family.term, draw.data)
+        problem = jaxsan.finite_sum(
+            draw.family.term, draw.data, penalty=penalty, bounds=draw.bounds
+        )
         solution = jaxsan.solve(problem, params=draw.start, max_epochs=max_epochs)
         found = np.asarray(solution.params, float)
         is_best = not raw_sums.is_above(draw, found, raw_sums.descended(draw, draw.truth))
@@ -165,6 +179,7 @@ def _start_worker() -> None:
 def main() -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sums", action="store_true")
+    parser.add_argument("--structured", action="store_true")
     parser.add_argument("--first", type=int, default=1_000_000, help="the first seed")
     parser.add_argument("--count", type=int, default=10_000)
     parser.add_argument("--backend", default="auto")
@@ -175,7 +190,7 @@ def main() -> bool:
     if not arguments.sums:
         one = functools.partial(run, backend=arguments.backend, rows=arguments.rows)
         seeds.sort(key=raw_problems.family)  # On XLA, a family shares its programs.
-    results = []
+    results, one = [], functools.partial(one, structured=arguments.structured)
     with multiprocessing.get_context("spawn").Pool(programs.THREADS, _start_worker) as pool:
         for result in pool.imap(one, seeds, chunksize=30):
             results.append(result)

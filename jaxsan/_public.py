@@ -2,15 +2,17 @@
 
 from jaxsan._analysis.covariance import covariance
 from jaxsan._analysis.path import Path, path
+from jaxsan._analysis.summary import Summary, summary
 from jaxsan._core.status import ConvergenceWarning, Status
 from jaxsan._driver.solution import Solution
 from jaxsan._driver.solve import solve
 from jaxsan._problems.base import Problem
 from jaxsan._problems.custom import custom_loss, custom_penalty
 from jaxsan._problems.linear.arguments import glm
-from jaxsan._problems.linear.losses import tweedie
+from jaxsan._problems.linear.losses import negative_binomial, tweedie
 from jaxsan._problems.penalties import elastic_net, l1, l2, pseudo_huber
 from jaxsan._problems.shard import shard
+from jaxsan._problems.structured import group_lasso, quadratic
 from jaxsan._problems.sums.problem import finite_sum
 from jaxsan._snrvm.solver import snrvm
 from jaxsan._solvers.adaptive.solver import adaptive_san
@@ -33,6 +35,7 @@ __all__ = [
     "Solution",
     "Solver",
     "Status",
+    "Summary",
     "adaptive_san",
     "covariance",
     "custom_loss",
@@ -40,11 +43,14 @@ __all__ = [
     "elastic_net",
     "finite_sum",
     "glm",
+    "group_lasso",
     "iqn",
     "l1",
     "l2",
+    "negative_binomial",
     "path",
     "pseudo_huber",
+    "quadratic",
     "restore",
     "sag",
     "san",
@@ -54,6 +60,7 @@ __all__ = [
     "snm",
     "snrvm",
     "solve",
+    "summary",
     "svrg",
     "tweedie",
 ]

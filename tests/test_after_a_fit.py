@@ -174,15 +174,14 @@ LEVELS = pd.Series([10, 20, 30, 10], dtype="category")
 def test_a_category_column_is_never_read_as_numbers(table):
     numbers = pd.DataFrame({"a": Y, "dose": Y**2})
     uses = [
-        lambda: jaxsan.glm(table, Y, loss="squared"),
         lambda: jaxsan.glm(numbers, Y, loss="squared").predict(np.ones(2), table),
-        lambda: SANRegressor().fit(table, Y),
-        lambda: SANClassifier().fit(table, Y > 1),
         lambda: SANRegressor().fit(numbers, Y).predict(table),
     ]
     for use in uses:
         with pytest.raises(TypeError, match=r"X\['dose'\] is a category"):
             use()
+    assert jaxsan.glm(table, Y, loss="squared").params_shape == (4,)
+    assert SANRegressor().fit(table, Y).coef_.size == SANClassifier().fit(table, Y > 1).coef_.size == 4
 
 
 def test_a_category_may_be_labels_or_indices_but_no_amount():

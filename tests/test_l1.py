@@ -192,8 +192,3 @@ def test_a_ratio_out_of_range_is_named(ratio):
 def test_smooth_methods_refuse_it(name):
     with pytest.raises(ValueError, match=r"smooth objective.*L1"):
         jaxsan.solve(problem_of("squared", jaxsan.l1(0.1)), getattr(jaxsan, name)())
-
-
-def test_a_finite_sum_refuses_it():
-    with pytest.raises(ValueError, match=r"L1 term, which only jaxsan\.glm"):
-        jaxsan.finite_sum(lambda w, x: w @ x, X, penalty=jaxsan.l1(0.1))

@@ -2,57 +2,37 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
-from jaxsan._analysis.information import OfLinear, OfSum, Options
+from jaxsan._analysis import inversion
+from jaxsan._analysis.information import OfLinear, OfSum, Options, Sample
+from jaxsan._analysis.inversion import Estimate
 from jaxsan._core import checks
+from jaxsan._data import tables
 from jaxsan._jax import memory, placement, programs, trees
 from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.trees import Layout, PyTree
-from jaxsan._problems import modules
+from jaxsan._problems import modules, shard
 from jaxsan._problems.base import Problem, check_problem
-from jaxsan._problems.linear.problem import GLM
 from jaxsan._solvers.adaptive.solver import adaptive_san, is_on_host
 
 _KINDS = ("sandwich", "model")
-_MATRICES = 6  # About how many of the result's size are held.
-_ROUNDING_ERROR = 1e-5  # More of it, as a share of a variance, is worth a second look at the rows.
-
-
-class _Estimate(NamedTuple):
-    """The matrix, and the least eigenvalue of the scaled Hessian over the largest."""
-
-    matrix: jax.Array
-    conditioning: Array
-    weakest_direction: Array
-    spare_rows: Array
-
-
-@placement.beside_problem
-def _estimate_beside(problem: Problem, params: PyTree, options: Options) -> _Estimate:
-    params = problem.as_params(params)
-    if not checks.is_traced(params):
-        checks.finite("params", Layout.of(params).flat(np, params))
-    size, itemsize = trees.size(params), trees.dtype(params).itemsize
-    memory.check_fits(
-        _MATRICES * size**2 * itemsize,
-        f"The covariance of {size:,} parameters",
-        "Fit again on the features of interest.",
-    )
-    problem, params = problem.with_snapshots(params), modules.without_tracers(params)
-    if not (isinstance(problem, GLM) and is_on_host(problem, params)):
-        return _traced_estimate(problem, params, options)
-    with programs.on_host():
-        problem, total = adaptive_san()._bind(problem), np.asarray(problem.weight_sum())
-        found = _estimate(OfLinear(HOST, problem, np.asarray(params), total, options), options)
-    return found._replace(matrix=jax.device_put(found.matrix, placement.home(problem)))
+_MATRICES = 6  # About how many of the size of the result, or of its columns of H⁻¹, are held.
 
 
 def covariance(
-    problem: Problem, params: PyTree, kind: str = "sandwich", *, frequency_weights: bool = False
+    problem: Problem,
+    params: PyTree,
+    kind: str = "sandwich",
+    *,
+    frequency_weights: bool = False,
+    clusters: npt.ArrayLike | None = None,
+    subset: npt.ArrayLike | None = None,
 ) -> jax.Array:
     """The covariance of a fit. The roots of its diagonal are the standard errors.
 
@@ -60,13 +40,17 @@ def covariance(
     those, and let S = Σ s_i be the sum of the sample weights.
 
     - `"sandwich"` is H⁻¹ (Σ s_i² g_i g_iᵀ / S²) H⁻¹, known as HC0. It needs only independent rows.
+    - With `clusters`, the s_i g_i of each cluster are added up first, so only the clusters need be
+      independent. The result is multiplied by G/(G − 1) · (n − 1)/(n − k), for G clusters, n rows
+      and k free parameters. That is CR1, the default of statsmodels and of Stata's `regress`.
     - `"model"` is φ H⁻¹ / S, and needs the loss to be the negative log-likelihood of the data. For
-      the squared, Gamma and Tweedie losses, H is its expected value and φ is Pearson's estimate of
-      the dispersion. Otherwise φ = 1.
+      the built-in losses H is its expected value. For the squared, Gamma and Tweedie losses, φ is
+      Pearson's estimate of the dispersion, and otherwise it is 1.
 
-    Neither accounts for the bias that a penalty causes. With an L1 term, the coefficients that are
-    zero count as known, and have zero rows and columns. Where f ignores a shift of all classes
-    alike, the result is that of parameters which sum to zero over the classes.
+    None accounts for the bias that a penalty causes. Coefficients that are on a bound, or that a
+    penalty has set to zero, count as known and have zero rows and columns. So does the reference
+    level of a factor. Where f ignores a shift of all classes alike, the result is that of parameters
+    which sum to zero over the classes.
 
     Args:
         problem: A `glm` or a `finite_sum`, sharded or not.
@@ -75,9 +59,13 @@ def covariance(
         frequency_weights: Whether a weight of 2 stands for two rows that were observed. By default
             it stands for one row, of twice the precision or importance. If true, a logistic
             row with a proportion of 0.3 and a weight of 10 stands for three ones and seven zeros.
+        clusters: A label for each row, such as a number or a name, for the sandwich.
+        subset: Indices into the flattened parameters, or a mask of them. Only those rows and
+            columns are computed, each in about the time of a fit and in memory that grows with p.
 
     Returns:
-        A (p, p) array, in the order of `jax.flatten_util.ravel_pytree(params)`.
+        A (p, p) array, in the order of `jax.flatten_util.ravel_pytree(params)`, or the part of it
+        that `subset` picks.
 
     Raises:
         ValueError: H is singular or not positive definite. Under `jit` the result is NaN.
@@ -92,30 +80,123 @@ def covariance(
     """
     check_problem(problem)
     options = Options(checks.option("kind", kind, _KINDS), bool(frequency_weights))
-    estimate = _estimate_beside(problem, params, options)
+    if clusters is not None and kind != "sandwich":
+        raise ValueError('clusters needs kind="sandwich"; the model takes its rows as independent.')
+    clusters = None if clusters is None else numbered(clusters, problem.num_examples)
+    if clusters is not None and problem.is_sharded:
+        clusters = shard.dealt(problem, clusters, "clusters")
+    estimate = _estimate_beside(problem, params, options, clusters, subset)
     if checks.is_traced(estimate):
         return estimate.matrix
     if np.isnan(estimate.conditioning) and not problem.part_shapes().has_margins:
         options = dataclasses.replace(options, by_differences=True)
-        estimate = _estimate_beside(problem, params, options)
-    _check(estimate, options)
+        estimate = _estimate_beside(problem, params, options, clusters, subset)
+    _check(estimate, options, clusters is not None)
     return estimate.matrix
 
 
-def _least_conditioning(dtype: np.dtype, options: Options) -> float:
-    """Differences have only two thirds of the digits."""
-    return float(np.finfo(dtype).eps) ** (0.5 if options.by_differences else 0.8)
+def numbered(clusters: Any, n: int) -> Array:
+    """Each row's cluster, as a number from 0."""
+    if np.shape(clusters) != (n,):
+        raise ValueError(
+            f"clusters has shape {np.shape(clusters)}; it needs a label for each of the {n} rows."
+        )
+    if checks.is_traced(clusters):
+        return jnp.unique(jnp.asarray(clusters), return_inverse=True, size=n)[1].astype(np.int32)
+    numbers = tables.numbered("clusters", clusters)
+    if not numbers.any():
+        raise ValueError("clusters has only one label; clustered errors need two or more.")
+    return numbers
 
 
-def _check(estimate: _Estimate, options: Options) -> None:
+def places_of(subset: Any, size: int) -> Array:
+    """The indices, none of them negative."""
+    if checks.is_traced(subset):
+        return jnp.where((subset >= -size) & (subset < size), subset % size, size).astype(np.int32)
+    if isinstance(subset, slice):
+        subset = range(size)[subset]
+    given = np.atleast_1d(subset)
+    places = np.flatnonzero(given) if given.dtype == bool and given.shape == (size,) else given
+    if not places.size:
+        raise ValueError("subset is empty; pass the indices of some parameters, or None for all.")
+    if places.dtype.kind not in "iu" or places.ndim != 1:
+        raise TypeError(
+            f"subset is {given.dtype}{list(given.shape)}; pass a vector of indices into the "
+            f"flattened parameters, or a mask of all {size}."
+        )
+    if (is_outside := (places < -size) | (places >= size)).any():
+        raise ValueError(
+            f"subset has the index {places[is_outside][0]}, and there are {size} parameters."
+        )
+    return (places.astype(int) % size).astype(np.int32)
+
+
+@placement.beside_problem
+def _estimate_beside(
+    problem: Problem, params: PyTree, options: Options, clusters: Array | None, subset: Any
+) -> Estimate:
+    params = problem.as_params(params)
+    if not checks.is_traced(params):
+        checks.finite("params", Layout.of(params).flat(np, params))
+    size, itemsize = trees.size(params), trees.dtype(params).itemsize
+    subset = None if subset is None else places_of(subset, size)
+    count = size if subset is None else len(subset)
+    memory.check_fits(
+        _MATRICES * size * count * itemsize,
+        f"The covariance of {count:,} parameters",
+        "Pass those of interest as subset.",
+    )
+    problem, params = problem.with_snapshots(params), modules.without_tracers(params)
+    given = params, options, Sample(problem.weight_sum(), clusters), subset
+    # All of a `finite_sum`'s Hessian is quicker to get from one program.
+    is_small = problem.has_margins or subset is not None
+    if not (is_small and is_on_host(problem, params, clusters, subset)):
+        return _traced_estimate(problem, *given)
+    with programs.on_host():
+        found = _of_part(
+            HOST,
+            options,
+            adaptive_san()._bind(problem),
+            *jax.tree.map(np.asarray, (params, *given[2:])),
+        )
+    return found._replace(matrix=jax.device_put(found.matrix, placement.home(problem)))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _traced_estimate(
+    problem: Problem, params: PyTree, options: Options, sample: Sample, subset: Array | None
+) -> Estimate:
+    def of_part(part: Problem, params: PyTree, sample: Sample, subset: Array | None) -> Estimate:
+        if part.axes and sample.clusters is not None:
+            own = sample.clusters.reshape(-1, part.num_examples)[jax.lax.axis_index(part.axes)]
+            sample = sample._replace(clusters=own)
+        return _of_part(TRACED, options, part.on_backend("xla"), params, sample, subset)
+
+    return problem.on_devices(of_part, params, sample, subset)
+
+
+def _of_part(
+    control: Control,
+    options: Options,
+    part: Any,
+    params: PyTree,
+    sample: Sample,
+    subset: Array | None,
+) -> Estimate:
+    of = (OfLinear if part.has_margins else OfSum)(control, part, params, sample, options)
+    return inversion.whole(of) if subset is None else inversion.part(of, subset)
+
+
+def _check(estimate: Estimate, options: Options, is_clustered: bool) -> None:
     dtype, found = estimate.matrix.dtype, float(estimate.conditioning)
-    if found < -_least_conditioning(dtype, options):
+    least = inversion.least_conditioning(dtype, options)
+    if found < -least:
         raise ValueError(
             "The Hessian has a negative eigenvalue, so params is not a minimum. Pass the params of "
             "a solve that converged; if that was a saddle point, solve from another start."
         )
-    if found <= _least_conditioning(dtype, options):
-        sizes = np.abs(estimate.weakest_direction)
+    if found <= least:
+        sizes = np.abs(estimate.weakest)
         places = np.flatnonzero(sizes > 0.1 * sizes.max())[:8].tolist()
         raise ValueError(
             f"The Hessian is singular in {dtype}: the data does not determine the parameters at "
@@ -124,53 +205,8 @@ def _check(estimate: _Estimate, options: Options) -> None:
             + "." * (dtype.itemsize == 8)
         )
     if estimate.spare_rows <= 0:
-        raise ValueError("There are no more rows than parameters, so the dispersion is unknown.")
+        unknown = "the clustered errors are" if is_clustered else "the dispersion is"
+        raise ValueError(f"There are no more rows than parameters, so {unknown} unknown.")
     if not np.isfinite(estimate.matrix).all():
-        raise ValueError("The derivatives of the objective are not finite at params.")
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _traced_estimate(problem: Problem, params: PyTree, options: Options) -> _Estimate:
-    def of_part(part: Any, params: PyTree, total: Array) -> _Estimate:
-        if not part.has_margins:
-            return _estimate(OfSum(part, params, total, options), options)
-        return _estimate(OfLinear(TRACED, part.on_backend("xla"), params, total, options), options)
-
-    return problem.on_devices(of_part, params, problem.weight_sum())
-
-
-def _estimate(matrices: OfLinear | OfSum, options: Options) -> _Estimate:
-    """It works in a basis B with BᵀH B = I, so that H⁻¹ = B Bᵀ, and nothing large cancels."""
-    control, xp, hessian = matrices.control, matrices.control.xp, matrices.hessian()
-    eps, identity = np.finfo(hessian.dtype).eps, xp.eye(len(hessian), dtype=hessian.dtype)
-    projection, sizes = matrices.determined(xp.abs(hessian.diagonal()))
-    scales = 1 / xp.sqrt(xp.where(sizes > 0, sizes, 1))
-    scaled = projection @ (scales[:, None] * hessian * scales) @ projection
-    values, vectors = _eigenpairs(control, scaled + (identity - projection))
-    lengths, largest = xp.sqrt(xp.abs(values) + eps * eps), xp.maximum(values[-1], 1)
-    basis, conditioning = scales[:, None] * (projection @ vectors) / lengths, values[0] / largest
-
-    # A trace cannot ask, and so goes by the precision.
-    is_delicate = eps > _ROUNDING_ERROR * (conditioning if control is HOST else 1e-3)
-    if is_delicate:
-        ignored = vectors.T @ (identity - projection) @ vectors
-        factors, turn = _eigenpairs(control, matrices.hessian_in(basis) + ignored)
-        # Each direction's curvature, over its squared length in the scaled parameters.
-        curvatures = factors / xp.sum((turn / lengths[:, None]) ** 2, axis=0)
-        basis, conditioning = basis @ turn / xp.sqrt(xp.abs(factors)), curvatures.min() / largest
-
-    if options.kind == "sandwich":
-        matrix, spare = basis @ matrices.spread_in(basis, is_delicate) @ basis.T, np.float32(1)
-    else:
-        factor, spare = matrices.model_factor(xp.sum(basis * basis, axis=1))
-        matrix = factor * (basis @ basis.T)
-    is_sound = (conditioning > _least_conditioning(hessian.dtype, options)) & (spare > 0)
-    matrix = xp.where(is_sound, (matrix + matrix.T) / 2, np.nan).astype(hessian.dtype)
-    return _Estimate(matrix, conditioning, vectors[:, 0], spare)
-
-
-def _eigenpairs(control: Control, matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues are NaN if the matrix is not finite, which NumPy would refuse."""
-    xp = control.xp
-    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix + matrix.T, 0) / 2)
-    return values + 0 * matrix.sum(), vectors
+        cause = "Only one cluster has any weight, or the" if is_clustered else "The"
+        raise ValueError(f"{cause} derivatives of the objective are not finite at params.")

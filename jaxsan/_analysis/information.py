@@ -1,23 +1,25 @@
 """The two matrices of a covariance: the Hessian H, and the spread S of the rows' gradients.
 
 Each can be had in a basis B, as BᵀH B, from products with B's columns. On correlated columns that
-loses half as many digits as forming H first.
+loses half as many digits as forming H first, and with few columns in B it forms nothing large.
 """
 
+import abc
 import dataclasses
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 
-from jaxsan._jax import forward, trees
+from jaxsan._engine.model import Bend
+from jaxsan._jax import forward
 from jaxsan._jax.control import HOST, TRACED, Array, Control
-from jaxsan._jax.linalg import per_row
-from jaxsan._jax.trees import PyTree
-from jaxsan._problems.base import Problem
+from jaxsan._jax.linalg import per_row, segment_sums
+from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.linear.margins import Margins
 from jaxsan._problems.linear.passes import weighted
 from jaxsan._problems.linear.problem import GLM
@@ -36,155 +38,235 @@ class Options:
     by_differences: bool = False
 
 
-def _places(part: Problem) -> int:
-    """The rows of all parts, with their padding. The weights sum to this."""
-    return part.num_examples * (lax.axis_size(part.axes) if part.axes else 1)
+class Sample(NamedTuple):
+    """The sum of the sample weights, and each row's cluster as a number below n, or None."""
+
+    total: Array
+    clusters: Array | None
 
 
-def _shares(part: Problem, weights: Array, total: Array, options: Options) -> Array:
-    """S is the mean of shares_i g_i g_iᵀ."""
-    return weights / total if options.by_frequency else weights**2 / _places(part)
-
-
-def _images(control: Control, times: Callable[[Array], Array], basis: Array, rows: int) -> Array:
+def images(control: Control, times: Callable[[Array], Array], basis: Array, rows: int) -> Array:
     """The products with the columns of `basis`, as rows."""
     if control is HOST:
         return np.stack([times(v) for v in basis.T])
-    batch = min(len(basis), max(1, _BATCH_ENTRIES // (rows * min(len(basis), 16))))
+    batch = min(basis.shape[1], max(1, _BATCH_ENTRIES // (rows * min(len(basis), 16))))
     return lax.map(times, basis.T, batch_size=batch)
 
 
-class OfLinear:
-    """Of a `glm` at w, or of one device's part of it. `total` is the sum of the sample weights."""
+class Information(abc.ABC):
+    """Of a problem at its minimum, or of one device's part of it.
+
+    Attributes:
+        curved: The problem whose Hessian H is.
+        w: The flat parameters.
+        is_free: Which of them are estimated. The others sit on a kink, or are a reference level.
+        has_dispersion: Whether the model's variance has a factor that must be estimated.
+    """
+
+    has_dispersion = False
 
     def __init__(
-        self, control: Control, part: GLM, w: Array, total: Array, options: Options
+        self,
+        control: Control,
+        part: GLM | FiniteSum,
+        params: PyTree,
+        sample: Sample,
+        options: Options,
     ) -> None:
-        self.control, self._w, self._total, self._options = control, w, total, options
+        self.control, self.curved, self._part, xp = control, part, part, control.xp
+        self._params, self._sample, self.options = params, sample, options
+        self.layout = Layout.of(params)
+        self.w, self._kinks = self.layout.flat(xp, params), part.kinks(xp, self.layout)
+        self.is_free, self.bend = part.is_estimated(xp, params), self._bend()
+        n, weights = part.num_examples, part.weights
+        self._weights = xp.ones(n, self.w.dtype) if weights is None else xp.asarray(weights)
+        # The rows of all parts, with their padding. The weights sum to this.
+        self._places = n * (lax.axis_size(part.axes) if part.axes else 1)
+
+    def _bend(self) -> Bend | None:
+        return self._kinks and self._kinks.bend(self.w, 0 * self.w, 0 * self.w + 1)
+
+    def _bent(self, v: Array) -> Array:
+        return 0 if self.bend is None else self.bend.times(v)
+
+    def _sum(self, x: Array) -> Array:
+        """Over all the parts."""
+        return self._part.device_mean(x) * (self._places // self._part.num_examples)
+
+    def _of_clusters(self, x: Array) -> Array:
+        return self._sum(segment_sums(x, self._sample.clusters, self._places))
+
+    def _factors(self, slopes: Array) -> Array:
+        """S v is the mean of factors_i g_i, given the slopes g_i·v of the centred gradients."""
+        total, clusters = self._sample
+        if clusters is None:
+            own = 1 / total if self.options.by_frequency else self._weights / self._places
+            return weighted(slopes, self._weights * own)
+        sums = self._of_clusters(weighted(slopes, self._weights))
+        return self._weights * sums[clusters] / self._places
+
+    def num_observations(self) -> Array:
+        if self.options.by_frequency:
+            return self._sample.total
+        return self._sum((self._weights != 0).sum(dtype=self.w.dtype))
+
+    def num_clusters(self) -> Array:
+        return (self._of_clusters(self._weights) > 0).sum(dtype=self.w.dtype)
+
+    def sandwich_factor(self, fitted: Array) -> tuple[Array, Array]:
+        """What multiplies the sandwich, and the rows that `fitted` parameters leave spare."""
+        if self._sample.clusters is None:
+            return (self.w.dtype.type(1),) * 2
+        n, count = self.num_observations(), self.num_clusters()
+        return count / (count - 1) * (n - 1) / (n - fitted), (n - fitted).astype(self.w.dtype)
+
+    def model_factor(self, fitted: Callable[[], Array]) -> tuple[Array, Array]:
+        """The same for H⁻¹. Only a dispersion needs the effective number of parameters."""
+        return 1 / self._sample.total, self.w.dtype.type(1)
+
+    def of_penalty(self, v: Array) -> Array:
+        """The penalty's part of H v, which is only asked for where there is a dispersion."""
+        raise NotImplementedError
+
+    def determined(self, sizes: Array) -> tuple[Array, Array]:
+        """The projection onto the directions that the data determine, and sizes to scale them by."""
+        return self.control.xp.diag(self.is_free.astype(sizes.dtype)), sizes
+
+    @abc.abstractmethod
+    def hessian(self) -> Array: ...
+
+    @abc.abstractmethod
+    def hessian_in(self, basis: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def spread_in(self, basis: Array, is_delicate: bool) -> Array:
+        """Unless the matter `is_delicate`, S may be formed first, which is several times as fast."""
+
+
+class OfLinear(Information):
+    def __init__(
+        self, control: Control, part: GLM, params: Array, sample: Sample, options: Options
+    ) -> None:
+        super().__init__(control, part, params, sample, options)
         self._rows = rows = Margins(control, part)
-        t, self._ridges = rows.at(w), rows.penalty.curvature(w).ravel()
-        self._weights = control.xp.ones(rows.n, w.dtype) if rows.weights is None else rows.weights
+        self._shape, w = params.shape, self.w.reshape(params.shape)
+        t, self._ridges = rows.at(w), rows.penalty.curvature(w)
         self._terms = rows.terms(t)
-        self._has_dispersion = options.kind == "model" and part.loss.has_dispersion
-        if self._has_dispersion:  # The expected Hessian is that where the targets are their means.
-            expected = Margins(control, dataclasses.replace(part, targets=part.loss.mean(t)))
-            self._terms = self._terms._replace(curvatures=expected.terms(t).curvatures)
+        self.has_dispersion = options.kind == "model" and part.loss.has_dispersion
+        if options.kind == "model" and not part.loss.has_canonical_link:
+            # The expected Hessian is that where the targets are their means.
+            self.curved = dataclasses.replace(part, targets=part.loss.mean(t))
+            curvatures = Margins(control, self.curved).terms(t).curvatures
+            self._terms = self._terms._replace(curvatures=curvatures)
+
+    def of_penalty(self, v: Array) -> Array:
+        smooth = self._rows.penalty.times(self._ridges, v.reshape(self._shape))
+        return smooth.ravel() + self._bent(v)
 
     def hessian(self) -> Array:
-        rows, (_, curvatures, p) = self._rows, self._terms
+        rows, (_, curvatures, p), xp = self._rows, self._terms, self.control.xp
         couplings = None if p is None else (p, -rows.weighted(p))
-        return rows.outer(rows.weighted(curvatures), couplings) + self.control.xp.diag(self._ridges)
+        found = rows.outer(rows.weighted(curvatures), couplings) + xp.diag(self._ridges.ravel())
+        if rows.penalty.is_coupled:
+            classes = xp.eye(self.w.size // self._shape[0], dtype=found.dtype)
+            found += xp.kron(rows.penalty.coupling(), classes)
+        return found if self.bend is None else found + self.bend.blocks(1)[0]
 
     def hessian_in(self, basis: Array) -> Array:
         rows = self._rows
-        of_loss = self._in(basis, lambda moves: rows.weighted(rows.bent(self._terms, moves)))
-        return of_loss + basis.T @ (self._ridges[:, None] * basis)
+
+        def times(v: Array) -> Array:
+            moves = rows.passes.multiply(v.reshape(self._shape))
+            of_loss = rows.pulled_back(rows.weighted(rows.bent(self._terms, moves)))
+            return of_loss.ravel() + self.of_penalty(v)
+
+        return images(self.control, times, basis, rows.n) @ basis
 
     def spread_in(self, basis: Array, is_delicate: bool) -> Array:
-        """Unless the matter `is_delicate`, S is formed first, which is several times as fast."""
         rows, xp, slopes = self._rows, self.control.xp, self._terms.slopes
-        shares = _shares(rows.problem, self._weights, self._total, self._options)
-        shared, within = weighted(slopes, shares), 0 * shares
-        if self._options.by_frequency:
-            counts = self._weights * (self._total / _places(rows.problem))
-            within = shares * rows.loss.variance_within(rows.targets, counts)
+        # It is taken about the mean gradient, which is minus the penalty's.
+        mean, within = rows.pulled_back(rows.weighted(slopes)).ravel(), 0 * self._weights
+        is_clustered = self._sample.clusters is not None
+        if self.options.by_frequency and not is_clustered:
+            counts = self._weights * (self._sample.total / self._places)
+            within += rows.loss.variance_within(rows.targets, counts)
+            within = self._factors(within)
 
-        def times(moves: Array) -> Array:
-            along = rows.over_classes(weighted(slopes * moves, shares))
-            return weighted(slopes, along) + per_row(within, moves) * moves
+        def times(v: Array) -> Array:
+            moves = rows.passes.multiply(v.reshape(self._shape))
+            factors = self._factors(rows.over_classes(slopes * moves) - self.control.dot(mean, v))
+            terms = weighted(slopes, factors) + per_row(within, moves) * moves
+            return rows.pulled_back(terms).ravel() - mean * rows.mean(factors)
 
-        if is_delicate:
-            spread = self._in(basis, times)
-        else:
-            own = weighted(slopes * slopes, shares) + per_row(within, slopes)
-            spread = (
-                basis.T @ rows.outer(own, (slopes, shared) if slopes.ndim > 1 else None) @ basis
-            )
-        mean, cross = (rows.pulled_back(x).ravel() @ basis for x in (rows.weighted(slopes), shared))
-        # The same about the mean gradient, which is minus the penalty's.
+        if is_delicate or is_clustered:
+            return images(self.control, times, basis, rows.n) @ basis
+        shares = self._factors(0 * within + 1)
+        shared = weighted(slopes, shares)
+        own = weighted(slopes * slopes, shares) + per_row(within, slopes)
+        spread = basis.T @ rows.outer(own, (slopes, shared) if slopes.ndim > 1 else None) @ basis
+        mean, cross = mean @ basis, rows.pulled_back(shared).ravel() @ basis
         return spread + xp.outer(mean, rows.mean(shares) * mean - cross) - xp.outer(cross, mean)
 
-    def _in(self, basis: Array, of_moves: Callable[[Array], Array]) -> Array:
-        def times(v: Array) -> Array:
-            moves = self._rows.passes.multiply(v.reshape(self._w.shape))
-            return self._rows.pulled_back(of_moves(moves)).ravel()
-
-        return _images(self.control, times, basis, self._rows.n) @ basis
-
-    def model_factor(self, variances: Array) -> tuple[Array, Array]:
-        """What multiplies H⁻¹, whose diagonal is given, and the rows that the fit leaves spare."""
-        rows, (slopes, curvatures, _), dtype = self._rows, self._terms, self._w.dtype
-        if not self._has_dispersion:
-            return 1 / self._total, dtype.type(1)
-        present = _places(rows.problem) * rows.mean((self._weights != 0).astype(dtype))
-        fitted = self.control.xp.sum((variances != 0) - variances * self._ridges)
-        spare = ((self._total if self._options.by_frequency else present) - fitted).astype(dtype)
+    def model_factor(self, fitted: Callable[[], Array]) -> tuple[Array, Array]:
+        if not self.has_dispersion:
+            return super().model_factor(fitted)
+        rows, (slopes, curvatures, _) = self._rows, self._terms
+        spare = (self.num_observations() - fitted()).astype(self.w.dtype)
         return rows.mean(rows.weighted(slopes**2 / curvatures)) / spare, spare
 
     def determined(self, sizes: Array) -> tuple[Array, Array]:
-        """The projection onto the directions that the data determine, and sizes to scale them by.
-
-        Zeros that an L1 term holds are left out, and so are shifts of all classes that f ignores.
-        """
-        xp, w, kinks = self.control.xp, self._w, self._rows.penalty.kinks
-        is_free = xp.ones(w.size, bool)
-        if kinks is not None:
-            is_free = xp.less(*kinks.face(w.ravel(), 0 * sizes))
-        projection = xp.diag(is_free.astype(w.dtype))
-        if w.ndim == 1:
+        """Shifts of all classes that f ignores are left out too."""
+        xp, (projection, _), shape = self.control.xp, super().determined(sizes), self._shape
+        if len(shape) == 1:
             return projection, sizes
-        classes = w.shape[1]
-        is_ignored = xp.all((is_free & (self._ridges == 0)).reshape(w.shape), axis=1)
-        shifts = xp.kron(xp.diag(is_ignored / classes), xp.ones((classes, classes)))
+        stiffness = self._ridges + self._rows.penalty.coupling_diagonal()[:, None]
+        stiffness += 0 if self.bend is None else self.bend.diagonal().reshape(shape)
+        is_ignored = xp.all(self.is_free.reshape(shape) & (stiffness == 0), axis=1)
+        shifts = xp.kron(xp.diag(is_ignored / shape[1]), xp.ones((shape[1], shape[1])))
         # One scale for a row's classes, so that scaling keeps their sum at zero.
-        sizes = xp.repeat(sizes.reshape(w.shape).mean(axis=1), classes)
-        return projection - shifts.astype(w.dtype), sizes
+        sizes = xp.repeat(sizes.reshape(shape).mean(axis=1), shape[1])
+        return projection - shifts.astype(sizes.dtype), sizes
 
 
-class OfSum:
-    """The same of a `finite_sum`."""
-
-    control = TRACED
-
-    def __init__(self, part: FiniteSum, params: PyTree, total: Array, options: Options) -> None:
-        self._part, self._total, self._options = part, total, options
-        self._w, self._unravel = ravel_pytree(params)
-
+class OfSum(Information):
     def _grad(self, part: FiniteSum, w: Array) -> Array:
-        return trees.flat(part.evaluate(self._unravel(w))[1])
+        return self.layout.flat(jnp, part.evaluate(self.layout.tree(w))[1])
 
     def hessian(self) -> Array:
-        return self.hessian_in(jnp.eye(len(self._w), dtype=self._w.dtype))
+        return self.hessian_in(jnp.eye(len(self.w), dtype=self.w.dtype))
 
     def hessian_in(self, basis: Array) -> Array:
-        part, w = self._part, self._w
+        grad, w = functools.partial(self._grad, self._part), self.w  # type: ignore[arg-type]
 
         def times(v: Array) -> Array:
-            if self._options.by_differences:
-                return differences.product(lambda w: self._grad(part, w), jnp, w, v)
-            return jax.jvp(lambda w: self._grad(part, w), (w,), (v,))[1]
+            if self.options.by_differences:
+                return differences.product(grad, jnp, w, v, self._kinks) + self._bent(v)
+            return jax.jvp(grad, (w,), (v,))[1] + self._bent(v)
 
-        return _images(TRACED, times, basis, part.num_examples) @ basis
+        return images(TRACED, times, basis, self._part.num_examples) @ basis
 
     def spread_in(self, basis: Array, is_delicate: bool) -> Array:
-        w, part = self._w, dataclasses.replace(self._part, penalty=None)
-        weights = jnp.ones(part.num_examples, w.dtype) if part.weights is None else part.weights
-        shares = _shares(part, weights, self._total, self._options)
-        mean, divisors = self._grad(part, w), jnp.where(weights == 0, 1, weights)
+        if self.control is HOST:
+            given = self._part, self._params, self._sample, self.options
+            return np.asarray(_traced_spread(*given, basis))
+        assert isinstance(self._part, FiniteSum)
+        w, part = self.w, dataclasses.replace(self._part, penalty=None)
+        mean, divisors = self._grad(part, w), jnp.where(self._weights == 0, 1, self._weights)
 
         def centred(x: Array) -> Array:
-            return part.row_values(self._unravel(x)) / divisors - jnp.sum(mean * x)
+            return part.row_values(self.layout.tree(x)) / divisors - jnp.sum(mean * x)
 
         terms, pull_back = jax.vjp(centred, w)
 
         def times(v: Array) -> Array:
-            slopes = forward.jvp(centred, w, v)[1]
-            return pull_back((shares * slopes / len(terms)).astype(terms.dtype))[0]
+            factors = self._factors(forward.jvp(centred, w, v)[1].astype(w.dtype))
+            return pull_back((factors / len(terms)).astype(terms.dtype))[0]
 
-        return part.device_mean(_images(TRACED, times, basis, len(terms))) @ basis
+        return part.device_mean(images(TRACED, times, basis, len(terms))) @ basis
 
-    def model_factor(self, variances: Array) -> tuple[Array, Array]:
-        return 1 / self._total, variances.dtype.type(1)
 
-    def determined(self, sizes: Array) -> tuple[Array, Array]:
-        return jnp.eye(len(sizes), dtype=sizes.dtype), sizes
+@functools.partial(jax.jit, static_argnums=3)
+def _traced_spread(
+    part: FiniteSum, params: PyTree, sample: Sample, options: Options, basis: Array
+) -> Array:
+    return OfSum(TRACED, part, params, sample, options).spread_in(basis, True)

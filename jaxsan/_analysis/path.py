@@ -100,12 +100,12 @@ def path(
     issues one `ConvergenceWarning` if any fit falls short.
 
     Args:
-        problem: One with a penalty, whose own strength is replaced. Strengths per feature keep
-            their proportions, and the grid sets the largest.
+        problem: One with a penalty, whose own strength is replaced. Strengths per feature, and
+            those of a sum's terms, keep their proportions, and the grid sets the largest.
         strengths: The grid, of values ≥ 0 in any order. None means a geometric grid. With an L1
-            term it runs from the least strength that zeroes every coefficient to a thousandth of
-            that. Otherwise it runs from ten times the loss's curvature to 1e-4 of that, or to
-            0.01 / n if that is lower.
+            term or a group lasso it runs from the least strength that zeroes every coefficient to
+            a thousandth of that. Otherwise it runs from ten times the loss's curvature to 1e-4 of
+            that, or to 0.01 / n if that is lower.
         num: The length of the default grid.
         tol: As for `solve`.
         params: The start of the first fit, which a `finite_sum` needs.
@@ -152,7 +152,7 @@ def path_quietly(
     problem = problem.with_snapshots(start)
     fit, origin = _fitter(problem, options), modules.without_tracers(start)
     if strengths is None:
-        first, grid = _default_grid(problem, fit, origin, num)
+        first, grid = _default_grid(problem, options, origin, num)
     else:
         grid = checked_grid("strengths", strengths, trees.dtype(start), "or None")
         first = fit(grid[0], origin)
@@ -165,7 +165,7 @@ def path_quietly(
 @placement.with_standard_arithmetic
 def default_strengths(problem: Problem, num: int, options: SolveOptions) -> tuple[PyTree, Any]:
     """The first fit and the grid, as `path_quietly` would choose them for a GLM."""
-    first, grid = _default_grid(problem, _fitter(problem, options), problem.as_params(None), num)
+    first, grid = _default_grid(problem, options, problem.as_params(None), num)
     return first.params, grid
 
 
@@ -216,19 +216,25 @@ def _rescaler(problem: Problem) -> Callable[[Any], Problem]:
 
 
 def _default_grid(
-    problem: Problem, fit: Callable[[Any, PyTree], _Fit], start: PyTree, num: int
+    problem: Problem, options: SolveOptions, start: PyTree, num: int
 ) -> tuple[_Fit, Any]:
     """The first fit, and the grid."""
     num, with_strength = checks.count("num", num, 1), _rescaler(problem)
-    dtype, bare = trees.dtype(start), with_strength(0.0)
-    if not problem.is_smooth:
+    dtype, bare, fit = trees.dtype(start), with_strength(0.0), _fitter(problem, options)
+    penalty: Any = with_strength(1.0).get_penalty()
+    if not penalty.is_smooth:
+        unit, is_exact = strongest.kinked_part(penalty)
+        unit_problem, layout = problem.with_penalty(unit), trees.Layout.of(start)
+        start = layout.tree(strongest.measured(unit_problem, start, strongest.emptied))
+        kinked = problem if len(penalty.terms) == 1 else unit_problem
         # Solved at the exact threshold, a coefficient could come out as rounding error, not zero.
-        null = fit(np.sqrt(np.finfo(dtype).max), start)
-        top, is_exact = _on_host(
-            strongest.measured(with_strength(1.0), null.params, strongest.zeroing_strength)
-        )
-        span = strongest.SPARSE_RANGE
-        first = fit(_module_for(top).where(is_exact, null.strength, top), null.params)
+        null = _fitter(kinked, options)(np.sqrt(np.finfo(dtype).max), start)
+        top = _on_host(strongest.measured(unit_problem, null.params, strongest.zeroing_strength))
+        span, xp = strongest.SPARSE_RANGE, _module_for((top, is_exact))
+        if kinked is problem:
+            first = fit(xp.where(is_exact, null.strength, top), null.params)
+        else:
+            first = fit(top := top * (1 + 2 * np.finfo(dtype).eps ** 0.5), null.params)
     else:
         rough = fit(_on_host(strongest.measured(bare, start, strongest.stiff_strength)), start)
         top = _on_host(strongest.measured(bare, rough.params, strongest.stiff_strength))

@@ -1,5 +1,6 @@
 """The strongest penalty of a default grid, beyond which little or nothing of the fit is left."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsan._core import checks
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.model import Point
 from jaxsan._jax import programs
@@ -14,10 +16,12 @@ from jaxsan._jax.control import HOST, TRACED, Control
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._problems.local_model import local_model
+from jaxsan._problems.penalties import ElasticNet, Penalty, sum_of
 from jaxsan._solvers.adaptive.solver import adaptive_san, is_on_host
 
 SPARSE_RANGE, SMOOTH_RANGE = 1e-3, 1e-4  # The default grid's last strength over its first.
 _OVER_CURVATURE = 10  # A smooth penalty this much stiffer than the loss leaves little of the fit.
+_HALVINGS = 60
 
 
 def measured(problem: Problem, params: PyTree, compute: Callable[[LocalModel, Point], Any]) -> Any:
@@ -39,16 +43,39 @@ def _of_part(control: Control, compute: Callable[..., Any], part: Problem, param
     return compute(model, model.evaluate(layout.flat(control.xp, params), None))
 
 
-def zeroing_strength(unit: Any, null: Point) -> tuple[Any, Any]:
-    """From a linear model at a strength of 1, and the fit of its free parameters alone.
+def kinked_part(penalty: Penalty) -> tuple[Penalty, Any]:
+    """The terms that set coefficients to zero, and whether they can: not at an `l1_ratio` of 0."""
+    terms = [x for x in penalty.terms if not x.is_smooth]
+    is_exact: Any = np.True_
+    for k, term in enumerate(terms):
+        if isinstance(term, ElasticNet):
+            ratio = term.l1_ratio if checks.is_traced(term.l1_ratio) else np.asarray(term.l1_ratio)
+            terms[k] = dataclasses.replace(term, l1_ratio=ratio + SPARSE_RANGE * (ratio == 0))
+            is_exact = ratio > 0
+    return sum_of(terms), is_exact
 
-    Also whether there is such a strength, as there is not with an `l1_ratio` of 0.
-    """
-    xp, thresholds = unit.control.xp, unit.kinks.thresholds
-    is_exact, ridges = xp.any(thresholds > 0), unit.penalty.curvature(null.params).ravel()
-    thresholds = xp.where(is_exact, thresholds, SPARSE_RANGE * ridges)
-    top = xp.max(xp.abs(null.smooth_grad) / xp.where(thresholds > 0, thresholds, np.inf))
-    return xp.where(top > 0, top, 1).astype(unit.dtype), is_exact
+
+def emptied(unit: Any, point: Point) -> Any:
+    """The parameters, with zeros where the kinks press on them."""
+    return unit.control.xp.where(unit.kinks.least_slopes(point.params) > 0, 0, point.params)
+
+
+def zeroing_strength(unit: Any, null: Point) -> Any:
+    """From the model at a strength of 1, and the fit of its free parameters alone."""
+    control, xp, kinks, w = unit.control, unit.control.xp, unit.kinks, null.params
+    slopes = kinks.least_slopes(w)
+    pulls = kinks._replace(thresholds=None, groups=None).subgradient(w, null.smooth_grad)
+    top = xp.max(xp.abs(pulls) / xp.where(slopes > 0, slopes, np.inf))
+
+    def halve(s: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, low, high = s
+        middle = (low + high) / 2
+        moves = xp.any((kinks.subgradient(w, pulls / middle) != 0) & (slopes > 0) & (w == 0))
+        return count + 1, *control.select(moves, (middle, high), (low, middle))
+
+    if kinks.groups is not None:  # The members of a group share its threshold, so that is too high.
+        top = control.loop(lambda s: s[0] < _HALVINGS, halve, (np.int32(0), 0 * top, top))[2]
+    return xp.where(top > 0, top, 1).astype(unit.dtype)
 
 
 def stiff_strength(bare: LocalModel, point: Point) -> Any:

@@ -14,9 +14,12 @@ from jaxsan._problems.penalties import PENALTIES
 def make_loss(arguments: argparse.Namespace) -> Loss:
     """Also checks the penalty's options, so that a slip is found before a large file is read."""
     _penalty_options(arguments)
-    options = {} if arguments.power is None else {"power": arguments.power}
-    if options.keys() - LOSSES[arguments.loss].options.keys():
-        raise ValueError(f"--loss {arguments.loss} has no --power; pass --loss tweedie.")
+    owners = {option: name for name, loss in LOSSES.items() for option in loss.options}
+    options = {x: value for x in owners if (value := getattr(arguments, x, None)) is not None}
+    for option in options.keys() - LOSSES[arguments.loss].options.keys():
+        raise ValueError(
+            f"--loss {arguments.loss} has no --{option}; pass --loss {owners[option]}."
+        )
     return loss_named(arguments.loss, options)
 
 

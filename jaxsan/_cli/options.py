@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxsan
-from jaxsan._problems.linear.losses import LOSSES, Tweedie, for_classes
+from jaxsan._problems.linear.losses import LOSSES, NegativeBinomial, Tweedie, for_classes
 from jaxsan._problems.penalties import PENALTIES, checked_l1_ratio, l2
 from jaxsan._solvers import BACKENDS
 from jaxsan._solvers.adaptive import METRICS
@@ -156,6 +156,12 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
         type=_checked_by(Tweedie),
         metavar="X",
         help=f"of --loss tweedie, from 1 to 2 (default: {Tweedie.power})",
+    )
+    model.add_argument(
+        "--size",
+        type=_checked_by(NegativeBinomial),
+        metavar="X",
+        help=f"of --loss negative_binomial, above 0 (default: {NegativeBinomial.size:g})",
     )
     model.add_argument(
         "--penalty", choices=list(PENALTIES), default=l2.__name__, help="default: %(default)s"

@@ -61,10 +61,10 @@ def jsonable(value: Any) -> Any:
 
 def describe_model(result: Mapping[str, Any]) -> str:
     """The objective of a sub-command's result, in words."""
-    power = f" of power {result['power']:g}" if "power" in result else ""
+    options = "".join(f" of {x} {result[x]:g}" for x in ("power", "size") if x in result)
     ratio = f" and L1 ratio {result['l1_ratio']:g}" if "l1_ratio" in result else ""
     return (
-        f"{result['loss']} loss{power}, {result['penalty']} penalty of strength "
+        f"{result['loss']} loss{options}, {result['penalty']} penalty of strength "
         f"{result['strength']:.6g}{ratio}, {'with' if result['fit_intercept'] else 'no'} intercept"
     )
 

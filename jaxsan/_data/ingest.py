@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxsan._core import checks
-from jaxsan._data import jax_sparse, tables
+from jaxsan._data import jax_sparse
 from jaxsan._data.compress import FILL_LIMIT, compressed
 from jaxsan._data.loans import Loan
 from jaxsan._data.matrices import Dense, Matrix, Sparse
@@ -30,7 +30,6 @@ def is_sparse(X: Any) -> bool:
 
 def as_matrix(X: Any, intercept: bool, name: str = "X") -> Matrix:
     """X, with a last column of ones if there is an intercept."""
-    tables.refuse_categories(name, X)
     is_sparse, is_jax_sparse = _is_scipy_sparse(X), jax_sparse.is_jax_sparse(X)
     array = X if is_sparse or is_jax_sparse else checks.real_array("X", X)
     if array.ndim != 2:
@@ -100,7 +99,7 @@ def capacity_for(entries: int) -> int:
     return min(-(-entries // step) * step or power, _INDEX_LIMIT)
 
 
-def checked_csr(X: Any) -> Any:
+def checked_csr(X: Any, name: str = "X") -> Any:
     """Checks the indices first: SciPy's conversions trust them, and would write out of bounds."""
     try:
         if X.format == "coo":
@@ -111,7 +110,7 @@ def checked_csr(X: Any) -> Any:
         X = type(X)((X.data, X.indices, X.indptr), shape=X.shape, copy=False)
         X.check_format(full_check=True)
     except ValueError as error:
-        raise ValueError(f"X is not a valid sparse matrix: {error}.") from None
+        raise ValueError(f"{name} is not a valid sparse matrix: {error}.") from None
     return X.tocsr()
 
 

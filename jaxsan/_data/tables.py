@@ -1,34 +1,100 @@
-"""What a DataFrame holds besides its numbers, read with no import of pandas or polars."""
+"""DataFrames: their names, and their factors, which are the columns of categories or strings.
 
-from collections.abc import Hashable
-from typing import Any
+narwhals reads them, whatever their library. A table of plain numbers does not need it.
+"""
+
+import importlib.util
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-Names = tuple[Hashable, ...]
+from jaxsan._core import checks, extras
+from jaxsan._stored import stored
+
+Levels = tuple[Hashable, ...]
 
 # How pandas, its Arrow columns and polars begin the name of such a type.
 _CATEGORIES = ("category", "dictionary", "Categorical", "Enum")
+
+
+class Column(NamedTuple):
+    """Its numbers, or for a factor each row's place among the `levels`.
+
+    Those of a pandas category or a polars Enum are `is_declared`. Others are sorted.
+    """
+
+    values: np.ndarray
+    levels: Levels | None = None
+    is_declared: bool = False
+
+
+@stored
+class Schema(NamedTuple):
+    """How a table becomes the features of a linear model. A factor has one for each level.
+
+    Attributes:
+        names: Of the table's columns.
+        levels: Of each column, or None if it holds numbers.
+        references: The features that are left empty, so that a level serves as the reference.
+    """
+
+    names: tuple[Hashable, ...]
+    levels: tuple[Levels | None, ...]
+    references: tuple[int, ...] = ()
+
+    @property
+    def has_factors(self) -> bool:
+        return any(self.levels)
+
+    @property
+    def widths(self) -> np.ndarray:
+        return np.array([len(x) if x else 1 for x in self.levels])
+
+    @property
+    def features(self) -> list[str]:
+        """Their names."""
+        return [
+            f"{name}[{level}]" if levels else str(name)
+            for name, levels in zip(self.names, self.levels, strict=True)
+            for level in levels or [None]
+        ]
+
+    def with_references(self, is_free: np.ndarray, intercept: bool) -> "Schema":
+        """The levels of a factor add up to the intercept. With no penalty, one must be left out."""
+        ends = np.cumsum(self.widths)
+        firsts = [
+            int(end - len(levels))
+            for end, levels in zip(ends, self.levels, strict=True)
+            if levels and is_free[end - len(levels) : end].all()
+        ]
+        return self._replace(references=tuple(firsts[0 if intercept else 1 :]))
 
 
 def is_data_frame(x: object) -> bool:
     return any(kind.__name__ == "DataFrame" for kind in type(x).__mro__)
 
 
-def _is_category(dtype: object) -> bool:
+def unwrapped(x: Any) -> Any:
+    """The array, sparse matrix or DataFrame inside a model matrix of formulaic."""
+    return x.__wrapped__ if type(x).__name__ == "ModelMatrix" else x
+
+
+def as_vector(x: Any) -> Any:
+    """The one column of a model matrix, which is how formulaic gives the targets."""
+    if (inner := unwrapped(x)) is x or inner.shape[1:] != (1,):
+        return inner
+    return np.ravel(inner.toarray() if hasattr(inner, "toarray") else inner)
+
+
+def is_category(dtype: object) -> bool:
     return not isinstance(dtype, np.dtype | None) and str(dtype).startswith(_CATEGORIES)
 
 
 def refuse_categories(name: str, x: Any) -> None:
-    """NumPy would read the levels 10, 20 and 30 as those numbers. `x` is a table or a column."""
-    if is_data_frame(x):
-        for label, dtype in zip(x.columns, x.dtypes, strict=True):
-            if _is_category(dtype):
-                raise TypeError(
-                    f"{name}[{label!r}] is a category, and its levels are not numbers. Give each "
-                    "level a column, as pandas.get_dummies does, or convert it to floats."
-                )
-    elif _is_category(getattr(x, "dtype", None)):
+    """NumPy would read the levels 10, 20 and 30 as those numbers."""
+    if is_category(getattr(x, "dtype", None)):
         raise TypeError(
             f"{name} is a category, and its levels are not numbers. Pass its codes to index "
             "parameters with it, or convert it to floats."
@@ -41,23 +107,196 @@ def is_its_own_codes(x: Any) -> bool:
     return hasattr(levels, "tolist") and levels.tolist() == list(range(len(levels)))
 
 
-def column_names(X: Any) -> Names | None:
-    """None if the columns have only their numbers."""
-    names = tuple(X.columns) if is_data_frame(X) else ()
-    return None if names == tuple(range(len(names))) else names
+def _is_plain(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
 
 
-def in_order(X: Any, names: Names | None) -> Any:
-    """The columns of X that have these names. Without names on both sides, X stays as it is."""
-    given = column_names(X)
-    if names is None or given is None or given == names:
-        return X
-    places = {label: place for place, label in enumerate(given)}
-    if missing := [label for label in names if label not in places]:
+def columns(name: str, table: Any) -> list[Column]:
+    """A missing value is refused with its column and its row."""
+    if not len(labels := list(table.columns)):
+        raise ValueError(f"{name} has no columns.")
+    is_pandas = hasattr(table, "iloc")
+    each = [x for _, x in table.items()] if is_pandas else [table[x] for x in labels]
+    return [column(f"{name}[{label!r}]", x) for label, x in zip(labels, each, strict=True)]
+
+
+def column(name: str, series: Any) -> Column:
+    if _is_plain(series.dtype) or not (
+        is_category(series.dtype) or importlib.util.find_spec("narwhals")
+    ):
+        if _is_plain((values := np.asarray(series)).dtype):
+            return Column(_present(name, values))
+    narwhals = extras.require("narwhals.stable.v2", extra="pandas")
+    read = narwhals.from_native(series, series_only=True)
+    _refuse_missing(name, read.is_null().to_numpy())
+    kind = read.dtype
+    if kind == narwhals.Enum or str(series.dtype) == "category":
+        # From the library itself, because narwhals would turn levels that are numbers into strings.
+        levels = tuple(series.dtype.categories.to_list())
+        codes = series.cat.codes if str(series.dtype) == "category" else series.to_physical()
+        return Column(np.asarray(codes, np.int32), levels, is_declared=True)
+    if kind.is_numeric() or kind == narwhals.Boolean:
+        return Column(_present(name, checks.real_array(name, read.to_numpy())))
+    if kind not in (narwhals.String, narwhals.Object, narwhals.Categorical):
+        raise TypeError(
+            f"{name} has dtype {series.dtype}, which is not a number, a category or a string. "
+            "Drop it, or convert it to one of those."
+        )
+    labels = read.to_list()
+    if kind == narwhals.Object and set(map(type, labels)) - {str, np.str_}:
+        return Column(_present(name, checks.real_array(name, np.array(labels, object))))
+    levels = tuple(sorted(set(labels)))
+    return Column(codes_among(levels, labels), levels)
+
+
+def numbers(name: str, series: Any) -> np.ndarray:
+    if (found := column(name, series)).levels is not None:
+        raise TypeError(f"{name} holds strings, such as {found.levels[0]!r}; it must hold numbers.")
+    return found.values
+
+
+def numbered(name: str, labels: Any) -> np.ndarray:
+    """Numbers from 0 that are equal where the labels are. None may be missing."""
+    if hasattr(labels, "to_frame") and np.asarray(labels).dtype.kind not in "mM":
+        labels = column(name, labels).values
+    labels = np.asarray(labels)
+    if labels.dtype == object:
+        _refuse_missing(name, np.array([x is None or x != x for x in labels]))
+        return codes_among(list(dict.fromkeys(labels)), labels)
+    _refuse_missing(name, labels != labels)
+    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
+
+
+def codes_among(levels: Sequence[Hashable], labels: Iterable[Hashable]) -> np.ndarray:
+    """Each label's place, or −1."""
+    places = {level: place for place, level in enumerate(levels)}
+    return np.fromiter(map(places.get, labels, itertools.repeat(-1)), np.int32)
+
+
+def _refuse_missing(name: str, is_missing: np.ndarray) -> None:
+    if is_missing.any():
+        raise ValueError(
+            f"{name} is missing in row {np.argmax(is_missing)}, counted from 0; fill it, or remove "
+            "the row."
+        )
+
+
+def _present(name: str, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        _refuse_missing(name, np.isnan(values))
+        checks.finite(name, values)
+    return values
+
+
+class Table(NamedTuple):
+    """X, and its schema if it has names. `columns` stands in for an X that has factors."""
+
+    X: Any
+    schema: Schema | None
+    columns: list[Column] | None = None
+
+    def matrix(self, schema: Schema | None = None) -> Any:
+        """An array, or a SciPy CSR matrix if there are factors. `schema` may add references."""
+        return self.X if self.columns is None else _expanded(self.columns, schema or self.schema)
+
+
+def read(X: Any) -> Table:
+    """Anything but a DataFrame or a model matrix of formulaic stays as it is."""
+    names = X.model_spec.column_names if unwrapped(X) is not X else None
+    X = unwrapped(X)
+    if not is_data_frame(X):
+        return Table(X, names and Schema(tuple(names), (None,) * len(names)))
+    names = tuple(X.columns)
+    is_named = names != tuple(range(len(names)))
+    if all(map(_is_plain, X.dtypes)) and np.isfinite(
+        (array := X.to_numpy(_common_dtype(X.dtypes))).sum()
+    ):
+        return Table(array, Schema(names, (None,) * len(names)) if is_named else None)
+    found = list(map(_without_unused_levels, columns("X", X)))
+    schema = Schema(names, tuple(x.levels for x in found))
+    if schema.has_factors:
+        return Table(None, schema, found)
+    dtype = _common_dtype(x.values.dtype for x in found)
+    return Table(np.stack([x.values for x in found], 1, dtype=dtype), schema if is_named else None)
+
+
+def _common_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
+    """float32 if all the floats are that narrow."""
+    floats = [x for x in dtypes if x.kind == "f"]
+    return np.result_type(np.float32, *floats or [np.dtype(float)])
+
+
+def _without_unused_levels(column: Column) -> Column:
+    if column.levels is None:
+        return column
+    is_used = np.bincount(column.values) > 0
+    codes = (np.cumsum(is_used) - 1)[column.values]
+    return Column(codes, tuple(itertools.compress(column.levels, is_used)))
+
+
+def _expanded(found: list[Column], schema: Any) -> Any:
+    import scipy.sparse
+
+    n, widths = len(found[0].values), schema.widths
+    dtype = _common_dtype(x.values.dtype for x in found)
+    values, places = np.ones((n, len(found)), dtype), np.empty((n, len(found)), np.int32)
+    places[:] = np.cumsum(widths) - widths
+    for k, x in enumerate(found):
+        if x.levels is None:
+            values[:, k] = x.values
+        else:
+            places[:, k] += x.values
+    values[np.isin(places, schema.references)] = 0
+    starts = np.arange(n + 1) * len(found)
+    matrix = scipy.sparse.csr_array((values.ravel(), places.ravel(), starts), (n, widths.sum()))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def as_in(schema: Schema | None, X: Any) -> Any:
+    """New rows, with the features of `schema`. Without names on both sides, they go by position."""
+    if schema and is_data_frame(frame := unwrapped(X)):
+        if tuple(frame.columns) not in (schema.names, tuple(range(len(schema.names)))):
+            _order(tuple(frame.columns), schema.names)
+            X = frame = frame[list(schema.names)]
+        if schema.has_factors:
+            each = zip(schema.names, schema.levels, columns("X", frame), strict=True)
+            return _expanded([_recoded(f"X[{x!r}]", known, new) for x, known, new in each], schema)
+    rows, own, _ = read(X)
+    if own and own.has_factors:
+        label = next(x for x, levels in zip(own.names, own.levels, strict=True) if levels)
+        raise TypeError(f"X[{label!r}] is a category, and the model was fitted to numbers.")
+    if schema and own and own.names != schema.names and not schema.has_factors:
+        return rows[:, _order(own.names, schema.names)]
+    return rows
+
+
+def _order(given: Sequence[Hashable], names: Sequence[Hashable]) -> np.ndarray:
+    order = codes_among(given, names)
+    if missing := [label for label, place in zip(names, order, strict=True) if place < 0]:
         raise ValueError(
             f"X lacks the columns {missing[:8]}, which the problem was made with; its own include "
             f"{list(given[:8])}. To go by position, pass X.to_numpy()."
         )
-    if len(places) < len(given) or len(set(names)) < len(names):
+    if len(set(given)) < len(given) or len(set(names)) < len(names):
         raise ValueError("Several columns have one name, so X cannot be matched by names.")
-    return X[list(names)]
+    return order
+
+
+def _recoded(name: str, levels: Levels | None, new: Column) -> Column:
+    if levels is None:
+        if new.levels is not None:
+            raise TypeError(f"{name} is a category, and the model was fitted to numbers there.")
+        return new
+    own, codes = (
+        (new.levels, new.values) if new.levels else np.unique(new.values, return_inverse=True)
+    )
+    places = codes_among(levels, own)[codes]
+    if (places < 0).any():
+        row = np.argmax(places < 0)
+        level = np.array(own, object)[codes[row]]
+        raise ValueError(
+            f"{name} has the level {level!r} in row {row}, counted from 0, and the model was not "
+            f"fitted to it. The levels that it knows include {list(levels[:8])}."
+        )
+    return Column(places, levels)

@@ -61,8 +61,9 @@ def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]
         given = [moved.get(i, x) for i, x in enumerate(leaves)]
         return _objective(jax.tree.unflatten(structure, given), params)
 
-    _, (d_value, d_grad) = jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
+    _, (d_value, d_grad, d_bounds) = jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
     d_params = _solve_hessian(problem, params, d_grad)
+    d_params = d_params if d_bounds is None else trees.subtract(d_params, d_bounds)
 
     factor = jnp.where(found, 1.0, jnp.nan)
     tangent = jax.tree.map(functools.partial(refused_tangent, d_value), run)
@@ -73,7 +74,11 @@ def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]
     return run, tangent._replace(verdict=verdict)
 
 
-_objective = jax.jit(lambda problem, params: (problem.value(params), problem.grad(params)))
+@jax.jit
+def _objective(problem: Problem, params: PyTree) -> tuple[jax.Array, PyTree, PyTree | None]:
+    """f, ∇f, and if there are bounds the parameters, of which those on a bound move with it."""
+    params = problem.inside(params)
+    return problem.value(params), problem.grad(params), problem.get_bounds() and params
 
 
 @jax.jit

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsan._core.status import Status
-from jaxsan._engine import metric, stop
+from jaxsan._engine import faces, metric, stop
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Point, Rows
@@ -141,10 +141,15 @@ def descend(
     now = plan.for_epoch(control, age, stalls, *memory.scaling[1:3])
     now = control.select(kind == EXAMINE, plan.at_one_point(), now)
     learns, nothing = (kind >= BLOCK_STEP) & now.learns, control.xp.zeros_like(start.params)
+    unlearned = metric.diagonal(control, nothing, nothing, plan.room)
     learned, scaling, passes = control.when(
         learns,
         lambda: model.learn(plan, now, start, memory.scaling, age == 0, sample),
-        (metric.diagonal(control, nothing, nothing, plan.room), memory.scaling, np.float32(0)),
+        (
+            unlearned._replace(hessian=unlearned.vectors) if plan.keeps_hessian else unlearned,
+            memory.scaling,
+            np.float32(0),
+        ),
     )
     # Moves that were made on rounding error say nothing.
     secants = memory.secants.forgotten(control, learns & (now.forgets | (stalls > 0) | (age == 0)))
@@ -221,9 +226,9 @@ class _Stepper:
 
         new, secants = found.point, s.secants
         is_own = (kind == DESCEND) & (self.now.products == 0) & is_wanted
-        if model.kinks is None and (control is not HOST or is_own):
+        if (model.kinks is None or self.plan.keeps_hessian) and (control is not HOST or is_own):
             least = control.select(is_own, found.length * slope_rounding, number(np.inf))
-            move, change = new.params - point.params, new.grad - point.grad
+            move, change = new.params - point.params, new.smooth - point.smooth
             secants = secants.with_pair(control, move, change, least)
         # With all of `tol`, a slow run would seem to be at the floor just before it converged.
         beyond, is_lenient = self.goal.tol / 2, self.order.stalls >= _LENIENT_STALLS
@@ -281,7 +286,12 @@ class _Stepper:
         model, control, order, point = self.model, self.model.control, self.order, s.result.point
         one, is_slow = model.dtype.type(1), (order.age >= _SLOW) | (order.stalls > 0)
         if model.kinks is not None:
-            return *model.proximal_step(self.plan, point, is_slow), one
+            target, passes = model.proximal_step(self.plan, point, self.learned, s.secants, is_slow)
+            return (
+                model.seen(faces.move_to(control, model.kinks, point.params, target)),
+                passes,
+                one,
+            )
 
         def by_metric() -> tuple[Array, ...]:
             return self._solver(self.learned, s.secants)(-point.grad), np.float32(0), one
@@ -333,6 +343,11 @@ class _Stepper:
                 )
                 secants = secants.forgotten(control, np.True_)
                 own = stop.rounding_at(model, point, learned.roots)
+            elif model.kinks is not None:
+                learned, secants = (
+                    model.on_face(learned, point),
+                    secants.forgotten(control, np.True_),
+                )
             solve, found = self._solver(learned, secants), without.examination
             newton = self._newton(point, solve, own, examines)
             if self.goal.tests_answer:
@@ -370,9 +385,11 @@ class _Stepper:
         damping, rtol, most_products = control.select(
             self.order.kind == BLOCK_STEP, on_block, options
         )
+        kinks = model.kinks
+        bend = None if kinks is None else kinks.bend(point.params, point.grad, rounding.roots)
         return newton_step(
             control,
-            model.hessian_at(point.params, self.rows),
+            faces.with_bend(model.hessian_at(point.params, self.rows), bend),
             solve,
             -point.grad,
             damping=damping,

@@ -22,6 +22,7 @@ from jaxsan._engine.descent import (
 )
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.model import Point
+from jaxsan._engine.newton import ROUNDING
 from jaxsan._engine.plan import Plan
 from jaxsan._engine.symmetry import SOUND, SYMMETRIC
 from jaxsan._jax.control import HOST, Array, norm
@@ -30,7 +31,8 @@ from jaxsan._stored import stored
 # Epochs without progress, before an acceptable point is taken, and before rounding is blamed.
 _SETTLED, _STUCK = 2, 6
 _BARRED = 20  # And before something else is, such as a kink.
-_NEAR = 1e-3  # A fall of f by less than this share of its terms leaves the Hessian as it was.
+_NEAR = 1e-3  # After a fall of f by more than this share of its terms, any Hessian is stale.
+_NARROW = 1e-6  # Where a metric holds over less of the noise, a run that is stuck is in a valley.
 _PROGRESS = 0.9  # A new best gradient norm is at most this share of the old.
 _SLOW = 0.25  # An epoch that leaves more of the gradient gives the other scales a turn.
 
@@ -148,7 +150,8 @@ def _script(
 
     # Measure f at the anchor, unless the last epoch has.
     age = np.int32(0)
-    results.append((yield order(LOOK, is_active & ~request.is_measured, request.anchor)))
+    anchor = request.anchor._replace(params=model.entered(request.anchor.params))
+    results.append((yield order(LOOK, is_active & ~request.is_measured, anchor)))
     start = point = results[-1].point
     if control is not HOST or not request.is_measured:
         is_same = _is_same(model, start, request.anchor)
@@ -209,12 +212,12 @@ def _script(
         )
         if model.form.is_curved and plan.is_always_full:
             # The stop has read the Hessian of where these steps began, which must not be far away.
-            is_reached &= (
-                (point.value - end.value <= _NEAR * end.size) | (record.stalls > 0) | is_last
-            )
+            near = xp.clip(found.reach**2, ROUNDING * model.eps, _NEAR) * end.size
+            is_reached &= (point.value - end.value <= near) | (record.stalls >= _STUCK) | is_last
             has_grown = stop.has_grown(control, goal, end.params)
             is_adrift = last.health > control.select(has_grown, SOUND, SYMMETRIC)
             is_adrift |= stop.has_grown(control, goal, end.params, stop.ASTRAY)
+            is_adrift |= (found.reach < _NARROW) & (not stop.is_coarse(model))
             is_adrift &= is_stuck | is_barred
             cause = _PRECISION_LIMIT if stop.is_coarse(model) else _FLAT
             cause = control.select(has_grown, _RUNAWAY, cause)
@@ -227,7 +230,7 @@ def _script(
         found = found._replace(runaway=finding.culprits)
         if model.form.is_curved and not plan.is_always_full:
             # Only a symmetric start, such as all zeros, leaves every entry exactly zero.
-            is_saddle = is_reached & xp.all(end.grad == 0) & (end.size > 0)
+            is_saddle = is_reached & xp.all(end.smooth == 0) & (end.size > 0)
             finding = finding._replace(status=control.select(is_saddle, _FLAT, finding.status))
 
     goes_on = finding.has_way_out & ~is_last

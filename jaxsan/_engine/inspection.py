@@ -35,7 +35,8 @@ def metric_at_minimum(model: LocalModel, params: Array) -> Metric:
     # At a minimum the gradient is too small to put a floor under the curvature.
     zero, rows = model.dtype.type(0), Rows(np.int32(model.num_rows), _SEED)
     point = Point(params, zero, 0 * params, zero, zero)
-    return model.learn(chosen, chosen.at_one_point(), point, scaling, np.False_, rows)[0]
+    learned = model.learn(chosen, chosen.at_one_point(), point, scaling, np.False_, rows)[0]
+    return model.on_face(learned, point)
 
 
 def solve_exactly(

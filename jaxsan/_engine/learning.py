@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine import metric, scaling, symmetry
+from jaxsan._engine import metric, proximal, scaling, symmetry
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function, Point, Rows
 from jaxsan._engine.plan import EpochPlan, Plan
@@ -61,14 +61,17 @@ def learn(
     end = control.loop(lambda s: s.stage != _DONE, learner.next_round, start)
 
     if plan.is_always_full:
-        learned = learner.built(end, p)
+        if plan.keeps_hessian:
+            learned = proximal.full(model, end.images[:p], point)[0]
+        else:
+            learned = learner.built(end, p)
         if not model.folds:
             return learned, end.scaling, end.passes
         rank = control.select(is_first, np.int32(0), known.rank)
         health, rank = symmetry.judge(control, end.slopes, learned, rank)
         return learned._replace(health=health), known._replace(rank=rank), end.passes
     learned = metric.diagonal(control, end.scales, 1 / end.scaling.scales, plan.room)
-    for rank in plan.ranks:
+    for rank in () if plan.has_kinks else plan.ranks:
         build = functools.partial(learner.built, end, rank)
         learned = control.when(now.rank == rank, build, learned)
     return learned, end.scaling, end.passes

@@ -7,12 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsan._engine import learning, stop
+from jaxsan._engine import learning, proximal, stop
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function, Point, Rows
 from jaxsan._engine.newton import NewtonStep
 from jaxsan._engine.plan import EpochPlan, Plan
 from jaxsan._engine.scaling import Scaling
+from jaxsan._engine.secants import Secants
 from jaxsan._jax.control import Array
 
 
@@ -41,9 +42,19 @@ class LocalModel(Function):
         """The move that an epoch of SAN's row steps proposes, and about its best multiple."""
         raise NotImplementedError
 
-    def proximal_step(self, plan: Plan, point: Point, is_slow: Array) -> tuple[Array, Array]:
-        """If there are `kinks`, the move to the minimum of the Newton model, and its passes."""
-        raise NotImplementedError
+    def entered(self, params: Array) -> Array:
+        """A start for these parameters, which may lie outside the bounds."""
+        return self.inside(params)
+
+    def on_face(self, learned: Metric, point: Point) -> Metric:
+        """A metric from `learn`, which now holds still what sits on a kink at `point`."""
+        return learned if self.kinks is None else proximal.on_face(self, learned, point)
+
+    def proximal_step(
+        self, plan: Plan, point: Point, learned: Metric, secants: Secants, is_slow: Array
+    ) -> tuple[Array, Array]:
+        """If there are `kinks`, the minimum of the Newton model with them, and its passes."""
+        return proximal.step(self, point, learned, secants)
 
     def bound(self, point: Point) -> tuple[Array, Array]:
         """With no Newton step: whether the minimum is surely close, and whether it soon will be."""

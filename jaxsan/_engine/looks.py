@@ -89,9 +89,14 @@ def _down_the_bend(
     """Gradients never leave a saddle that a symmetric start has led to."""
     control, xp, end = model.control, model.control.xp, finding.point
     fall = _least_fall(model, end)
-    length = xp.sqrt(8 * fall) * xp.where(control.dot(end.grad, bend) > 0, -1, 1)
+    move = xp.sqrt(8 * fall).astype(model.dtype) * bend
+    ahead, behind = end.params + move, end.params - move
+    is_reversed = control.dot(end.grad, bend) > 0
+    if model.kinks is not None:  # From a bound, only one of the two ways may be open.
+        barred = [xp.sum(model.inside(x) != x) for x in (ahead, behind)]
+        is_reversed = xp.where(barred[0] == barred[1], is_reversed, barred[0] > barred[1])
     is_due = xp.any(bend != 0) & (finding.status == _RUNNING)
-    lower = yield from look(is_due, end.params + length.astype(model.dtype) * bend)
+    lower = yield from look(is_due, xp.where(is_reversed, behind, ahead))
     is_saddle = is_due & _is_lower(model, lower, end)
     return control.select(is_saddle, Finding(_FLAT, bend != 0, np.True_, lower), finding)
 
@@ -105,10 +110,12 @@ def _at_idle_parameters(
     signs = hashing.sign_rows(_SEED, np.arange(2), xp.arange(len(w), dtype=np.int32), model.dtype)
     is_due &= (finding.status == _RUNNING) & (end.size > 0)  # With no terms left, a fit is exact.
     nudged = yield from look(is_due, w * (1 + _NUDGE * (signs[0] + signs[1] / 3)))
-    effects = xp.abs(w) * (xp.abs(end.grad) + xp.abs(nudged.grad - end.grad) / _NUDGE)
+    effects = xp.abs(w) * (xp.abs(end.smooth) + xp.abs(nudged.smooth - end.smooth) / _NUDGE)
     # A nudge may leap over a narrow peak, or onto it, so the metric is asked too.
     stiffness = (roots * w) ** 2
     is_idle = (xp.minimum(effects, stiffness) <= little) & (w != 0) & is_due
+    if model.kinks is not None:
+        is_idle &= model.kinks.least_slopes(w) == 0
     if control is HOST and not is_idle.any():
         return finding
 
@@ -116,6 +123,7 @@ def _at_idle_parameters(
     far = yield from look(is_idle.any(), xp.where(is_idle, xp.sign(w) * limits.max, w))
     if not model.form.is_curved:
         fades = is_idle & (end.grad * xp.sign(w) < 0) & (far.grad == 0)
+        fades &= model.kinks is None or model.kinks.unopposed(w) != 0
         return control.select(fades.any(), Finding(_SEPARABLE, fades, np.False_, end), finding)
     is_level = xp.isfinite(far.value) & (far.value <= end.value + _least_fall(model, end))
     fades = is_idle & is_level & ((end.grad != 0) | xp.isnan(far.grad))
@@ -123,7 +131,9 @@ def _at_idle_parameters(
     # Just across zero, one that is saturated has an effect again, or divides by next to nothing.
     is_idle &= stiffness <= little
     across = yield from look(is_idle.any(), xp.where(is_idle, -xp.sign(w) * limits.tiny**0.8, w))
-    wakes = is_idle & ~(xp.abs(w * across.grad) <= little + 100 * stiffness)
+    wakes = is_idle & ~(xp.abs(w * across.smooth) <= little + 100 * stiffness)
+    if model.kinks is not None:  # If a bound keeps it from zero, nothing shows that it is unused.
+        wakes |= is_idle & (model.inside(0 * w) != 0)
     has_way_out = wakes.any() & _is_lower(model, across, end)
     fault = Finding(_FLAT, is_idle | fades, has_way_out, control.select(has_way_out, across, end))
     return control.select(xp.any(wakes | fades), fault, finding)

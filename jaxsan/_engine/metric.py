@@ -24,6 +24,7 @@ class Metric(NamedTuple):
         roots: Of an estimate of H's diagonal, from which the stop knows the rounding error of ∇f.
         lowest: If it is full, the least eigenvalue of the scaled H, whose vector comes first.
         health: What `symmetry.judge` has said of it, if that was asked.
+        hessian: H itself, if the plan keeps it, so that each face can have a metric of its own.
     """
 
     scales: Array
@@ -34,6 +35,7 @@ class Metric(NamedTuple):
     roots: Array
     lowest: Array = np.float32(1)
     health: Array = np.int32(0)
+    hessian: Array = None
 
     def bend(self, control: Control) -> Array:
         """A direction along which H has a curvature of −1, or zero if none is known."""

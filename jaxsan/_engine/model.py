@@ -36,9 +36,34 @@ class Point(NamedTuple):
     def of(cls, control: Control, params: Array, value: Array, grad: Array, size: Array) -> "Point":
         return cls(params, value, grad, norm(control, grad), size)
 
+    @property
+    def smooth(self) -> Array:
+        """The gradient of f's smooth part, which may be all of it."""
+        return self.grad if self.smooth_grad is None else self.smooth_grad
+
+
+class Bend(Protocol):
+    """The curvature of the kinked part on a face, which only the norms of groups have."""
+
+    def times(self, v: Array) -> Array: ...
+
+    def diagonal(self) -> Array: ...
+
+    def blocks(self, classes: int) -> Array:
+        """For parameters of the shape (columns, classes), the matrix on the columns of each class."""
+
+    def reach(self, step: Array, low: Array, high: Array) -> Array:
+        """How far along `step` each coordinate's group comes to zero, or inf."""
+
+    def excess(self, move: Array) -> Array:
+        """By how much the kinked part then lies above its tangent."""
+
 
 class Kinks(Protocol):
-    """The part of a penalty that is convex and not smooth. Its methods take NumPy's or JAX's."""
+    """The bounds, and the part of a penalty that is convex and not smooth."""
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None: ...
 
     def value(self, w: Array) -> Array: ...
 
@@ -46,11 +71,26 @@ class Kinks(Protocol):
         """The smallest one of this plus a smooth function, whose gradient is `grad`."""
 
     def face(self, w: Array, subgradient: Array) -> tuple[Array, Array]:
-        """The lower and upper ends of a box around w in which this is linear.
+        """The lower and upper ends of a box around w, in which this is linear but for its `bend`.
 
         A coordinate on a kink gets the side that `subgradient` leads down to. If that is zero it is
         held there, and its two ends are equal. The others are free.
         """
+
+    def bend(self, w: Array, subgradient: Array, roots: Array) -> Bend | None:
+        """On that face. `roots` are those of the diagonal of the smooth part's Hessian."""
+
+    def together(self, pulls: Array) -> Array:
+        """Adds up the sizes of the pulls on coordinates that can only leave their kinks as one."""
+
+    def inside(self, w: Array) -> Array:
+        """The nearest point within the bounds."""
+
+    def least_slopes(self, like: Array) -> Array:
+        """How steeply this rises with each coordinate, at least, when it grows with the others."""
+
+    def unopposed(self, v: Array) -> Array:
+        """The part of a direction along which this neither rises nor ever meets a bound."""
 
 
 class Columns(NamedTuple):
@@ -117,7 +157,7 @@ class Function(abc.ABC):
             times their number, and a product with many vectors is no cheaper than many products.
         form: Of a `finite_sum`.
         columns: Of a linear model, or None.
-        kinks: Those of the penalty, or None if f is smooth.
+        kinks: Those of the penalty and the bounds, or None if f is smooth.
     """
 
     control: Control
@@ -143,9 +183,22 @@ class Function(abc.ABC):
     def prepare(self, needs_many: bool) -> None:  # noqa: B027
         """Starts to compile, side by side, what every run needs. That may be `multiply_many`."""
 
-    @abc.abstractmethod
+    def inside(self, params: Array) -> Array:
+        return params if self.kinks is None else self.kinks.inside(params)
+
     def evaluate(self, params: Array, rows: Rows | None) -> Point:
-        """f and ∇f."""
+        """f and ∇f, at the nearest point that is within the bounds."""
+        point = self.evaluate_smooth(self.inside(params), rows)
+        if self.kinks is None:
+            return point
+        w, value, grad, _, size, _ = point
+        extra, least = self.kinks.value(w), self.kinks.subgradient(w, grad)
+        point = Point.of(self.control, w, value + extra, least, size + extra)
+        return point._replace(smooth_grad=grad)
+
+    @abc.abstractmethod
+    def evaluate_smooth(self, params: Array, rows: Rows | None) -> Point:
+        """The same without the kinks."""
 
     @abc.abstractmethod
     def hessian_at(self, params: Array, rows: Rows | None) -> Times:

@@ -67,6 +67,7 @@ class Plan:
         blocks, block_rows: The block steps with which the first epoch opens, and their rows.
         laps: How often SAN's row steps pass over the rows. With 0, no epoch has them.
         has_newton_steps: Whether any epoch takes them by conjugate gradients.
+        has_kinks: Whether its steps are proximal ones.
     """
 
     num_rows: int
@@ -78,6 +79,12 @@ class Plan:
     block_rows: int = 1
     laps: int = 0
     has_newton_steps: bool = False
+    has_kinks: bool = False
+
+    @property
+    def keeps_hessian(self) -> bool:
+        """Whether a metric holds H itself. Proximal steps then cost no pass, and use the secants."""
+        return False
 
     @property
     def room(self) -> tuple[int, ...]:
@@ -121,6 +128,8 @@ def averaged_steps(n: int) -> int:
 # Any function. Its metric is learned from Hessian products.
 
 _VERY_FEW_PARAMS = 32  # It stands for `FEW_PARAMS` where products are not matrix products.
+# Proximal steps need many products if the Hessian is not at hand, so it pays for more parameters.
+_MORE_WITH_KINKS = 4
 
 # The steps of the first epoch. The curvature changes most at the start, so later epochs are longer.
 _FIRST_STEPS_IF_FEW, _FIRST_STEPS, _DOUBLINGS = 6, 24, 2
@@ -142,6 +151,8 @@ class _GeneralPlan(Plan):
     def of(cls, model: Function, linear_solver: str) -> Plan:
         n, p = model.num_rows, model.num_params
         few = _VERY_FEW_PARAMS if linear_solver == "cg" or model.looks_up else FEW_PARAMS
+        has_kinks = model.kinks is not None
+        few *= _MORE_WITH_KINKS if has_kinks and linear_solver != "cg" else 1
         is_always_full = linear_solver == "hessian" or p <= few
         ranks: tuple[int, ...] = (p,)
         if linear_solver == "hessian":
@@ -152,6 +163,7 @@ class _GeneralPlan(Plan):
             low = min(_LOW_RANK, high)
             high = p if p <= MOST_FOR_HESSIAN and linear_solver == "auto" else high
             ranks = (low, high) if low < high and not model.looks_up else (high,)
+            ranks = (1,) if has_kinks else ranks  # On a face, only a diagonal keeps its meaning.
         wanted = max(_BLOCK_ROWS_PER_PARAM * p, n // _BLOCKS_IN_A_PASS)
         block_rows = BLOCK_ROWS * -(-wanted // BLOCK_ROWS)
         has_blocks = model.has_cheap_samples and n >= block_rows * (_ROWS_FOR_BLOCKS // BLOCK_ROWS)
@@ -161,10 +173,15 @@ class _GeneralPlan(Plan):
             ranks=ranks,
             is_always_full=is_always_full,
             sample=n,
-            blocks=_BLOCKS if has_blocks else 0,
+            blocks=_BLOCKS if has_blocks and not has_kinks else 0,
             block_rows=block_rows,
+            has_kinks=has_kinks,
             looks_up=model.looks_up,
         )
+
+    @property
+    def keeps_hessian(self) -> bool:
+        return self.has_kinks and self.is_always_full
 
     def for_epoch(
         self, control: Control, age: Array, stalls: Array, is_table: Array, is_balanced: Array
@@ -176,6 +193,8 @@ class _GeneralPlan(Plan):
             sample = self._sample(control, high, np.int32(first), age)
             forgets = (age < 2) | (sample == n)
             return EpochPlan(steps, np.True_, np.int32(high), sample, forgets=forgets)
+        if self.has_kinks:  # Each step takes up to a hundred products.
+            return self.at_one_point()._replace(steps=np.int32(_FIRST_STEPS_IF_FEW))
 
         # A sample misses the rare entries of a table, so a table's metric is from all the rows.
         needs_all = is_table | self.looks_up
@@ -196,8 +215,8 @@ class _GeneralPlan(Plan):
 
     def at_one_point(self) -> EpochPlan:
         balances = np.bool_(not self.is_always_full)
-        rank, n = np.int32(0 if self.looks_up and balances else self.ranks[0]), self.num_rows
-        return EpochPlan(np.int32(0), np.True_, rank, np.int32(n), balances)
+        rank = np.int32(0 if (self.looks_up or self.has_kinks) and balances else self.ranks[0])
+        return EpochPlan(np.int32(0), np.True_, rank, np.int32(self.num_rows), balances)
 
     def _least_sample(self, rank: int) -> int:
         return min(max(_FEWEST_ROWS, _ROWS_PER_VECTOR * rank), self.num_rows)
@@ -246,7 +265,6 @@ class _LinearPlan(Plan):
     """
 
     columns: Columns
-    has_kinks: bool
     classes: int
     late: int
     row_step_epochs: int

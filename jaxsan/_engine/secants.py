@@ -37,6 +37,26 @@ class Secants(NamedTuple):
         rest = solve(v - dot(shares, self.changes))
         return rest + dot(dot(shares - dot(self.changes, rest), self.inverse), self.moves)
 
+    def applied_to(self, control: Control, root: Array, is_free: Array) -> Array:
+        """The root R of a matrix RᵀR after BFGS's updates, by the moves that were on this face."""
+        dot, xp, count = control.dot, control.xp, len(self.moves)
+
+        def update(s: tuple[Array, Array]) -> tuple[Array, Array]:
+            number, root = s
+            place = (self.newest + 1 + number) % count
+            move, change = self.moves[place], xp.where(is_free, self.changes[place], 0)
+
+            def updated() -> Array:
+                image = dot(root, move)
+                image /= xp.sqrt(dot(image, image))
+                new = root + xp.outer(image, change - dot(image, root))
+                return xp.where(xp.isfinite(new).all(), new, root)
+
+            is_known = (self.inverse[place, place] > 0) & xp.all(is_free | (move == 0))
+            return number + 1, control.when(is_known, updated, root)
+
+        return control.loop(lambda s: s[0] < count, update, (np.int32(0), root))[1]
+
     def stretch(self, control: Control, solve: Callable[[Array], Array]) -> Array:
         """The factor on `solve` with which it agrees best with the last pair. It is 1 if none."""
         change = self.changes[self.newest]

@@ -28,6 +28,7 @@ LOOKS = (4, 1000)
 
 _CANCELLED = 3e-4  # The most that the rounding of w may do to a fit, as a share of the fit's size.
 _SETTLED = 1e-6  # A decrement, as a share of the terms of f.
+_REACH = 0.1  # Times the least eigenvalue of the scaled Hessian.
 _GROWN, ASTRAY = 10, 1e6  # Times the size of the start.
 _VANISHED = 1e-15  # A minimum at zero with no noise has no scale but the start's.
 
@@ -73,6 +74,7 @@ class Examination(NamedTuple):
         fall: Minus f's slope along the ray, or zero if the ray is not worth a look.
         rounding: The rounding error of that slope.
         bend, roots: Those of the metric.
+        reach: How far that metric holds, as a share of the noise.
     """
 
     is_small: Array
@@ -86,11 +88,14 @@ class Examination(NamedTuple):
     rounding: Array
     bend: Array
     roots: Array
+    reach: Array
 
 
 def unexamined(control: Control, params: Array) -> Examination:
     zero, no, none = params.dtype.type(0), np.False_, control.xp.zeros(len(params), bool)
-    return Examination(no, no, no, none, zero, params, params, zero, zero, 0 * params, params)
+    return Examination(
+        no, no, no, none, zero, params, params, zero, zero, 0 * params, params, zero + 1
+    )
 
 
 def rounding_at(model: Function, point: Point, roots: Array) -> Rounding:
@@ -173,7 +178,7 @@ def examine(
         # A symmetry may scale w, which then has no extent.
         extent = xp.abs(newton.extent) + (learned.health == SYMMETRIC) * point.size
         is_known &= finest <= _CANCELLED**2 * extent
-    bend = 0 * w
+    bend, reach = 0 * w, model.dtype.type(1)
     if model.form.is_curved:
         # In a narrow valley the step is short because of the walls, but an exact fit is a minimum
         # anywhere. Float32 fails to resolve many a sound H, so there it will do if f has settled.
@@ -181,14 +186,21 @@ def examine(
         is_sound = (learned.health == SOUND) | is_symmetric | (point.size <= ROUNDING**2 * finest)
         is_cancelled = (learned.health == UNRESOLVED) & (decrement <= _SETTLED * point.size)
         is_known &= is_sound | (is_cancelled & is_coarse(model))
-        bend = learned.bend(control)
-    is_small = is_known & (decrement <= xp.maximum(TYPICAL_ERROR * newton.noise, finest))
-    allowed = xp.maximum(ACCEPTABLE_ERROR * newton.noise, ROUNDING**2 * finest)
+        # Beside the floor of a winding valley, the slope of its wall passes for curvature along it.
+        least = (_REACH * xp.abs(learned.lowest)).astype(model.dtype)
+        bend, reach = learned.bend(control), control.select(learned.health == SOUND, least, reach)
+    aim, limit = (
+        xp.minimum(TYPICAL_ERROR, reach),
+        xp.minimum(ACCEPTABLE_ERROR, reach + is_coarse(model)),
+    )
+    is_small = is_known & (decrement <= xp.maximum(aim * newton.noise, finest))
+    allowed = xp.maximum(limit * newton.noise, ROUNDING**2 * finest)
 
     # A parameter that runs away keeps growing by a share of its size. The small steps of the others
     # would hide that, so they are left out.
     is_growing = (step * w > w * w / LOOKS[-1]) & (step * w < w * w)
     ray = xp.where(is_growing | ~(xp.any(is_growing) | is_small), step, 0)
+    ray = ray if model.kinks is None else model.kinks.unopposed(ray)
     fall, error = -control.dot(point.grad, ray), slope_rounding(model, rounding, ray)
     fall = control.select((fall > error) & ~is_zero, fall, model.dtype.type(0))
     is_acceptable = is_known & (decrement <= allowed)
@@ -197,4 +209,4 @@ def examine(
         (learned.health == SYMMETRIC) & has_grown(control, goal, w)
     )
     verdicts = is_small | is_zero, is_acceptable, np.False_, xp.zeros(len(w), bool)
-    return Examination(*verdicts, decrement, w, ray, fall, error, bend, rounding.roots)
+    return Examination(*verdicts, decrement, w, ray, fall, error, bend, rounding.roots, reach)

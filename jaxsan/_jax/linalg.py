@@ -1,6 +1,7 @@
 """Dense linear algebra that reports, or survives, a matrix that is not positive definite."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,15 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
 def per_row(vector: jax.Array, like: jax.Array) -> jax.Array:
     """Shapes `vector` to scale the leading axis of `like`."""
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+def segment_sums(x: Any, labels: Any, count: int) -> Any:
+    """The sum of the rows of x that have each label, in NumPy or in JAX."""
+    if not isinstance(x, np.ndarray):
+        return jax.ops.segment_sum(x, labels, count)
+    sums = np.zeros((count, *x.shape[1:]), x.dtype)
+    np.add.at(sums, labels, x)
+    return sums
 
 
 @functools.cache

@@ -81,22 +81,24 @@ class Data:
         self,
         w: Array,
         grad: Array,
-        hessian: tuple[Array, Array | None],
-        penalty: tuple[Array, Array],
+        hessian: tuple[Array, Array | None, Array],
+        kinks: Sequence[Array | None],
         noise: Array,
         intercept: bool,
     ) -> tuple[Array, Array]:
-        """Coordinate descent on a Newton model with an L1 term: its end, and whether that will do.
+        """Coordinate descent on a Newton model with kinks: its end, and whether that will do.
 
         Args:
-            w, grad: The point, and the gradient there without the L1 term.
-            hessian: Each row's, in its margins, is diag(first) − second·secondᵀ.
-            penalty: For each column, the strength of the L1 term and the curvature of the rest.
+            w, grad: The point, and the gradient there without the kinks.
+            hessian: Each row's, in its margins, is diag(first) − second·secondᵀ. The third is the
+                diagonal one of the penalty.
+            kinks: For each of the flat parameters: the strength of an L1 term, the two bounds, and
+                the label and the strength of its group. Each may be None.
             noise: The scale against which a decrease of f is small.
             intercept: Whether the last column is one of ones.
         """
-        coupling = self._none if hessian[1] is None else hessian[1]
-        inputs = [w, grad, hessian[0], coupling, *penalty, noise]
+        inputs = [self._none if x is None else x for x in (w, grad, *hessian, *kinks, noise)]
+        inputs[-3] = self._no_index if kinks[-2] is None else kinks[-2]
         point, is_settled = self.call("descent", inputs, w.shape, (), intercept=intercept)
         return point, is_settled != 0
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy.typing as npt
 
 from jaxsan._core.node import Node, static
-from jaxsan._jax.trees import PyTree
+from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import newton
+from jaxsan._problems.kinks import Kinks
 from jaxsan._problems.penalties import Penalty
 
 T = TypeVar("T")
@@ -45,18 +46,31 @@ class Problem(Node):
 
     @property
     def is_smooth(self) -> bool:
-        """False if the penalty has kinks, as an L1 term does."""
+        """False if there are bounds, or the penalty has kinks, as an L1 term does."""
         penalty = self.get_penalty()
-        return penalty is None or penalty.is_smooth
+        return (penalty is None or penalty.is_smooth) and self.get_bounds() is None
+
+    def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
+        """On the flat parameters, in NumPy or in JAX."""
+        raise NotImplementedError
 
     @property
     def is_convex(self) -> bool:
         """Whether f is known to be convex and defined everywhere. A user's function is not."""
         return False
 
+    def is_estimated(self, xp: ModuleType, params: PyTree) -> Any:
+        """A mask of the flat parameters. The others sit on a kink, and so count as known."""
+        layout = Layout.of(params)
+        w, kinks = layout.flat(xp, params), self.kinks(xp, layout)
+        return xp.ones(len(w), bool) if kinks is None else xp.less(*kinks.face(w, 0 * w))
+
     def get_penalty(self) -> Penalty | None:
         """R, or None."""
         return getattr(self, "penalty", None)
+
+    def get_bounds(self) -> tuple[PyTree, PyTree] | None:
+        return getattr(self, "bounds", None)
 
     def with_penalty(self, penalty: Penalty) -> Self:
         return dataclasses.replace(self, penalty=penalty)  # type: ignore[call-arg]
@@ -70,8 +84,23 @@ class Problem(Node):
         """f(w)."""
 
     def grad(self, params: PyTree) -> PyTree:
-        """∇f(w), or with an L1 term the smallest subgradient."""
-        return self.on_backend("xla").evaluate(self.as_params(params))[1]
+        """∇f(w), or with bounds or a penalty that is not smooth, the smallest subgradient."""
+        params = self.as_params(params)
+        grad, layout = self.smooth_grad(params), Layout.of(params)
+        if (kinks := self.kinks(jnp, layout)) is None:
+            return grad
+        return layout.tree(kinks.subgradient(layout.flat(jnp, params), layout.flat(jnp, grad)))
+
+    def smooth_grad(self, params: PyTree) -> PyTree:
+        """That of f without its kinks, in a form that JAX can differentiate."""
+        return self.evaluate(params)[1]
+
+    def inside(self, params: PyTree) -> PyTree:
+        """The nearest parameters within the bounds."""
+        if self.get_bounds() is None:
+            return params
+        kinks = self.kinks(jnp, layout := Layout.of(params))
+        return layout.tree(kinks.inside(layout.flat(jnp, params)))  # type: ignore[union-attr]
 
     def predict(
         self, params: PyTree, X: Any = None, offset: npt.ArrayLike | None = None
@@ -119,9 +148,9 @@ class Problem(Node):
         """∇f_j(w)."""
         return jax.grad(self.row_value)(params, index)
 
+    @abc.abstractmethod
     def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
-        """f(w) and ∇f(w) in one pass over the data."""
-        return self.device_mean(self.over_chunks(lambda x: jax.value_and_grad(x.value)(params)))
+        """f(w) and ∇f(w) in one pass over the data, without the kinks."""
 
     def on_devices(self, fun: Callable[..., T], *arguments: Any) -> T:
         """Runs `fun(part, *arguments)` on each part, and all must give the same result.
@@ -215,8 +244,11 @@ def check_problem(problem: Problem) -> None:
 
 
 def check_smooth(problem: Problem, method: str) -> None:
-    if not problem.is_smooth:
-        raise ValueError(
-            f"{method} needs a smooth objective, and this penalty has an L1 term. Use "
-            "adaptive_san, the default, or the pseudo_huber penalty, which is smooth."
-        )
+    if problem.is_smooth:
+        return
+    penalty = problem.get_penalty()
+    kinked = (x.title for x in (penalty.terms if penalty else ()) if not x.is_smooth)
+    raise ValueError(
+        f"{method} needs a smooth objective, and this problem has {next(kinked, 'bounds')}. Use "
+        "adaptive_san, the default."
+    )

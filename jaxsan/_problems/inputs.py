@@ -13,9 +13,11 @@ from jaxsan._jax.trees import PyTree
 
 
 def in_precision(name: str, tree: PyTree, dtype: DTypeLike) -> Any:
-    """A copy of `tree` in the working precision."""
+    """A copy of `tree` in the working precision. Arrays of integers are indices, and stay so."""
 
     def convert(x: Any) -> Any:
+        if getattr(x, "dtype", None) == np.int32:
+            return x
         if checks.is_traced(x):
             return x.astype(dtype)
         with np.errstate(over="ignore"):
@@ -28,7 +30,10 @@ def in_precision(name: str, tree: PyTree, dtype: DTypeLike) -> Any:
 
 
 def row_values(name: str, values: npt.ArrayLike, shape: tuple[int, ...], table: str = "X") -> Any:
+    values = tables.as_vector(values) if len(shape) == 1 else values
     tables.refuse_categories(name, values)
+    if hasattr(values, "dtype") and hasattr(values, "to_frame"):  # A column of a DataFrame.
+        values = tables.numbers(name, values)
     array = checks.real_array(name, values)
     if array.shape != shape:
         many = " To fit several, vmap over them." * (array.shape[: len(shape)] == shape)

@@ -1,10 +1,14 @@
-"""Separable penalties R(w) = Σ strength_k · r(w_k). docs/extending.md shows how to add one."""
+"""What a penalty is, their sums, and those of the form R(w) = Σ strength_k · r(w_k).
+
+docs/extending.md shows how to add one. `structured` has those that tie coefficients together.
+"""
 
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -16,43 +20,27 @@ from jaxsan._stored import stored
 F = TypeVar("F", bound=Callable[..., "Penalty"])
 
 
-class Lasso(NamedTuple):
-    """Σ thresholds_k |w_k|, as the engine's `Kinks`."""
-
-    thresholds: Any
-
-    def value(self, w: Any) -> Any:
-        return (self.thresholds * abs(w)).sum()
-
-    def subgradient(self, w: Any, grad: Any) -> Any:
-        xp, thresholds = grad.__array_namespace__(), self.thresholds
-        # With no threshold, a zero is no kink, and the slope passes through with its derivative.
-        at_zero = xp.where(abs(grad) <= thresholds, grad, thresholds * xp.sign(grad))
-        return grad - xp.where((w == 0) & (thresholds > 0), at_zero, -thresholds * xp.sign(w))
-
-    def face(self, w: Any, subgradient: Any) -> tuple[Any, Any]:
-        xp, is_free = w.__array_namespace__(), self.thresholds == 0
-        side, inf = xp.where(w == 0, -subgradient, w), w.dtype.type(np.inf)
-        return xp.where(is_free | (side < 0), -inf, 0), xp.where(is_free | (side > 0), inf, 0)
-
-
 class Penalty(Node):
-    """A strength, which is a leaf or a pytree, times a convex function of each entry.
+    """A strength, which is a leaf or a pytree, times a convex function. Penalties add with `+`.
 
-    That is a smooth part r, which `value`, `slope` and `curvature` describe, plus any `kinks`.
-    The built-in ones take NumPy's arrays as well as JAX's.
+    The function has up to three parts: a smooth r of each entry, which `value`, `slope` and
+    `curvature` describe, a quadratic form, and kinks. The built-in ones take NumPy's arrays as well
+    as JAX's.
     """
 
     strength: Any
 
     title: ClassVar[str] = "a custom penalty"
     is_smooth: ClassVar[bool] = True
+    is_entrywise: ClassVar[bool] = True
+    """Whether it is one function of each entry, as the short forms of the paper's steps need."""
+
     is_quadratic: ClassVar[bool] = False
-    """Whether r is a multiple of w²."""
+    """Whether the smooth part is."""
 
     curvature_bound: ClassVar[float] = float("inf")
     is_native: ClassVar[bool] = False
-    """Whether the kernel has it: the pseudo-Huber function of `native_delta`, or an elastic net."""
+    """Whether it is built in. The kernel's own is the pseudo-Huber function of `native_delta`."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -78,9 +66,74 @@ class Penalty(Node):
     def native_delta(self) -> Any:
         return float("inf")
 
-    def kinks(self, strengths: Any) -> Lasso | None:
-        """The part that is not smooth, for flat parameters of these strengths."""
+    @property
+    def l1_share(self) -> Any:
+        """Unless it `is_smooth`, the share of its strength that is on the norms."""
+        return 1.0
+
+    def get_groups(self) -> Any:
+        """The labels of the groups whose norms it adds up. With None, each entry is its own."""
         return None
+
+    def get_matrix(self) -> Any:
+        """Its `Quadratic`, or None."""
+        return None
+
+    @property
+    def terms(self) -> tuple[Penalty, ...]:
+        return (self,)
+
+    def __add__(self, other: Penalty) -> Penalty:
+        return sum_of(self.terms + other.terms) if isinstance(other, Penalty) else NotImplemented
+
+    def __radd__(self, other: object) -> Penalty:
+        """Python's `sum` starts from 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+
+@stored
+class Sum(Penalty):
+    """Its strength is a tuple of those of its `parts`, so that a path scales them all alike."""
+
+    parts: tuple[Penalty, ...]
+
+    title, is_entrywise = "a sum of penalties", False
+
+    @property
+    def terms(self) -> tuple[Penalty, ...]:
+        each = zip(self.parts, self.strength, strict=True)
+        return tuple(dataclasses.replace(part, strength=x) for part, x in each)
+
+    @property
+    def is_smooth(self) -> bool:  # type: ignore[override]
+        return all(x.is_smooth for x in self.parts)
+
+    @property
+    def is_quadratic(self) -> bool:  # type: ignore[override]
+        return all(x.is_quadratic for x in self.parts)
+
+    @property
+    def is_native(self) -> bool:  # type: ignore[override]
+        return all(x.is_native for x in self.parts)
+
+    def value(self, w: jax.Array) -> jax.Array:
+        raise NotImplementedError("Each of the terms has its own.")
+
+    def with_snapshots(self, dtype: Any) -> Self:
+        return dataclasses.replace(self, parts=tuple(x.with_snapshots(dtype) for x in self.parts))
+
+
+def sum_of(terms: Iterable[Penalty]) -> Penalty:
+    first, *rest = terms = tuple(terms)
+    if sum(x.get_groups() is not None for x in terms) > 1:
+        raise ValueError(
+            "Two group_lasso penalties cannot be added, since their groups may overlap. Use one, "
+            "with a strength for each coefficient."
+        )
+    if not rest:
+        return first
+    parts = tuple(dataclasses.replace(x, strength=None) for x in terms)
+    return Sum(tuple(x.strength for x in terms), parts)
 
 
 @stored
@@ -141,8 +194,9 @@ class ElasticNet(Penalty):
     def curvature(self, w: jax.Array) -> jax.Array:
         return (1 - self.l1_ratio) * w.__array_namespace__().ones_like(w)
 
-    def kinks(self, strengths: Any) -> Lasso:
-        return Lasso(self.l1_ratio * strengths)
+    @property
+    def l1_share(self) -> Any:
+        return self.l1_ratio
 
 
 PENALTIES: dict[str, Callable[..., Penalty]] = {}
@@ -167,12 +221,20 @@ def _has_no_axes(x: object) -> bool:
     return getattr(x, "shape", None) == ()
 
 
-def checked_strength(strength: Any) -> Any:
+def checked_strength(strength: Any, name: str = "strength") -> Any:
     def checked(name: str, x: Any) -> Any:
         return checks.non_negative(name, checks.real_array(name, x) * 1.0)
 
-    if isinstance(strength, float):
-        return checked("strength", strength)
+    strength = checked_tree(name, strength, checked)
+    if getattr(strength, "ndim", 0) > 1:
+        raise ValueError(f"{name} has shape {strength.shape}; pass a scalar or one per feature.")
+    return strength
+
+
+def checked_tree(what: str, tree: Any, checked: Callable[[str, Any], Any]) -> Any:
+    """A scalar, a vector or a pytree prefix of the parameters, with `checked(name, x)` for leaves."""
+    if isinstance(tree, float):
+        return checked(what, tree)
     from jaxsan._problems import modules  # It imports JAX.
 
     def of_field(name: str, x: Any) -> Any:
@@ -181,20 +243,18 @@ def checked_strength(strength: Any) -> Any:
         return None if callable(x) or isinstance(x, str) or is_key else checked(name, x)
 
     def of_node(path: Any, x: Any) -> Any:
-        name = "strength" + jax.tree_util.keystr(path)
+        name = what + jax.tree_util.keystr(path)
         if modules.is_module(x):
             return jax.tree.map_with_path(
                 lambda rest, y: of_field(name + jax.tree_util.keystr(rest), y), x
             )
         array = checked(name, x)
-        if not path and array.ndim > 1:
-            raise ValueError(f"strength has shape {array.shape}; pass a scalar or one per feature.")
         return type(x)(array) if is_list_of_numbers(x) else array
 
     def is_whole(x: object) -> bool:
-        return strength is None or is_list_of_numbers(x) or modules.is_module(x)
+        return tree is None or is_list_of_numbers(x) or modules.is_module(x)
 
-    return jax.tree.map_with_path(of_node, strength, is_leaf=is_whole)
+    return jax.tree.map_with_path(of_node, tree, is_leaf=is_whole)
 
 
 @register
@@ -221,10 +281,10 @@ def pseudo_huber(strength: Any, delta: Any = 1.0) -> Penalty:
 
 @register
 def l1(strength: Any) -> Penalty:
-    """The lasso penalty strength · ‖w‖₁, for a `glm`. It sets coefficients to exactly zero.
+    """The lasso penalty strength · ‖w‖₁. It sets coefficients to exactly zero.
 
     Args:
-        strength: A scalar, or one value per feature; at least 0. A feature of strength 0 is free.
+        strength: A scalar, one value per feature or a pytree, as for `l2`. With 0, one is free.
 
     Examples:
         >>> import numpy as np, jaxsan
@@ -237,10 +297,10 @@ def l1(strength: Any) -> Penalty:
 
 @register
 def elastic_net(strength: Any, l1_ratio: Any = 0.5) -> Penalty:
-    """The penalty strength · (l1_ratio ‖w‖₁ + ½ (1 − l1_ratio) ‖w‖²), for a `glm`.
+    """The penalty strength · (l1_ratio ‖w‖₁ + ½ (1 − l1_ratio) ‖w‖²).
 
     Args:
-        strength: A scalar, or one value per feature, as for `l1`.
+        strength: A scalar, one value per feature or a pytree, as for `l2`.
         l1_ratio: From 0, which is `l2`, to 1, which is `l1`. Changing it never recompiles.
     """
     return ElasticNet(checked_strength(strength), checked_l1_ratio(l1_ratio))

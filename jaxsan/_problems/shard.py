@@ -65,6 +65,22 @@ def shard(problem: Problem, mesh: Mesh) -> Problem:
     return Sharded(parts, dealer.mesh, dealer.total("rows"))
 
 
+def dealt(problem: Any, values: Any, name: str) -> Any:
+    """A value for each row of a sharded problem, in the order of its parts, with their padding."""
+    if len(problem.mesh.local_devices) < problem.mesh.size:
+        raise ValueError(
+            f"{name} cannot be matched with rows that are spread over several processes."
+        )
+    shares = _shares(problem.num_examples, problem.mesh.size)
+    return values[np.concatenate([_extended(share, len(shares[0])) for share in shares])]
+
+
+def _shares(rows: int, devices: int) -> list[np.ndarray]:
+    """Each device's rows. At random: one that saw only one kind would propose poor steps."""
+    order = np.random.default_rng(0).permutation(rows)
+    return [np.sort(order[i::devices]) for i in range(devices)]
+
+
 def _as_given(matrix: Matrix) -> Matrix:
     """Processes that all gave arrays must agree, though only some of theirs were mostly zero."""
     if not (isinstance(matrix, Sparse) and matrix.from_dense):
@@ -83,13 +99,11 @@ class _Dealer:
         owners = {device.process_index for device in mesh.devices.flat}
         if not self.devices or len(owners) not in (1, jax.process_count()):
             raise ValueError("mesh must have devices of this process alone, or of every process.")
-        # At random: a device that saw only one kind of row would propose poor steps.
-        order = np.random.default_rng(0).permutation(problem.num_examples)
-        # For each device, its share of the rows.
-        self.shares = [np.sort(order[i :: len(self.devices)]) for i in range(len(self.devices))]
+        self.shares = _shares(problem.num_examples, len(self.devices))
         facts = {"rows": problem.num_examples, "longest": len(self.shares[0])}
+        facts["bounds"] = _digest(problem.bounds)  # type: ignore[assignment]
         self.facts = _exchange(facts | _facts(problem, self.shares), len(owners) > 1)
-        for fact in ("kind", "penalty", "args"):
+        for fact in ("kind", "penalty", "bounds", "args"):
             if len(set(found := [f.get(fact) for f in self.facts])) > 1:
                 raise ValueError(f"The processes' problems differ in their {fact}: {found}.")
         self.length = self.largest("longest")
@@ -149,7 +163,7 @@ def _facts(problem: GLM | FiniteSum, shares: list[np.ndarray]) -> dict[str, Any]
         "kind": (
             f"{type(problem.loss).__name__} glm, {type(problem.matrix).__name__} {problem.dtype}, "
             f"params {problem.params_shape}, intercept {problem.intercept}, "
-            f"offset {problem.offsets is not None}"
+            f"offset {problem.offsets is not None}, columns {_shortened(repr(problem.schema))}"
         ),
         "penalty": None if is_default else _shortened(f"{type(problem.penalty).__name__}{penalty}"),
         "weight": total,
@@ -202,6 +216,7 @@ def _glm_parts(problem: GLM, dealer: _Dealer) -> GLM:
         weights=dealer.weights(weights * (own / n), total),
         offsets=None if problem.offsets is None else dealer.rows(problem.offsets),
         penalty=jax.tree.map(dealer.whole, penalty),
+        bounds=jax.tree.map(dealer.whole, problem.bounds),
         join_facts=dealer.whole(np.array([total, is_default], dtype)),
     )
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, Self, TypeVar
 
 import jax
@@ -12,9 +13,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsan._core.node import static
 from jaxsan._jax import placement
-from jaxsan._jax.trees import PyTree
+from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
+from jaxsan._problems.kinks import Kinks
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.sums.problem import FiniteSum
 
@@ -46,6 +48,15 @@ class Sharded(Problem):
 
     def get_penalty(self) -> Any:
         return self.parts.penalty
+
+    def get_bounds(self) -> Any:
+        return self.parts.bounds
+
+    def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
+        return self.parts.kinks(xp, layout)
+
+    def is_estimated(self, xp: ModuleType, params: PyTree) -> Any:
+        return self.parts.is_estimated(xp, params)
 
     def with_penalty(self, penalty: Any) -> Self:
         return dataclasses.replace(self, parts=self.parts.with_penalty(penalty))
@@ -112,7 +123,7 @@ class Sharded(Problem):
 
     def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
         problem, params = self.with_snapshots(params), modules.without_tracers(params)
-        return problem.value(params), _mean_of_parts(problem, "grad", params)
+        return problem.value(params), _mean_of_parts(problem, "smooth_grad", params)
 
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
         raise NotImplementedError("The rows of a sharded problem cannot be addressed one by one.")

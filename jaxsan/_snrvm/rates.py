@@ -15,6 +15,7 @@ from jaxsan._jax import trees
 from jaxsan._jax.trees import PyTree, flat
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
+from jaxsan._problems.penalties import L2
 from jaxsan._snrvm import paper, projection
 from jaxsan._snrvm.distributions import Distribution, check_distribution
 from jaxsan._snrvm.solver import check_index
@@ -215,7 +216,7 @@ class Bound(NamedTuple):
 
 def _known_constants(problem: Problem) -> tuple[float | None, float | None]:
     """μ_f and L_f, where they follow from the problem's form."""
-    if not (isinstance(problem, GLM) and problem.penalty.is_quadratic):
+    if not (isinstance(problem, GLM) and isinstance(problem.penalty, L2)):
         return None, None
     smoothness = None if problem.unbounded_part() else float(problem.max_curvature())
     return float(problem.column_penalty().strengths.min()), smoothness

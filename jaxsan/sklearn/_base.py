@@ -8,13 +8,15 @@ import numpy as np
 import numpy.typing as npt
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
+from sklearn.utils import check_random_state, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxsan._core import checks
 from jaxsan._core.status import Status
-from jaxsan._data.tables import refuse_categories
-from jaxsan._problems.penalties import checked_l1_ratio
+from jaxsan._data import tables
+from jaxsan._problems import inputs
+from jaxsan._problems.linear.features import Features
+from jaxsan._problems.penalties import checked_l1_ratio, checked_strength
 from jaxsan.sklearn._fitting import Fit, Options, Task, fit_glm
 
 INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -30,7 +32,12 @@ class LinearModel(BaseEstimator, abc.ABC):
     coef_: np.ndarray
     intercept_: Any
 
-    l1_ratio: Any = 0.0  # For a pickle of format version 1, which has none.
+    # For the pickles of earlier versions, which lack some of these.
+    l1_ratio: Any = 0.0
+    bounds: Any = None
+    _schema: tables.Schema | None = None
+
+    _held_out_offset: np.ndarray | None = None  # Of the rows that a copy is being scored on.
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -44,7 +51,7 @@ class LinearModel(BaseEstimator, abc.ABC):
     def _validated(self, X: Any, y: npt.ArrayLike) -> tuple[Any, np.ndarray]: ...
 
     @abc.abstractmethod
-    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray) -> Task: ...
+    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray, offset: Any) -> Task: ...
 
     @abc.abstractmethod
     def _start(self, task: Task) -> tuple[np.ndarray, np.ndarray] | None:
@@ -54,16 +61,37 @@ class LinearModel(BaseEstimator, abc.ABC):
     def _adopt(self, task: Task, fit: Fit) -> None:
         """Sets the fitted attributes."""
 
-    def _options(self, l1_ratio: npt.ArrayLike) -> Options:
+    def _read(self, X: Any, y: npt.ArrayLike, **options: Any) -> tuple[Any, np.ndarray]:
+        """scikit-learn's checks. A DataFrame's factors become a column for each level first."""
+        table = tables.read(X := tables.unwrapped(X))
+        self._schema = table.schema
+        if table.columns is None:
+            return validate_data(self, X, y, **INPUT, **options)
+        validate_data(self, X, y, skip_check_array=True)
+        return check_X_y(table.matrix(), y, estimator=self, **INPUT, **options)
+
+    @property
+    def coef_names_(self) -> np.ndarray:
+        """The name of each coefficient, such as "shop[north]", if X was a DataFrame with names."""
+        if self._schema is None:
+            raise AttributeError("coef_names_ needs a fit to a DataFrame whose columns have names.")
+        return np.array(self._schema.features, object)
+
+    def _per_feature(self, name: str, strengths: Any, X: Any, default: float) -> Any:
+        checked = checked_strength(strengths, name)
+        return Features(X.shape[1], self._schema, ()).each(name, checked, default)
+
+    def _options(self, l1_ratio: npt.ArrayLike, X: Any) -> Options:
         return Options(
             l1_ratio=checked_l1_ratio(l1_ratio),
             intercept=flag("fit_intercept", self.fit_intercept),
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
             tol=None if self.tol is None else non_negative("tol", self.tol),
             max_epochs=min(checks.count("max_iter", self.max_iter, 0), 2**31 - 2),
+            bounds=Features(X.shape[1], self._schema, ()).bounds(self.bounds),
         )
 
-    def _fit(self, task: Task, alpha: float, options: Options, start: Any = None) -> None:
+    def _fit(self, task: Task, alpha: Any, options: Options, start: Any = None) -> None:
         fit = fit_glm(task, alpha, options, start)
         if fit.status == Status.INVALID_INPUT:
             raise ValueError(
@@ -81,24 +109,43 @@ class LinearModel(BaseEstimator, abc.ABC):
             stacklevel=stacklevel,
         )
 
-    def _margins(self, X: Any) -> np.ndarray:
+    def _margins(self, X: Any, offset: npt.ArrayLike | None) -> np.ndarray:
         check_is_fitted(self)
-        refuse_categories("X", X)
-        return validate_data(self, X, reset=False, **INPUT) @ self.coef_.T + self.intercept_
+        X, schema = tables.unwrapped(X), self._schema
+        if schema and schema.has_factors:
+            X = tables.as_in(schema, X)
+            if (width := np.shape(X)[-1]) != self.coef_.shape[-1]:
+                raise ValueError(
+                    f"X has {width} features; pass a DataFrame with the columns {list(schema.names[:8])}."
+                )
+        else:
+            tables.as_in(None, X)  # It refuses a category, and names a missing value.
+            X = validate_data(self, X, reset=False, **INPUT)
+        margins = X @ self.coef_.T + self.intercept_
+        offset = self._held_out_offset if offset is None else offset
+        if offset is None:
+            return margins
+        shape = margins.shape if margins[0].size > 1 else margins.shape[:1]
+        return margins + inputs.offsets(offset, shape).reshape(margins.shape).astype(margins.dtype)
 
 
 class GivenPenalty(LinearModel):
     """An estimator that is told its penalty, and does not search for one."""
 
-    alpha: float | None
+    alpha: Any
     warm_start: bool
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits to X, (n, features), and y, (n,), with weights of at least 0."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fits to X, (n, features), and y, (n,), with weights of at least 0.
+
+        `offset` is added to the margins, as a log exposure is. It is (n,), or (n, classes) for three
+        classes or more. To predict, pass that of the new rows.
+        """
         X, y = self._validated(X, y)
-        task = self._task(X, y, sample_weights(sample_weight, len(y)))
-        options = self._options(self.l1_ratio)
-        alpha = 1 / task.weights.sum() if self.alpha is None else non_negative("alpha", self.alpha)
+        task = self._task(X, y, sample_weights(sample_weight, len(y)), offset)
+        options, alpha = self._options(self.l1_ratio, X), 1 / task.weights.sum()
+        if self.alpha is not None:
+            alpha = self._per_feature("alpha", self.alpha, X, 0.0)
         is_warm = flag("warm_start", self.warm_start) and hasattr(self, "coef_")
         start = self._start(task) if is_warm and self.coef_.shape[-1] == X.shape[1] else None
         self._fit(task, alpha, options, start)

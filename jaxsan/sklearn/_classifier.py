@@ -7,13 +7,13 @@ import numpy as np
 import scipy.special
 from jax.typing import DTypeLike
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
 
-from jaxsan._data.tables import refuse_categories
+from jaxsan._problems import inputs
 from jaxsan._problems.linear.losses import for_classes
-from jaxsan.sklearn._base import INPUT, GivenPenalty, LinearModel, non_negative
+from jaxsan.sklearn._base import GivenPenalty, LinearModel, non_negative
 from jaxsan.sklearn._fitting import Fit, Task
 
 
@@ -24,12 +24,11 @@ class Classifier(ClassifierMixin, LinearModel):
     classes_: np.ndarray
 
     def _validated(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
-        refuse_categories("X", X)
-        X, y = validate_data(self, X, y, **INPUT)
+        X, y = self._read(X, y)
         check_classification_targets(y)
         return X, y
 
-    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray) -> Task:
+    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray, offset: Any) -> Task:
         classes, codes = np.unique(y, return_inverse=True)
         weights = weights * self._class_weights(classes, y, np.bincount(codes, weights))[codes]
         has_weight = np.bincount(codes, weights) > 0
@@ -40,13 +39,19 @@ class Classifier(ClassifierMixin, LinearModel):
 
         # A class of no weight has an intercept of −∞, which no solver reaches: it is left out.
         kept = has_weight if self.fit_intercept else np.ones_like(has_weight)
+        if offset is not None:
+            offset = inputs.offsets(
+                offset, y.shape if len(classes) == 2 else (len(y), len(classes))
+            )
         if (count := int(kept.sum())) == 1:
             return Task(X, codes, weights, None, classes, kept)
         if len(classes) == 2:
-            return Task(X, codes, weights, {"loss": for_classes(2)}, classes, kept)
+            return Task(X, codes, weights, {"loss": for_classes(2)}, classes, kept, offset)
         codes = np.maximum(np.cumsum(kept) - 1, 0)[codes]
         loss = {"loss": for_classes(3), "num_classes": count}
-        return Task(X, codes, weights, loss, classes, kept)
+        return Task(
+            X, codes, weights, loss, classes, kept, None if offset is None else offset[:, kept]
+        )
 
     def _start(self, task: Task) -> tuple[np.ndarray, np.ndarray] | None:
         if not np.array_equal(task.classes, self.classes_):
@@ -67,7 +72,7 @@ class Classifier(ClassifierMixin, LinearModel):
             self.coef_, self.intercept_ = fit.coef[None], fit.intercept[None]
         elif task.loss:
             # A shift of all classes alike changes no probability. scikit-learn's is zero.
-            shift = 0 if fit.is_sparse else fit.coef.mean(axis=1)
+            shift = 0 if fit.has_kinks else fit.coef.mean(axis=1)
             self.coef_[task.kept] = fit.coef.T - shift
             self.intercept_[task.kept] = fit.intercept - fit.intercept.mean()
         self.classes_, self.n_iter_ = task.classes, np.array([fit.epochs], np.int32)
@@ -84,27 +89,31 @@ class Classifier(ClassifierMixin, LinearModel):
             return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
         raise ValueError(f'class_weight is {given!r}; pass a dict of labels, "balanced" or None.')
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The margins, (n, classes). For two classes, the log odds of `classes_[1]`, (n,)."""
-        margins = self._margins(X)
+        margins = self._margins(X, offset)
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
-    def _logits(self, X: Any) -> np.ndarray:
-        margins = self._margins(X)
+    def _logits(self, X: Any, offset: Any) -> np.ndarray:
+        margins = self._margins(X, offset)
         return np.pad(margins, ((0, 0), (1, 0))) if margins.shape[1] == 1 else margins
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The most probable label of each row, (n,)."""
-        best = self._logits(X).argmax(axis=1)
+        best = self._logits(X, offset).argmax(axis=1)
         return self.classes_[best]
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The probability of each of `classes_`, (n, classes)."""
-        return scipy.special.softmax(self._logits(X), axis=1)
+        return scipy.special.softmax(self._logits(X, offset), axis=1)
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logarithm of `predict_proba`, finite even where that rounds to zero."""
-        return scipy.special.log_softmax(self._logits(X), axis=1)
+        return scipy.special.log_softmax(self._logits(X, offset), axis=1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The accuracy of `predict`."""
+        return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 
 def _absent_intercept(dtype: DTypeLike) -> np.floating:
@@ -120,7 +129,8 @@ class SANClassifier(GivenPenalty, Classifier):
 
     Args:
         alpha: The strength of the penalty, at least 0. `LogisticRegression(C)` has
-            alpha = 1 / (C Σ s_i). None means 1 / Σ s_i, which is C = 1.
+            alpha = 1 / (C Σ s_i). None means 1 / Σ s_i, which is C = 1. It may have a value for
+            each feature, as a vector or as a dict of a DataFrame's columns.
         l1_ratio: The share of the penalty that is L1, from 0 to 1.
         fit_intercept: Whether to fit an intercept. It is never penalised.
         class_weight: A dict from label to weight, or `"balanced"` to give every class the same
@@ -130,6 +140,7 @@ class SANClassifier(GivenPenalty, Classifier):
         max_iter: The budget of epochs.
         warm_start: Whether to start from the previous fit's coefficients.
         random_state: Seeds the order of the rows: an integer, a `RandomState`, or None.
+        bounds: (low, high) on the coefficients, as for `jaxsan.glm`.
 
     Attributes:
         classes_: The sorted labels.
@@ -138,6 +149,7 @@ class SANClassifier(GivenPenalty, Classifier):
         n_iter_: The epochs of the last fit, (1,).
         n_features_in_: The number of columns.
         feature_names_in_: Their names, if X had names that are all strings.
+        coef_names_: Those of the coefficients. A column of categories has one for each level.
 
     Examples:
         >>> from jaxsan.sklearn import SANClassifier
@@ -148,7 +160,7 @@ class SANClassifier(GivenPenalty, Classifier):
 
     def __init__(
         self,
-        alpha: float | None = None,
+        alpha: Any = None,
         *,
         l1_ratio: float = 0.0,
         fit_intercept: bool = True,
@@ -157,6 +169,7 @@ class SANClassifier(GivenPenalty, Classifier):
         max_iter: int = 1000,
         warm_start: bool = False,
         random_state: int | np.random.RandomState | None = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -166,3 +179,4 @@ class SANClassifier(GivenPenalty, Classifier):
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.random_state = random_state
+        self.bounds = bounds

@@ -19,7 +19,7 @@ from jaxsan._core import checks
 from jaxsan._core.status import Status
 from jaxsan._problems.linear.losses import Loss
 from jaxsan.sklearn import _grid
-from jaxsan.sklearn._base import LinearModel, sample_weights
+from jaxsan.sklearn._base import LinearModel, flag, sample_weights
 from jaxsan.sklearn._classifier import Classifier
 from jaxsan.sklearn._fitting import Options, Task, fit_path, total_losses
 from jaxsan.sklearn._regressor import Regressor
@@ -34,6 +34,7 @@ class _Folds(NamedTuple):
 
     y: np.ndarray
     weights: np.ndarray
+    offset: np.ndarray | None
     whole: Task
     splits: list[tuple[Any, Any]]
     scorer: Scorer
@@ -44,6 +45,7 @@ class _Trial(NamedTuple):
 
     Attributes:
         merits: For each strength, what the choice goes by. Higher is better.
+        errors: Their standard errors over the folds.
         failures: The messages of the fits that fell short.
         is_open: Whether nothing is known of the strengths beyond its ends.
     """
@@ -51,6 +53,7 @@ class _Trial(NamedTuple):
     grid: np.ndarray
     scores: np.ndarray
     merits: np.ndarray
+    errors: np.ndarray
     failures: list[str]
     is_open: bool = True
 
@@ -60,6 +63,8 @@ class _CrossValidated(LinearModel):
     cv: Any
     scoring: Any
     n_jobs: int | None
+    penalty_factor: Any = None  # These two are for the pickles of earlier versions.
+    one_standard_error: bool = False
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
@@ -69,6 +74,7 @@ class _CrossValidated(LinearModel):
         y: Any,
         sample_weight: Any = None,
         groups: npt.ArrayLike | None = None,
+        offset: Any = None,
         **params: Any,
     ) -> Self:
         """Scores a path on each fold, and fits all the rows with the best penalty.
@@ -78,6 +84,7 @@ class _CrossValidated(LinearModel):
             y: (n,).
             sample_weight: Weights of at least 0, for the fits and for the scores.
             groups: Passed to the `split` of `cv`, as `GroupKFold` needs.
+            offset: Added to the margins, in the fits and in the scores.
             **params: With scikit-learn's metadata routing on, what `cv` and `scoring` request.
         """
         X, y = self._validated(X, y)
@@ -88,9 +95,14 @@ class _CrossValidated(LinearModel):
         splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, **to_split))
         if not splits:
             raise ValueError("cv gives no folds; if it is a generator, it may have been used up.")
-        task, scorer = self._task(X, y, weights), Scorer(self, self.scoring, X, y, to_score)
-        folds = _Folds(y, weights, task, splits, scorer)
-        candidates = list(map(self._options, self._l1_ratios()))
+        task, offset = (
+            self._task(X, y, weights, offset),
+            None if offset is None else np.asarray(offset),
+        )
+        scorer, factors = Scorer(self, self.scoring, X, y, offset, to_score), self._factors(X)
+        folds = _Folds(y, weights, offset, task, splits, scorer)
+        is_cautious = flag("one_standard_error", self.one_standard_error)
+        candidates = [self._options(x, X)._replace(factors=factors) for x in self._l1_ratios()]
         trials = [self._search(folds, options) for options in candidates]
 
         if scorer.ignores_weights:
@@ -99,9 +111,11 @@ class _CrossValidated(LinearModel):
             count = f"{len(failures)} of its {sum(x.scores.size for x in trials)} fits on the folds"
             self._warn(f"did not converge in {count}. {failures[0]}", stacklevel=3)
         ratio, place = _grid.best(np.array([trial.merits for trial in trials]))
+        if is_cautious:
+            place = _grid.within_one_error(trials[ratio].merits, trials[ratio].errors, place)
         alpha, options = float(trials[ratio].grid[place]), candidates[ratio]
         self._fit(task, alpha, options)
-        self._warn_if_at_an_end(trials[ratio])
+        self._warn_if_at_an_end(trials[ratio], alpha)
         self.alpha_, self.l1_ratio_ = alpha, options.l1_ratio
         chosen = slice(None) if np.ndim(self.l1_ratio) else 0
         self.alphas_ = np.array([trial.grid for trial in trials])[chosen]
@@ -139,6 +153,13 @@ class _CrossValidated(LinearModel):
             to_score = routed["scoring"].score if "scoring" in routed else to_score
         return to_split, to_score
 
+    def _factors(self, X: Any) -> Any:
+        if self.penalty_factor is None:
+            return 1.0
+        if not np.any(factors := self._per_feature("penalty_factor", self.penalty_factor, X, 1.0)):
+            raise ValueError("penalty_factor is all zero, which leaves no penalty to choose.")
+        return factors
+
     def _l1_ratios(self) -> np.ndarray:
         ratios = np.atleast_1d(checks.real_array("l1_ratio", self.l1_ratio))
         if not ratios.size:
@@ -163,13 +184,17 @@ class _CrossValidated(LinearModel):
             trial = wider
         return trial
 
-    def _warn_if_at_an_end(self, trial: _Trial) -> None:
+    def _warn_if_at_an_end(self, trial: _Trial, alpha: float) -> None:
         """Beyond the top of a default grid there is only the empty model."""
         ends = {-1: "weakest"} | (
             {} if isinstance(self.alphas, numbers.Integral) else {0: "strongest"}
         )
         for end, name in ends.items():
-            if trial.is_open and _grid.rises_at(end, trial.grid, trial.merits):
+            if (
+                trial.is_open
+                and alpha == trial.grid[end]
+                and _grid.rises_at(end, trial.grid, trial.merits)
+            ):
                 warnings.warn(
                     f"{type(self).__name__} chose alpha={trial.grid[end]:.3g}, the {name} of its "
                     "grid, where the score was still rising. Pass alphas that reach further.",
@@ -181,38 +206,46 @@ class _CrossValidated(LinearModel):
         results = Parallel(self.n_jobs, prefer="threads")(
             delayed(self._on_fold)(folds, split, grid, options) for split in folds.splits
         )
-        scores, losses, failures = zip(*results, strict=True)
-        table = np.array(scores, float).T
-        merits = -sum(losses) if self.scoring is None else mean_over_folds(table)
-        return _Trial(grid, table, np.asarray(merits), [x for each in failures for x in each])
+        scores, losses, sizes, failures = zip(*results, strict=True)
+        table, weights = np.array(scores, float).T, np.array(sizes)
+        if self.scoring is None:
+            merits = -np.sum(losses, axis=0) / (weights.sum() or 1)
+            errors = _grid.standard_errors(
+                np.array(losses).T / np.where(weights > 0, weights, 1), weights
+            )
+        else:
+            merits, errors = (
+                mean_over_folds(table),
+                _grid.standard_errors(table, np.ones(len(sizes))),
+            )
+        return _Trial(grid, table, merits, errors, [x for each in failures for x in each])
 
     def _on_fold(
         self, folds: _Folds, split: tuple[Any, Any], alphas: np.ndarray, options: Options
-    ) -> tuple[list[float], np.ndarray, list[str]]:
-        """Each alpha's score and held-out loss, and the messages of the fits that fell short."""
+    ) -> tuple[list[float], np.ndarray, float, list[str]]:
+        """Each alpha's score and held-out loss, the weight of those rows, and any failures."""
         X, y = folds.whole.X, folds.y
         train, test = (np.arange(len(y))[rows] for rows in split)
         # Held-out rows get no weight, so every fold has the shape and the classes of the whole.
         own = folds.weights * np.bincount(train, minlength=len(y))
         if not own.any():
             raise ValueError("cv gives a fold whose training rows all have a weight of zero.")
-        task = self._task(X, y, own)
+        task = self._task(X, y, own, folds.offset)
         fits, models = fit_path(task, alphas, options), [copy.copy(self) for _ in alphas]
         for model, fit in zip(models, fits, strict=True):
             model.__dict__.pop("feature_names_in_", None)
+            model._schema, model.n_features_in_ = None, X.shape[1]  # It gets the expanded rows.
             model._adopt(task, fit)
-        losses = np.zeros(len(alphas))
+        losses, weights = np.zeros(len(alphas)), folds.whole.weights[test]
         if self.scoring is None:
             # A class that the fit has never seen is equally unlikely at every strength.
             is_seen = (
                 True if task.kept is None else task.kept[np.searchsorted(task.classes, y[test])]
             )
-            weights = folds.whole.weights[test] * is_seen
-            losses = total_losses(
-                task._replace(X=X[test], y=task.y[test], weights=weights), fits, options
-            )
+            weights = weights * is_seen
+            losses = total_losses(task.of_rows(test, weights), fits, options)
         failures = [fit.message for fit in fits if fit.status != Status.CONVERGED]
-        return folds.scorer.of_fold(models, test), losses, failures
+        return folds.scorer.of_fold(models, test), losses, weights.sum(), failures
 
 
 class SANClassifierCV(_CrossValidated, Classifier):
@@ -232,6 +265,11 @@ class SANClassifierCV(_CrossValidated, Classifier):
         tol: As for `SANClassifier`. On the folds, None means the default of `jaxsan.solve`.
         max_iter: The budget of epochs of each fit.
         random_state: Seeds the order of the rows, and not the folds.
+        bounds: As for `SANClassifier`.
+        penalty_factor: Multiplies the strength of each feature: a vector, or a dict of a DataFrame's
+            columns, in which the others get 1. With 0, a feature is free.
+        one_standard_error: Whether to choose the strongest penalty whose mean score is within one
+            standard error of the best, for the best `l1_ratio`.
 
     Attributes:
         alpha_: The chosen strength.
@@ -264,6 +302,9 @@ class SANClassifierCV(_CrossValidated, Classifier):
         tol: float | None = None,
         max_iter: int = 1000,
         random_state: int | np.random.RandomState | None = None,
+        bounds: tuple[Any, Any] | None = None,
+        penalty_factor: Any = None,
+        one_standard_error: bool = False,
     ) -> None:
         self.alphas = alphas
         self.l1_ratio = l1_ratio
@@ -275,6 +316,9 @@ class SANClassifierCV(_CrossValidated, Classifier):
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
+        self.bounds = bounds
+        self.penalty_factor = penalty_factor
+        self.one_standard_error = one_standard_error
 
 
 class SANRegressorCV(_CrossValidated, Regressor):
@@ -297,6 +341,9 @@ class SANRegressorCV(_CrossValidated, Regressor):
         tol: float | None = None,
         max_iter: int = 1000,
         random_state: int | np.random.RandomState | None = None,
+        bounds: tuple[Any, Any] | None = None,
+        penalty_factor: Any = None,
+        one_standard_error: bool = False,
     ) -> None:
         self.alphas = alphas
         self.l1_ratio = l1_ratio
@@ -308,3 +355,6 @@ class SANRegressorCV(_CrossValidated, Regressor):
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
+        self.bounds = bounds
+        self.penalty_factor = penalty_factor
+        self.one_standard_error = one_standard_error

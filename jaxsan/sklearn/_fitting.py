@@ -28,6 +28,7 @@ class Task(NamedTuple):
     Attributes:
         loss: The arguments of `glm` that name it, or None if there is nothing to fit.
         classes, kept: A classifier's labels, and which of them the loss has.
+        offset: Added to the margins, or None.
     """
 
     X: Any
@@ -36,14 +37,28 @@ class Task(NamedTuple):
     loss: dict[str, Any] | None
     classes: Any = None
     kept: Any = None
+    offset: np.ndarray | None = None
+
+    def of_rows(self, rows: np.ndarray, weights: np.ndarray) -> "Task":
+        offset = None if self.offset is None else self.offset[rows]
+        return self._replace(X=self.X[rows], y=self.y[rows], weights=weights, offset=offset)
 
 
 class Options(NamedTuple):
+    """`factors` multiplies a strength. It and each of the `bounds` is a scalar or one per feature."""
+
     l1_ratio: float
     intercept: bool
     seed: int
     tol: float | None
     max_epochs: int
+    bounds: Any = None
+    factors: Any = 1.0
+
+    @property
+    def largest_factor(self) -> float:
+        """A path's grid is of the largest strength, and that of an estimator leaves this out."""
+        return float(np.max(self.factors))
 
 
 class Fit(NamedTuple):
@@ -51,7 +66,7 @@ class Fit(NamedTuple):
 
     coef: np.ndarray
     intercept: np.ndarray
-    is_sparse: bool
+    has_kinks: bool
     epochs: int
     status: Status
     message: str
@@ -60,11 +75,12 @@ class Fit(NamedTuple):
 _NOTHING = Fit(np.zeros(0), np.zeros(0), False, 0, Status.CONVERGED, "")
 
 
-def _problem(task: Task, alpha: float, options: Options) -> GLM:
+def _problem(task: Task, alpha: Any, options: Options) -> GLM:
+    alpha = alpha * options.factors
     penalty = elastic_net(alpha, options.l1_ratio) if options.l1_ratio else l2(alpha)
     weights = None if (task.weights == 1).all() else task.weights
-    given = {"intercept": options.intercept, **(task.loss or {})}
-    return glm(task.X, task.y, penalty=penalty, sample_weight=weights, **given)
+    given = {"intercept": options.intercept, "bounds": options.bounds, **(task.loss or {})}
+    return glm(task.X, task.y, penalty=penalty, sample_weight=weights, offset=task.offset, **given)
 
 
 def _fit(
@@ -77,7 +93,7 @@ def _fit(
 
 
 def fit_glm(
-    task: Task, alpha: float, options: Options, start: tuple[np.ndarray, np.ndarray] | None
+    task: Task, alpha: Any, options: Options, start: tuple[np.ndarray, np.ndarray] | None
 ) -> Fit:
     """Fits in the precision of X. `start` is an earlier (coef, intercept)."""
     if task.loss is None:
@@ -111,7 +127,8 @@ def fit_path(task: Task, alphas: np.ndarray, options: Options) -> list[Fit]:
         return [_NOTHING] * len(alphas)
     with jax.enable_x64(task.X.dtype == np.float64):
         problem = _problem(task, 1.0, options)
-        path = path_quietly(problem, alphas, len(alphas), None, _of_solve(options, options.tol))
+        grid = alphas * options.largest_factor
+        path = path_quietly(problem, grid, len(grid), None, _of_solve(options, options.tol))
     statuses = [Status(int(code)) for code in path.status_code]
     each = zip(np.asarray(path.params), path.epochs, statuses, strict=True)
     return [_fit(task, problem, w, epochs, status, status.message) for w, epochs, status in each]
@@ -125,18 +142,19 @@ def default_alphas(task: Task, num: int, options: Options) -> tuple[np.ndarray, 
         rows = Margins(HOST, adaptive_san()._bind(problem.with_snapshots(top)))
         slopes, curvatures, _ = rows.terms(rows.at(np.asarray(top)), 1.0)
         slope, curvature = (rows.weighted(abs(x)).mean() for x in (slopes, curvatures))
-    return grid, float(slope), float(curvature)
+    return grid / options.largest_factor, float(slope), float(curvature)
 
 
 def total_losses(task: Task, fits: list[Fit], options: Options) -> np.ndarray:
-    """The weighted sum of the loss on the rows of `task`: half the deviance, up to a constant."""
+    """Half the weighted deviance on the rows of `task`."""
     if task.loss is None or not task.weights.any():
         return np.zeros(len(fits))
     with jax.enable_x64(task.X.dtype == np.float64), programs.on_host():
         problem = _problem(task, 0.0, options._replace(intercept=True))
         rows = Margins(HOST, adaptive_san()._bind(problem.with_snapshots(None)))
         means = [rows.sweep(np.concatenate([x.coef, x.intercept[None]]))[0][0] for x in fits]
-    return np.array(means, float) * task.weights.sum()
+    least = np.sum(task.weights * problem.loss.least(task.y.astype(float)))
+    return np.array(means, float) * task.weights.sum() - least
 
 
 def _key(options: Options) -> np.ndarray:

@@ -20,20 +20,21 @@ def default_grid(task: Task, num: int, options: Options) -> np.ndarray:
     ends = [grid[-1], np.inf if task.classes is None else 1 / task.weights.sum()]
     # With more columns than rows, so weak a penalty would only interpolate, and take long.
     if task.X.shape[1] < len(task.y):
-        unit, ratio = _smallest_unit(task), options.l1_ratio
-        ends += [_SHRINKAGE * unit * slope / ratio] if ratio > 0 else []
-        ends += [_SHRINKAGE * unit**2 * curvature / (1 - ratio)] if ratio < 1 else []
+        units, ratio = _units(task), options.l1_ratio
+        with np.errstate(divide="ignore"):
+            ends += [_SHRINKAGE * slope * np.min(units / (ratio * options.factors))]
+            ends += [_SHRINKAGE * curvature * np.min(units**2 / ((1 - ratio) * options.factors))]
     # At the threshold itself, a coefficient could come out as rounding error, and not as zero.
     top = float(grid[0]) * (1 + 2 * np.finfo(grid.dtype).eps ** 0.5)
     return np.geomspace(top, min(end for end in ends if end > 0), num)
 
 
-def _smallest_unit(task: Task) -> float:
-    """A quarter of a column's range. Its deviation would make a rare dummy seem tiny."""
+def _units(task: Task) -> np.ndarray:
+    """A quarter of each column's range, or inf. Its deviation would make a rare dummy seem tiny."""
     X = task.X if task.weights.all() else task.X[task.weights > 0]
     ranges = X.max(axis=0) - X.min(axis=0)
     ranges = np.asarray(ranges.toarray() if scipy.sparse.issparse(ranges) else ranges, float)
-    return np.min(ranges, where=ranges > 0, initial=np.inf) / 4
+    return np.where(ranges > 0, ranges / 4, np.inf).ravel()
 
 
 def best(means: np.ndarray) -> tuple[int, int]:
@@ -43,6 +44,19 @@ def best(means: np.ndarray) -> tuple[int, int]:
     is_best = np.isclose(means, np.nanmax(means), rtol=1e-12, atol=0)
     place, ratio = np.argwhere(is_best.T)[0]
     return ratio, place
+
+
+def standard_errors(merits: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of the weighted mean over the folds of `merits`, which is (strengths, folds)."""
+    counts = (weights > 0) & ~np.isnan(merits).all(axis=0)
+    merits, shares = merits[:, counts], weights[counts] / weights[counts].sum()
+    variances = (merits - (merits @ shares)[:, None]) ** 2 @ shares
+    return np.sqrt(variances / max(counts.sum() - 1, 1))
+
+
+def within_one_error(means: np.ndarray, errors: np.ndarray, best: int) -> int:
+    """The strongest penalty whose score is within a standard error of the best."""
+    return int(np.argmax((means >= means[best] - errors[best]) | (np.arange(len(means)) == best)))
 
 
 def rises_at(end: int, grid: np.ndarray, means: np.ndarray) -> bool:

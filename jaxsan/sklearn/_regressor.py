@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 from sklearn.base import RegressorMixin
-from sklearn.utils.validation import validate_data
+from sklearn.metrics import r2_score
 
 from jaxsan._core import checks
 from jaxsan._data.tables import refuse_categories
+from jaxsan._problems import inputs
 from jaxsan._problems.linear.losses import LOSSES, Loss
-from jaxsan.sklearn._base import INPUT, GivenPenalty, LinearModel
+from jaxsan.sklearn._base import GivenPenalty, LinearModel
 from jaxsan.sklearn._fitting import Fit, Task
 
 
@@ -33,12 +34,12 @@ class Regressor(RegressorMixin, LinearModel):
         if not isinstance(self.loss, Loss):
             regressions = [name for name, loss in LOSSES.items() if not loss.max_classes]
             checks.option("loss", self.loss, regressions)
-        refuse_categories("X", X)
         refuse_categories("y", y)
-        return validate_data(self, X, y, y_numeric=True, **INPUT)
+        return self._read(X, y, y_numeric=True)
 
-    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray) -> Task:
-        return Task(X, y, weights, {"loss": self.loss})
+    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray, offset: Any) -> Task:
+        offset = None if offset is None else inputs.offsets(offset, y.shape)
+        return Task(X, y, weights, {"loss": self.loss}, offset=offset)
 
     def _start(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
         return self.coef_, self.intercept_
@@ -47,31 +48,37 @@ class Regressor(RegressorMixin, LinearModel):
         self.coef_, self.intercept_, self.n_iter_ = fit.coef, fit.intercept[()], fit.epochs
         self._fitted_loss = self.loss
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The expected target of each row, (n,): with a log link, the exponential of its margin."""
-        margins = self._margins(X)
+        margins = self._margins(X, offset)
         return _definition(self._fitted_loss).mean(margins)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The R² of `predict`."""
+        return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 
 class SANRegressor(GivenPenalty, Regressor):
-    """Ridge, lasso, robust, Poisson, Gamma or Tweedie regression, fitted by `adaptive_san`.
+    """Ridge, lasso, robust, count, Gamma or Tweedie regression, fitted by `adaptive_san`.
 
     It minimises Σ s_i loss_i / Σ s_i + alpha (l1_ratio ‖coef‖₁ + ½ (1 − l1_ratio) ‖coef‖²),
     where s_i is a row's sample weight.
 
     Args:
         alpha: The strength of the penalty, at least 0. It is the alpha of `ElasticNet` and of
-            `PoissonRegressor`, and `Ridge`'s divided by Σ s_i. None means 1 / Σ s_i.
+            `PoissonRegressor`, and `Ridge`'s divided by Σ s_i. None means 1 / Σ s_i. It may have
+            a value for each feature, as a vector or as a dict of a DataFrame's columns.
         l1_ratio: The share of the penalty that is L1, from 0 to 1.
         loss: Of the margin t: `"squared"` is ½ (t − y)², `"pseudo_huber"` is √(1 + (t − y)²) − 1,
-            and `"poisson"` is exp(t) − y t, for y ≥ 0. `"gamma"`, for y > 0, and
-            `jaxsan.tweedie(power)` also predict exp(t).
+            and `"poisson"` is exp(t) − y t, for y ≥ 0. `"gamma"`, for y > 0,
+            `jaxsan.tweedie(power)` and `jaxsan.negative_binomial(size)` also predict exp(t).
         fit_intercept: Whether to fit an intercept. It is never penalised.
         tol: The gradient norm to reach. None means 1e-11 in float64 and 1e-5 in float32, or the
             rounding error if that is larger, and also `solve`'s test of the answer itself.
         max_iter: The budget of epochs.
         warm_start: Whether to start from the previous fit's coefficients.
         random_state: Seeds the order of the rows: an integer, a `RandomState`, or None.
+        bounds: (low, high) on the coefficients, as for `jaxsan.glm`.
 
     Attributes:
         coef_: (features,).
@@ -79,6 +86,7 @@ class SANRegressor(GivenPenalty, Regressor):
         n_iter_: The epochs of the last fit.
         n_features_in_: The number of columns.
         feature_names_in_: Their names, if X had names that are all strings.
+        coef_names_: Those of the coefficients. A column of categories has one for each level.
 
     Examples:
         >>> from jaxsan.sklearn import SANRegressor
@@ -89,7 +97,7 @@ class SANRegressor(GivenPenalty, Regressor):
 
     def __init__(
         self,
-        alpha: float | None = None,
+        alpha: Any = None,
         *,
         l1_ratio: float = 0.0,
         loss: str | Loss = "squared",
@@ -98,6 +106,7 @@ class SANRegressor(GivenPenalty, Regressor):
         max_iter: int = 1000,
         warm_start: bool = False,
         random_state: int | np.random.RandomState | None = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -107,3 +116,4 @@ class SANRegressor(GivenPenalty, Regressor):
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.random_state = random_state
+        self.bounds = bounds

@@ -15,10 +15,11 @@ class Scorer:
     """
 
     def __init__(
-        self, model: Any, scoring: Any, X: Any, y: np.ndarray, metadata: dict[str, Any]
+        self, model: Any, scoring: Any, X: Any, y: np.ndarray, offset: Any, metadata: dict[str, Any]
     ) -> None:
         self._score, self._is_default = check_scoring(model, scoring), scoring is None
-        self._X, self._y, self._metadata, self.ignores_weights = X, y, metadata, False
+        self._X, self._y, self._offset, self._metadata = X, y, offset, metadata
+        self.ignores_weights = False
 
     def of_fold(self, models: list[Any], rows: np.ndarray) -> list[float]:
         """NaN where there is no score: on rows of no weight, and for R² on a single row."""
@@ -27,12 +28,16 @@ class Scorer:
         if len(rows) < 1 + is_r2 or not np.any(given.get("sample_weight", 1)):
             return [np.nan] * len(models)
         X, y = self._X[rows], self._y[rows]
-        return [self._of_model(model, X, y, given) for model in models]
+        offset = None if self._offset is None else self._offset[rows]
+        return [self._of_model(model, X, y, offset, given) for model in models]
 
     def _of_rows(self, x: Any, rows: np.ndarray) -> Any:
         return np.asarray(x)[rows] if np.shape(x)[:1] == self._y.shape else x
 
-    def _of_model(self, model: Any, X: Any, y: np.ndarray, given: dict[str, Any]) -> float:
+    def _of_model(
+        self, model: Any, X: Any, y: np.ndarray, offset: Any, given: dict[str, Any]
+    ) -> float:
+        model._held_out_offset = offset  # A scorer has no way to pass it to `predict`.
         try:
             return self._score(model, X, y, **given)
         except TypeError as error:
@@ -41,13 +46,14 @@ class Scorer:
                 raise
             self.ignores_weights = True
             del given["sample_weight"]
-            return self._of_model(model, X, y, given)
+            return self._of_model(model, X, y, offset, given)
         except ValueError:
             # A metric on probabilities counts the classes in y, and a fold may lack a rare one.
             absent = np.setdiff1d(getattr(model, "classes_", y), y)
             if absent.size:
                 rows = np.r_[np.arange(len(y)), np.zeros(len(absent), int)]
                 weights = np.r_[given.get("sample_weight", np.ones(len(y))), np.zeros(len(absent))]
+                model._held_out_offset = None if offset is None else offset[rows]
                 with contextlib.suppress(TypeError, ValueError):
                     padded = given | {"sample_weight": weights}
                     return self._score(model, X[rows], np.r_[y, absent], **padded)

@@ -75,6 +75,21 @@ struct Tweedie {
   }
 };
 
+// (size + y) log(1 + exp(z)) − y t, for z = t − log(size).
+struct NegativeBinomial {
+  double size, log_size;
+
+  explicit NegativeBinomial(double size) : size(size), log_size(std::log(size)) {}
+
+  Terms operator()(double t, double y) const {
+    const double z = t - log_size, tail = exponential(-std::fabs(z)), head = 1 / (1 + tail);
+    const double share = z < 0 ? tail * head : head, rest = z < 0 ? head : tail * head;
+    const double straight = z < 0 ? -y * t : size * z - y * log_size;
+    return {(size + y) * log1p_unit(tail) + straight, size * share - y * rest,
+            (size + y) * share * rest};
+  }
+};
+
 constexpr Index kLogistic = 0, kSquared = 1, kMultinomial = 4;
 
 // The multinomial loss of one row at a time. Its arrays are padded with classes of probability 0.
@@ -124,6 +139,7 @@ template <class Body> inline auto with_loss(LossId id, const Body& body) {
     case 2: return body(PseudoHuber{});
     case 3: return body(Poisson{});
     case 5: return body(Tweedie(id.parameter));
+    case 6: return body(NegativeBinomial(id.parameter));
   }
   throw std::invalid_argument("the loss is unknown");
 }

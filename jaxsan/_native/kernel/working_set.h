@@ -3,6 +3,7 @@
 
 #include <numeric>
 
+#include "kinks.h"
 #include "outer.h"
 
 namespace jaxsan {
@@ -12,6 +13,51 @@ constexpr double kNearlyIn = 0.9;  // The share of its threshold at which a slop
 
 using Numbers = std::vector<double>;
 
+// The flat parameters that are off their kinks, and those that are nearest to leaving them.
+template <class T>
+std::vector<Index> may_move(const T* params, const T* grad, const Kinks<T>& kinks, Index size) {
+  std::vector<Index> chosen;
+  std::vector<std::pair<double, Index>> candidates;  // Past `size`, the label of a group.
+  // Each group's squared pull as a share of its strength, or infinity if it is not at zero.
+  Numbers pulls(kinks.labels ? size + 1 : 0);
+  for (Index i = 0; i < size; ++i) {
+    const Limits x = kinks[i];
+    if (kinks.is_grouped(i)) {
+      const double pull = x.least(0, grad[i]) / kinks.strengths[i];
+      pulls[kinks.labels[i]] += params[i] != 0 ? kUnbounded : pull * pull;
+    } else if (params[i] == 0 && x.threshold > 0) {
+      const double pull = std::fabs(grad[i]);
+      if (pull > kNearlyIn * x.threshold && x.room(0, -grad[i]) > 0)
+        candidates.emplace_back(-pull / x.threshold, i);
+    } else if (size <= kFirstEntrants || (params[i] != x.low && params[i] != x.high) ||
+               x.least(params[i], grad[i]) != 0) {
+      chosen.push_back(i);
+    }
+  }
+  Index present = chosen.size(), members = 0, groups = 0;
+  for (Index i = 0; kinks.labels && i < size; ++i) members += kinks.is_grouped(i);
+  for (Index label = 0; label < Index(pulls.size()); ++label) {
+    const double pull = std::sqrt(pulls[label]);
+    present += pull == kUnbounded, groups += pull > 0;
+    if (pull > kNearlyIn && pull < kUnbounded) candidates.emplace_back(-pull, size + label);
+  }
+  const Index room =
+      std::max(kFirstEntrants * (groups + 1) / (std::max(members, groups) + 1), present);
+  if (Index(candidates.size()) > room + 1) {
+    std::nth_element(candidates.begin(), candidates.begin() + room + 1, candidates.end());
+    candidates.resize(room + 1);
+  }
+  for (const auto& [_, i] : candidates) {
+    if (i < size) chosen.push_back(i);
+    if (i >= size) pulls[i - size] = kUnbounded;
+  }
+  for (Index i = 0; kinks.labels && i < size; ++i) {
+    if (kinks.is_grouped(i) && pulls[kinks.labels[i]] == kUnbounded) chosen.push_back(i);
+  }
+  std::sort(chosen.begin(), chosen.end());
+  return chosen;
+}
+
 // The coefficients that may move, ordered by column and then by class. Each has a slot.
 struct WorkingSet {
   std::vector<Index> columns, first_slots;  // Of each column in the set; the second has one more.
@@ -19,28 +65,8 @@ struct WorkingSet {
   std::vector<int32_t> places;              // Of each column of X in `columns`, or -1.
   bool has_ones;                            // Whether the last one is the ones that X leaves out.
 
-  template <class T>
-  WorkingSet(Array<const T> params, Array<const T> grad, Array<const T> thresholds, bool ones)
-      : places(params.rows, -1) {
-    const Index k = params.columns;
-    std::vector<Index> chosen;
-    std::vector<std::pair<double, Index>> candidates;
-    for (Index j = 0; j < params.rows; ++j) {
-      for (Index i = j * k; i < (j + 1) * k; ++i) {
-        if (params[i] != 0 || thresholds[j] == 0) {
-          chosen.push_back(i);
-        } else if (std::fabs(grad[i]) > kNearlyIn * thresholds[j]) {
-          candidates.emplace_back(-std::fabs(double(grad[i]) / thresholds[j]), i);
-        }
-      }
-    }
-    const Index room = std::max<Index>(kFirstEntrants, chosen.size());
-    if (Index(candidates.size()) > room) {
-      std::nth_element(candidates.begin(), candidates.begin() + room, candidates.end());
-      candidates.resize(room);
-    }
-    for (const auto& candidate : candidates) chosen.push_back(candidate.second);
-    std::sort(chosen.begin(), chosen.end());
+  // For some of the flat parameters of d columns and k classes, in increasing order.
+  WorkingSet(const std::vector<Index>& chosen, Index d, Index k, bool ones) : places(d, -1) {
     for (Index i : chosen) {
       if (places[i / k] < 0) {
         places[i / k] = columns.size();
@@ -146,7 +172,8 @@ class Gram {
   }
 
   double own(Index a) const { return matrix_[a * m_ + a]; }
-  double with_intercept(Index a, Index b) const { return matrix_[a * m_ + b]; }
+  double between(Index a, Index b) const { return matrix_[a * m_ + b]; }
+  double with_intercept(Index a, Index b) const { return between(a, b); }
   double slope(Index a) const { return effects[a]; }
   void move(Index a, double delta) { add_scaled(effects.data(), delta, &matrix_[a * m_], m_); }
 
@@ -194,6 +221,22 @@ template <class T> class Columns {
 
   double own(Index a) const {
     return sum(a, [&](Index, Index i, double value) { return value * value * bend(i); });
+  }
+
+  double between(Index a, Index b) const {
+    const T* coupling = curvature_.coupling;
+    const Index other = set_.classes[b], end = starts_[set_.members[b] + 1];
+    const bool is_same = set_.classes[a] == other;
+    double total = 0;
+    for (Index e = starts_[set_.members[a]], f = starts_[set_.members[b]];
+         e < starts_[set_.members[a] + 1] && f < end;) {
+      const Index j = rows_[e], l = rows_[f], i = j * curvature_.k + set_.classes[a];
+      const double shared = coupling ? double(coupling[i]) * coupling[j * curvature_.k + other] : 0;
+      const double weight = (is_same ? curvature_.diagonal[i] : 0) - shared;
+      total += j == l ? weight * values_[e] * values_[f] : 0;
+      e += j <= l, f += l <= j;
+    }
+    return total;
   }
 
   // Zero for a short column, which would not repay a move of the intercept with each of its own.

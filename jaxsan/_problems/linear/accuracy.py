@@ -24,8 +24,8 @@ def bound(rows: Margins, w: Array, grad: Array) -> tuple[Array, Array]:
     """Whether the error is surely within its aim, and whether that is within reach.
 
     Neither holds unless every column is penalised. The Hessian is then at least the penalty's, once
-    the intercept is eliminated. An L1 term limits how far the minimum can lie from zero, and so how
-    much f can still fall.
+    the intercept is eliminated. An L1 term or a group lasso limits how far the minimum can lie from
+    zero, and so how much f can still fall.
     """
     control, xp, penalty, t = rows.control, rows.control.xp, rows.penalty, rows.at(w)
     slopes, curvatures, _ = rows.terms(t, 1.0)
@@ -48,7 +48,7 @@ def bound(rows: Margins, w: Array, grad: Array) -> tuple[Array, Array]:
     squared, reach = xp.where(ridges > 0, (grad / aim) ** 2 / ridges, np.inf).sum(), _WITHIN_REACH
     if penalty.kinks is not None:
         room = 2 * penalty.kinks.value(w.ravel()) + slope * (slope / curvature)
-        thresholds = penalty.kinks.thresholds.reshape(w.shape)[: len(grad)]
+        thresholds = penalty.kinks.least_slopes(w.ravel()).reshape(w.shape)[: len(grad)]
         excess = xp.where(thresholds > 0, xp.abs(grad) / thresholds, np.inf).max()
         squared, reach = xp.minimum(squared, excess * (room / aim / aim)), _WITHIN_REACH_WITH_KINKS
     miss = xp.maximum(xp.sqrt(squared), of_intercept)
@@ -108,6 +108,6 @@ def of_step(rows: Margins, w: Array, step: Array, stiffness: Array) -> tuple[Arr
     is_acceptable = all_rows(xp.abs(changes) <= allowed + terms.curvatures * rounding)
     if rows.loss.can_escape is not False:
         # With a free column, a long step on saturated rows may lead to no minimum at all.
-        is_held = xp.all(rows.penalty.strengths[: problem.num_features] > 0)
+        is_held = ~rows.penalty.may_escape()[: problem.num_features].any()
         is_acceptable &= is_held | all_rows(relative <= _LONG)
     return is_small & holds, is_acceptable & holds

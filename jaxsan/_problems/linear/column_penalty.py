@@ -1,4 +1,4 @@
-"""A penalty on the parameters of a linear model, with a strength for each column."""
+"""A penalty and bounds on the parameters of a linear model, which go by its columns."""
 
 from types import ModuleType
 from typing import Any
@@ -7,72 +7,157 @@ import jax
 import numpy as np
 
 from jaxsan._jax.control import Array
+from jaxsan._jax.linalg import per_row
+from jaxsan._problems.bounds import ENDS
+from jaxsan._problems.kinks import Kinks
 from jaxsan._problems.linear.passes import Compiled
 from jaxsan._problems.penalties import Penalty
 
 
 class ColumnPenalty:
-    """R, for parameters of `shape`, in NumPy or in JAX.
+    """R, for parameters of `shape`, in NumPy or in JAX. The methods are of its smooth part.
+
+    That is a function of each entry, plus ½ wᵀP w for each class if it `is_coupled`.
 
     Attributes:
-        strengths: Of each column. That of an intercept is zero.
+        strengths: Of each column, over all the terms but P. That of an intercept is zero.
         kinks: The part that is not smooth, on flat parameters, or None.
+        bounds: The lower and the upper one of each column, or None.
     """
 
     def __init__(
         self,
         xp: ModuleType,
         penalty: Penalty,
+        bounds: tuple[Array, Array] | None,
         shape: tuple[int, ...],
         intercept: bool,
         dtype: np.dtype,
     ) -> None:
-        self._xp, self._shape, self._is_quadratic = xp, shape, penalty.is_quadratic
-        self._function: Any = penalty
-        if xp is np:
-            own = jax.tree.map(lambda x: np.asarray(x, dtype), penalty)
-            self._function = own if penalty.is_native else Compiled(penalty)
-        given = xp.broadcast_to(xp.asarray(penalty.strength, dtype), shape[0] - intercept)
-        self.strengths = xp.concatenate([given, xp.zeros(int(intercept), dtype)])
-        self._each = self.strengths.reshape(-1, *[1] * len(shape[1:]))
-        self.kinks = None
-        if not penalty.is_smooth:
-            self.kinks = self._function.kinks(xp.broadcast_to(self._each, shape).ravel())
-        if self._is_quadratic:
-            self._ridges = self._each * self._function.curvature(xp.ones((), dtype))
+        self._xp, self._shape, self._dtype = xp, shape, dtype
+        self._features = shape[0] - intercept
+        self.strengths = xp.zeros(shape[0], dtype)
+        self._ridges = self._wide(self.strengths)
+        self._curved: list[tuple[Array, Any]] = []
+        self._matrices: list[Any] = []
+        kinked = []
+        for term in penalty.terms:
+            own = jax.tree.map(np.asarray, term) if xp is np and term.is_native else term
+            if own.get_matrix() is not None:
+                self._matrices.append(own)
+                continue
+            strengths, labels = self._of_columns(own.strength, 0), own.get_groups()
+            if labels is not None:
+                labels = self._flat(self._of_columns(labels, -1, np.int32))
+            if not own.is_smooth:
+                kinked.append((self._flat(strengths * xp.asarray(own.l1_share, dtype)), labels))
+            if labels is not None:
+                strengths = strengths * (labels.reshape(shape[0], -1) >= 0).any(axis=1)
+            self.strengths = self.strengths + strengths
+            if own.is_quadratic:
+                self._ridges = self._ridges + self._wide(
+                    strengths * own.curvature(xp.ones((), dtype))
+                )
+            else:
+                function = Compiled(own) if xp is np and not own.is_native else own
+                self._curved.append((self._wide(strengths), function))
+        self.is_coupled = bool(self._matrices)
+        self.bounds = bounds and tuple(map(self._of_columns, bounds, ENDS))
+        self.kinks = Kinks.of(kinked, self.bounds and tuple(map(self._flat, self.bounds)))
+
+    def _of_columns(self, x: Array, of_intercept: float, dtype: Any = None) -> Array:
+        xp, dtype = self._xp, dtype or self._dtype
+        x = xp.broadcast_to(xp.asarray(x, dtype), (self._features, *np.shape(x)[1:]))
+        last = xp.full((self._shape[0] - self._features, *x.shape[1:]), of_intercept, dtype)
+        return xp.concatenate([x, last])
+
+    def _wide(self, x: Array) -> Array:
+        return x if x.ndim == len(self._shape) else x[:, None]
+
+    def _flat(self, x: Array) -> Array:
+        return (
+            x
+            if len(self._shape) == 1
+            else self._xp.broadcast_to(self._wide(x), self._shape).ravel()
+        )
 
     def value(self, w: Array) -> Array:
-        if self._is_quadratic:
-            smooth = self._xp.einsum("i,i", self.grad(w).ravel(), w.ravel()) / 2
-        else:
-            smooth = self._scaled(self._function.value(w)).sum()
-        return smooth if self.kinks is None else smooth + self.kinks.value(w.ravel())
+        total = self._xp.einsum("i,i", self._of_quadratic(w).ravel(), w.ravel()) / 2
+        return total + self._of_curved("value", w).sum() if self._curved else total
 
     def grad(self, w: Array) -> Array:
-        """Of the smooth part."""
-        return self._ridges * w if self._is_quadratic else self._scaled(self._function.slope(w))
+        grad = self._of_quadratic(w)
+        return grad + self._of_curved("slope", w) if self._curved else grad
 
     def curvature(self, w: Array) -> Array:
-        """The diagonal of the smooth part's Hessian."""
-        if self._is_quadratic:
+        """The Hessian without P, which is diagonal."""
+        if not self._curved:
             return self._xp.broadcast_to(self._ridges, self._shape)
-        return self._scaled(self._function.curvature(w))
+        return self._ridges + self._of_curved("curvature", w)
 
     def stiffness(self, w: Array) -> Array:
-        """That, or the slope of ∇R's secant through zero if it is larger: steps may cross zero."""
-        if self._is_quadratic:
+        """That, or the slope of the secant through zero if it is larger: steps may cross zero."""
+        if not self._curved:
             return self.curvature(w)
-        xp = self._xp
-        secant = xp.abs(self.grad(w) / xp.where(w == 0, np.inf, w))
-        return xp.maximum(self.curvature(w), xp.where(self.grad(0 * w) == 0, secant, 0))
+        xp, slopes = self._xp, self._of_curved("slope", w)
+        secant = self._ridges + xp.abs(slopes / xp.where(w == 0, np.inf, w))
+        is_level = self._of_curved("slope", 0 * w) == 0
+        return xp.maximum(self.curvature(w), xp.where(is_level, secant, 0))
 
-    def subgradient(self, w: Array, grad: Array) -> Array:
-        """The smallest one of f, from the gradient of its smooth part."""
-        if self.kinks is None:
-            return grad
-        return self.kinks.subgradient(w.ravel(), grad.ravel()).reshape(grad.shape)
+    def times(self, curvature: Array, v: Array) -> Array:
+        """The Hessian times v, where `curvature` is its part without P."""
+        return curvature * v + self.coupled(v) if self.is_coupled else curvature * v
 
-    def _scaled(self, terms: Array) -> Array:
+    def coupled(self, v: Array) -> Array:
+        """P v."""
+        return self._of_matrices(lambda x: x.times(v[: self._features]))
+
+    def coupling_diagonal(self) -> Array:
+        if not self.is_coupled:
+            return 0 * self.strengths
+        return self._of_matrices(lambda x: x.diagonal(self._xp))
+
+    def coupling(self) -> Array:
+        """P, as an array with a row and a column for each column of X."""
+        rows = self._of_matrices(lambda x: x.dense(self._xp))
+        return self._xp.pad(rows, ((0, 0), (0, len(rows) - self._features)))
+
+    def _of_matrices(self, compute: Any) -> Array:
+        return self._of_columns(sum(x.strength * compute(x) for x in self._matrices), 0)
+
+    def _of_quadratic(self, w: Array) -> Array:
+        return self.times(self._ridges, w)
+
+    def _of_curved(self, method: str, w: Array) -> Array:
         """A parameter of strength 0 is free, even where r is not defined."""
+        xp, total = self._xp, 0
+        for strengths, function in self._curved:
+            terms = getattr(function, method)(w)
+            total = total + strengths * xp.where(xp.isfinite(terms) | (strengths != 0), terms, 0)
+        return total
+
+    def is_absent(self) -> Array:
+        """The columns that neither a penalty nor a bound touches."""
+        is_absent = (self.strengths == 0) & (self.coupling_diagonal() == 0)
+        if self.bounds is None:
+            return is_absent
+        return is_absent & (self.bounds[0] == -np.inf) & (self.bounds[1] == np.inf)
+
+    def may_escape(self) -> Array:
+        """The columns whose coefficients may be able to grow for ever at no cost."""
+        if self.bounds is None:
+            return self.strengths == 0
+        return (self.strengths == 0) & (self.bounds[1] - self.bounds[0] == np.inf)
+
+    def unopposed(self, v: Array) -> Array:
+        """The part of the direction v along which they can."""
         xp = self._xp
-        return self._each * xp.where(xp.isfinite(terms) | (self._each != 0), terms, 0)
+        v = xp.where(per_row(self.may_escape(), v), v, 0)
+        # With classes, a shift of all of them turns any direction away from a bound on one side.
+        if self.kinks is not None and v.ndim == 1:
+            v = self.kinks.unopposed(v)
+        if not self.is_coupled:
+            return v
+        sizes = per_row(self.coupling_diagonal(), v)
+        least = float(np.finfo(v.dtype).eps) ** 0.75 * xp.sum(sizes * v * v)
+        return xp.where((sizes > 0) & (xp.sum(v * self.coupled(v)) > least), 0, v)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self, TypeVar
@@ -29,6 +30,7 @@ class Loss(Node):
         reach: The margin that a large y may need, if that is less than y.
         curvature_bound: The supremum of φ'', or of its largest eigenvalue.
         has_dispersion: Whether it is a log-likelihood only up to a scale that must be estimated.
+        has_canonical_link: False if φ'' depends on y, and has its expected value at y = `mean`.
         native_id: The loss's number in the kernel's losses.h, if it is there.
     """
 
@@ -42,6 +44,7 @@ class Loss(Node):
     reach: ClassVar[int] = 2**62
     curvature_bound: ClassVar[float] = np.inf
     has_dispersion: ClassVar[bool] = False
+    has_canonical_link: ClassVar[bool] = True
     native_id: ClassVar[int | None] = None
 
     def __init_subclass__(cls) -> None:
@@ -116,6 +119,10 @@ class Loss(Node):
     def score(self, t: np.ndarray, y: np.ndarray) -> float:
         """How well a regression's margins predict y."""
         return np.hypot.reduce(self.mean(t) - y, initial=0) / len(y) ** 0.5
+
+    def least(self, y: np.ndarray) -> Any:
+        """The loss of a perfect prediction of each label or target. The rest is half the deviance."""
+        return 0
 
     def variance_within(self, y: Any, counts: Any) -> Any:
         """If a row is the mean of `counts` observations, the variance that y implies for them."""
@@ -267,8 +274,17 @@ class Poisson(Loss):
     def gains(self, v: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         return -v, y == 0
 
+    def least(self, y: np.ndarray) -> np.ndarray:
+        return y - y * np.log(np.where(y > 0, y, 1))
+
     def score(self, t: np.ndarray, y: np.ndarray) -> float:
-        return 2 * np.mean(y * (np.log(np.where(y > 0, y, 1)) - t - 1) + np.exp(t))
+        return 2 * np.mean(np.exp(t) - y * t - self.least(y))
+
+
+def _static_number(name: str, x: object) -> float:
+    if isinstance(x, bool) or not isinstance(x, numbers.Real):
+        raise TypeError(f"{name} is {x!r}; it must be a Python number (static under jit).")
+    return float(x)
 
 
 _LARGEST_POWER = 80  # Of e, in float32.
@@ -278,6 +294,7 @@ class _PowerVariance(Loss):
     """Half the deviance of a mean μ = exp(t) whose variance grows as μ^power, from 1 to 2."""
 
     score_name, reach, has_dispersion = "deviance", Poisson.reach, True
+    has_canonical_link = False
 
     @property
     def native_parameter(self) -> float:
@@ -338,12 +355,9 @@ class Tweedie(_PowerVariance):
     native_id, can_escape = 5, True
 
     def __post_init__(self) -> None:
-        power = self.power
-        if isinstance(power, bool) or not isinstance(power, numbers.Real):
-            raise TypeError(f"power is {power!r}; it must be a Python number (static under jit).")
-        if not 1 <= power <= 2:
-            raise ValueError(f"power is {power}; it must be from 1 (Poisson) to 2 (Gamma).")
-        object.__setattr__(self, "power", float(power))
+        if not 1 <= (power := _static_number("power", self.power)) <= 2:
+            raise ValueError(f"power is {self.power}; it must be from 1 (Poisson) to 2 (Gamma).")
+        object.__setattr__(self, "power", power)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -371,6 +385,70 @@ def tweedie(power: float) -> Loss:
         [2. 2. 2.]
     """
     return Tweedie(power)
+
+
+@stored
+@register
+class NegativeBinomial(Loss):
+    """(size + y) log(1 + exp(t) / size) − y t. Made by `negative_binomial`."""
+
+    size: float = static(default=1.0)
+
+    name, title, suits = "negative_binomial", "the negative binomial loss", "overdispersed counts"
+    needs, score_name, native_id = Poisson.needs, "deviance", 6
+    can_escape, reach, has_canonical_link = True, Poisson.reach, False
+    mean, accepts, gains = Poisson.mean, Poisson.accepts, Poisson.gains
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", size := _static_number("size", self.size))
+        if not 0 < size < np.inf:
+            raise ValueError(
+                f"size is {size}; it must be finite and > 0. Its limit is Poisson's loss."
+            )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"size": self.size}
+
+    @property
+    def native_parameter(self) -> float:
+        return self.size
+
+    def value(self, t: Any, y: Any) -> Any:
+        xp, z = t.__array_namespace__(), t - math.log(self.size)
+        # With its terms apart, no digits cancel for large counts or for a large size.
+        return self.size * xp.logaddexp(0, z) + y * (xp.logaddexp(0, -z) - math.log(self.size))
+
+    def slope(self, t: jax.Array, y: jax.Array) -> jax.Array:
+        z = t - math.log(self.size)
+        return self.size * jax.nn.sigmoid(z) - y * jax.nn.sigmoid(-z)
+
+    def curvature(self, t: jax.Array, y: jax.Array) -> jax.Array:
+        z = t - math.log(self.size)
+        return (self.size + y) * jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
+
+    def least(self, y: np.ndarray) -> np.ndarray:
+        return np.where(y > 0, self.value(np.log(np.where(y > 0, y, 1)), y), 0)
+
+    def score(self, t: np.ndarray, y: np.ndarray) -> float:
+        return 2 * np.mean(self.value(t, y) - self.least(y))
+
+
+def negative_binomial(size: float) -> Loss:
+    """The negative binomial loss for `glm`, with a log link. It suits counts that vary widely.
+
+    Args:
+        size: A mean μ has the variance μ + μ² / size. It is the θ of R's `glm.nb`, and 1 / alpha in
+            statsmodels. It is not estimated. Inside `jit`, each size compiles anew.
+
+    Examples:
+        >>> import numpy as np, jaxsan
+        >>> loss = jaxsan.negative_binomial(2.0)
+        >>> problem = jaxsan.glm(np.zeros((3, 1)), [0, 1, 11], loss=loss, intercept=True)
+        >>> print(problem.predict(jaxsan.solve(problem).params).round(2))
+        [4. 4. 4.]
+    """
+    return NegativeBinomial(size)
 
 
 @stored

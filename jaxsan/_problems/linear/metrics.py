@@ -1,18 +1,31 @@
 """The metrics of a linear model, which come straight from its columns and its rows' curvatures."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsan._engine import metric
 from jaxsan._engine.metric import Metric
-from jaxsan._engine.model import Rows
+from jaxsan._engine.model import Bend, Rows
+from jaxsan._engine.proximal import diagonal_scales
 from jaxsan._jax import hashing
 from jaxsan._jax.control import Array
 from jaxsan._problems.linear.margins import Margins
 
-OnFace = Callable[[Array | None], Metric]
-"""Maps a mask of the free parameters, or None for all, to a metric that holds the others still."""
+
+class Family(NamedTuple):
+    """A metric for each face.
+
+    Attributes:
+        roots: Of the Hessian's diagonal.
+        on_face: Maps a mask of the free parameters, or None for all, and the bend of their face to
+            a metric that holds the others still.
+    """
+
+    roots: Array
+    on_face: Callable[[Array | None, Bend | None], Metric]
+
 
 _SKETCH_WIDTH = 32  # Products that are taken on one reading of X.
 
@@ -22,7 +35,10 @@ _ALIKE = 10
 
 
 class Metrics:
-    """For mean(curvatures_i a_i a_iᵀ) + diag(penalty). Both have a column for each class."""
+    """For mean(curvatures_i a_i a_iᵀ) + diag(penalty), plus any matrix that the penalty has.
+
+    Both arguments have a column for each class.
+    """
 
     def __init__(self, rows: Margins, curvatures: Array, penalty: Array) -> None:
         self._rows, self._control, self._xp = rows, rows.control, rows.control.xp
@@ -32,6 +48,11 @@ class Metrics:
 
     def _shared(self, x: Array) -> Array:
         return x[:, 0] if self._classes == 1 else self._rows.over_classes(x) / self._classes
+
+    def _shared_penalty(self) -> Array:
+        """The diagonal of all of its Hessian."""
+        own, penalty = self._shared(self._penalty), self._rows.penalty
+        return own + penalty.coupling_diagonal() if penalty.is_coupled else own
 
     def _for_all_classes(self, x: Array) -> Array:
         return x if self._classes == 1 else self._xp.repeat(x, self._classes)
@@ -43,7 +64,7 @@ class Metrics:
         is multiplied by `factor`, and the penalty is added.
         """
         rows, xp, finfo = self._rows, self._xp, np.finfo(self._dtype)
-        weights, penalty = self._shared(self._curvatures), self._shared(self._penalty)
+        weights, penalty = self._shared(self._curvatures), self._shared_penalty()
         first, second = rows.moments(weights)
         means = first / xp.sqrt(xp.maximum(rows.mean(weights), finfo.tiny))
         variances = second - means * means
@@ -58,23 +79,23 @@ class Metrics:
         centre *= xp.sqrt(factor / (1 + factor * self._control.dot(centre, means)))
         return inverse, centre, second + penalty
 
-    def diagonal(self) -> OnFace:
+    def diagonal(self) -> Family:
         xp, (inverse, centre, sizes) = self._xp, self.centred_diagonal()
         scales, roots = xp.sqrt(inverse), self._for_all_classes(xp.sqrt(sizes))
         vectors = xp.where(scales > 0, centre / scales, 0).reshape(1, 1, -1)
         one, scales = self._dtype.type(1), self._for_all_classes(scales)
         whole = Metric(scales, vectors, -xp.ones(1, self._dtype), one, np.int32(1), roots)
 
-        def on_face(is_free: Array | None) -> Metric:
+        def on_face(is_free: Array | None, bend: Bend | None) -> Metric:
             if is_free is None:
                 return whole
             # The means of columns that are held still must not count, so nothing is centred.
-            plain = xp.where(is_free & (roots > 0), 1 / roots, 0)
+            plain = diagonal_scales(self._control, roots, is_free, bend)
             return whole._replace(scales=plain, vectors=0 * vectors)
 
-        return on_face
+        return Family(roots, on_face)
 
-    def sketched(self, rank: int, seed: Array) -> OnFace:
+    def sketched(self, rank: int, seed: Array) -> Family:
         """A Nyström approximation, which all classes share."""
         rows, xp, (_, _, sizes) = self._rows, self._xp, self.centred_diagonal()
         weights, penalty = self._shared(self._curvatures), self._shared(self._penalty)
@@ -89,15 +110,15 @@ class Metrics:
         def images(first: int) -> Array:
             vs = (scales * signs[first : first + _SKETCH_WIDTH]).T
             of_rows = rows.pulled_back(weights[:, None] * rows.passes.multiply(vs))
-            return scales * (of_rows + penalty[:, None] * vs).T
+            return scales * (of_rows + rows.penalty.times(penalty[:, None], vs)).T
 
         found = xp.concatenate([images(first) for first in range(0, rank, _SKETCH_WIDTH)])
         whole = metric.nystroem(self._control, scales, signs, found)
         scales, roots = map(self._for_all_classes, (whole.scales, xp.sqrt(sizes)))
         whole = whole._replace(scales=scales, vectors=whole.vectors[None], roots=roots)
-        return lambda is_free: whole
+        return Family(roots, lambda is_free, bend: whole)
 
-    def full(self, blocks: int, sample: Rows | None) -> OnFace:
+    def full(self, blocks: int, sample: Rows | None) -> Family:
         """Each class's own block of the Hessian, or with one block their mean."""
         rows, xp, weights, penalty = self._rows, self._xp, self._curvatures, self._penalty
         if blocks < self._classes:
@@ -109,22 +130,29 @@ class Metrics:
             penalty = penalty + missed
         identity = xp.eye(len(penalty), dtype=self._dtype)
         stack = stack + identity * penalty.T[:, None]
+        if rows.penalty.is_coupled:
+            stack = stack + rows.penalty.coupling()
         roots = xp.broadcast_to(xp.sqrt(stack.diagonal(0, 1, 2)).T, self._penalty.shape).ravel()
 
-        def on_face(is_free: Array | None) -> Metric:
+        def on_face(is_free: Array | None, bend: Bend | None) -> Metric:
             scales, factors = (xp.ones(k, self._dtype) for k in (len(roots), len(penalty)))
             if is_free is None:
                 vectors = self._control.inverse_root(stack)
             else:
                 moves = is_free.reshape(len(penalty), blocks, -1).any(axis=2).T
-                own = xp.where(moves[:, None] & moves[..., None], stack, identity)
+                own = stack
+                if bend is not None:
+                    own = own + bend.blocks(self._classes).reshape(blocks, -1, *own.shape[1:]).mean(
+                        1
+                    )
+                own = xp.where(moves[:, None] & moves[..., None], own, identity)
                 vectors = self._control.inverse_root(own, moves.any(axis=0))
                 scales = is_free.astype(self._dtype)
             return Metric(
                 scales, vectors, factors, self._dtype.type(0), np.int32(len(penalty)), roots
             )
 
-        return on_face
+        return Family(roots, on_face)
 
     def _sampled(self, weights: Array, sample: Rows) -> tuple[Array, Array]:
         """The blocks from rows drawn by their curvature, and the diagonal that those miss."""

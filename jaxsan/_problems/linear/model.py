@@ -9,15 +9,16 @@ from jaxsan._data.matrices import Sparse
 from jaxsan._engine import faces, metric, stop
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric
-from jaxsan._engine.model import Columns, Point, Rows
+from jaxsan._engine.model import Bend, Columns, Point, Rows
 from jaxsan._engine.newton import NewtonStep, Times
 from jaxsan._engine.plan import EpochPlan, Plan, averaged_steps, plan
 from jaxsan._engine.scaling import Scaling
+from jaxsan._engine.secants import Secants
 from jaxsan._jax.control import Array, Control
 from jaxsan._jax.linalg import per_row
 from jaxsan._problems.linear import accuracy, no_minimum
 from jaxsan._problems.linear.margins import Margins, Terms
-from jaxsan._problems.linear.metrics import Metrics, OnFace
+from jaxsan._problems.linear.metrics import Family, Metrics
 from jaxsan._problems.linear.problem import GLM
 
 # Where the loss is nearly straight, this share of its secant stands in for its curvature, so that
@@ -43,19 +44,21 @@ class LinearModel(LocalModel):
         self._is_native, self._has_classes = problem.backend == "native", len(self._shape) > 1
         is_quadratic = problem.loss.is_quadratic and problem.penalty.is_quadratic
         entries, is_sparse = problem.matrix.capacity / n, isinstance(problem.matrix, Sparse)
-        self.columns = Columns(d, entries, is_sparse, is_quadratic, self._is_native)
+        has_row_steps = self._is_native and not self.penalty.is_coupled
+        self.columns = Columns(d, entries, is_sparse, is_quadratic, has_row_steps)
         self.kinks, self.sound_digits = self.penalty.kinks, 0.75 if problem.is_convex else 0.5
+        # The best shift of all classes alike is then known, column by column.
+        is_plain = problem.penalty.is_quadratic or not self.penalty.is_coupled
+        self._balances = self._has_classes and self.kinks is None and is_plain
 
-    def evaluate(self, params: Array, rows: Rows | None) -> Point:
+    def evaluate_smooth(self, params: Array, rows: Rows | None) -> Point:
         w, penalty, xp = params.reshape(self._shape), self.penalty, self.control.xp
         (loss, size), grad = self._rows.sweep(w)
         of_penalty, grad = penalty.value(w), (grad + penalty.grad(w)).ravel()
         value = loss + of_penalty
         if self._problem.is_convex:  # A built-in loss is defined everywhere, so it has overflowed.
             value = self.control.select(xp.isnan(value), self.dtype.type(np.inf), value)
-        least = penalty.subgradient(params, grad)
-        point = Point.of(self.control, params, value, least, size + xp.abs(of_penalty))
-        return point if self.kinks is None else point._replace(smooth_grad=grad)
+        return Point.of(self.control, params, value, grad, size + xp.abs(of_penalty))
 
     def _terms(self, params: Array, secant_share: float) -> Terms:
         return self._rows.terms(self._rows.at(params.reshape(self._shape)), secant_share)
@@ -71,8 +74,8 @@ class LinearModel(LocalModel):
             moves, noise = rows.passes.multiply(v), self.dtype.type(0)
             if self._problem.loss.can_escape is None:  # No other stop needs it.
                 noise = rows.mean(abs(rows.weighted(terms.slopes * moves)))
-            image = rows.pulled_back(rows.weighted(rows.bent(terms, moves))) + ridges * v
-            return image.ravel(), noise
+            image = rows.pulled_back(rows.weighted(rows.bent(terms, moves)))
+            return (image + self.penalty.times(ridges, v)).ravel(), noise
 
         return times
 
@@ -80,7 +83,7 @@ class LinearModel(LocalModel):
         stiffness = self.penalty.stiffness(params.reshape(self._shape))
         return Metrics(self._rows, self._rows.weighted(terms.curvatures), stiffness)
 
-    def _best(self, plan: Plan, metrics: Metrics, sample: Rows | None = None) -> OnFace:
+    def _best(self, plan: Plan, metrics: Metrics, sample: Rows | None = None) -> Family:
         blocks, _, d = plan.room
         if plan.ranks[0] == d:
             return metrics.full(blocks, sample)
@@ -91,9 +94,8 @@ class LinearModel(LocalModel):
     ) -> tuple[Metric, Scaling, Array]:
         control, n, w = self.control, self.num_rows, point.params
         metrics = self._metrics(w, self._terms(w, _LEAST_CURVATURE))
-        is_free = None if self.kinks is None else control.xp.less(*self.kinks.face(w, point.grad))
         sample = Rows(plan.sample, self._problem.device_seed(rows.seed))
-        choices: list[tuple[Array, Callable[[], OnFace]]]
+        choices: list[tuple[Array, Callable[[], Family]]]
         choices = [(now.sample == n, functools.partial(self._best, plan, metrics))]
         if plan.sample < n:
             choices.append((now.sample < n, functools.partial(self._best, plan, metrics, sample)))
@@ -101,34 +103,60 @@ class LinearModel(LocalModel):
             choices = [(is_due & (now.rank > 0), build) for is_due, build in choices]
             choices.append((now.rank == 0, metrics.diagonal))
 
-        def built(build: Callable[[], OnFace]) -> Metric:
-            return metric.padded(control, build()(is_free), plan.room)
+        def built(build: Callable[[], Family]) -> Metric:
+            (roots, on_face), is_free, bend = build(), None, None
+            if self.kinks is not None:
+                is_free = control.xp.less(*self.kinks.face(w, point.grad))
+                bend = self.kinks.bend(w, point.grad, roots)
+            return metric.padded(control, on_face(is_free, bend), plan.room)
 
         learned = metric.diagonal(control, w, w, plan.room)
         for is_due, build in choices:
             learned = control.when(is_due, functools.partial(built, build), learned)
         return learned, known, np.float32(1) + (now.sample < n) * np.float32(plan.sample / n)
 
+    def entered(self, params: Array) -> Array:
+        """On a column far from zero, a bound could make the loss overflow. An intercept undoes it."""
+        rows, xp, new = self._rows, self.control.xp, self.inside(params)
+        if self.penalty.bounds is None or not self._problem.intercept:
+            return new
+
+        def centred() -> Array:
+            w = new.reshape(self._shape)
+            moves = rows.weighted(rows.passes.multiply(w - params.reshape(self._shape)))
+            shift = self._problem.device_mean(moves.mean(axis=0, keepdims=True))
+            return xp.concatenate([w[:-1], w[-1:] - shift]).ravel()
+
+        return self.control.when(xp.any(new != params), centred, new)
+
+    def on_face(self, learned: Metric, point: Point) -> Metric:
+        """It is learned anew wherever this is asked."""
+        return learned
+
     def confined(self, v: Array) -> Array:
         """Only the penalty sees a shift of all classes alike, so a metric is too stiff for it."""
-        if not self._has_classes or self.kinks is not None:
+        if not self._balances:
             return self.seen(v)
         return self._rows.centred(v.reshape(self._shape)).ravel()
 
     def balanced(self, point: Point, direction: Array) -> Array:
-        if not self._has_classes or self.kinks is not None:
+        if not self._balances:
             return direction
         rows, xp, direction = self._rows, self.control.xp, direction.reshape(self._shape)
         end = point.params.reshape(self._shape) + direction
-        curvature = rows.over_classes(self.penalty.stiffness(end))
-        shift = rows.over_classes(self.penalty.grad(end)) / curvature
+        stiffness, grad = self.penalty.stiffness(end), self.penalty.grad(end)
+        if self.penalty.is_coupled:  # Any quadratic is least where the classes sum to zero.
+            stiffness = stiffness + self.penalty.coupling_diagonal()[:, None]
+            grad = stiffness * end
+        curvature = rows.over_classes(stiffness)
+        shift = rows.over_classes(grad) / curvature
         shift = xp.where(curvature > 0, shift, rows.over_classes(direction) / self._shape[1])
         return (direction - shift[:, None]).ravel()
 
     def seen(self, v: Array) -> Array:
         if not self._has_classes:
             return v
-        v, is_free = v.reshape(self._shape), self.penalty.strengths[:, None] == 0
+        v, is_free = v.reshape(self._shape), self.penalty.is_absent()[:, None]
         return self.control.xp.where(is_free, self._rows.centred(v), v).ravel()
 
     def row_steps(
@@ -180,11 +208,14 @@ class LinearModel(LocalModel):
             lambda s: (abs(s[1] - 1) > _ACCURACY) & (s[2] < _MOST_TRIALS), improve, start
         )[0]
 
-    def proximal_step(self, plan: Plan, point: Point, is_slow: Array) -> tuple[Array, Array]:
+    def proximal_step(
+        self, plan: Plan, point: Point, learned: Metric, secants: Secants, is_slow: Array
+    ) -> tuple[Array, Array]:
         """The kernel's coordinate descent usually settles it. In a slow run it only seems to."""
         control, w = self.control, point.params
         terms, target, is_settled = self._terms(w, _LEAST_CURVATURE), w, np.False_
-        if self._is_native and not self._problem.axes:  # A coordinate's step needs all the rows.
+        # A coordinate's step needs all the rows, and the kernel knows no matrix of a penalty.
+        if self._is_native and not (self._problem.axes or self.penalty.is_coupled):
             found = self._descend(point, terms)
             # Along columns that cancel, it may have followed rounding error far away.
             is_downhill = control.dot(point.grad, found[0] - w) < 0
@@ -192,17 +223,20 @@ class LinearModel(LocalModel):
 
         def by_faces() -> tuple[Array, Array]:
             assert self.kinks is not None
-            on_face = self._best(plan, self._metrics(w, terms))
-
-            def solver_on(is_free: Array) -> Callable[[Array], Array]:
-                learned = on_face(is_free)
-                return lambda v: self.seen(learned.solve(control, self.seen(v)))
-
-            times, roots = self._times(w, terms), on_face(w != w).roots
-            return faces.minimise(control, self.kinks, times, solver_on, point, target, roots)
+            family = self._best(plan, self._metrics(w, terms))
+            solver_on, times = functools.partial(self._solver_on, family), self._times(w, terms)
+            return faces.minimise(
+                control, self.kinks, times, solver_on, point, target, family.roots
+            )
 
         target, products = control.when(is_slow | ~is_settled, by_faces, (target, np.int32(0)))
-        return self.seen(target - w), 1 + products.astype(np.float32)
+        return target, 1 + products.astype(np.float32)
+
+    def _solver_on(
+        self, family: Family, is_free: Array, bend: Bend | None = None
+    ) -> Callable[[Array], Array]:
+        learned = family.on_face(is_free, bend)
+        return lambda v: self.seen(learned.solve(self.control, self.seen(v)))
 
     def _descend(self, point: Point, terms: Terms) -> tuple[Array, Array]:
         rows, xp, n, (slopes, diagonal, p) = self._rows, self.control.xp, self.num_rows, terms
@@ -214,10 +248,12 @@ class LinearModel(LocalModel):
             diagonal = diagonal + p * p
             coupling = per_row(xp.sqrt(rows.weighted(xp.ones(n, p.dtype)) / n), p) * p
         w, grad = (x.reshape(self._shape) for x in (point.params, point.smooth_grad))
-        each = self.penalty.kinks.thresholds, self.penalty.curvature(w)  # type: ignore[union-attr]
-        penalty = tuple(x.reshape(len(w), -1)[:, 0] for x in each)
-        hessian, intercept = (rows.weighted(diagonal) / n, coupling), self._problem.intercept
-        target, is_settled = rows.passes.descend(w, grad, hessian, penalty, noise, intercept)
+        (thresholds, groups, bounds), ridges = self.penalty.kinks, self.penalty.curvature(w)  # type: ignore[misc]
+        hessian = rows.weighted(diagonal) / n, coupling, ridges
+        kinks = thresholds, *(bounds or (None, None)), *(groups or (None, None))
+        target, is_settled = rows.passes.descend(
+            w, grad, hessian, kinks, noise, self._problem.intercept
+        )
         return target.ravel(), is_settled
 
     def bound(self, point: Point) -> tuple[Array, Array]:
@@ -243,16 +279,13 @@ class LinearModel(LocalModel):
         if not rows.loss.can_escape:
             return found
 
-        def solver_on_free_columns() -> Callable[[Array], Array]:
+        def solver_on(is_free: Array) -> Callable[[Array], Array]:
             if self.kinks is None:
                 return solve
-            # An L1 term has no curvature to pull the penalised part back to zero.
             metrics = self._metrics(point.params, self._terms(point.params, _LEAST_CURVATURE))
-            is_free = self.control.xp.broadcast_to(per_row(self.penalty.strengths == 0, w), w.shape)
-            learned = self._best(plan(self), metrics)(is_free.ravel())
-            return lambda v: self.seen(learned.solve(self.control, self.seen(v)))
+            return self._solver_on(self._best(plan(self), metrics), is_free.ravel())
 
-        runaway = no_minimum.runaway(rows, w, solver_on_free_columns)
+        runaway = no_minimum.runaway(rows, w, solver_on)
         has_none = runaway.any() | no_minimum.is_plain_to_see(rows, w)
         return found._replace(has_no_minimum=has_none, runaway=runaway.ravel())
 

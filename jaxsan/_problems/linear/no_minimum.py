@@ -21,15 +21,11 @@ def _falls_along(rows: Margins, moves: Array) -> Array:
     return ~rows.for_any(~is_right) & rows.for_any(gains > 0)
 
 
-def _free_part(rows: Margins, w: Array) -> Array:
-    return rows.control.xp.where(per_row(rows.penalty.strengths == 0, w), w, 0)
-
-
 def is_separated_by(rows: Margins, w: Array) -> Array:
     """Whether the parameters with no penalty are themselves such a direction."""
     if not rows.loss.can_escape:
         return np.False_
-    free = _free_part(rows, w)
+    free = rows.penalty.unopposed(w)
     is_free = (free[: rows.problem.num_features] != 0).any()
     return rows.control.when(
         is_free, lambda: _falls_along(rows, rows.passes.multiply(free)), np.False_
@@ -46,7 +42,7 @@ def is_plain_to_see(rows: Margins, w: Array) -> Array:
             rows, zeros + rows.for_any(slopes < 0, 0) - rows.for_any(slopes > 0, 0)
         )
     if w.ndim > 1:  # One class's own free parameters may separate it from the rest.
-        moves = rows.centred(rows.passes.multiply(_free_part(rows, w)))
+        moves = rows.centred(rows.passes.multiply(rows.penalty.unopposed(w)))
         is_right = xp.where(rows.loss.gains(moves, rows.targets)[1], moves < 0, moves > 0)
         found |= (~rows.for_any(~is_right, 0)).any()
     return found
@@ -65,11 +61,11 @@ def lone_columns(rows: Margins, w: Array) -> Array:
     def find() -> Array:
         # All of a column's rows must want their margins to move one way, and its entries to agree.
         is_lone = is_free & ~touches(~may_grow) & (touches(sides > 0) != touches(sides < 0))
-        v = is_lone * xp.sign(rows.pulled_back(rows.weighted(sides)))
+        v = rows.penalty.unopposed(is_lone * xp.sign(rows.pulled_back(rows.weighted(sides))))
         gains, sizes = sides * rows.passes.multiply(v), rows.passes.multiply_squares(v * v)
         return (v != 0) & ~touches(gains < (1 - rows.eps**0.5) * xp.sqrt(sizes))
 
-    is_free = rows.penalty.strengths == 0
+    is_free = rows.penalty.may_escape() & (rows.penalty.coupling_diagonal() == 0)
     return control.when(is_free[: rows.problem.num_features].any(), find, none)
 
 
@@ -79,11 +75,11 @@ class _Round(NamedTuple):
     number: Array
 
 
-def runaway(rows: Margins, w: Array, solver: Callable[[], Callable[[Array], Array]]) -> Array:
+def runaway(rows: Margins, w: Array, solver_on: Callable[[Array], Callable[..., Array]]) -> Array:
     """The parameters of such directions, as a mask. It is all false if none is found.
 
     Beyond `lone_columns`, the candidate is the part of w that only saturated rows see. It is then
-    checked on every row. `solver()` applies the inverse of a metric.
+    checked on every row. `solver_on(mask)` applies the inverse of a metric on those parameters.
     """
     control, xp, loss, y, t = rows.control, rows.control.xp, rows.loss, rows.targets, rows.at(w)
     slopes, curvatures, _ = rows.terms(t, 1.0)
@@ -91,15 +87,17 @@ def runaway(rows: Margins, w: Array, solver: Callable[[], Callable[[Array], Arra
         xp.abs(slopes) <= _SATURATED * rows.mean(xp.abs(rows.weighted(slopes))) / t[0].size
     )
     may_grow = rows.is_present(t) & loss.gains(t, y)[1] & is_saturated
-    is_free, none = per_row(rows.penalty.strengths == 0, w), xp.zeros(w.shape, bool)
+    is_free, none = per_row(rows.penalty.may_escape(), w), xp.zeros(w.shape, bool)
     lone = lone_columns(rows, w)
 
     def find() -> Array:
         is_left = np.True_  # The rows that no lone column explains.
         if w.ndim == 1:
             is_left = rows.passes.multiply_squares(lone.astype(w.dtype)) == 0
-        solve, ridges = solver(), rows.penalty.curvature(w)
-        start = w if rows.penalty.kinks is None else _free_part(rows, w)
+        moves, kinks = ~none, rows.penalty.kinks
+        if kinks is not None:  # Those have no curvature to pull a part of w back to zero.
+            moves = is_free & (xp.less(*kinks.face(w, 0 * w)) if w.ndim == 1 else moves)
+        solve, ridges, start = solver_on(moves), rows.penalty.curvature(w), xp.where(moves, w, 0)
         weights = rows.weighted(rows.over_classes(curvatures))
         weights = per_row(weights + _SATURATED * rows.mean(weights), t) * rows.is_present(t)
         units = per_row(xp.sqrt(rows.moments((weights > 0).ravel().astype(w.dtype))[1]), w)
@@ -110,13 +108,15 @@ def runaway(rows: Margins, w: Array, solver: Callable[[], Callable[[Array], Arra
                 """The Hessian of a least-squares fit that holds the other rows' gains at zero."""
                 gains = loss.gains(rows.passes.multiply(v := v.reshape(w.shape)), y)[0]
                 terms = loss.gains_transposed(xp.where(s.may_grow, 0, weights * gains), y)
-                return (rows.pulled_back(terms) + ridges * v).ravel(), 0 * damping
+                return (
+                    rows.pulled_back(terms) + rows.penalty.times(ridges, v)
+                ).ravel(), 0 * damping
 
             limits = {"damping": damping, "rtol": np.sqrt(damping), "most_products": MOST_PRODUCTS}
             step = newton_step(control, times, solve, -times(start)[0], **limits).step
             v = rows.centred(start + step.reshape(w.shape))
             sizes = xp.abs(v) * units
-            v = xp.where(is_free & (sizes > rows.eps**0.4 * sizes.max()), v, 0)
+            v = xp.where(sizes > rows.eps**0.4 * sizes.max(), rows.penalty.unopposed(v), 0)
             gains, terms = loss.gains(rows.passes.multiply(v), y)[0], (v * v).reshape(len(v), -1)
             # Each row is also held to its own terms, or one far outlier would excuse the others.
             own = per_row(xp.sqrt(rows.passes.multiply_squares(terms.max(axis=1))), gains)

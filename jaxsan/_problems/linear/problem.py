@@ -18,10 +18,11 @@ from jaxsan._data.ingest import as_matrix
 from jaxsan._data.matrices import Matrix, map_entries
 from jaxsan._jax import placement
 from jaxsan._jax.linalg import per_row
-from jaxsan._jax.trees import PyTree
+from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._native.data import Data
 from jaxsan._problems import inputs
 from jaxsan._problems.base import Problem
+from jaxsan._problems.kinks import Kinks
 from jaxsan._problems.linear import woodbury
 from jaxsan._problems.linear.column_penalty import ColumnPenalty
 from jaxsan._problems.linear.losses import Loss
@@ -43,7 +44,8 @@ class GLM(Problem):
         offsets: Added to the margins, or None.
         join_facts: What `shard` needs to join the problems of several processes: the sum of the
             given weights, and 1 if the penalty is the default.
-        names: Those of the columns, if X was a DataFrame that had them.
+        schema: How a table with names became the columns of `matrix`, or None.
+        bounds: The lower and the upper one, each a scalar or a vector over the features, or None.
     """
 
     matrix: Matrix
@@ -54,14 +56,15 @@ class GLM(Problem):
     join_facts: jax.Array
     loss: Loss
     intercept: bool = static()
-    names: tables.Names | None = static(default=None, repr=False)
+    schema: tables.Schema | None = static(default=None, repr=False)
+    bounds: tuple[jax.Array, jax.Array] | None = None
 
     has_margins = True
 
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""
         splits = jax.tree.map(lambda _: True, self)
-        shared = {x: getattr(self, x) for x in ("loss", "penalty", "join_facts")}
+        shared = {x: getattr(self, x) for x in ("loss", "penalty", "join_facts", "bounds")}
         return dataclasses.replace(splits, **jax.tree.map(lambda _: False, shared))
 
     def with_snapshots(self, params: PyTree) -> "GLM":
@@ -123,7 +126,7 @@ class GLM(Problem):
         if X is None:
             margins, offsets = self.matrix.matvec(self.as_params(params)), self.offsets
         else:
-            matrix = as_matrix(tables.in_order(X, self.names), False)
+            matrix = as_matrix(tables.as_in(self.schema, X), False)
             coefficients, intercept = self.split(params)
             if matrix.shape[1] != self.num_features:
                 raise ValueError(
@@ -136,7 +139,18 @@ class GLM(Problem):
         return self.loss.mean(margins if offsets is None else margins + offsets)
 
     def column_penalty(self, xp: ModuleType = jnp) -> ColumnPenalty:
-        return ColumnPenalty(xp, self.penalty, self.params_shape, self.intercept, self.dtype)
+        shape = self.params_shape
+        return ColumnPenalty(xp, self.penalty, self.bounds, shape, self.intercept, self.dtype)
+
+    def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
+        return None if self.is_smooth else self.column_penalty(xp).kinks
+
+    def is_estimated(self, xp: ModuleType, params: Any) -> Any:
+        """Nor is the reference level of a factor."""
+        is_reference = np.isin(
+            np.arange(len(params)), self.schema.references if self.schema else ()
+        )
+        return super().is_estimated(xp, params) & ~is_reference.repeat(params.size // len(params))
 
     def passes(self) -> Passes | Data:
         """Those of this problem's back end, for a traced program."""
@@ -188,14 +202,16 @@ class GLM(Problem):
 
     def value(self, params: PyTree) -> jax.Array:
         params = self.as_params(params)
-        return jnp.mean(self.row_losses(params)) + self.penalty_value(params)
+        value = jnp.mean(self.row_losses(params)) + self.penalty_value(params)
+        kinks = self.kinks(jnp, Layout.of(params))
+        return value if kinks is None else value + kinks.value(params.ravel())
 
-    def grad(self, params: PyTree) -> jax.Array:
+    def smooth_grad(self, params: Any) -> jax.Array:
         """A solution's derivatives come from this, and uncentred columns magnify its rounding."""
         is_long = self.dtype == np.float32 and self.num_examples > _LONG_SUM
         arrays = self.matrix, self.targets, self.weights, self.offsets
         passes = Passes(*arrays, self.loss, _SHORT_SUMS if is_long else 1)
-        return self._evaluate(passes, self.as_params(params))[1]
+        return self._evaluate(passes, params)[1]
 
     def evaluate(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self._evaluate(self.passes(), params)
@@ -203,9 +219,7 @@ class GLM(Problem):
     def _evaluate(self, passes: Passes | Data, params: jax.Array) -> tuple[jax.Array, jax.Array]:
         (means, grad, _), penalty = passes.sweep(params), self.column_penalty()
         loss, grad = self.device_mean((means[0], grad))
-        return loss + penalty.value(params), penalty.subgradient(
-            params, grad + penalty.grad(params)
-        )
+        return loss + penalty.value(params), grad + penalty.grad(params)
 
     def row_losses(self, params: jax.Array) -> jax.Array:
         return self.weighted(self.loss.value(self.margins(params), self.targets))
@@ -231,7 +245,7 @@ class GLM(Problem):
         The direction is −D (e + x a), where e = ∇R(w) − α and the scalar x solves
         (1 + φ''·aᵀD a) x = φ' − φ''·aᵀD e.
         """
-        if linear_solver != "auto":
+        if linear_solver != "auto" or not self.penalty.is_entrywise:
             return super().newton_direction(params, index, alpha, ridge, linear_solver)
         row, margin = self.row_and_margin(params, index)
         row, target = per_row(row, params), self.targets[index]
@@ -249,7 +263,7 @@ class GLM(Problem):
         self, params: Any, rows: Any, present: Any, alphas: Any, linear_solver: str
     ) -> tuple[tuple[Any, Any], jax.Array]:
         """By Woodbury: I + Σ ∇²f_j is a diagonal plus a term of low rank for each row."""
-        if linear_solver != "auto":
+        if linear_solver != "auto" or not self.penalty.is_entrywise:
             return super().batch_moves(params, rows, present, alphas, linear_solver)
 
         def masked(terms: jax.Array) -> jax.Array:
@@ -282,7 +296,7 @@ class GLM(Problem):
         self, params: PyTree, index: jax.Array, alpha: Any, linear_solver: str
     ) -> tuple[tuple[Any, Any], jax.Array]:
         """By Sherman–Morrison with the ridge i, because Δw + i Δα = (H + iI)⁻¹ (α − ∇f_j(w))."""
-        if linear_solver != "auto":
+        if linear_solver != "auto" or not self.penalty.is_entrywise:
             return super().euclidean_moves(params, index, alpha, linear_solver)
         # H + iI is never singular, so the verdict on its curvature does not apply.
         both, _ = self.newton_direction(params, index, alpha, 1j, linear_solver)
@@ -298,7 +312,8 @@ class GLM(Problem):
 
     @property
     def has_rank_one_hessians(self) -> bool:
-        return self.penalty.is_quadratic and not self.loss.margin_shape
+        penalty = self.penalty
+        return penalty.is_entrywise and penalty.is_quadratic and not self.loss.margin_shape
 
     def unbounded_part(self) -> str | None:
         unbounded = (x.title for x in (self.loss, self.penalty) if x.curvature_bound == np.inf)
@@ -314,4 +329,6 @@ class GLM(Problem):
             return f"the kernel does not know {self.loss.title}"
         if one_margin_method and self.loss.margin_shape:
             return f"the kernel does not run {one_margin_method} on {self.loss.title}"
+        if one_margin_method and not self.penalty.is_entrywise:
+            return f"the kernel does not run {one_margin_method} with {self.penalty.title}"
         return None if self.penalty.is_native else f"the kernel does not know {self.penalty.title}"

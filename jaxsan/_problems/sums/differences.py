@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsan._engine.model import Kinks
 from jaxsan._jax.control import Array
 
 
@@ -21,9 +22,20 @@ def length(xp: ModuleType, w: Array, v: Array) -> Array:
     return float(np.finfo(w.dtype).eps) ** (1 / 3) / xp.where(largest > 0, largest, 1)
 
 
-def product(grad_at: Callable[[Array], Array], xp: ModuleType, w: Array, v: Array) -> Array:
+def _beside(xp: ModuleType, w: Array, move: Array, kinks: Kinks | None) -> Array:
+    """w + move. Near a bound, w first gives way, so that there is room on both its sides."""
+    if kinks is None or kinks.bounds is None:
+        return w + move
+    centre = xp.minimum(xp.maximum(w, kinks.bounds[0] + abs(move)), kinks.bounds[1] - abs(move))
+    return kinks.inside(centre + move)
+
+
+def product(
+    grad_at: Callable[[Array], Array], xp: ModuleType, w: Array, v: Array, kinks: Kinks | None
+) -> Array:
     step = length(xp, w, v)
-    return (grad_at(w + step * v) - grad_at(w - step * v)) / (2 * step)
+    ahead, behind = (grad_at(_beside(xp, w, x * v, kinks)) for x in (step, -step))
+    return (ahead - behind) / (2 * step)
 
 
 class _Turn(NamedTuple):
@@ -33,7 +45,11 @@ class _Turn(NamedTuple):
 
 
 def products(
-    derivatives: Callable[[Array], tuple[Array, Array]], w: Array, vs: Array, width: int
+    derivatives: Callable[[Array], tuple[Array, Array]],
+    w: Array,
+    vs: Array,
+    width: int,
+    kinks: Kinks | None,
 ) -> Array:
     """JAX's products if they are finite. One loop serves both, so f is compiled only once.
 
@@ -45,7 +61,7 @@ def products(
     def turn(s: _Turn) -> _Turn:
         is_first, is_ahead, place = s.number < 0, s.number % 2 == 0, jnp.maximum(s.number, 0) // 2
         step = jnp.where(is_ahead, 1, -1) * length(jnp, w, vs[place])
-        grad, exact = derivatives(jnp.where(is_first, w, w + step * vs[place]))
+        grad, exact = derivatives(jnp.where(is_first, w, _beside(jnp, w, step * vs[place], kinks)))
         total = jnp.where(is_ahead, 0, s.images[place, :p]) + grad / (2 * step)
         images = jnp.where(is_first, exact, s.images.at[place, :p].set(total))
         is_done = jnp.where(is_first, jnp.isfinite(exact[:, :p]).all(), s.number == 2 * count - 1)

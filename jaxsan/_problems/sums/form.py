@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 from jax.extend import core
 
 from jaxsan._engine.model import Form
@@ -56,7 +57,8 @@ class _Reader:
 
     def _result(self, equation: Any, operands: list[int]) -> int:
         name, kind = equation.primitive.name, max(operands)
-        if name == "stop_gradient" or equation.outvars[0].aval.dtype.kind in "biu":
+        is_smooth = any(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in equation.outvars)
+        if name == "stop_gradient" or not is_smooth:
             return _CONSTANT
         if name in ("scan", "while", "cond", "custom_linear_solve"):  # They may hold anything.
             self.is_curved = self.squares_a_curve = True

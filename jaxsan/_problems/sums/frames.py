@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsan._core import checks
 from jaxsan._core.node import Node, static
+from jaxsan._data import tables
 from jaxsan._jax.trees import PyTree
 from jaxsan._stored import stored
 
@@ -41,40 +41,19 @@ def is_frame(x: object) -> bool:
 
 def as_frame(name: str, table: Any) -> Frame:
     """It holds NumPy arrays, which the caller moves to a device."""
-    names = tuple(table.columns)
-    if not names:
-        raise ValueError(f"{name} has no columns.")
-    series = [x for _, x in table.items()] if hasattr(table, "items") else table.get_columns()
-    columns, is_coded = zip(
-        *(_column(f"{name}[{label!r}]", x) for label, x in zip(names, series, strict=True)),
-        strict=True,
-    )
+    names, found = tuple(table.columns), tables.columns(name, table)
+    for label, x in zip(names, found, strict=True):
+        if x.levels is not None and not x.is_declared:
+            raise TypeError(
+                f"{name}[{label!r}] holds strings, and its order of levels is unknown. Drop it, or "
+                "make it a pandas category or a polars Enum, whose codes 0, 1, … can index the "
+                "parameters."
+            )
+    columns, is_coded = [x.values for x in found], [x.is_declared for x in found]
     kinds = "".join({"i": "i", "u": "i", "b": "b"}.get(x.dtype.kind, "f") for x in columns)
     whole = [x.astype(int) for x, kind in zip(columns, kinds, strict=True) if kind != "f"]
-    tables = np.column_stack(columns), np.column_stack(whole) if whole else None
-    return Frame(*tables, names, kinds, tuple(itertools.compress(names, is_coded)))
-
-
-def _column(name: str, series: Any) -> tuple[np.ndarray, bool]:
-    """Its numbers, and whether they are the codes of a category."""
-    is_missing = np.asarray(series.isna() if hasattr(series, "isna") else series.is_null())
-    if is_missing.any():
-        raise ValueError(f"{name}[{np.argmax(is_missing)}] is missing; fill it, or remove its row.")
-    kind = str(series.dtype).partition("(")[0]
-    is_coded = kind in ("category", "Enum")
-    if is_coded:
-        series = series.cat.codes if kind == "category" else series.to_physical()
-        return np.asarray(series), True
-    try:
-        if kind in ("str", "string", "String", "Categorical"):
-            raise TypeError(kind)
-        column = checks.real_array(name, series)
-    except TypeError:
-        raise TypeError(
-            f"{name} has dtype {series.dtype}, which is not a number. Drop it, or make it a "
-            "pandas category or a polars Enum, whose codes 0, 1, … can index the parameters."
-        ) from None
-    return checks.finite(name, column), False
+    arrays = np.column_stack(columns), np.column_stack(whole) if whole else None
+    return Frame(*arrays, names, kinds, tuple(itertools.compress(names, is_coded)))
 
 
 class _NamedRow:

@@ -43,13 +43,14 @@ class HostModel(LocalModel):
         self.has_cheap_samples = not rows.has_sparse(problem.data)
         self.looks_up, self._layout = lookups.looks_up(problem, layout), layout
         self.form = form.form_of(problem, len(layout.shapes))
+        self.kinks = problem.kinks(np, layout)
         self._size = next((x for x in _CHUNK_SIZES if n <= _FEW_CHUNKS * x), _CHUNK_SIZES[-1])
 
         columns, self._data = jax.tree.flatten(problem.data, is_leaf=is_sparse)
         self._cutter = Cutter(columns, problem.weights, n)
         self._all_chunks = [cut() for cut in self._cutter.cuts(None, self._size)]
         self._last_sample: tuple[Any, list[Chunk]] = None, []
-        rest = dataclasses.replace(problem, data=None, weights=None, total_weight=None)
+        rest = dataclasses.replace(problem, data=None, weights=None, total_weight=None, bounds=None)
         shared, self._rest = jax.tree.flatten(rest)
         self._shared = list(map(closures.as_argument, shared))
         self._programs: dict[Callable[..., Any], Future[Any]] = {}
@@ -58,7 +59,7 @@ class HostModel(LocalModel):
         for compute in (passes.evaluate, passes.multiply, passes.multiply_many)[: 2 + needs_many]:
             self._program(compute)
 
-    def evaluate(self, params: Array, rows: Rows | None) -> Point:
+    def evaluate_smooth(self, params: Array, rows: Rows | None) -> Point:
         params = self._layout.rounded(np, params)
         found = self._sum(passes.evaluate, rows, params)
         return Point.of(HOST, params, found[-2], found[:-2], found[-1])
@@ -102,7 +103,9 @@ class HostModel(LocalModel):
     def _or_differences(self, image: Array, params: Array, v: Array, rows: Rows | None) -> Array:
         if np.isfinite(image).all():
             return image
-        return differences.product(lambda w: self.evaluate(w, rows).grad, np, params, v)
+        return differences.product(
+            lambda w: self.evaluate_smooth(w, rows).grad, np, params, v, self.kinks
+        )
 
     def _sum(self, compute: Callable[..., Any], sample: Rows | None, *vectors: Array) -> Array:
         program, shared = self._program(compute).result(), self._shared

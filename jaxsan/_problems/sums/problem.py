@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -13,11 +14,13 @@ from jax.tree_util import KeyPath
 from jaxsan._core import checks
 from jaxsan._core.node import static
 from jaxsan._jax import placement, trees
-from jaxsan._jax.trees import PyTree
-from jaxsan._problems import closures, inputs, modules, tree_penalty
+from jaxsan._jax.trees import Layout, PyTree
+from jaxsan._problems import bounds as boxes
+from jaxsan._problems import closures, inputs, modules
 from jaxsan._problems.base import Problem
+from jaxsan._problems.kinks import Kinks
 from jaxsan._problems.penalties import Penalty, check_penalty
-from jaxsan._problems.sums import frames, rows, sparse_rows
+from jaxsan._problems.sums import frames, rows, sparse_rows, tree_penalty
 from jaxsan._stored import stored
 
 T = TypeVar("T")
@@ -38,6 +41,7 @@ class FiniteSum(Problem):
         args: The last arguments of `fun`.
         penalty: R, or None.
         total_weight: The sum of the user's `sample_weight`, or None if there was none.
+        bounds: The lower and the upper one, each a pytree prefix of the parameters, or None.
     """
 
     data: PyTree
@@ -47,6 +51,7 @@ class FiniteSum(Problem):
     args: tuple[PyTree, ...] = ()
     penalty: Penalty | None = None
     total_weight: jax.Array | None = None
+    bounds: tuple[PyTree, PyTree] | None = None
 
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""
@@ -71,6 +76,8 @@ class FiniteSum(Problem):
         w, args = jax.tree.map(_shape, (modules.without_tracers(params), self.args))
         program, constants = frames.traced_on_rows(snapshot, example)
         penalty = self.penalty and self.penalty.with_snapshots(trees.dtype(w))
+        if self.bounds is not None and not checks.is_traced(self.bounds):
+            tree_penalty.kinks(np, None, self.bounds, Layout.of(w))  # Crossed ones can still raise.
         return dataclasses.replace(self, fun=program, constants=constants, penalty=penalty)
 
     def example_shapes(self) -> PyTree:
@@ -155,9 +162,23 @@ class FiniteSum(Problem):
 
     @placement.with_standard_arithmetic
     def value(self, params: PyTree) -> jax.Array:
-        params = modules.hold(params)
+        value = self._smooth_value(modules.hold(params))
+        if self.is_smooth:
+            return value
+        layout = Layout.of(params := self.as_params(params))
+        return value + self.kinks(jnp, layout).value(layout.flat(jnp, params))  # type: ignore[union-attr]
+
+    def _smooth_value(self, params: PyTree) -> jax.Array:
         mean = self.over_chunks(lambda chunk: jnp.mean(chunk._losses(params)))
         return self._penalised(mean, params)
+
+    @placement.with_standard_arithmetic
+    def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
+        found = self.over_chunks(lambda chunk: jax.value_and_grad(chunk._smooth_value)(params))
+        return self.device_mean(found)
+
+    def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
+        return tree_penalty.kinks(xp, self.penalty, self.bounds, layout)
 
     def row_values(self, params: PyTree) -> jax.Array:
         params = modules.hold(params)
@@ -264,6 +285,7 @@ def finite_sum(
     args: tuple[Any, ...] = (),
     penalty: Penalty | None = None,
     sample_weight: npt.ArrayLike | None = None,
+    bounds: tuple[Any, Any] | None = None,
 ) -> FiniteSum:
     """The problem of minimising Σ s_i fun(params, data[i], *args) / Σ s_i + R(params).
 
@@ -278,10 +300,12 @@ def finite_sum(
             a vector or by names, as in `row["age"]`.
         args: A tuple of pytrees that all rows share. Their numbers are traced, so new values
             compile nothing, and `vmap` and `grad` work over them.
-        penalty: R: `l2`, `pseudo_huber` or a `custom_penalty`, whose strength is a scalar or a
-            pytree prefix of the parameters. None means no penalty. It also shrinks leaves under
-            `stop_gradient`, so give those a strength of 0.
+        penalty: R: any that `glm` takes, with a strength that is a scalar or a pytree prefix of the
+            parameters. None means no penalty. It also shrinks leaves under `stop_gradient`, so give
+            those a strength of 0.
         sample_weight: The weights s_i ≥ 0, (n,). None means ones. A row of weight 0 is absent.
+        bounds: (low, high), each a scalar or a pytree prefix of the parameters. None, or a leaf that
+            is left out, is no bound. `solve` projects its start, and never calls `fun` outside.
 
     Examples:
         >>> import jax.numpy as jnp, jaxsan
@@ -299,6 +323,9 @@ def finite_sum(
     problem = FiniteSum(rows.checked(data), fun, args=modules.as_arguments(tuple(args)))
     if penalty is not None:
         problem = dataclasses.replace(problem, penalty=_checked_penalty(penalty))
+    if (box := boxes.checked(bounds)) is not None:
+        box = jax.tree.map(closures.as_argument, boxes.in_precision(box, jnp.result_type(float)))
+        problem = dataclasses.replace(problem, bounds=box)
     if sample_weight is not None:
         problem = _with_weights(problem, sample_weight)
     return dataclasses.replace(problem, data=rows.placed(problem.data))
@@ -306,13 +333,9 @@ def finite_sum(
 
 def _checked_penalty(penalty: Penalty) -> Penalty:
     check_penalty(penalty)
-    if not penalty.is_smooth:
-        raise ValueError(
-            "penalty has an L1 term, which only jaxsan.glm takes; a finite_sum must be smooth. "
-            "For a linear model use glm with a custom_loss, and otherwise the pseudo_huber penalty."
-        )
-    strength = inputs.in_precision("strength", penalty.strength, jnp.result_type(float))
-    return jax.tree.map(closures.as_argument, dataclasses.replace(penalty, strength=strength))
+    return jax.tree.map(
+        closures.as_argument, inputs.in_precision("penalty", penalty, jnp.result_type(float))
+    )
 
 
 def _with_weights(problem: FiniteSum, sample_weight: npt.ArrayLike) -> FiniteSum:

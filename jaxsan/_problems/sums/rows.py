@@ -38,6 +38,7 @@ def checked(data: PyTree) -> PyTree:
 
     def convert(path: KeyPath, leaf: Any) -> Any:
         name = "data" + jax.tree_util.keystr(path)
+        leaf = tables.unwrapped(leaf)
         if tables.is_data_frame(leaf):
             lengths[name] = len(leaf)
             return jax.tree.map(lambda x: _copy(name, x), frames.as_frame(name, leaf))

@@ -39,10 +39,11 @@ class TracedModel(LocalModel):
         self.has_cheap_samples = not rows.has_sparse(part.data)
         self.looks_up = lookups.looks_up(part, layout)
         self.form = form.form_of(part, len(layout.shapes))
+        self.kinks = part.kinks(jnp, layout)
         data = rows.map_rows(lambda x: x, sparse_rows.as_entries, part.data)
         self._part, self._layout = dataclasses.replace(part, data=data), layout
 
-    def evaluate(self, params: Array, rows: Rows | None) -> Point:
+    def evaluate_smooth(self, params: Array, rows: Rows | None) -> Point:
         params = self._layout.rounded(jnp, params)
         found = self._sum(passes.evaluate, (params,), rows, self._zeros(self.num_params + 2))
         return Point.of(TRACED, params, found[-2], found[:-2], found[-1])
@@ -55,6 +56,7 @@ class TracedModel(LocalModel):
                 params,
                 v[None],
                 len(v) + 1,
+                self.kinks,
             )
             return found[:-1], found[-1]
 
@@ -74,7 +76,7 @@ class TracedModel(LocalModel):
             def derivatives(w: Array) -> passes.Products:
                 return self._sum(multiply, (w, vs), rows, zeros, _SAMPLE_CHUNK_ROWS)
 
-            return differences.products(derivatives, params, vs, columns)
+            return differences.products(derivatives, params, vs, columns, self.kinks)
 
         def add(batch: Array, table: Array) -> Array:
             first = jnp.minimum(batch * width, most - width)  # The last overlaps the one before it.

@@ -49,12 +49,14 @@ class Engine:
 
     def first_state(self, params: PyTree, seed: Array) -> AdaptiveState:
         state = unmeasured(self.control, self._problem, params, seed)
-        return state._replace(anchor=self._evaluate(params)._replace(params=params))
+        point = self._evaluate(params)
+        return state._replace(anchor=point._replace(params=self.layout.tree(point.params)))
 
     def _evaluate(self, params: PyTree) -> Point:
         if self._problem.is_sharded:
             return self._problem.on_devices(lambda x, w: self._of_part(x, w)._evaluate(w), params)
-        return self.model.evaluate(self.layout.flat(self.control.xp, params), None)
+        start = self.model.entered(self.layout.flat(self.control.xp, params))
+        return self.model.evaluate(start, None)
 
     def epoch(
         self,

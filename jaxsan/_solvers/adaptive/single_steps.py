@@ -103,6 +103,7 @@ def _step_sizes(problem: GLM, state: AdaptiveState) -> Array:
     curvatures = rows.over_classes(rows.terms(rows.at(w), 1.0).curvatures)
     of_loss = rows.moments(rows.weighted(curvatures))[1]
     of_penalty = rows.penalty.stiffness(w).reshape(len(w), -1).max(axis=1)
+    of_penalty += rows.penalty.coupling_diagonal()
     parameters = jnp.sum(jnp.where(of_loss > 0, of_loss / (of_loss + of_penalty), 0))
     damping = jnp.maximum(state.row_steps.damping, 1)
     diagonal = damping * (2 * (1 + parameters) * of_loss + n * of_penalty)

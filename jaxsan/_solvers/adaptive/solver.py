@@ -88,10 +88,11 @@ class AdaptiveSAN(Solver[AdaptiveState]):
         else:
             row, is_row = jnp.clip(index, 0, n - 1), (index != SKIP) & (index < n)
             steps = state.row_steps
-            if not isinstance(problem, GLM):
-                steps = single_steps.on_any(problem, state, row, is_row, self.linear_solver)
-            elif problem.is_smooth:  # A row step would leave no coefficient exactly zero.
+            # With kinks a call only counts its row, since a step would land on none of them.
+            if problem.is_smooth and isinstance(problem, GLM):
                 steps = single_steps.on_linear(problem, state, row, is_row, counts=True)
+            elif problem.is_smooth:
+                steps = single_steps.on_any(problem, state, row, is_row, self.linear_solver)
             state = state._replace(row_steps=steps, position=state.position + is_row)
             closes = (index == n) & (state.position > 0)
 

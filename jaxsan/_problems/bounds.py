@@ -1,0 +1,64 @@
+"""Checks the `bounds` of `glm` and `finite_sum`."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsan._core import checks
+from jaxsan._problems.penalties import checked_tree
+
+NAMES, ENDS = ("bounds[0]", "bounds[1]"), (-np.inf, np.inf)
+
+
+def checked(bounds: Any) -> tuple[Any, Any] | None:
+    """(low, high), with infinities in place of None. It is None if there is no bound at all."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list | np.ndarray | jax.Array) or len(bounds) != 2:
+        raise TypeError(
+            f"bounds is {bounds!r:.60}; pass a pair (low, high), such as (0, None). Each may have "
+            "a value for every coefficient."
+        )
+    if bounds[0] is None and bounds[1] is None:
+        return None
+    low, high = (_checked_end(*x) for x in zip(NAMES, bounds, ENDS, strict=True))
+    if checks.is_traced((low, high)) or len({jax.tree.structure(x) for x in (low, high)}) > 1:
+        return low, high
+    for (path, x), y in zip(jax.tree.leaves_with_path(low), jax.tree.leaves(high), strict=True):
+        if not (np.ndim(x) and np.ndim(y)) or np.shape(x) == np.shape(y):
+            check_order(x, y, jax.tree_util.keystr(path))
+    return low, high
+
+
+def _checked_end(name: str, tree: Any, end: float) -> Any:
+    def check(name: str, x: Any) -> Any:
+        if type(x) is np.ndarray and x.dtype == object:
+            x = np.where(np.equal(x, None), end, x)  # type: ignore[call-overload]
+        array = checks.real_array(name, x) * 1.0
+        needs = f"it must be a number, or None or {end} for no bound"
+        return checks.require(name, array, lambda x: (x == x) & (x != -end), needs)
+
+    filled = jax.tree.map(lambda x: end if x is None else x, tree, is_leaf=lambda x: x is None)
+    return checked_tree(name, filled, check)
+
+
+def check_order(low: Any, high: Any, place: str = "") -> None:
+    """Traced bounds cannot raise. If they cross, `solve` reports invalid input."""
+    if checks.is_traced((low, high)):
+        return
+    low, high = np.broadcast_arrays(low, high)
+    if (is_crossed := low > high).any():
+        at = np.unravel_index(np.argmax(is_crossed), low.shape)
+        place += functools.reduce(lambda text, k: f"{text}[{k}]", at, "")
+        raise ValueError(
+            f"The bounds cross{f' at {place}' * bool(place)}: low is {low[at]:g}, and high is "
+            f"{high[at]:g}. Pass (low, high) with low <= high."
+        )
+
+
+def in_precision(bounds: Any, dtype: np.dtype) -> Any:
+    """A copy. A bound beyond the range of `dtype` is none."""
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda x: x.astype(dtype), bounds)
