@@ -43,6 +43,7 @@ nav:
   - Tutorial: index.md
   - Guides:
       - problems.md
+      - results.md
       - own-model.md
       - many-seeds.md
       - solvers.md

@@ -186,7 +186,8 @@ def main() -> bool:
     parser.add_argument("--rows", type=int, default=1, help="repeat a glm's rows to have this many")
     arguments = parser.parse_args()
     seeds = list(range(arguments.first, arguments.first + arguments.count))
-    one: Any = run_sum
+    # An L1 term on a width can send a curve towards 0 / 0, which takes a run's whole budget.
+    one: Any = functools.partial(run_sum, max_epochs=60 if arguments.structured else 1000)
     if not arguments.sums:
         one = functools.partial(run, backend=arguments.backend, rows=arguments.rows)
         seeds.sort(key=raw_problems.family)  # On XLA, a family shares its programs.

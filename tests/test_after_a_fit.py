@@ -181,7 +181,9 @@ def test_a_category_column_is_never_read_as_numbers(table):
         with pytest.raises(TypeError, match=r"X\['dose'\] is a category"):
             use()
     assert jaxsan.glm(table, Y, loss="squared").params_shape == (4,)
-    assert SANRegressor().fit(table, Y).coef_.size == SANClassifier().fit(table, Y > 1).coef_.size == 4
+    assert (
+        SANRegressor().fit(table, Y).coef_.size == SANClassifier().fit(table, Y > 1).coef_.size == 4
+    )
 
 
 def test_a_category_may_be_labels_or_indices_but_no_amount():

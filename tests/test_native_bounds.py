@@ -54,9 +54,9 @@ def calls(loss, metric):
         return call(name, inputs, in_place=in_place, results=results, **attributes)
 
     (X, y), penalty = make_data(0, loss, N, D), jaxsan.l1(0.1) if metric == "l1" else None
-    problem = jaxsan.glm(
-        scipy.sparse.csr_array(X), y, loss=loss, penalty=penalty, **make_options(n=N)
-    )
+    options = make_options(n=N) | {"bounds": (-1, 1) if penalty else None}
+    penalty = penalty and penalty + jaxsan.group_lasso(0.1, np.arange(D) // 2)
+    problem = jaxsan.glm(scipy.sparse.csr_array(X), y, loss=loss, penalty=penalty, **options)
     solver = jaxsan.adaptive_san("auto" if penalty else metric)
     with mock.patch.object(library, "call", record):
         jax.eval_shape(solver.epoch, problem, jax.eval_shape(solver.init, problem))

@@ -69,6 +69,25 @@ def lasso_path_and_covariance():
     np.testing.assert_allclose(*found, rtol=1e-7)
 
 
+def structure_clusters_and_a_subset():
+    (X, y), firms = sorted_rows(203), np.arange(203) % 17
+    penalty = jaxsan.group_lasso(0.05, [0, 0, 1, 1]) + jaxsan.quadratic(0.1, np.ones((4, 4)))
+    options = {"penalty": penalty, "bounds": (None, np.array([0.02, 1, 1, 1]))}
+    X *= [1, 1, 0.01, 0.01]
+
+    def loss(w, row):
+        return jnp.logaddexp(0, row[0] @ w) - row[1] * (row[0] @ w)
+
+    for whole in (jaxsan.glm(X, y, **options), jaxsan.finite_sum(loss, (X, 1.0 * y), **options)):
+        problems = whole, jaxsan.shard(whole, mesh(4))
+        fits = [np.asarray(jaxsan.solve(x, params=np.ones(4)).params) for x in problems]
+        np.testing.assert_allclose(*fits, atol=1e-5)
+        assert fits[1][0] == 0.02 and fits[1][1] > 0 and not fits[1][2:].any()
+        assert np.linalg.norm(problems[1].grad(fits[1])) <= 1e-6
+        found = [jaxsan.summary(x, fits[0], clusters=firms, subset=[1]).errors for x in problems]
+        np.testing.assert_allclose(*found, rtol=1e-7)
+
+
 def jit_vmap_and_grad():
     X, y = sorted_rows(203)
     sharded = jaxsan.shard(jaxsan.glm(X, y, loss="squared", penalty=jaxsan.l2(0.1)), mesh(4))
@@ -123,7 +142,7 @@ def test_several_devices():
     root = Path(__file__).parents[1]
     command = [sys.executable, __file__]
     env = os.environ | {"JAX_PLATFORMS": "cpu"}
-    child = subprocess.run(command, cwd=root, env=env, capture_output=True, text=True, timeout=400)
+    child = subprocess.run(command, cwd=root, env=env, capture_output=True, text=True, timeout=600)
     assert child.returncode == 0, child.stdout + child.stderr
 
 
@@ -153,6 +172,7 @@ if __name__ == "__main__":
         fewer_rows_than_devices_on_xla,
         finite_sum,
         lasso_path_and_covariance,
+        structure_clusters_and_a_subset,
         jit_vmap_and_grad,
         memory_and_traffic,
         float32_resumes_exactly_from_orbax,

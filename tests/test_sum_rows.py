@@ -164,7 +164,12 @@ def test_a_frames_row_is_also_a_vector():
 @pytest.mark.parametrize(
     "change, fun, error, message",
     [
-        ({"y": np.where(np.arange(700) == 5, np.nan, Y)}, by_names, ValueError, r"'y'\] is missing in row 5"),
+        (
+            {"y": np.where(np.arange(700) == 5, np.nan, Y)},
+            by_names,
+            ValueError,
+            r"'y'\] is missing in row 5",
+        ),
         ({"ward": "north"}, by_names, TypeError, r"'ward'\] holds strings.* category"),
         ({}, lambda w, row: row["age"], KeyError, "no column named 'age'.*dose"),
         ({"ward": pd.Categorical(COLUMNS["ward"])}, jnp.dot, TypeError, "'ward' is a category"),

@@ -24,7 +24,7 @@ def race(name: str, adelie: str | None) -> dict[str, Any]:
         path = Path(folder, "task")
         path.write_bytes(pickle.dumps((task, heats.finalists(result["heats"])), protocol=5))
         result["final"] = common.in_new_process("race.final", path)
-    if adelie and name.startswith("path:"):
+    if adelie and name.startswith(("path:", "groups:")):
         command = [adelie, "-m", "benchmarks.race.with_adelie", name]
         try:
             output = subprocess.check_output(command, text=True, timeout=_ADELIE_SECONDS)

@@ -26,7 +26,10 @@ _PAUSE = 0.05  # Seconds, in which the last entrant's threads stop spinning.
 
 def _jaxsan(task: Task, form: str, record: dict[str, Any]) -> np.ndarray:
     penalty = None if task.strengths is None else jaxsan.l1(task.strengths[0])
-    problem = jaxsan.glm(task.formats[form], task.y, loss=task.loss, penalty=penalty)
+    if task.groups is not None:
+        penalty = jaxsan.group_lasso(task.strengths[0], task.groups.repeat(task.sizes))
+    bounds = (task.low, None) if task.is_bounded else None
+    problem = jaxsan.glm(task.formats[form], task.y, loss=task.loss, penalty=penalty, bounds=bounds)
     if penalty is None:
         result = jaxsan.solve(problem)
     elif len(task.strengths) == 1:

@@ -50,8 +50,14 @@ def run(task: Task) -> list[dict[str, Any]]:
     results, best = [], math.inf
     for name, peer in peers.entrants(task).items():
         for form in sorted(task.formats, reverse="cholesky" not in name):
-            if name == "skglm":  # Numba then compiles once, and not in every child.
-                peer.prepared(task, form)
+            if name.startswith("skglm"):  # Numba then compiles once, and not in every child.
+                try:
+                    peer.prepared(task, form)
+                except (
+                    AttributeError,
+                    ValueError,
+                ):  # Its group solvers refuse some losses and formats.
+                    continue
             limit = min(_MARGIN * best + 0.25, _LONGEST)
             results.append({"name": name, "format": form} | _forked(limit, peer, task, form))
             best = min(best, results[-1].get("seconds", math.inf))

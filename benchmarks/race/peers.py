@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.linalg
+import scipy.optimize
 import skglm
 from cyanure import estimators as cyanure
 from jax.experimental import sparse
+from scipy.special import expit
 from sklearn import linear_model
 
 from benchmarks.common import logistic_regression
@@ -35,10 +38,10 @@ class Peer(NamedTuple):
             X = np.asfortranarray(X) if form == "dense" else X.tocsc()
         if self.fit is _optax:
             _optax(task, X, np.inf)
-        if self.fit is _skglm:
+        if getattr(self.fit, "func", self.fit) in (_skglm, _skglm_groups):
             strengths = None if task.strengths is None else task.strengths[-1:]
             few = task._replace(y=task.y[::50].copy(), strengths=strengths)
-            _skglm(few, np.asfortranarray(X[::50]) if form == "dense" else X[::50], 1e-3)
+            self.fit(few, np.asfortranarray(X[::50]) if form == "dense" else X[::50], 1e-3)
         return functools.partial(self.fit, task, X)
 
 
@@ -67,6 +70,8 @@ def _glum(task: Task, X: Any, tol: float) -> np.ndarray:
     model = glum.GeneralizedLinearRegressor(
         family=family, fit_intercept=False, gradient_tol=tol, max_iter=1000
     )
+    if task.is_bounded:
+        model.set_params(lower_bounds=task.low)
     if task.strengths is None:
         return model.set_params(alpha=1 / len(y), l1_ratio=0).fit(X, y).coef_
     model.set_params(alpha=list(task.strengths), l1_ratio=1, alpha_search=True)
@@ -88,6 +93,44 @@ def _skglm(task: Task, X: Any, tol: float) -> np.ndarray:
         solver(p0=X.shape[1], **options),
     )
     return np.ravel(model.fit(X, task.y).coef_)
+
+
+def _skglm_groups(task: Task, X: Any, tol: float, solver: Any) -> np.ndarray:
+    ends = np.r_[task.groups, X.shape[1]].astype(np.int32)
+    places = ends, np.arange(X.shape[1], dtype=np.int32)
+    datafit = {"squared": skglm.datafits.QuadraticGroup, "logistic": skglm.datafits.LogisticGroup}
+    penalty = skglm.penalties.WeightedGroupL2(task.strengths[0], np.sqrt(task.sizes), *places)
+    solver = solver(tol=tol, fit_intercept=False, max_iter=1000)
+    return solver.solve(X, task.y, datafit[task.loss](*places), penalty)[0]
+
+
+def _scipy_lbfgsb(task: Task, X: Any, tol: float) -> np.ndarray:
+    y, n = task.y, len(task.y)
+
+    def value_and_grad(w: np.ndarray) -> tuple[float, np.ndarray]:
+        t = X @ w
+        if task.loss == "logistic":
+            losses, slopes = np.logaddexp(0, -y * t), -y * expit(-y * t)
+        elif task.loss == "poisson":
+            losses, slopes = (means := np.exp(t)) - y * t, means - y
+        else:
+            losses, slopes = (t - y) ** 2 / 2, t - y
+        return (losses.sum() + w @ w / 2) / n, (X.T @ slopes + w) / n
+
+    options = {"gtol": tol, "ftol": 0, "maxiter": _NEVER, "maxfun": _NEVER}
+    given = {"jac": True, "bounds": scipy.optimize.Bounds(task.low), "options": options}
+    return scipy.optimize.minimize(
+        value_and_grad, np.zeros(X.shape[1]), method="L-BFGS-B", **given
+    ).x
+
+
+def _scipy_bvls(task: Task, X: Any, tol: float) -> np.ndarray:
+    """On the Cholesky factor of XᵀX + I, which is far quicker than on X."""
+    gram = X.T @ X + np.eye(X.shape[1])
+    root = scipy.linalg.cholesky(gram)
+    targets = scipy.linalg.solve_triangular(root, X.T @ task.y, trans="T")
+    found = scipy.optimize.lsq_linear(root, targets, (task.low, np.inf), "bvls", tol).x
+    return np.maximum(found, task.low)
 
 
 @jax.jit
@@ -124,6 +167,15 @@ def entrants(task: Task) -> dict[str, Peer]:
     is_narrow = task.X.shape[1] <= _WIDEST_HESSIAN
     newton = solvers("newton-cholesky") if is_narrow else {}
     others = {"glum": Peer(_glum, 1e-5, True)} if is_narrow else {}
+    if task.is_bounded:
+        exact = {"lsq_linear": Peer(_scipy_bvls, 1e-10)} if task.loss == "squared" else {}
+        return exact | others | {"L-BFGS-B": Peer(_scipy_lbfgsb, 1e-6)}
+    if task.groups is not None:
+        kinds = {"skglm BCD": skglm.solvers.GroupBCD, "skglm Newton": skglm.solvers.GroupProxNewton}
+        return {
+            x: Peer(functools.partial(_skglm_groups, solver=y), 1e-6, True)
+            for x, y in kinds.items()
+        }
     others |= {"skglm": Peer(_skglm, 1e-6, True)}
     if task.strengths is not None:
         return others | solvers("liblinear", tol=1e-5)

@@ -9,6 +9,7 @@ from benchmarks import common
 Result = dict[str, Any]
 
 _SMALLEST = 4000  # Rows from which a real set counts towards the headline.
+_EVENTS = {"l1": "L1", "path": "L1 path", "bounds": "bounds", "groups": "groups"}
 
 
 def _seconds(entry: dict[str, Any]) -> float:
@@ -17,7 +18,16 @@ def _seconds(entry: dict[str, Any]) -> float:
 
 def _winners(result: Result) -> list[dict[str, Any]]:
     """jaxsan's best entry, and the peers'."""
-    sides = ([x for x in result["final"] if (x["name"] == "jaxsan") == us] for us in (True, False))
+    entries = list(result["final"])
+    if "seconds" in (
+        adelie := result.get("adelie", {})
+    ):  # It runs alone, and this is its best time.
+        entries.append(adelie | {"times": [adelie["seconds"]] * len(entries[0]["times"])})
+    # A peer that has not finished is counted with the time that it was given.
+    if all(x["name"] == "jaxsan" for x in entries):
+        limit = max(x.get("over", 0) for x in result["heats"])
+        entries.append({"name": "none in time", "times": [limit] * len(entries[0]["times"])})
+    sides = ([x for x in entries if (x["name"] == "jaxsan") == us] for us in (True, False))
     return [min(side, key=_seconds) for side in sides]
 
 
@@ -58,15 +68,13 @@ def tables(results: dict[str, Result]) -> str:
         peaks = "/".join(f"{x['peak'] / 1e6:,.0f}" for x in _winners(r))
         shape, first = "{:,}×{:,}".format(*r["shape"]), _first_call(r)
         smooth.append([label + "†" * (not _counts(name, r)), shape, *_duel(r), first, peaks])
-    for event, label in (("l1", "one fit"), ("path", "path")):
+    for event, label in _EVENTS.items():
         for name, r in _of_event(results, event).items():
-            adelie = _ms(r["adelie"]["seconds"]) if "seconds" in r.get("adelie", {}) else "–"
-            first = _first_call(r)
-            sparse.append([f"{name}, {label}", *_duel(r), first, adelie * ("adelie" in r)])
+            sparse.append([f"{name.removesuffix('.csv')}, {label}", *_duel(r), _first_call(r)])
     duel = ["jaxsan, ms", "best peer, ms", "which", "speed-up"]
     headers = (
         ["Set", "shape", *duel, "first call, ms", "peak MB, jaxsan/peer"],
-        ["Set", *duel, "first call, ms", "adelie, ms"],
+        ["Set", *duel, "first call, ms"],
     )
     return "\n\n".join(map(common.table, headers, (smooth, sparse)))
 
@@ -95,8 +103,10 @@ def plot(results: dict[str, Result], path: Path) -> None:
 
 def verdicts(results: dict[str, Result]) -> bool:
     met = []
-    for event, label, target in (("", "L2", 2.5), ("l1", "L1", 1), ("path", "paths", 1)):
-        ratios = [speed_up(r) for x, r in _of_event(results, event).items() if _counts(x, r)]
+    for event, label, target in [("", "L2", 2.5), *((*x, 1) for x in _EVENTS.items())]:
+        ratios = [
+            speed_up(r) for x, r in _of_event(results, event).items() if event or _counts(x, r)
+        ]
         if not ratios:
             continue
         mean, claim = common.geometric_mean(ratios), f"over {len(ratios)} sets (target {target})"

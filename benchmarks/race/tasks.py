@@ -21,7 +21,12 @@ _LOSSES = dict.fromkeys(_BINARY, "logistic") | {
     **dict.fromkeys(("dna.scale", "letter.scale"), "multinomial"),
 }
 _WITH_L1 = ("ijcnn1", "a9a", "w8a", "sms_spam_tfidf", "sector.scale")
-NAMES = (*_LOSSES, *(f"{event}:{name}" for event in ("l1", "path") for name in _WITH_L1))
+_BOUNDED = (*_WITH_L1, "cpusmall", "casp.csv", "randhie.csv", "bikeshare.csv")
+_GROUPED = (*_WITH_L1, "casp.csv", "wide")
+_EVENTS = {"l1": _WITH_L1, "path": _WITH_L1, "bounds": _BOUNDED, "groups": _GROUPED}
+NAMES = (*_LOSSES, *(f"{event}:{name}" for event, names in _EVENTS.items() for name in names))
+
+_GROUP_SIZE = 5
 
 
 class Task(NamedTuple):
@@ -29,12 +34,30 @@ class Task(NamedTuple):
 
     With no `strengths` the penalty is ‖w‖² / 2n, and X has a last column of ones. Otherwise there
     is a fit for each strength of an L1 penalty, and no such column.
+
+    Attributes:
+        is_bounded: Whether no coefficient may be negative, but that of the ones.
+        groups: Where each group of neighbouring columns begins, if the penalty is a group lasso.
     """
 
     loss: str
     formats: dict[str, Any]
     y: np.ndarray
     strengths: np.ndarray | None
+    is_bounded: bool = False
+    groups: np.ndarray | None = None
+
+    @property
+    def low(self) -> np.ndarray:
+        return np.r_[np.zeros(self.X.shape[1] - 1), -np.inf]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.groups, append=self.X.shape[1])
+
+    def norms(self, x: np.ndarray) -> np.ndarray:
+        """For each coefficient, its group's norm of x over the root of the group's size."""
+        return np.sqrt(np.add.reduceat(x * x, self.groups) / self.sizes).repeat(self.sizes)
 
     @property
     def X(self) -> Any:
@@ -43,15 +66,25 @@ class Task(NamedTuple):
     def error(self, w: Any) -> float:
         """The largest norm of a gradient, or of a smallest subgradient."""
         if self.strengths is None:
-            return float(np.linalg.norm(self._loss_grad(w) + w / len(self.y)))
+            grad = self.loss_grad(w) + w / len(self.y)
+            if self.is_bounded:
+                grad = np.where(w < self.low, np.inf, grad * ((w > self.low) | (grad < 0)))
+            return float(np.linalg.norm(grad))
+        if self.groups is not None:
+            grad, (strength,) = self.loss_grad(w := np.ravel(w)), self.strengths
+            held = grad * (1 - strength / np.maximum(self.norms(grad), strength))
+            sizes = np.where(self.norms(w) > 0, self.norms(w), np.inf)
+            return float(
+                np.linalg.norm(np.where(sizes < np.inf, grad + strength * w / sizes, held))
+            )
         norms = []
         for strength, fit in zip(self.strengths, np.atleast_2d(w), strict=True):
-            grad = self._loss_grad(fit)
+            grad = self.loss_grad(fit)
             held = np.maximum(np.abs(grad) - strength, 0)
             norms.append(np.linalg.norm(np.where(fit == 0, held, grad + strength * np.sign(fit))))
         return float(np.max(norms))
 
-    def _loss_grad(self, w: Any) -> np.ndarray:
+    def loss_grad(self, w: Any) -> np.ndarray:
         y, t = self.y, self.X @ np.asarray(w, float)
         with np.errstate(all="ignore"):
             slopes = {
@@ -65,13 +98,13 @@ class Task(NamedTuple):
 
 def load(name: str) -> Task:
     event, _, name = name.rpartition(":")
-    loss = _LOSSES[name]
-    X, y = _generated() if name == "generated" else datasets.load(name)
+    loss, made = _LOSSES.get(name, "squared"), {"generated": _generated, "wide": _wide}
+    X, y = made[name]() if name in made else datasets.load(name)
     if loss == "logistic":
         y = datasets.binary(y)
     elif loss == "multinomial":
         y = np.unique(y, return_inverse=True)[1]
-    ones, formats = np.ones((len(y), 0 if event else 1)), {}
+    ones, formats = np.ones((len(y), int(event in ("", "bounds")))), {}
     if scipy.sparse.issparse(X):
         X = scipy.sparse.hstack([X, ones], format="csr")
         indices = X.indices.astype(np.int32), X.indptr.astype(np.int32)
@@ -80,11 +113,23 @@ def load(name: str) -> Task:
             formats["dense"] = X.toarray()
     else:
         formats["dense"] = np.hstack([X, ones])
-    strengths = None
-    if event:
-        zeroing = np.abs(X.T @ y).max() / (2 * len(y))
-        strengths = zeroing * np.geomspace(1, 0.01, 100)[-1 if event == "l1" else 0 :]
-    return Task(loss, formats, np.array(y), strengths)
+    task = Task(loss, formats, np.array(y), None, event == "bounds")
+    if event in ("", "bounds"):
+        return task
+    pulls = np.abs(task.loss_grad(np.zeros(X.shape[1])))
+    if event == "groups":
+        task = task._replace(groups=np.arange(0, X.shape[1], _GROUP_SIZE))
+        pulls = task.norms(pulls)
+    return task._replace(
+        strengths=pulls.max() * np.geomspace(1, 0.01, 100)[0 if event == "path" else -1 :]
+    )
+
+
+def _wide() -> tuple[Any, np.ndarray]:
+    """Dense, with ten times as many columns as rows, of which forty groups have an effect."""
+    rng, (n, d) = np.random.default_rng(0), (500, 5000)
+    X = rng.normal(size=(n, d)) + rng.normal(size=(n, d // _GROUP_SIZE)).repeat(_GROUP_SIZE, axis=1)
+    return X, X[:, : 40 * _GROUP_SIZE] @ rng.normal(size=40 * _GROUP_SIZE) + rng.normal(size=n)
 
 
 def _generated() -> tuple[Any, np.ndarray]:

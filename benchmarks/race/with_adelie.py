@@ -1,4 +1,4 @@
-"""adelie on one path. It needs NumPy 1, so an interpreter of its own runs this, without JAX."""
+"""adelie on one path or group lasso. It needs NumPy 1, so an interpreter of its own runs this, without JAX."""
 
 import json
 import sys
@@ -16,7 +16,10 @@ def run(task: tasks.Task, form: str) -> dict[str, Any]:
     def fit(tol: float) -> np.ndarray:
         state = adelie.grpnet(
             X if form == "dense" else adelie.matrix.sparse(X),
-            adelie.glm.binomial((task.y + 1) / 2),
+            adelie.glm.gaussian(task.y)
+            if task.loss == "squared"
+            else adelie.glm.binomial((task.y + 1) / 2),
+            groups=task.groups,
             lmda_path=task.strengths,
             intercept=False,
             early_exit=False,
@@ -32,5 +35,5 @@ def run(task: tasks.Task, form: str) -> dict[str, Any]:
 
 if __name__ == "__main__":
     task = tasks.load(sys.argv[1])
-    is_full = task.X.nnz > np.prod(task.X.shape) / 2
+    is_full = "sparse" not in task.formats or task.X.nnz > np.prod(task.X.shape) / 2
     print(json.dumps(run(task, "dense" if is_full else "sparse")))
