@@ -20,7 +20,7 @@ def _poisson(params: Any, row: Any) -> Any:
 
 
 def _calls(effects: int, is_own: bool) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
-    """The fit, and the errors at some parameters. The columns go with the effects, as in a panel."""
+    """The fit, and the errors at some parameters. As in a panel, X goes with the effects."""
     rng, n = np.random.default_rng(0), effects * _ROWS_PER_EFFECT
     group = rng.permutation(
         np.r_[np.arange(effects).repeat(5), rng.integers(effects, size=n - 5 * effects)]

@@ -167,7 +167,7 @@ class _Objective:
 
 
 def error(raw: Raw, structure: Structure, params: Any) -> float:
-    """That of `raw_problems.error` against a descent from `params`, or inf if there is no minimum."""
+    """`raw_problems.error` against a descent from `params`, or inf if there is no minimum."""
     if not has_minimum(raw, structure):
         return np.inf
     f, w = _Objective(raw, structure), np.asarray(params, float).reshape(raw.X.shape[1] + 1, -1)

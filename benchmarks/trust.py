@@ -3,7 +3,7 @@
 python -m benchmarks.trust           # linear models
 python -m benchmarks.trust --sums    # curves, likelihoods with a scale, and tables, as a finite_sum
 
-With --structured, linear models get bounds, groups and matrices, and the others bounds and L1 terms.
+With --structured, linear models get bounds, groups and matrices, and sums get bounds and L1 terms.
 """
 
 import argparse
@@ -44,8 +44,8 @@ class Result(NamedTuple):
     def __str__(self) -> str:
         raw = self.raw
         return (
-            f"seed {self.seed}: {raw.loss}, {self.penalty}, L1 ratio {raw.l1_ratio:g}, {raw.dtype.__name__},"
-            f" {raw.X.shape}, {raw.traits}: "
+            f"seed {self.seed}: {raw.loss}, {self.penalty}, L1 ratio {raw.l1_ratio:g},"
+            f" {raw.dtype.__name__}, {raw.X.shape}, {raw.traits}: "
             f"{self.status} after {self.epochs} epochs, error {self.error:.1e}"
         )
 

@@ -76,7 +76,7 @@ def test_a_function_of_ones_own_has_the_glms_fit(wrap):
 
 @pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=slow)])
 def test_the_function_is_never_called_outside(wrap):
-    """At the bound the Hessian of w¹·⁵ is infinite, so differences of the gradient are taken too."""
+    """At the bound the Hessian of w¹·⁵ is infinite, so differences of the gradient stand in."""
     seen, x = [], np.linspace(0.1, 3, 12)
 
     def loss(w, row):

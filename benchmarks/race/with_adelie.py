@@ -1,4 +1,4 @@
-"""adelie on one path or group lasso. It needs NumPy 1, so an interpreter of its own runs this, without JAX."""
+"""adelie on a path or a group lasso. It needs NumPy 1, so it has an interpreter without JAX."""
 
 import json
 import sys

@@ -49,8 +49,8 @@ def covariance(
 
     None accounts for the bias that a penalty causes. Coefficients that are on a bound, or that a
     penalty has set to zero, count as known and have zero rows and columns. So does the reference
-    level of a factor. Where f ignores a shift of all classes alike, the result is that of parameters
-    which sum to zero over the classes.
+    level of a factor. Where f ignores a shift of all classes alike, the result is that of
+    parameters which sum to zero over the classes.
 
     Args:
         problem: A `glm` or a `finite_sum`, sharded or not.

@@ -129,7 +129,7 @@ class Information(abc.ABC):
         raise NotImplementedError
 
     def determined(self, sizes: Array) -> tuple[Array, Array]:
-        """The projection onto the directions that the data determine, and sizes to scale them by."""
+        """The projection onto the directions that the data determine, and their sizes."""
         return self.control.xp.diag(self.is_free.astype(sizes.dtype)), sizes
 
     @abc.abstractmethod
@@ -140,7 +140,7 @@ class Information(abc.ABC):
 
     @abc.abstractmethod
     def spread_in(self, basis: Array, is_delicate: bool) -> Array:
-        """Unless the matter `is_delicate`, S may be formed first, which is several times as fast."""
+        """Unless the matter `is_delicate`, S may be formed first, which is faster."""
 
 
 class OfLinear(Information):

@@ -1,4 +1,4 @@
-"""The covariance from H and S: all of it by eigenvectors, or a few entries by conjugate gradients."""
+"""The covariance from H and S: all of it by eigenvectors, or a part by conjugate gradients."""
 
 import functools
 from typing import NamedTuple

@@ -98,7 +98,7 @@ class Summary:
         header, *rows = ([html.escape(x) for x in row] for row in self._cells())
         head = "".join(f"<th>{x}</th>" for x in header)
         body = "".join(
-            f'<tr><th style="text-align: left">{name}</th>{"".join(f"<td>{x}</td>" for x in rest)}</tr>'
+            f'<tr><th style="text-align: left">{name}</th><td>{"</td><td>".join(rest)}</td></tr>'
             for name, *rest in rows
         )
         notes = "".join(f"<p>{html.escape(x)}</p>" for x in (self.method, *self.notes))
@@ -237,11 +237,11 @@ def _notes(problem: Problem, params: Any, names: list[str], clusters: int | None
             f"intervals are unreliable.{advice}"
         )
     if is_zero.any():
-        yield f"The penalty has set to zero: {listed(is_zero)}. The other errors ignore that selection."
+        yield f"The penalty has set to zero: {listed(is_zero)}. The other errors ignore that."
     if is_bounded.any():
         yield (
-            f"On an active bound: {listed(is_bounded)}. The other errors take that as known, and so "
-            "are unreliable."
+            f"On an active bound: {listed(is_bounded)}. The other errors take that as known, and "
+            "so are unreliable."
         )
     if (is_reference := is_known & ~is_bounded & ~is_zero).any():
         yield f"Reference levels: {listed(is_reference)}."

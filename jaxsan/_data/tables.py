@@ -121,11 +121,11 @@ def columns(name: str, table: Any) -> list[Column]:
 
 
 def column(name: str, series: Any) -> Column:
-    if _is_plain(series.dtype) or not (
+    needs_reader = not _is_plain(series.dtype) and (
         is_category(series.dtype) or importlib.util.find_spec("narwhals")
-    ):
-        if _is_plain((values := np.asarray(series)).dtype):
-            return Column(_present(name, values))
+    )
+    if not needs_reader and _is_plain((values := np.asarray(series)).dtype):
+        return Column(_present(name, values))
     narwhals = extras.require("narwhals.stable.v2", extra="pandas")
     read = narwhals.from_native(series, series_only=True)
     _refuse_missing(name, read.is_null().to_numpy())

@@ -52,7 +52,7 @@ def with_bend(times: Times, bend: Bend | None) -> Times:
 
 
 def move_to(control: Control, kinks: Kinks, w: Array, target: Array) -> Array:
-    """target − w, but a little more towards a bound, so that rounding cannot leave w short of it."""
+    """target − w, but a little more towards a bound, so that rounding cannot stop short of it."""
     if kinks.bounds is None:
         return target - w
     is_on_bound = (target <= kinks.bounds[0]) | (target >= kinks.bounds[1])

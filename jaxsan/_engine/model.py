@@ -50,7 +50,7 @@ class Bend(Protocol):
     def diagonal(self) -> Array: ...
 
     def blocks(self, classes: int) -> Array:
-        """For parameters of the shape (columns, classes), the matrix on the columns of each class."""
+        """For parameters of the shape (columns, classes), each class's matrix on the columns."""
 
     def reach(self, step: Array, low: Array, high: Array) -> Array:
         """How far along `step` each coordinate's group comes to zero, or inf."""

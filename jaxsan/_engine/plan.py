@@ -83,7 +83,7 @@ class Plan:
 
     @property
     def keeps_hessian(self) -> bool:
-        """Whether a metric holds H itself. Proximal steps then cost no pass, and use the secants."""
+        """Whether a metric holds H itself. Proximal steps then use the secants, and no pass."""
         return False
 
     @property

@@ -232,7 +232,7 @@ def checked_strength(strength: Any, name: str = "strength") -> Any:
 
 
 def checked_tree(what: str, tree: Any, checked: Callable[[str, Any], Any]) -> Any:
-    """A scalar, a vector or a pytree prefix of the parameters, with `checked(name, x)` for leaves."""
+    """A scalar, a vector or a pytree prefix of the parameters, after `checked(name, leaf)`."""
     if isinstance(tree, float):
         return checked(what, tree)
     from jaxsan._problems import modules  # It imports JAX.

@@ -116,7 +116,8 @@ class LinearModel(BaseEstimator, abc.ABC):
             X = tables.as_in(schema, X)
             if (width := np.shape(X)[-1]) != self.coef_.shape[-1]:
                 raise ValueError(
-                    f"X has {width} features; pass a DataFrame with the columns {list(schema.names[:8])}."
+                    f"X has {width} features; pass a DataFrame with the columns "
+                    f"{list(schema.names[:8])}."
                 )
         else:
             tables.as_in(None, X)  # It refuses a category, and names a missing value.
@@ -138,8 +139,8 @@ class GivenPenalty(LinearModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fits to X, (n, features), and y, (n,), with weights of at least 0.
 
-        `offset` is added to the margins, as a log exposure is. It is (n,), or (n, classes) for three
-        classes or more. To predict, pass that of the new rows.
+        `offset` is added to the margins, as a log exposure is. It is (n,), or (n, classes) for
+        three classes or more. To predict, pass that of the new rows.
         """
         X, y = self._validated(X, y)
         task = self._task(X, y, sample_weights(sample_weight, len(y)), offset)

@@ -266,8 +266,8 @@ class SANClassifierCV(_CrossValidated, Classifier):
         max_iter: The budget of epochs of each fit.
         random_state: Seeds the order of the rows, and not the folds.
         bounds: As for `SANClassifier`.
-        penalty_factor: Multiplies the strength of each feature: a vector, or a dict of a DataFrame's
-            columns, in which the others get 1. With 0, a feature is free.
+        penalty_factor: Multiplies the strength of each feature: a vector, or a dict of a
+            DataFrame's columns, in which the others get 1. With 0, a feature is free.
         one_standard_error: Whether to choose the strongest penalty whose mean score is within one
             standard error of the best, for the best `l1_ratio`.
 

@@ -45,7 +45,7 @@ class Task(NamedTuple):
 
 
 class Options(NamedTuple):
-    """`factors` multiplies a strength. It and each of the `bounds` is a scalar or one per feature."""
+    """`factors` multiplies a strength. It and both `bounds` are scalars, or one per feature."""
 
     l1_ratio: float
     intercept: bool

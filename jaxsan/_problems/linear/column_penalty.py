@@ -66,20 +66,20 @@ class ColumnPenalty:
         self.kinks = Kinks.of(kinked, self.bounds and tuple(map(self._flat, self.bounds)))
 
     def _of_columns(self, x: Array, of_intercept: float, dtype: Any = None) -> Array:
-        xp, dtype = self._xp, dtype or self._dtype
-        x = xp.broadcast_to(xp.asarray(x, dtype), (self._features, *np.shape(x)[1:]))
-        last = xp.full((self._shape[0] - self._features, *x.shape[1:]), of_intercept, dtype)
-        return xp.concatenate([x, last])
+        xp, x = self._xp, self._xp.asarray(x, dtype or self._dtype)
+        x = x if x.ndim else xp.full(self._features, x)
+        if self._features == self._shape[0]:
+            return x
+        return xp.concatenate([x, xp.full((1, *x.shape[1:]), of_intercept, x.dtype)])
 
     def _wide(self, x: Array) -> Array:
         return x if x.ndim == len(self._shape) else x[:, None]
 
+    def _of_classes(self, x: Array) -> Array:
+        return x if x.shape == self._shape else self._xp.broadcast_to(self._wide(x), self._shape)
+
     def _flat(self, x: Array) -> Array:
-        return (
-            x
-            if len(self._shape) == 1
-            else self._xp.broadcast_to(self._wide(x), self._shape).ravel()
-        )
+        return self._of_classes(x).ravel()
 
     def value(self, w: Array) -> Array:
         total = self._xp.einsum("i,i", self._of_quadratic(w).ravel(), w.ravel()) / 2
@@ -92,7 +92,7 @@ class ColumnPenalty:
     def curvature(self, w: Array) -> Array:
         """The Hessian without P, which is diagonal."""
         if not self._curved:
-            return self._xp.broadcast_to(self._ridges, self._shape)
+            return self._of_classes(self._ridges)
         return self._ridges + self._of_curved("curvature", w)
 
     def stiffness(self, w: Array) -> Array:

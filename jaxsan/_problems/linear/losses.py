@@ -121,7 +121,7 @@ class Loss(Node):
         return np.hypot.reduce(self.mean(t) - y, initial=0) / len(y) ** 0.5
 
     def least(self, y: np.ndarray) -> Any:
-        """The loss of a perfect prediction of each label or target. The rest is half the deviance."""
+        """The loss of a perfect prediction. What exceeds it is half the deviance."""
         return 0
 
     def variance_within(self, y: Any, counts: Any) -> Any:

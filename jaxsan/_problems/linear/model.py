@@ -116,7 +116,7 @@ class LinearModel(LocalModel):
         return learned, known, np.float32(1) + (now.sample < n) * np.float32(plan.sample / n)
 
     def entered(self, params: Array) -> Array:
-        """On a column far from zero, a bound could make the loss overflow. An intercept undoes it."""
+        """On an uncentred column, a bound could overflow the loss. The intercept offsets it."""
         rows, xp, new = self._rows, self.control.xp, self.inside(params)
         if self.penalty.bounds is None or not self._problem.intercept:
             return new

@@ -1,4 +1,4 @@
-"""Matches a pytree prefix, such as the strengths of a penalty, with the leaves of the parameters."""
+"""Matches a pytree prefix, such as the strengths of a penalty, with the parameters' leaves."""
 
 from types import ModuleType
 from typing import Any

@@ -304,8 +304,8 @@ def finite_sum(
             parameters. None means no penalty. It also shrinks leaves under `stop_gradient`, so give
             those a strength of 0.
         sample_weight: The weights s_i ≥ 0, (n,). None means ones. A row of weight 0 is absent.
-        bounds: (low, high), each a scalar or a pytree prefix of the parameters. None, or a leaf that
-            is left out, is no bound. `solve` projects its start, and never calls `fun` outside.
+        bounds: (low, high), each a scalar or a pytree prefix of the parameters. None, or a leaf
+            that is left out, is no bound. `solve` projects its start, and calls `fun` only inside.
 
     Examples:
         >>> import jax.numpy as jnp, jaxsan
