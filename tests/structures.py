@@ -7,7 +7,7 @@ import scipy.special
 
 N, D = 300, 8
 SCALES = np.array([1, 30, 0.05, 1, 200, 2, 1, 0.5])
-GROUPS = np.array([0, 0, 1, 1, 1, 2, 3, 3])
+GROUPS = np.array([0, 0, 1, 1, 2, 3, 3, 3])
 STEPS = np.diff(np.eye(D), 2, axis=0)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import assert_close, assert_never_rises, failed_solve, make_data
-from structures import GROUPS, STEPS, D, flat, loss_grad, raw, row_loss, start, violation
+from structures import GROUPS, SCALES, STEPS, D, flat, loss_grad, raw, row_loss, start, violation
 
 import jaxsan
 
@@ -47,10 +47,10 @@ KINDS = ["l1", "net", "groups", "matrix", "sum"]
 def test_groups_are_skglms(loss, backend):
     skglm, (X, y) = pytest.importorskip("skglm"), raw(loss)
     sizes, strength = np.bincount(GROUPS), 0.12 if loss == "squared" else 0.04
-    X = X / np.where(GROUPS == 1, 100, 1)
+    X = X / SCALES**0.8  # On the whole range of scales, the peer does not converge.
     ends, columns = np.r_[0, sizes.cumsum()].astype(np.int32), np.arange(D, dtype=np.int32)
     datafit = skglm.datafits.QuadraticGroup if loss == "squared" else skglm.datafits.LogisticGroup
-    peer = skglm.solvers.GroupBCD(tol=1e-10, fit_intercept=True, max_epochs=10**5).solve(
+    peer = skglm.solvers.GroupBCD(tol=1e-10, fit_intercept=True).solve(
         np.asfortranarray(X),
         y if loss == "squared" else 2 * y - 1,
         datafit(ends, columns),

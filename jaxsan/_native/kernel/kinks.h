@@ -35,14 +35,13 @@ template <class T> struct Kinks {
   const T *thresholds, *lows, *highs;
   const int32_t* labels;
   const T* strengths;  // Of each coefficient's group, or zero.
+  Index size;
 
   Kinks(Member& member, Index size)
       : thresholds(member.input<T>().optional(size)), lows(member.input<T>().optional(size)),
         highs(member.input<T>().optional(size)), labels(member.input<int32_t>().optional(size)),
-        strengths(member.input<T>().optional(size)) {
+        strengths(member.input<T>().optional(size)), size(size) {
     require(!lows == !highs && !labels == !strengths, "bounds and groups come in pairs");
-    for (Index i = 0; labels && i < size; ++i)
-      require(labels[i] >= 0 && labels[i] <= size, "a group's label is out of range");
   }
 
   Limits operator[](Index i) const {
@@ -50,7 +49,9 @@ template <class T> struct Kinks {
             highs ? double(highs[i]) : kUnbounded};
   }
 
-  bool is_grouped(Index i) const { return strengths && strengths[i] > 0; }
+  bool is_grouped(Index i) const {
+    return strengths && strengths[i] > 0 && labels[i] >= 0 && labels[i] <= size;
+  }
 };
 
 }  // namespace jaxsan
