@@ -112,6 +112,13 @@ jaxsan.glm(pd.DataFrame({"a": ["x", "y"]}), [0, 1])
     assert "line 7" in found.stderr and "'pandas' extra" in found.stderr.splitlines()[-1]
 
 
+def test_the_precision_is_float32_only_where_that_holds_every_column():
+    table = pd.DataFrame({"a": np.float32([1, 2]), "b": ["x", "y"]})
+    assert jaxsan.glm(table, [0, 1]).dtype == np.float32
+    for wider in (table.assign(b=[1, 2**40]), table.assign(c=[1, 2**40]), table[["b"]]):
+        assert jaxsan.glm(wider, [0, 1]).dtype == np.float64
+
+
 def test_options_go_by_columns_or_by_names():
     penalty = jaxsan.group_lasso({"shop": 0.02, "day": 0.3}, TABLE.columns)
     _, params = fitted(TABLE, penalty=penalty, bounds=({"price": -0.02, "shop[north]": 0.1}, None))

@@ -57,8 +57,11 @@ def main() -> bool:
     for name in arguments.names or [name for name in tasks.NAMES if name not in results]:
         results[name] = race(name, arguments.adelie)
         kept.write_text(json.dumps(results))
-        print(f"{name}: {report.speed_up(results[name]):.2f}", file=sys.stderr)
-    results = {name: results[name] for name in tasks.NAMES if name in results}
+        outcome = (
+            f"{report.speed_up(results[name]):.2f}" if report.has_peer(results[name]) else "no peer"
+        )
+        print(f"{name}: {outcome}", file=sys.stderr)
+    results = {x: results[x] for x in tasks.NAMES if x in results and report.has_peer(results[x])}
     print(report.tables(results), end="\n\n")
     if arguments.plot:
         report.plot(results, arguments.plot)

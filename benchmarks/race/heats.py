@@ -13,7 +13,7 @@ from benchmarks.race import peers, tolerance
 from benchmarks.race.tasks import Task
 
 _MARGIN = 2.0  # A second thread cannot make up for more than this factor.
-_LONGEST, _TO_PREPARE = 60, 120  # Seconds.
+_LONGEST, _TO_PREPARE = 20, 120  # Seconds.
 _FINALISTS = 3
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 import scipy.linalg
 import scipy.optimize
+import scipy.sparse
 import skglm
 from cyanure import estimators as cyanure
 from jax.experimental import sparse
@@ -40,8 +41,9 @@ class Peer(NamedTuple):
             _optax(task, X, np.inf)
         if getattr(self.fit, "func", self.fit) in (_skglm, _skglm_groups):
             strengths = None if task.strengths is None else task.strengths[-1:]
-            few = task._replace(y=task.y[::50].copy(), strengths=strengths)
-            self.fit(few, np.asfortranarray(X[::50]) if form == "dense" else X[::50], 1e-3)
+            few = task._replace(y=task.y[:20].copy(), strengths=strengths)
+            rows = np.asfortranarray(np.random.default_rng(0).normal(size=(20, X.shape[1])))
+            self.fit(few, rows if form == "dense" else scipy.sparse.csc_matrix(rows), 1e-2)
         return functools.partial(self.fit, task, X)
 
 

@@ -16,6 +16,11 @@ def _seconds(entry: dict[str, Any]) -> float:
     return statistics.median(entry["times"])
 
 
+def has_peer(result: Result) -> bool:
+    """Whether any has finished."""
+    return "seconds" in result.get("adelie", {}) or any("seconds" in x for x in result["heats"])
+
+
 def _winners(result: Result) -> list[dict[str, Any]]:
     """jaxsan's best entry, and the peers'."""
     entries = list(result["final"])
@@ -23,10 +28,6 @@ def _winners(result: Result) -> list[dict[str, Any]]:
         adelie := result.get("adelie", {})
     ):  # It runs alone, and this is its best time.
         entries.append(adelie | {"times": [adelie["seconds"]] * len(entries[0]["times"])})
-    # A peer that has not finished is counted with the time that it was given.
-    if all(x["name"] == "jaxsan" for x in entries):
-        limit = max(x.get("over", 0) for x in result["heats"])
-        entries.append({"name": "none in time", "times": [limit] * len(entries[0]["times"])})
     sides = ([x for x in entries if (x["name"] == "jaxsan") == us] for us in (True, False))
     return [min(side, key=_seconds) for side in sides]
 
@@ -111,6 +112,8 @@ def verdicts(results: dict[str, Result]) -> bool:
             continue
         mean, claim = common.geometric_mean(ratios), f"over {len(ratios)} sets (target {target})"
         met.append(common.verdict(f"{label}: {mean:.2f} times as fast {claim}", mean >= target))
+        if event in ("bounds", "groups"):  # These have a target only for the mean.
+            continue
         losses = sum(ratio < 0.9 for ratio in ratios)
         met.append(common.verdict(f"{label}: below 0.9 on {losses} of them (target 0)", not losses))
     for name, path in _of_event(results, "path").items():

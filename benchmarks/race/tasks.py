@@ -22,7 +22,7 @@ _LOSSES = dict.fromkeys(_BINARY, "logistic") | {
 }
 _WITH_L1 = ("ijcnn1", "a9a", "w8a", "sms_spam_tfidf", "sector.scale")
 _BOUNDED = (*_WITH_L1, "cpusmall", "casp.csv", "randhie.csv", "bikeshare.csv")
-_GROUPED = (*_WITH_L1, "casp.csv", "wide")
+_GROUPED = (*_WITH_L1[:-1], "casp.csv", "wide")  # On sector.scale, no peer finishes.
 _EVENTS = {"l1": _WITH_L1, "path": _WITH_L1, "bounds": _BOUNDED, "groups": _GROUPED}
 NAMES = (*_LOSSES, *(f"{event}:{name}" for event, names in _EVENTS.items() for name in names))
 

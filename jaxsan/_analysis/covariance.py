@@ -13,7 +13,7 @@ from jaxsan._analysis import inversion
 from jaxsan._analysis.information import OfLinear, OfSum, Options, Sample
 from jaxsan._analysis.inversion import Estimate
 from jaxsan._core import checks
-from jaxsan._data import tables
+from jaxsan._data import columns
 from jaxsan._jax import memory, placement, programs, trees
 from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.trees import Layout, PyTree
@@ -103,7 +103,7 @@ def numbered(clusters: Any, n: int) -> Array:
         )
     if checks.is_traced(clusters):
         return jnp.unique(jnp.asarray(clusters), return_inverse=True, size=n)[1].astype(np.int32)
-    numbers = tables.numbered("clusters", clusters)
+    numbers = columns.numbered("clusters", clusters)
     if not numbers.any():
         raise ValueError("clusters has only one label; clustered errors need two or more.")
     return numbers
@@ -112,6 +112,8 @@ def numbered(clusters: Any, n: int) -> Array:
 def places_of(subset: Any, size: int) -> Array:
     """The indices, none of them negative."""
     if checks.is_traced(subset):
+        # One that is out of range picks no parameter, and makes the result NaN.
+        subset = jnp.asarray(subset)
         return jnp.where((subset >= -size) & (subset < size), subset % size, size).astype(np.int32)
     if isinstance(subset, slice):
         subset = range(size)[subset]
@@ -147,24 +149,20 @@ def _estimate_beside(
         "Pass those of interest as subset.",
     )
     problem, params = problem.with_snapshots(params), modules.without_tracers(params)
-    given = params, options, Sample(problem.weight_sum(), clusters), subset
+    given = params, Sample(problem.weight_sum(), clusters), subset
     # All of a `finite_sum`'s Hessian is quicker to get from one program.
-    is_small = problem.has_margins or subset is not None
-    if not (is_small and is_on_host(problem, params, clusters, subset)):
-        return _traced_estimate(problem, *given)
+    suits_host = problem.has_margins or subset is not None
+    if not (suits_host and is_on_host(problem, params, clusters, subset)):
+        return _traced_estimate(options, problem, *given)
     with programs.on_host():
-        found = _of_part(
-            HOST,
-            options,
-            adaptive_san()._bind(problem),
-            *jax.tree.map(np.asarray, (params, *given[2:])),
-        )
+        given = jax.tree.map(np.asarray, given)
+        found = _of_part(HOST, options, adaptive_san()._bind(problem), *given)
     return found._replace(matrix=jax.device_put(found.matrix, placement.home(problem)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.jit, static_argnums=0)
 def _traced_estimate(
-    problem: Problem, params: PyTree, options: Options, sample: Sample, subset: Array | None
+    options: Options, problem: Problem, params: PyTree, sample: Sample, subset: Array | None
 ) -> Estimate:
     def of_part(part: Problem, params: PyTree, sample: Sample, subset: Array | None) -> Estimate:
         if part.axes and sample.clusters is not None:

@@ -101,7 +101,8 @@ def part(of: Information, subset: Array) -> Estimate:
     columns = images(control, solve, units, rows).T
     # One over the factor by which the other parameters inflate a variance. It is NaN if unsolved.
     shares = 1 / (columns[subset, xp.arange(len(subset))] * learned.roots[subset] ** 2)
-    shares = xp.where(of.is_free[subset], xp.where(xp.abs(shares) < np.inf, shares, 0), 1)
+    is_known = ~of.is_free[subset] & (subset < len(w))
+    shares = xp.where(is_known, 1, xp.where(xp.abs(shares) < np.inf, shares, 0))
 
     def effective() -> Array:
         probes = len(w) if len(w) <= _MOST_FOR_TRACE else _PROBES

@@ -226,6 +226,7 @@ def _default_grid(
         unit, is_exact = strongest.kinked_part(penalty)
         unit_problem, layout = problem.with_penalty(unit), trees.Layout.of(start)
         start = layout.tree(strongest.measured(unit_problem, start, strongest.emptied))
+        # The smooth terms of a sum are left out of the fit in which all that can be is zero.
         kinked = problem if len(penalty.terms) == 1 else unit_problem
         # Solved at the exact threshold, a coefficient could come out as rounding error, not zero.
         null = _fitter(kinked, options)(np.sqrt(np.finfo(dtype).max), start)

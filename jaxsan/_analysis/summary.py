@@ -2,7 +2,6 @@
 
 import dataclasses
 import html
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -150,9 +149,8 @@ def summary(
     shown = np.arange(len(w))
     if options.get("subset") is not None:
         shown = options["subset"] = places_of(_looked_up(options["subset"], names), len(w))
-    errors = np.sqrt(
-        np.maximum(np.diag(np.asarray(covariance(problem, params, **options), float)), 0)
-    )
+    variances = np.asarray(covariance(problem, params, **options), float).diagonal()
+    errors = np.sqrt(np.maximum(variances, 0))
     estimates, known = w[shown].astype(float), np.where(errors > 0, errors, np.nan)
     z, half = estimates / known, scipy.special.ndtri((1 + level) / 2) * known
     method, count = "Errors are from the model's likelihood.", None
@@ -176,22 +174,18 @@ def summary(
 
 def _names(problem: Problem, params: Any, given: Sequence[str] | None) -> list[str]:
     part: Any = problem.part_shapes()
-    count = part.num_features if part.has_margins else Layout.of(params).size
-    if given is not None and len(given := list(map(str, given))) != count:
-        things = "features" if part.has_margins else "parameters"
-        raise ValueError(f"names has {len(given)} entries, and there are {count} {things}.")
     if not part.has_margins:
-        return list(
-            given
-            or itertools.chain(*itertools.starmap(_of_leaf, jax.tree.leaves_with_path(params)))
-        )
-    names = given or (part.schema.features if part.schema else [f"x{k}" for k in range(count)])
-    names = [*names, "intercept"][: len(params)]
-    return (
-        names
-        if params.ndim == 1
-        else [f"{x}[class {k}]" for x in names for k in range(params.shape[1])]
-    )
+        names = [x for leaf in jax.tree.leaves_with_path(params) for x in _of_leaf(*leaf)]
+    else:
+        names = part.schema.features if part.schema else [f"x{k}" for k in range(part.num_features)]
+    if given is not None and len(given) != len(names):
+        things = "features" if part.has_margins else "parameters"
+        raise ValueError(f"names has {len(given)} entries, and there are {len(names)} {things}.")
+    names = names if given is None else list(map(str, given))
+    if not part.has_margins:
+        return names
+    classes = [f"[class {k}]" for k in range(params.shape[1])] if params.ndim > 1 else [""]
+    return [name + suffix for name in names + ["intercept"] * part.intercept for suffix in classes]
 
 
 def _of_leaf(path: Any, leaf: Any) -> Iterator[str]:
@@ -213,11 +207,8 @@ def _looked_up(subset: Any, names: list[str]) -> Any:
 
 def _notes(problem: Problem, params: Any, names: list[str], clusters: int | None) -> Iterator[str]:
     layout, penalty = Layout.of(params), problem.get_penalty()
-    w, kinks, is_known = (
-        layout.flat(np, params),
-        problem.kinks(np, layout),
-        ~problem.is_estimated(np, params),
-    )
+    w, kinks = layout.flat(np, params), problem.kinks(np, layout)
+    is_known = ~problem.is_estimated(np, params)
     is_bounded = is_zero = np.zeros(len(w), bool)
     if kinks is not None:
         if kinks.bounds is not None:
@@ -226,9 +217,8 @@ def _notes(problem: Problem, params: Any, names: list[str], clusters: int | None
 
     def listed(mask: np.ndarray) -> str:
         places = np.flatnonzero(mask)
-        return ", ".join(names[k] for k in places[:8]) + f" and {len(places) - 8:,} more" * (
-            len(places) > 8
-        )
+        rest = f" and {len(places) - 8:,} more" if len(places) > 8 else ""
+        return ", ".join(names[k] for k in places[:8]) + rest
 
     if penalty is not None and any(np.any(x) for x in jax.tree.leaves(penalty.strength)):
         advice = " For none, pass penalty=jaxsan.l2(0)." * problem.part_shapes().has_margins

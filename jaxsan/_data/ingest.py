@@ -66,14 +66,14 @@ def _working_dtype(dtype: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def _is_finite(X: np.ndarray) -> bool:
+def is_finite(X: np.ndarray) -> bool:
     """One quick pass with no temporary, unless the sum overflows."""
     with np.errstate(all="ignore"):
         return bool(np.isfinite(X.sum()) or np.isfinite(X).all())
 
 
 def check_finite(name: str, X: np.ndarray) -> None:
-    if not _is_finite(X):
+    if not is_finite(X):
         checks.finite(name, X)
 
 
@@ -86,7 +86,7 @@ def _readable(array: np.ndarray, dtype: DTypeLike, whole_bytes: int) -> np.ndarr
 
 def _dense(X: np.ndarray, dtype: DTypeLike, intercept: bool) -> Dense:
     (n, d), values = X.shape, _readable(X, dtype, X.nbytes)
-    if not _is_finite(values):
+    if not is_finite(values):
         checks.finite("X", X)
         raise ValueError(f"X has entries too large for {dtype}; scale them, or use float64.")
     return Dense.borrowing(Loan((values,), intercept, (n, d + intercept), n * (d + intercept)))
@@ -129,7 +129,7 @@ def _sparse(
     capacity = n * (d // FILL_LIMIT + 1 + intercept) if from_dense else capacity_for(entries)
     values = _readable(X.data, dtype, X.data.nbytes)
     columns, starts = (_readable(x, np.int32, X.data.nbytes) for x in (X.indices, X.indptr))
-    if not _is_finite(values):
+    if not is_finite(values):
         place = int(np.argmin(np.isfinite(values)))
         row = np.searchsorted(starts, place, side="right") - 1
         raise ValueError(

@@ -1,33 +1,14 @@
-"""DataFrames: their names, and their factors, which are the columns of categories or strings.
+"""DataFrames and model matrices: their names, and how their factors become features."""
 
-narwhals reads them, whatever their library. A table of plain numbers does not need it.
-"""
-
-import importlib.util
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsan._core import checks, extras
+from jaxsan._data import columns, ingest
+from jaxsan._data.columns import Column, Levels, codes_among
 from jaxsan._stored import stored
-
-Levels = tuple[Hashable, ...]
-
-# How pandas, its Arrow columns and polars begin the name of such a type.
-_CATEGORIES = ("category", "dictionary", "Categorical", "Enum")
-
-
-class Column(NamedTuple):
-    """Its numbers, or for a factor each row's place among the `levels`.
-
-    Those of a pandas category or a polars Enum are `is_declared`. Others are sorted.
-    """
-
-    values: np.ndarray
-    levels: Levels | None = None
-    is_declared: bool = False
 
 
 @stored
@@ -88,116 +69,25 @@ def as_vector(x: Any) -> Any:
     return np.ravel(inner.toarray() if hasattr(inner, "toarray") else inner)
 
 
-def is_category(dtype: object) -> bool:
-    return not isinstance(dtype, np.dtype | None) and str(dtype).startswith(_CATEGORIES)
-
-
-def refuse_categories(name: str, x: Any) -> None:
-    """NumPy would read the levels 10, 20 and 30 as those numbers."""
-    if is_category(getattr(x, "dtype", None)):
-        raise TypeError(
-            f"{name} is a category, and its levels are not numbers. Pass its codes to index "
-            "parameters with it, or convert it to floats."
-        )
-
-
-def is_its_own_codes(x: Any) -> bool:
-    """Whether `x` is a pandas category of the levels 0, 1, …, which can serve as indices."""
-    levels: Any = getattr(getattr(x, "dtype", None), "categories", None)
-    return hasattr(levels, "tolist") and levels.tolist() == list(range(len(levels)))
-
-
-def _is_plain(dtype: object) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
-
-
-def columns(name: str, table: Any) -> list[Column]:
+def read_columns(name: str, table: Any) -> list[Column]:
     """A missing value is refused with its column and its row."""
     if not len(labels := list(table.columns)):
         raise ValueError(f"{name} has no columns.")
     is_pandas = hasattr(table, "iloc")
     each = [x for _, x in table.items()] if is_pandas else [table[x] for x in labels]
-    return [column(f"{name}[{label!r}]", x) for label, x in zip(labels, each, strict=True)]
-
-
-def column(name: str, series: Any) -> Column:
-    needs_reader = not _is_plain(series.dtype) and (
-        is_category(series.dtype) or importlib.util.find_spec("narwhals")
-    )
-    if not needs_reader and _is_plain((values := np.asarray(series)).dtype):
-        return Column(_present(name, values))
-    narwhals = extras.require("narwhals.stable.v2", extra="pandas")
-    read = narwhals.from_native(series, series_only=True)
-    _refuse_missing(name, read.is_null().to_numpy())
-    kind = read.dtype
-    if kind == narwhals.Enum or str(series.dtype) == "category":
-        # From the library itself, because narwhals would turn levels that are numbers into strings.
-        levels = tuple(series.dtype.categories.to_list())
-        codes = series.cat.codes if str(series.dtype) == "category" else series.to_physical()
-        return Column(np.asarray(codes, np.int32), levels, is_declared=True)
-    if kind.is_numeric() or kind == narwhals.Boolean:
-        return Column(_present(name, checks.real_array(name, read.to_numpy())))
-    if kind not in (narwhals.String, narwhals.Object, narwhals.Categorical):
-        raise TypeError(
-            f"{name} has dtype {series.dtype}, which is not a number, a category or a string. "
-            "Drop it, or convert it to one of those."
-        )
-    labels = read.to_list()
-    if kind == narwhals.Object and set(map(type, labels)) - {str, np.str_}:
-        return Column(_present(name, checks.real_array(name, np.array(labels, object))))
-    levels = tuple(sorted(set(labels)))
-    return Column(codes_among(levels, labels), levels)
-
-
-def numbers(name: str, series: Any) -> np.ndarray:
-    if (found := column(name, series)).levels is not None:
-        raise TypeError(f"{name} holds strings, such as {found.levels[0]!r}; it must hold numbers.")
-    return found.values
-
-
-def numbered(name: str, labels: Any) -> np.ndarray:
-    """Numbers from 0 that are equal where the labels are. None may be missing."""
-    if hasattr(labels, "to_frame") and np.asarray(labels).dtype.kind not in "mM":
-        labels = column(name, labels).values
-    labels = np.asarray(labels)
-    if labels.dtype == object:
-        _refuse_missing(name, np.array([x is None or x != x for x in labels]))
-        return codes_among(list(dict.fromkeys(labels)), labels)
-    _refuse_missing(name, labels != labels)
-    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
-
-
-def codes_among(levels: Sequence[Hashable], labels: Iterable[Hashable]) -> np.ndarray:
-    """Each label's place, or −1."""
-    places = {level: place for place, level in enumerate(levels)}
-    return np.fromiter(map(places.get, labels, itertools.repeat(-1)), np.int32)
-
-
-def _refuse_missing(name: str, is_missing: np.ndarray) -> None:
-    if is_missing.any():
-        raise ValueError(
-            f"{name} is missing in row {np.argmax(is_missing)}, counted from 0; fill it, or remove "
-            "the row."
-        )
-
-
-def _present(name: str, values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind == "f" and not np.isfinite(values).all():
-        _refuse_missing(name, np.isnan(values))
-        checks.finite(name, values)
-    return values
+    return [columns.read(f"{name}[{label!r}]", x) for label, x in zip(labels, each, strict=True)]
 
 
 class Table(NamedTuple):
-    """X, and its schema if it has names. `columns` stands in for an X that has factors."""
+    """X, and its schema if it has names. `parts` stands in for an X that has factors."""
 
     X: Any
     schema: Schema | None
-    columns: list[Column] | None = None
+    parts: list[Column] | None = None
 
     def matrix(self, schema: Schema | None = None) -> Any:
         """An array, or a SciPy CSR matrix if there are factors. `schema` may add references."""
-        return self.X if self.columns is None else _expanded(self.columns, schema or self.schema)
+        return self.X if self.parts is None else _expanded(self.parts, schema or self.schema)
 
 
 def read(X: Any) -> Table:
@@ -208,11 +98,11 @@ def read(X: Any) -> Table:
         return Table(X, names and Schema(tuple(names), (None,) * len(names)))
     names = tuple(X.columns)
     is_named = names != tuple(range(len(names)))
-    if all(map(_is_plain, X.dtypes)) and np.isfinite(
-        (array := X.to_numpy(_common_dtype(X.dtypes))).sum()
-    ):
-        return Table(array, Schema(names, (None,) * len(names)) if is_named else None)
-    found = list(map(_without_unused_levels, columns("X", X)))
+    if all(map(columns.is_plain, X.dtypes)):
+        array = X.to_numpy(_common_dtype(X.dtypes))
+        if ingest.is_finite(array):  # Otherwise the columns are read one by one, to name the fault.
+            return Table(array, Schema(names, (None,) * len(names)) if is_named else None)
+    found = list(map(_without_unused_levels, read_columns("X", X)))
     schema = Schema(names, tuple(x.levels for x in found))
     if schema.has_factors:
         return Table(None, schema, found)
@@ -221,9 +111,9 @@ def read(X: Any) -> Table:
 
 
 def _common_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
-    """float32 if all the floats are that narrow."""
-    floats = [x for x in dtypes if x.kind == "f"]
-    return np.result_type(np.float32, *floats or [np.dtype(float)])
+    """float32 if there are floats, and it holds every column exactly."""
+    common = np.result_type(bool, *dtypes)
+    return np.result_type(np.float32, common if common.kind == "f" else float)
 
 
 def _without_unused_levels(column: Column) -> Column:
@@ -238,7 +128,7 @@ def _expanded(found: list[Column], schema: Any) -> Any:
     import scipy.sparse
 
     n, widths = len(found[0].values), schema.widths
-    dtype = _common_dtype(x.values.dtype for x in found)
+    dtype = _common_dtype(x.values.dtype for x in found if x.levels is None)
     values, places = np.ones((n, len(found)), dtype), np.empty((n, len(found)), np.int32)
     places[:] = np.cumsum(widths) - widths
     for k, x in enumerate(found):
@@ -260,7 +150,7 @@ def as_in(schema: Schema | None, X: Any) -> Any:
             _order(tuple(frame.columns), schema.names)
             X = frame = frame[list(schema.names)]
         if schema.has_factors:
-            each = zip(schema.names, schema.levels, columns("X", frame), strict=True)
+            each = zip(schema.names, schema.levels, read_columns("X", frame), strict=True)
             return _expanded([_recoded(f"X[{x!r}]", known, new) for x, known, new in each], schema)
     rows, own, _ = read(X)
     if own and own.has_factors:

@@ -8,7 +8,7 @@ import numpy.typing as npt
 from jax.typing import DTypeLike
 
 from jaxsan._core import checks
-from jaxsan._data import tables
+from jaxsan._data import columns, tables
 from jaxsan._jax.trees import PyTree
 
 
@@ -31,9 +31,9 @@ def in_precision(name: str, tree: PyTree, dtype: DTypeLike) -> Any:
 
 def row_values(name: str, values: npt.ArrayLike, shape: tuple[int, ...], table: str = "X") -> Any:
     values = tables.as_vector(values) if len(shape) == 1 else values
-    tables.refuse_categories(name, values)
+    columns.refuse_categories(name, values)
     if hasattr(values, "dtype") and hasattr(values, "to_frame"):  # A column of a DataFrame.
-        values = tables.numbers(name, values)
+        values = columns.numbers(name, values)
     array = checks.real_array(name, values)
     if array.shape != shape:
         many = " To fit several, vmap over them." * (array.shape[: len(shape)] == shape)

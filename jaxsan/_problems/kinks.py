@@ -106,10 +106,8 @@ class Kinks(NamedTuple):
     def bend(self, w: Array, subgradient: Array, roots: Array) -> "Bend | None":
         if (groups := self.groups) is None:
             return None
-        xp, (radii, units), (pulls, ways) = (
-            w.__array_namespace__(),
-            *map(groups.polar, (w, -subgradient)),
-        )
+        xp = w.__array_namespace__()
+        (radii, units), (pulls, ways) = groups.polar(w), groups.polar(-subgradient)
         is_entering = (radii == 0) & (pulls > 0) & (groups.strengths > 0)
         units = xp.where(is_entering, ways, units)
         # The step of one such group alone is at least this long, and they may have to share it.

@@ -65,7 +65,7 @@ class LinearModel(BaseEstimator, abc.ABC):
         """scikit-learn's checks. A DataFrame's factors become a column for each level first."""
         table = tables.read(X := tables.unwrapped(X))
         self._schema = table.schema
-        if table.columns is None:
+        if table.parts is None:
             return validate_data(self, X, y, **INPUT, **options)
         validate_data(self, X, y, skip_check_array=True)
         return check_X_y(table.matrix(), y, estimator=self, **INPUT, **options)

@@ -8,7 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from jaxsan._core import checks
-from jaxsan._data.tables import refuse_categories
+from jaxsan._data.columns import refuse_categories
 from jaxsan._problems import inputs
 from jaxsan._problems.linear.losses import LOSSES, Loss
 from jaxsan.sklearn._base import GivenPenalty, LinearModel

@@ -34,18 +34,19 @@ std::vector<Index> may_move(const T* params, const T* grad, const Kinks<T>& kink
       chosen.push_back(i);
     }
   }
-  Index present = chosen.size(), members = 0, groups = 0;
-  for (Index i = 0; kinks.labels && i < size; ++i) members += kinks.is_grouped(i);
+  const Index members =
+      pulls.empty() ? 0 : size - std::count(kinks.strengths, kinks.strengths + size, 0);
+  Index present = chosen.size(), groups = 0;
   for (Index label = 0; label < Index(pulls.size()); ++label) {
     const double pull = std::sqrt(pulls[label]);
     present += pull == kUnbounded, groups += pull > 0;
     if (pull > kNearlyIn && pull < kUnbounded) candidates.emplace_back(-pull, size + label);
   }
-  const Index room =
-      std::max(kFirstEntrants * (groups + 1) / (std::max(members, groups) + 1), present);
-  if (Index(candidates.size()) > room + 1) {
-    std::nth_element(candidates.begin(), candidates.begin() + room + 1, candidates.end());
-    candidates.resize(room + 1);
+  const Index group_size = std::max<Index>(1, members / std::max<Index>(1, groups));
+  const Index room = std::max((kFirstEntrants + group_size - 1) / group_size, present);
+  if (Index(candidates.size()) > room) {
+    std::nth_element(candidates.begin(), candidates.begin() + room, candidates.end());
+    candidates.resize(room);
   }
   for (const auto& [_, i] : candidates) {
     if (i < size) chosen.push_back(i);

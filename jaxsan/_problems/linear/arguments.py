@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsan._core import checks
-from jaxsan._data import tables
+from jaxsan._data import columns, tables
 from jaxsan._data.ingest import as_matrix
 from jaxsan._jax import placement
 from jaxsan._problems import inputs
@@ -74,7 +74,7 @@ def glm(
     if not isinstance(loss, Loss):
         loss = custom_loss(loss) if callable(loss) else LOSSES[checks.option("loss", loss, LOSSES)]
     # The labels of classes may be a category.
-    is_category = loss.max_classes and tables.is_category(getattr(y, "dtype", None))
+    is_category = loss.max_classes and columns.is_category(getattr(y, "dtype", None))
     targets = inputs.row_values("y", checks.real_array("y", y) if is_category else y, (n,))
     loss = _with_classes(loss, targets, num_classes)
     targets = loss.encode(targets)

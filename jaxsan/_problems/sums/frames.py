@@ -41,7 +41,7 @@ def is_frame(x: object) -> bool:
 
 def as_frame(name: str, table: Any) -> Frame:
     """It holds NumPy arrays, which the caller moves to a device."""
-    names, found = tuple(table.columns), tables.columns(name, table)
+    names, found = tuple(table.columns), tables.read_columns(name, table)
     for label, x in zip(names, found, strict=True):
         if x.levels is not None and not x.is_declared:
             raise TypeError(

@@ -11,6 +11,7 @@ from jax.tree_util import KeyPath
 
 from jaxsan._core import checks
 from jaxsan._data import ingest, jax_sparse, tables
+from jaxsan._data.columns import is_its_own_codes, refuse_categories
 from jaxsan._data.loans import aligned
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.sums import frames
@@ -45,8 +46,8 @@ def checked(data: PyTree) -> PyTree:
         if ingest.is_sparse(leaf):
             lengths[name] = leaf.shape[0]
             return ingest.as_matrix(jax_sparse.unbatched(leaf), False, name)
-        if not tables.is_its_own_codes(leaf):
-            tables.refuse_categories(name, leaf)
+        if not is_its_own_codes(leaf):
+            refuse_categories(name, leaf)
         array = leaf if isinstance(leaf, jax.Array) else checks.real_array(name, leaf)
         if array.ndim == 0:
             raise ValueError(f"{name} is a scalar; every leaf of data needs a leading axis n.")
