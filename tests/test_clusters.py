@@ -114,6 +114,7 @@ def test_a_subset_is_that_part_of_the_whole(loss, given, options):
     assert_same_matrix(jaxsan.covariance(*fit, subset=subset, **options), whole[subset][:, subset])
 
 
+@pytest.mark.slow
 def test_what_sits_on_a_kink_is_known_and_a_group_adds_its_curvature():
     (X, y), penalty = raw("logistic"), jaxsan.group_lasso(0.11, GROUPS)
     problem, params = fitted(X, y, penalty, bounds=(-0.005, None))

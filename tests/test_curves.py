@@ -143,6 +143,7 @@ def test_another_solver_does_not_call_a_plateau_converged():
     assert solution.status == Status.FLAT
 
 
+@pytest.mark.slow
 def test_a_kink_ends_the_run_early_with_its_cause():
     problem = jaxsan.finite_sum(lambda b, r: abs(b[0] * r[0] + b[1] - r[1]), (T, T + NOISE))
     with pytest.warns(jaxsan.ConvergenceWarning, match="cannot be lowered.*kinks"):
@@ -226,3 +227,21 @@ def test_the_judge_knows_a_wrong_status():
     assert raw_sums.fault(draw, flat, Status.CONVERGED) == "is on a flat"
     assert raw_sums.fault(draw, best, Status.RUNAWAY) == "is at the minimum"
     assert raw_sums.fault(draw, best, Status.SEPARABLE) == "not separable"
+
+
+@slow
+@pytest.mark.parametrize("seed", [2002235, 2003315, 2005535, 2007186])
+def test_the_wall_of_a_winding_valley_does_not_pass_for_a_minimum(seed):
+    assert trust.run_sum(seed).status in (Status.RUNAWAY, Status.FLAT)
+
+
+@pytest.mark.float32
+def test_a_plateau_is_told_though_a_bound_keeps_its_parameter_from_zero():
+    x = np.linspace(1, 1.04, 50)
+    problem = jaxsan.finite_sum(
+        lambda b, row: (jnp.tanh((row[0] - b[0]) / b[1]) - row[1]) ** 2,
+        (x, np.tanh((x - 1.02) / 0.005)),
+        bounds=([None, 0.002], [None, 0.01]),
+    )
+    solution = jaxsan.solve(problem, params=jnp.array([0.6, 0.003]))
+    assert solution.status == Status.FLAT and solution.runaway == (0, 1)

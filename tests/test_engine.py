@@ -126,6 +126,7 @@ def test_sans_block_steps_save_passes_on_many_rows(monkeypatch):
     assert_never_rises(with_blocks)
 
 
+@pytest.mark.slow
 def test_the_row_steps_of_update_are_the_proposal_of_their_epoch():
     problem, solver = problem_of(30, 3), jaxsan.adaptive_san()
     first = solver.init(problem, params=np.zeros(3))

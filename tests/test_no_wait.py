@@ -56,6 +56,7 @@ def test_a_large_matrix_is_not_copied(layout):
 
 
 @each_layout
+@pytest.mark.slow
 def test_jax_gets_one_copy_whenever_and_wherever_it_first_asks(layout):
     X, y = make_data(n=3000, d=90)
     w, problems = (

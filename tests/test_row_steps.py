@@ -78,6 +78,7 @@ def test_steps_on_given_rows_match_their_transcription(layout):
     assert f.value(solver.update(problem, state, index=0).params) < f.value(w) < f.value(START)
 
 
+@pytest.mark.slow
 def test_drawn_steps_lower_the_objective_of_raw_columns_before_the_epoch_ends():
     rng = np.random.default_rng(0)
     A = rng.normal(2, 1, (2500, 6)) * np.logspace(-1, 3, 6)

@@ -33,7 +33,7 @@ def test_a_regressor_is_glums():
     ours, peer = (x.fit(X, y, offset=OFFSET) for x in (ours, peer))
     assert_close(ours.coef_, peer.coef_, 1e-6)
     assert_close(ours.predict(X, offset=OFFSET), peer.predict(X, offset=OFFSET), 1e-5)
-    assert ours.coef_.min() == -0.005 and ours.score(X, y, offset=OFFSET) != ours.score(X, y)
+    assert ours.coef_.min() == -0.005
 
 
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])

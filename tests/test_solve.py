@@ -226,6 +226,7 @@ def test_a_step_with_negative_curvature_warns_and_is_skipped(path):
     assert_close((state.params, state.alphas), (np.zeros(D), np.zeros((N, D))), 0)
 
 
+@pytest.mark.slow
 def test_a_function_may_close_over_the_tracers_of_a_vmap():
     def fit(centre):
         problem = jaxsan.finite_sum(lambda w, x: 0.5 * (w - x - centre) ** 2, np.arange(3.0))

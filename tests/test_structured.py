@@ -118,6 +118,7 @@ def test_groups_of_wide_sparse_columns(loss):
 
 @pytest.mark.parametrize("loss", ["squared", "multinomial"])
 @pytest.mark.parametrize(("width", "density"), [(30, 1), (1200, 0.01), (1200, 1)])
+@pytest.mark.slow
 def test_a_singular_matrix_on_each_plan(width, density, loss):
     rng, steps = np.random.default_rng(0), np.diff(np.eye(width), axis=0)
     X = rng.normal(size=(200, width)) * (rng.random((200, width)) < density)
@@ -137,6 +138,7 @@ def test_classes_that_the_null_space_separates_have_no_minimum():
     jaxsan.solve(jaxsan.glm(hats, abs(x - 0.5) > 0.2, penalty=jaxsan.quadratic(1e-3, P)))
 
 
+@pytest.mark.slow
 def test_the_value_and_the_smallest_subgradient():
     penalty = jaxsan.group_lasso(0.5, ["a", "a", "b", "b", None]) + jaxsan.quadratic(2.0, np.eye(5))
     problem = jaxsan.glm(np.eye(5), [3.0, 4, 15, 20, 1], loss="squared", penalty=penalty)

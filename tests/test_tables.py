@@ -99,6 +99,7 @@ def test_levels_that_look_like_numbers_are_still_levels():
         jaxsan.glm(table.astype(float), np.ones(6)).predict(np.ones(1), table)
 
 
+@pytest.mark.slow
 def test_numbers_need_no_narwhals_and_factors_name_the_extra():
     script = """
 import sys

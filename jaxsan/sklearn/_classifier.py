@@ -7,7 +7,6 @@ import numpy as np
 import scipy.special
 from jax.typing import DTypeLike
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
@@ -110,10 +109,6 @@ class Classifier(ClassifierMixin, LinearModel):
     def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logarithm of `predict_proba`, finite even where that rounds to zero."""
         return scipy.special.log_softmax(self._logits(X, offset), axis=1)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """The accuracy of `predict`."""
-        return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 
 def _absent_intercept(dtype: DTypeLike) -> np.floating:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 
 from jaxsan._core import checks
 from jaxsan._data.columns import refuse_categories
@@ -52,10 +51,6 @@ class Regressor(RegressorMixin, LinearModel):
         """The expected target of each row, (n,): with a log link, the exponential of its margin."""
         margins = self._margins(X, offset)
         return _definition(self._fitted_loss).mean(margins)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """The R² of `predict`."""
-        return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 
 class SANRegressor(GivenPenalty, Regressor):
