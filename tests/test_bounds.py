@@ -142,6 +142,20 @@ def test_thousands_of_effects():
 
 
 @slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_a_non_negative_factorisation_takes_hundreds_of_passes_and_not_thousands(wrap):
+    rng, (i, j) = np.random.default_rng(0), np.divmod(np.arange(2400), 40)
+    U, V, *first = (rng.random((size, 3)) for size in (60, 40) * 2)
+    y = (U @ V.T).ravel() + 0.05 * rng.normal(size=2400)
+    problem = jaxsan.finite_sum(
+        lambda w, row: (w[0][row[0]] @ w[1][row[1]] - row[2]) ** 2, (i, j, y), bounds=(0, None)
+    )
+    solution = wrap(lambda w: jaxsan.solve(problem, params=w))(first)
+    assert solution.converged and solution.value < 0.05**2 and solution.passes < 2000
+    assert min(x.min() for x in solution.params) >= 0
+
+
+@slow
 @pytest.mark.float32
 def test_a_bound_that_float32_must_round_is_met_exactly():
     (X, y), high = raw("logistic"), np.float32(0.1)

@@ -235,6 +235,14 @@ def test_a_path_has_the_fits_of_its_strengths(kind, own):
         assert not fits[0].any() and alone(0.999 * path.strengths[0]).any()
 
 
+@pytest.mark.float32
+@pytest.mark.usefixtures("strict_promotion")
+def test_the_path_of_a_sum_in_float32():
+    with jax.debug_nans(True):
+        path = jaxsan.path(linear("logistic", both("sum")[0], bounds=(0, None)), num=3)
+    assert path.converged.all() and path.params.dtype == np.float32
+
+
 @slow
 @pytest.mark.parametrize("name", ["san", "sana", "san_id", "svrg", "snm", "iqn"])
 def test_the_other_solvers_take_a_smooth_sum(name):

@@ -226,9 +226,11 @@ class _Stepper:
 
         new, secants = found.point, s.secants
         is_own = (kind == DESCEND) & (self.now.products == 0) & is_wanted
-        if (model.kinks is None or self.plan.keeps_hessian) and (control is not HOST or is_own):
+        if (model.kinks is None or model.columns is None) and (control is not HOST or is_own):
             least = control.select(is_own, found.length * slope_rounding, number(np.inf))
             move, change = new.params - point.params, new.smooth - point.smooth
+            if model.kinks is not None and not self.plan.keeps_hessian:  # Only the face counts.
+                change = control.xp.where((move == 0) & (new.grad == 0), 0, change)
             secants = secants.with_pair(control, move, change, least)
         # With all of `tol`, a slow run would seem to be at the floor just before it converged.
         beyond, is_lenient = self.goal.tol / 2, self.order.stalls >= _LENIENT_STALLS
@@ -284,14 +286,14 @@ class _Stepper:
     def _propose(self, s: _Progress) -> tuple[Array, ...]:
         """A direction that is not Newton's, its passes, and its multiple of SAN's proposal."""
         model, control, order, point = self.model, self.model.control, self.order, s.result.point
-        one, is_slow = model.dtype.type(1), (order.age >= _SLOW) | (order.stalls > 0)
+        one = model.dtype.type(1)
         if model.kinks is not None:
-            target, passes = model.proximal_step(self.plan, point, self.learned, s.secants, is_slow)
-            return (
-                model.seen(faces.move_to(control, model.kinks, point.params, target)),
-                passes,
-                one,
-            )
+            is_slow = (order.age >= _SLOW) | (order.stalls > 0)
+            is_thorough = is_slow if model.columns else s.result.steps == 0
+            given = self.plan, point, self.learned, s.secants, is_thorough
+            target, passes = model.proximal_step(*given)
+            move = faces.move_to(control, model.kinks, point.params, target)
+            return model.seen(move), passes, one
 
         def by_metric() -> tuple[Array, ...]:
             return self._solver(self.learned, s.secants)(-point.grad), np.float32(0), one

@@ -51,10 +51,13 @@ class LocalModel(Function):
         return learned if self.kinks is None else proximal.on_face(self, learned, point)
 
     def proximal_step(
-        self, plan: Plan, point: Point, learned: Metric, secants: Secants, is_slow: Array
+        self, plan: Plan, point: Point, learned: Metric, secants: Secants, is_thorough: Array
     ) -> tuple[Array, Array]:
-        """If there are `kinks`, the minimum of the Newton model with them, and its passes."""
-        return proximal.step(self, point, learned, secants)
+        """If there are `kinks`, the minimum of the Newton model with them, and its passes.
+
+        Unless it `is_thorough`, a cheaper way may stand in for Newton's steps on the faces.
+        """
+        return proximal.step(self, point, learned, secants, is_thorough)
 
     def bound(self, point: Point) -> tuple[Array, Array]:
         """With no Newton step: whether the minimum is surely close, and whether it soon will be."""

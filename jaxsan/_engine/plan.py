@@ -193,8 +193,8 @@ class _GeneralPlan(Plan):
             sample = self._sample(control, high, np.int32(first), age)
             forgets = (age < 2) | (sample == n)
             return EpochPlan(steps, np.True_, np.int32(high), sample, forgets=forgets)
-        if self.has_kinks:  # Each step takes up to a hundred products.
-            return self.at_one_point()._replace(steps=np.int32(_FIRST_STEPS_IF_FEW))
+        if self.has_kinks:
+            return self.at_one_point()._replace(steps=steps, forgets=np.False_)
 
         # A sample misses the rare entries of a table, so a table's metric is from all the rows.
         needs_all = is_table | self.looks_up

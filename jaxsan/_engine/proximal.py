@@ -1,47 +1,80 @@
 """The proximal Newton step of any function with kinks, and its metric on a face.
 
 With few parameters the model's Hessian is a matrix, which the secants correct, and a step costs no
-pass. Otherwise it is f's own, by products, and the metric is diagonal.
+pass. With many, an epoch's first step uses f's own Hessian by products, which undoes correlation.
+The others are projected quasi-Newton steps, which are far cheaper where f is not convex.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from jaxsan._engine import faces, metric
 from jaxsan._engine.metric import Metric
-from jaxsan._engine.model import Bend, Function, Point
+from jaxsan._engine.model import Bend, Function, Kinks, Point
 from jaxsan._engine.newton import MOST_PRODUCTS
 from jaxsan._engine.secants import Secants
 from jaxsan._jax.control import Array, Control
 
 
-def step(model: Function, point: Point, learned: Metric, secants: Secants) -> tuple[Array, Array]:
+def step(
+    model: Function, point: Point, learned: Metric, secants: Secants, is_thorough: Array
+) -> tuple[Array, Array]:
     """The minimum of the model, and the passes that it cost."""
-    control, xp, kinks, w = model.control, model.control.xp, model.kinks, point.params
+    control, kinks, w = model.control, model.kinks, point.params
     assert kinks is not None
     # A held parameter may have an infinite slope, as a square root has at zero.
     largest = np.finfo(model.dtype).max ** 0.5
-    point = point._replace(smooth_grad=xp.clip(point.smooth_grad, -largest, largest))
-    if learned.hessian is None:
+    point = point._replace(smooth_grad=control.xp.clip(point.smooth_grad, -largest, largest))
+    if learned.hessian is not None:
+        return _by_matrix(model, kinks, point, learned, secants), np.float32(0)
+    by_products = functools.partial(_by_products, model, kinks, point, learned)
+    if kinks.bend(w, point.grad, learned.roots) is not None:  # No projection takes a group to zero.
+        return by_products()
+    target = control.when(
+        ~is_thorough, lambda: _by_secants(control, kinks, point, learned, secants), w
+    )
+    is_downhill = control.dot(point.grad, target - w) < 0
+    return control.when(~is_downhill, by_products, (target, np.float32(0)))
 
-        def by_diagonal(is_free: Array, bend: Bend | None) -> Callable[[Array], Array]:
-            scales = diagonal_scales(control, learned.roots, is_free, bend)
-            return lambda v: scales * (scales * v)
 
-        times = model.hessian_at(w, None)
-        target, products = faces.minimise(
-            control, kinks, times, by_diagonal, point, w, learned.roots, int(MOST_PRODUCTS)
-        )
-        return target, products.astype(np.float32)
+def _by_secants(
+    control: Control, kinks: Kinks, point: Point, learned: Metric, secants: Secants
+) -> Array:
+    xp, w = control.xp, point.params
+    low, high = kinks.face(w, point.grad)
+    scales = diagonal_scales(control, learned.roots, low < high, None)
+    stretch = secants.stretch(control, lambda v: scales * (scales * v))
+    move = secants.solve(control, lambda v: stretch * scales * (scales * v), -point.grad)
+    return xp.minimum(xp.maximum(w + move, low), high)
 
+
+def _by_products(
+    model: Function, kinks: Kinks, point: Point, learned: Metric
+) -> tuple[Array, Array]:
+    def solver_on(is_free: Array, bend: Bend | None) -> Callable[[Array], Array]:
+        scales = diagonal_scales(model.control, learned.roots, is_free, bend)
+        return lambda v: scales * (scales * v)
+
+    w, times = point.params, model.hessian_at(point.params, None)
+    target, products = faces.minimise(
+        model.control, kinks, times, solver_on, point, w, learned.roots, int(MOST_PRODUCTS)
+    )
+    return target, products.astype(np.float32)
+
+
+def _by_matrix(
+    model: Function, kinks: Kinks, point: Point, learned: Metric, secants: Secants
+) -> Array:
+    control, xp, w = model.control, model.control.xp, point.params
     is_free = xp.less(*kinks.face(w, point.grad))
     own = metric.full(control, _without(control, learned.hessian, is_free), _floor(point))
     root = own.vectors / xp.sqrt(own.factors)[:, None] * xp.where(own.scales > 0, 1 / own.scales, 0)
     root = secants.applied_to(control, root, is_free)
     matrix = _without(control, control.dot(root.T, root), is_free)
 
-    def by_matrix(is_free: Array, bend: Bend | None) -> Callable[[Array], Array]:
+    def solver_on(is_free: Array, bend: Bend | None) -> Callable[[Array], Array]:
         bent = matrix if bend is None else matrix + bend.blocks(1)[0]
         bent = xp.where(is_free[:, None] & is_free, bent, xp.eye(len(w), dtype=w.dtype))
         inverse = control.inverse_root(bent[None], is_free)[0] * is_free
@@ -51,7 +84,7 @@ def step(model: Function, point: Point, learned: Metric, secants: Secants) -> tu
         return control.dot(control.dot(root, v), root), model.dtype.type(0)
 
     roots = xp.sqrt(matrix.diagonal())
-    return faces.minimise(control, kinks, by_root, by_matrix, point, w, roots)[0], np.float32(0)
+    return faces.minimise(control, kinks, by_root, solver_on, point, w, roots)[0]
 
 
 def full(model: Function, hessian: Array, point: Point) -> tuple[Metric, Array]:

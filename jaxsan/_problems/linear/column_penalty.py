@@ -55,9 +55,8 @@ class ColumnPenalty:
                 strengths = strengths * (labels.reshape(shape[0], -1) >= 0).any(axis=1)
             self.strengths = self.strengths + strengths
             if own.is_quadratic:
-                self._ridges = self._ridges + self._wide(
-                    strengths * own.curvature(xp.ones((), dtype))
-                )
+                ridge = xp.asarray(own.curvature(xp.ones((), dtype)), dtype)
+                self._ridges = self._ridges + self._wide(strengths * ridge)
             else:
                 function = Compiled(own) if xp is np and not own.is_native else own
                 self._curved.append((self._wide(strengths), function))

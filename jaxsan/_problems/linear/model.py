@@ -209,7 +209,7 @@ class LinearModel(LocalModel):
         )[0]
 
     def proximal_step(
-        self, plan: Plan, point: Point, learned: Metric, secants: Secants, is_slow: Array
+        self, plan: Plan, point: Point, learned: Metric, secants: Secants, is_thorough: Array
     ) -> tuple[Array, Array]:
         """The kernel's coordinate descent usually settles it. In a slow run it only seems to."""
         control, w = self.control, point.params
@@ -229,7 +229,7 @@ class LinearModel(LocalModel):
                 control, self.kinks, times, solver_on, point, target, family.roots
             )
 
-        target, products = control.when(is_slow | ~is_settled, by_faces, (target, np.int32(0)))
+        target, products = control.when(is_thorough | ~is_settled, by_faces, (target, np.int32(0)))
         return target, 1 + products.astype(np.float32)
 
     def _solver_on(
