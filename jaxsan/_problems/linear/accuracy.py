@@ -99,7 +99,8 @@ def of_step(rows: Margins, w: Array, step: Array, stiffness: Array) -> tuple[Arr
     allowed = ACCEPTABLE_ERROR * xp.maximum(slope, curvature * spread)
     # Where large terms cancel in the margins, their rounding bends f, and the step cannot see it.
     cancelled = xp.maximum(stiffness - 2 * mean(shares * centred**2) * curvature, 0)
-    holds &= eps * xp.sqrt(cancelled) * xp.sqrt(curvature) <= allowed
+    blur = eps / 2 * xp.sqrt(cancelled) / xp.sqrt(curvature)
+    holds &= all_rows(terms.curvatures * blur <= allowed)
     if problem.intercept and t.ndim == 1:
         # One row near a kink shortens the step, so f must be seen to rise on both sides.
         shift = 2 * allowed / curvature + rounding
