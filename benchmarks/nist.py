@@ -91,7 +91,8 @@ class Fit(NamedTuple):
     fault: str
 
     def __str__(self) -> str:
-        ending = f"{self.digits:.0f}" if self.is_reached else "another minimum"
+        ending = f"{self.digits:.0f}" if self.digits >= 1 else "="
+        ending = ending if self.is_reached else "another minimum"
         if self.status != jaxsan.Status.CONVERGED:
             ending = str(self.status)
         return f"**{self.fault}**" if self.fault else ending

@@ -156,10 +156,14 @@ MAKERS += [
 ]
 
 
+def kind(seed: int) -> tuple[int, bool]:
+    """The number of its family, and whether it is in float32."""
+    return seed % len(MAKERS), bool(seed // len(MAKERS) % 2)
+
+
 def draw(seed: int) -> Draw:
-    """Seeds that are equal modulo twice the number of families share their compiled programs."""
-    rng, (family, make) = np.random.default_rng(seed), MAKERS[seed % len(MAKERS)]
-    dtype = np.float32 if seed // len(MAKERS) % 2 else np.float64
+    rng, (number, is_single) = np.random.default_rng(seed), kind(seed)
+    (family, make), dtype = MAKERS[number], np.float32 if is_single else np.float64
     X, Y = 10 ** (rng.uniform(-4, 4, 2) * (rng.random(2) < 0.7))
     data, truth = make(rng, int(rng.integers(65, 400)), X, Y)
     data = tuple(x.astype(dtype) if x.dtype.kind == "f" else x for x in data)

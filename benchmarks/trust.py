@@ -190,7 +190,8 @@ def main() -> bool:
     one: Any = functools.partial(run_sum, max_epochs=60 if arguments.structured else 1000)
     if not arguments.sums:
         one = functools.partial(run, backend=arguments.backend, rows=arguments.rows)
-        seeds.sort(key=raw_problems.family)  # On XLA, a family shares its programs.
+    # A family shares its compiled programs.
+    seeds.sort(key=sum_draws.kind if arguments.sums else raw_problems.family)
     results, one = [], functools.partial(one, structured=arguments.structured)
     with multiprocessing.get_context("spawn").Pool(programs.THREADS, _start_worker) as pool:
         for result in pool.imap(one, seeds, chunksize=30):

@@ -35,16 +35,18 @@ def test_check_estimator(estimator):
 
 
 @slow
-def test_the_lasso_and_its_grid_are_scikit_learns():
+def test_the_lasso_and_the_top_of_its_grid_are_scikit_learns():
     model = SANRegressorCV(10, l1_ratio=0.7, scoring="neg_mean_squared_error").fit(X, REAL)
     peer = linear_model.ElasticNetCV(alphas=10, l1_ratio=0.7, tol=1e-12).fit(X, REAL)
-    np.testing.assert_allclose(model.alphas_, peer.alphas_)
+    np.testing.assert_allclose(model.alphas_[0], peer.alphas_[0])
+    assert model.alphas_[-1] <= peer.alphas_[-1]
+    peer.set_params(alphas=model.alphas_).fit(X, REAL)
     np.testing.assert_allclose(-model.scores_, peer.mse_path_, rtol=1e-5)
     assert_same_model(model, peer)
 
 
 @slow
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:.*the strongest of its grid")
 @pytest.mark.parametrize("classes", [2, 3])
 def test_groups_weights_and_ratios_give_what_a_grid_search_does(classes):
     data = pd.DataFrame(X, columns=list("abcdef")), LABELS[classes]

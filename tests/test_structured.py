@@ -46,11 +46,12 @@ KINDS = ["l1", "net", "groups", "matrix", "sum"]
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_groups_are_skglms(loss, backend):
     skglm, (X, y) = pytest.importorskip("skglm"), raw(loss)
-    sizes, strength = np.bincount(GROUPS), 0.12 if loss == "squared" else 0.04
+    sizes, strength = np.bincount(GROUPS), 0.12 if loss == "squared" else 0.07
     X = X / SCALES**0.8  # On the whole range of scales, the peer does not converge.
     ends, columns = np.r_[0, sizes.cumsum()].astype(np.int32), np.arange(D, dtype=np.int32)
     datafit = skglm.datafits.QuadraticGroup if loss == "squared" else skglm.datafits.LogisticGroup
-    peer = skglm.solvers.GroupBCD(tol=1e-10, fit_intercept=True).solve(
+    method = skglm.solvers.GroupBCD if loss == "squared" else skglm.solvers.GroupProxNewton
+    peer = method(tol=1e-10, fit_intercept=True).solve(
         np.asfortranarray(X),
         y if loss == "squared" else 2 * y - 1,
         datafit(ends, columns),

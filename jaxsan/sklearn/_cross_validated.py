@@ -27,6 +27,8 @@ from jaxsan.sklearn._scoring import Scorer, mean_over_folds
 
 # A default grid whose scores still rise at its end is stretched by this factor, at most so often.
 _STRETCH, _MOST_STRETCHES = 1e-3, 3
+# Such a grid can end so low that a gradient g leaves the coefficients off by g / alpha.
+_COEFFICIENT_ERROR = 1e-8
 
 
 class _Folds(NamedTuple):
@@ -114,7 +116,8 @@ class _CrossValidated(LinearModel):
         if is_cautious:
             place = _grid.within_one_error(trials[ratio].merits, trials[ratio].errors, place)
         alpha, options = float(trials[ratio].grid[place]), candidates[ratio]
-        self._fit(task, alpha, options)
+        tol = min(options.default_tol, _COEFFICIENT_ERROR * alpha or np.inf)
+        self._fit(task, alpha, options._replace(default_tol=tol))
         self._warn_if_at_an_end(trials[ratio], alpha)
         self.alpha_, self.l1_ratio_ = alpha, options.l1_ratio
         chosen = slice(None) if np.ndim(self.l1_ratio) else 0
@@ -173,7 +176,7 @@ class _CrossValidated(LinearModel):
         num = checks.count("alphas", self.alphas, 1)
         trial = self._try(folds, _grid.default_grid(folds.whole, num, options), options)
         for _ in range(_MOST_STRETCHES):
-            if trial.failures or not _grid.rises_at(-1, trial.grid, trial.merits):
+            if trial.failures or not self._rises_at(-1, trial):
                 break
             wider = self._try(
                 folds, np.geomspace(trial.grid[0], _STRETCH * trial.grid[-1], num), options
@@ -184,17 +187,17 @@ class _CrossValidated(LinearModel):
             trial = wider
         return trial
 
+    def _rises_at(self, end: int, trial: _Trial) -> bool:
+        perfect = 0 if self.scoring is None else np.inf  # A deviance is never below zero.
+        return _grid.rises_at(end, trial.grid, trial.merits, perfect)
+
     def _warn_if_at_an_end(self, trial: _Trial, alpha: float) -> None:
         """Beyond the top of a default grid there is only the empty model."""
         ends = {-1: "weakest"} | (
             {} if isinstance(self.alphas, numbers.Integral) else {0: "strongest"}
         )
         for end, name in ends.items():
-            if (
-                trial.is_open
-                and alpha == trial.grid[end]
-                and _grid.rises_at(end, trial.grid, trial.merits)
-            ):
+            if trial.is_open and alpha == trial.grid[end] and self._rises_at(end, trial):
                 warnings.warn(
                     f"{type(self).__name__} chose alpha={trial.grid[end]:.3g}, the {name} of its "
                     "grid, where the score was still rising. Pass alphas that reach further.",
@@ -262,7 +265,8 @@ class SANClassifierCV(_CrossValidated, Classifier):
         n_jobs: How many paths run at once, in threads.
         fit_intercept: As for `SANClassifier`.
         class_weight: As for `SANClassifier`. It weights the fits and the deviance, not `scores_`.
-        tol: As for `SANClassifier`. On the folds, None means the default of `jaxsan.solve`.
+        tol: As for `SANClassifier`, but at most 1e-8 · `alpha_` by default. On the folds,
+            None means the default of `jaxsan.solve`.
         max_iter: The budget of epochs of each fit.
         random_state: Seeds the order of the rows, and not the folds.
         bounds: As for `SANClassifier`.

@@ -54,6 +54,7 @@ class Options(NamedTuple):
     max_epochs: int
     bounds: Any = None
     factors: Any = 1.0
+    default_tol: float = _FLOAT64_TOL
 
     @property
     def largest_factor(self) -> float:
@@ -164,7 +165,7 @@ def _key(options: Options) -> np.ndarray:
 
 def _final_tol(options: Options) -> float | DefaultTol:
     """For a fit that the estimator's coefficients depend on. One that is only scored needs less."""
-    return DefaultTol(_FLOAT64_TOL) if options.tol is None else options.tol
+    return DefaultTol(options.default_tol) if options.tol is None else options.tol
 
 
 def _of_solve(options: Options, tol: float | DefaultTol | None) -> SolveOptions:

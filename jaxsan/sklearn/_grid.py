@@ -59,8 +59,11 @@ def within_one_error(means: np.ndarray, errors: np.ndarray, best: int) -> int:
     return int(np.argmax((means >= means[best] - errors[best]) | (np.arange(len(means)) == best)))
 
 
-def rises_at(end: int, grid: np.ndarray, means: np.ndarray) -> bool:
-    """Whether the best score is at this end, 0 or −1, and a better one may well lie beyond it."""
+def rises_at(end: int, grid: np.ndarray, means: np.ndarray, perfect: float) -> bool:
+    """Whether the best score is at this end, 0 or −1, and a better one may well lie beyond it.
+
+    None is better than the `perfect` one.
+    """
     known = np.isfinite(means)
     if not (known[end] and means[end] == means[known].max() and grid[end] > 0):
         return False
@@ -68,4 +71,6 @@ def rises_at(end: int, grid: np.ndarray, means: np.ndarray) -> bool:
     if not (others := known & (distances > 0)).any():
         return False
     near = np.argmin(np.where(others, np.abs(distances - 1), np.inf))
-    return means[end] - means[near] > _STILL_RISING * np.ptp(means[known])
+    return min(means[end] - means[near], abs(perfect - means[end])) > _STILL_RISING * np.ptp(
+        means[known]
+    )

@@ -167,7 +167,9 @@ class Logistic(Loss):
     def _label(y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The nearer label, ±1, and the distance from it. No digit of a rare event is lost."""
         xp, is_high = y.__array_namespace__(), y > 0.5
-        return 2 * is_high.astype(y.dtype) - 1, xp.where(is_high, 1 - y, y + (y < 0))
+        return 2 * is_high.astype(y.dtype) - 1, xp.where(
+            is_high, 1 - y, y + (y < 0).astype(y.dtype)
+        )
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
         sign, miss = self._label(y)
