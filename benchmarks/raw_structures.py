@@ -49,7 +49,9 @@ def draw(seed: int, raw: Raw) -> Structure:
     rng, d = np.random.default_rng([seed, 1]), raw.X.shape[1]
     name = NAMES[rng.integers(len(NAMES))]
     has = {x: name == x or (name == "several" and rng.random() < 0.7) for x in NAMES}
-    deviations = np.where(raw.X.std(axis=0) > 0, raw.X.std(axis=0), 1)
+    # The unit of a constant column is its value.
+    deviations = np.where(np.ptp(raw.X, axis=0) > 0, raw.X.std(axis=0), abs(raw.X[0]))
+    deviations = np.where(deviations > 0, deviations, 1)
     level = raw_problems.beginning(raw)[0]
     y = raw_problems.observed(raw)
     with np.errstate(all="ignore"):
@@ -122,10 +124,15 @@ class _Objective:
         low, high = structure.bounds or np.full((2, d), [[-np.inf], [np.inf]])
         self.low = np.repeat(np.r_[low * self.sizes, -np.inf], self.k)
         self.high = np.repeat(np.r_[high * self.sizes, np.inf], self.k)
+        self.least = [np.linalg.norm(x @ np.clip(0, self.low, self.high)) for x in self.norms]
 
     def value(self, u: np.ndarray, corner: float = 0) -> float:
         losses = raw_lasso.losses_of(self.loss, self.A @ u.reshape(-1, self.k), self.y)
-        norms = sum(np.hypot(np.linalg.norm(x @ u), corner) for x in self.norms)
+        # A bound may hold a norm so high that it would hide the rest.
+        norms = sum(
+            np.hypot(np.linalg.norm(x @ u), corner) - least
+            for x, least in zip(self.norms, self.least, strict=True)
+        )
         return np.nan_to_num(
             self.shares @ losses + np.sum((self.root @ u) ** 2) / 2 + norms, nan=np.inf
         )
