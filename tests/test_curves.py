@@ -245,3 +245,8 @@ def test_a_plateau_is_told_though_a_bound_keeps_its_parameter_from_zero():
     )
     solution = jaxsan.solve(problem, params=jnp.array([0.6, 0.003]))
     assert solution.status == Status.FLAT and solution.runaway == (0, 1)
+
+
+@slow
+def test_creeping_along_a_gradient_that_is_nan_does_not_spend_the_budget():
+    assert trust.run_sum(3002854, max_epochs=30).status == Status.STALLED

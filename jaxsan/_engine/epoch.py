@@ -22,7 +22,7 @@ from jaxsan._engine.descent import (
 )
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.model import Point
-from jaxsan._engine.newton import ROUNDING
+from jaxsan._engine.newton import FINEST, ROUNDING
 from jaxsan._engine.plan import Plan
 from jaxsan._engine.symmetry import SOUND, SYMMETRIC
 from jaxsan._jax.control import HOST, Array, norm
@@ -200,7 +200,7 @@ def _script(
     is_last, is_reached = request.epochs_left <= has_stepped, end.grad_norm <= goal.tol
     is_stuck = last.is_at_floor & (record.stalls >= _STUCK)
     is_barred = (record.stalls >= _BARRED) & (model.columns is None)
-    is_barred &= end.value >= start.value - model.eps * end.size
+    is_barred &= end.value >= start.value - max(model.eps, FINEST) * end.size
     finding, is_adrift, cause = (
         looks.Finding(_RUNNING, found.runaway, np.False_, end),
         np.False_,
@@ -218,7 +218,8 @@ def _script(
             is_adrift = last.health > control.select(has_grown, SOUND, SYMMETRIC)
             is_adrift |= stop.has_grown(control, goal, end.params, stop.ASTRAY)
             is_adrift |= (found.reach < _NARROW) & (not stop.is_coarse(model))
-            is_adrift &= is_stuck | is_barred
+            is_level = last.is_at_floor | (end.grad_norm <= goal.tol)
+            is_adrift &= is_stuck | (is_barred & (is_level | has_grown))
             cause = _PRECISION_LIMIT if stop.is_coarse(model) else _FLAT
             cause = control.select(has_grown, _RUNAWAY, cause)
 
