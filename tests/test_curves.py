@@ -230,8 +230,8 @@ def test_the_judge_knows_a_wrong_status():
 
 
 @slow
-@pytest.mark.parametrize("seed", [2002235, 2003315, 2005535, 2007186])
-def test_the_wall_of_a_winding_valley_does_not_pass_for_a_minimum(seed):
+@pytest.mark.parametrize("seed", [2002235, 2003315, 2005535, 2007186, 4005035, 4007345])
+def test_the_wall_of_a_valley_or_a_steep_tail_does_not_pass_for_a_minimum(seed):
     assert trust.run_sum(seed).status in (Status.RUNAWAY, Status.FLAT)
 
 

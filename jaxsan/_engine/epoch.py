@@ -32,6 +32,7 @@ from jaxsan._stored import stored
 _SETTLED, _STUCK = 2, 6
 _BARRED = 20  # And before something else is, such as a kink.
 _NEAR = 1e-3  # After a fall of f by more than this share of its terms, any Hessian is stale.
+_MOVED = 0.1  # And so it is after a parameter has changed by this share, as on a plateau.
 _NARROW = 1e-6  # Where a metric holds over less of the noise, a run that is stuck is in a valley.
 _PROGRESS = 0.9  # A new best gradient norm is at most this share of the old.
 _SLOW = 0.25  # An epoch that leaves more of the gradient gives the other scales a turn.
@@ -213,7 +214,9 @@ def _script(
         if model.form.is_curved and plan.is_always_full:
             # The stop has read the Hessian of where these steps began, which must not be far away.
             near = xp.clip(found.reach**2, ROUNDING * model.eps, _NEAR) * end.size
-            is_reached &= (point.value - end.value <= near) | (record.stalls >= _STUCK) | is_last
+            is_near = point.value - end.value <= near
+            is_near &= xp.all(xp.abs(end.params - point.params) <= _MOVED * xp.abs(end.params))
+            is_reached &= is_near | (record.stalls >= _STUCK) | is_last
             has_grown = stop.has_grown(control, goal, end.params)
             is_adrift = last.health > control.select(has_grown, SOUND, SYMMETRIC)
             is_adrift |= stop.has_grown(control, goal, end.params, stop.ASTRAY)

@@ -26,6 +26,7 @@ Look = Callable[[Array, Array], Looking[Point]]
 
 _NUDGE = 0.01  # The share by which parameters are changed, to see which have an effect.
 _NO_EFFECT = 1e3  # A change of f over a parameter's size, in rounding errors of f.
+_SHOULDER = 1e-8  # The same on a curved model, as a share of the terms of f.
 _SEED = np.arange(2, dtype=np.uint32)
 
 _RUNNING, _SEPARABLE, _RUNAWAY, _FLAT = codes(
@@ -107,6 +108,8 @@ def _at_idle_parameters(
     """A parameter with no effect on f may be unused, frozen, rightly near zero, or saturated."""
     control, xp, end = model.control, model.control.xp, finding.point
     w, limits, little = end.params, np.finfo(model.dtype), _NO_EFFECT * model.eps * end.size
+    if model.form.is_curved:  # A steep tail curves f far more than it can still lower it.
+        little = xp.maximum(little, _SHOULDER * end.size)
     signs = hashing.sign_rows(_SEED, np.arange(2), xp.arange(len(w), dtype=np.int32), model.dtype)
     is_due &= (finding.status == _RUNNING) & (end.size > 0)  # With no terms left, a fit is exact.
     nudged = yield from look(is_due, w * (1 + _NUDGE * (signs[0] + signs[1] / 3)))
