@@ -250,3 +250,9 @@ def test_a_plateau_is_told_though_a_bound_keeps_its_parameter_from_zero():
 @slow
 def test_creeping_along_a_gradient_that_is_nan_does_not_spend_the_budget():
     assert trust.run_sum(3002854, max_epochs=30).status == Status.STALLED
+
+
+@slow
+@pytest.mark.parametrize("seed", [4005860, 4006280, 4007121])
+def test_a_valley_in_float32_does_not_pass_for_a_symmetry(seed):
+    assert not trust.run_sum(seed).is_wrong

@@ -7,6 +7,7 @@ is so everywhere. On a shoulder or far down a valley, a direction that mattered 
 import numpy as np
 
 from jaxsan._engine.metric import Metric, ridge
+from jaxsan._engine.newton import ROUNDING
 from jaxsan._jax.control import Array, Control
 
 SOUND, SYMMETRIC, UNRESOLVED, DEGENERATE = map(np.int32, range(4))
@@ -34,7 +35,7 @@ def judge(control: Control, slopes: Array, learned: Metric, rank: Array) -> tupl
         return holds.sum(dtype=np.int32)
 
     shares, least = values / values[0], ridge(slopes.dtype)
-    rank = xp.maximum(rank, count(is_used) - count(shares < max(3 * least, _NO_EFFECT)))
+    rank = xp.maximum(rank, count(is_used) - count(shares < max(ROUNDING * eps, _NO_EFFECT)))
     symmetries = xp.maximum(count(learned.scales != 0) - rank, 0)
     # A row that is fitted exactly has no slope, so a direction is lost only if H agrees. Along it,
     # H has only what the residuals leave: little, or of either sign.
