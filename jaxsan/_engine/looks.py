@@ -135,6 +135,7 @@ def _at_idle_parameters(
     is_idle &= stiffness <= little
     across = yield from look(is_idle.any(), xp.where(is_idle, -xp.sign(w) * limits.tiny**0.8, w))
     wakes = is_idle & ~(xp.abs(w * across.smooth) <= little + 100 * stiffness)
+    wakes |= is_idle & (stiffness == 0) & (end.smooth == 0) & (across.smooth != 0)
     if model.kinks is not None:  # If a bound keeps it from zero, nothing shows that it is unused.
         wakes |= is_idle & (model.inside(0 * w) != 0)
     has_way_out = wakes.any() & _is_lower(model, across, end)
