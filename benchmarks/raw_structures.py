@@ -52,7 +52,7 @@ def draw(seed: int, raw: Raw) -> Structure:
     # The unit of a constant column is its value.
     deviations = np.where(np.ptp(raw.X, axis=0) > 0, raw.X.std(axis=0), abs(raw.X[0]))
     deviations = np.where(deviations > 0, deviations, 1)
-    level = raw_problems.beginning(raw)[0]
+    level = np.nan_to_num(raw_problems.beginning(raw)[0], neginf=0)  # There may be no events.
     y = raw_problems.observed(raw)
     with np.errstate(all="ignore"):
         slopes = np.nan_to_num(raw_problems.terms(raw.loss, 0 * y + level, y, 1)[0][:, 0])
