@@ -12,6 +12,7 @@ from jaxsan._driver.run import Report, Run, Verdict, tell
 from jaxsan._engine.stop import Goal
 from jaxsan._jax import programs
 from jaxsan._jax.control import HOST, Array, Control
+from jaxsan._jax.stacked import take
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling
@@ -65,16 +66,13 @@ def run_epochs(
                 xp.array([point.value, point.grad_norm]),
             )
             history = control.with_row(
-                history, place, control.select(place == number, entry, history[place])
+                history, place, control.select(place == number, entry, take(history, place))
             )
         grad_norm = end.end.grad_norm
         tol = stopping.applied(control, goal.tol, grad_norm, end.status)
         found = state.anchor.params, end.end.value, grad_norm, tol, end.status, goal.start_size
         verdict = control.select(is_active, Verdict(*found, end.examination.runaway), run.verdict)
-        if control is not HOST:
-            tell(report, epochs, verdict)
-        elif report:
-            report(epochs, grad_norm, end.status == Status.RUNNING)
+        tell(control, report, epochs, verdict)
         return Run(state, verdict, epochs, run.passes + end.passes, history)
 
     def goes_on(run: Run) -> Array:

@@ -60,7 +60,7 @@ def run_epochs(
 
     def turn(run: Run) -> Run:
         run = stopping.judge(problem, run, max_epochs)
-        tell(report, run.epochs, run.verdict)
+        tell(TRACED, report, run.epochs, run.verdict)
         # Members that have ended sit the epoch out: selecting afterwards would copy their tables.
         active = stopping.can_go_on(run)
         state = if_any(active, lambda s, on: solver._epoch(problem, s, on), run.state)
@@ -92,7 +92,7 @@ def advance(
 
         def examine(run: Run, _: jax.Array) -> Run:
             run = stopping.examine(TRACED, problem, run, max_epochs)
-            tell(report, run.epochs, run.verdict)
+            tell(TRACED, report, run.epochs, run.verdict)
             return run
 
         return if_any(run.watch.is_due, examine, run)

@@ -7,7 +7,8 @@ import jax
 
 from jaxsan._core.status import Status
 from jaxsan._jax.batching import batch_max
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import TRACED, Array, Control
+from jaxsan._jax.stacked import Stacked
 from jaxsan._jax.trees import PyTree
 
 Report = Callable[[Array, Array, Array], None]
@@ -50,8 +51,12 @@ class Run(NamedTuple):
     watch: Any = None
 
 
-def tell(report: Report | None, epochs: Array, verdict: Verdict) -> None:
-    """From a traced program, once for a whole batch."""
-    if report is not None:
-        running = verdict.status == Status.RUNNING
-        jax.debug.callback(report, *map(batch_max, (epochs, verdict.grad_norm, running)))
+def tell(control: Control, report: Report | None, epochs: Array, verdict: Verdict) -> None:
+    """Once for a whole batch."""
+    if report is None:
+        return
+    news = epochs, verdict.grad_norm, verdict.status == Status.RUNNING
+    if control is TRACED:
+        jax.debug.callback(report, *map(batch_max, news))
+    else:
+        report(*(x.values.max() if isinstance(x, Stacked) else x for x in news))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsan._core import checks
 from jaxsan._core.status import NO_MINIMUM, ConvergenceWarning, Status
-from jaxsan._driver import eager, implicit, loop, stopping
+from jaxsan._driver import batch, eager, implicit, stopping
 from jaxsan._driver.progress import ProgressBar
 from jaxsan._driver.run import Run
 from jaxsan._driver.solution import History, Solution
@@ -129,7 +129,7 @@ def solve_quietly(
         if eager.needs_no_program(*constants):  # As in an eager `grad`.
             run = eager.run_to_end(*constants, padded, max_epochs, bar)
         else:
-            run = loop.run_to_end(*constants, max_epochs, padded, bar.report if bar else None)
+            run = batch.run_to_end(*constants, max_epochs, padded, bar.report if bar else None)
         run = implicit.with_derivatives(run, problem)
         return _solution(run, length, problem, start, lambda x: x)
     return _solution(run, length, problem, start, lambda x: np.asarray(x)[()])

@@ -23,7 +23,7 @@ from jaxsan._engine.scaling import Scaling
 from jaxsan._engine.search import search
 from jaxsan._engine.secants import Secants
 from jaxsan._engine.symmetry import SOUND
-from jaxsan._jax.control import HOST, Array, Control, norm
+from jaxsan._jax.control import Array, Control, norm
 from jaxsan._stored import stored
 
 # The work that an order asks for.
@@ -121,9 +121,9 @@ def descend(
     model: LocalModel, plan: Plan, goal: stop.Goal, seed: Array, order: Order, memory: Memory
 ) -> tuple[Result, Memory]:
     control, (kind, start, _, block, age, stalls, _) = model.control, order
-    if control is HOST and kind == NOTHING:
+    if control.surely(kind == NOTHING):
         return blank(control, start), memory
-    if control is HOST and kind == LOOK and block < 0:  # What follows comes to the same, slowly.
+    if control.surely((kind == LOOK) & (block < 0)):  # What follows comes to the same, slowly.
         point = model.evaluate(start.params + order.move, None)
         return blank(control, point)._replace(passes=np.float32(1)), memory
 
@@ -199,7 +199,7 @@ class _Stepper:
         examination = newton.examination._replace(is_small=newton.examination.is_small | is_close)
         is_wanted &= ~examination.is_small & ~examination.has_no_minimum
 
-        if control is HOST and not is_wanted:
+        if control.surely(~is_wanted):
             result = old._replace(passes=old.passes + newton.passes, examination=examination)
             return s._replace(result=result, is_done=np.True_)
 
@@ -226,7 +226,7 @@ class _Stepper:
 
         new, secants = found.point, s.secants
         is_own = (kind == DESCEND) & (self.now.products == 0) & is_wanted
-        if (model.kinks is None or model.columns is None) and (control is not HOST or is_own):
+        if (model.kinks is None or model.columns is None) and not control.surely(~is_own):
             least = control.select(is_own, found.length * slope_rounding, number(np.inf))
             move, change = new.params - point.params, new.smooth - point.smooth
             if model.kinks is not None and not self.plan.keeps_hessian:  # Only the face counts.

@@ -25,7 +25,7 @@ from jaxsan._engine.model import Point
 from jaxsan._engine.newton import FINEST, ROUNDING
 from jaxsan._engine.plan import Plan
 from jaxsan._engine.symmetry import SOUND, SYMMETRIC
-from jaxsan._jax.control import HOST, Array, norm
+from jaxsan._jax.control import Array, norm
 from jaxsan._stored import stored
 
 # Epochs without progress, before an acceptable point is taken, and before rounding is blamed.
@@ -154,7 +154,7 @@ def _script(
     anchor = request.anchor._replace(params=model.entered(request.anchor.params))
     results.append((yield order(LOOK, is_active & ~request.is_measured, anchor)))
     start = point = results[-1].point
-    if control is not HOST or not request.is_measured:
+    if not control.surely(request.is_measured):
         is_same = _is_same(model, start, request.anchor)
         record = control.select(is_same, record, first_record(model.dtype))
     age = control.common(control.select(is_active, record.age, np.int32(0)))

@@ -17,7 +17,7 @@ from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.model import Point
 from jaxsan._engine.newton import ROUNDING
 from jaxsan._jax import hashing
-from jaxsan._jax.control import HOST, Array
+from jaxsan._jax.control import Array
 
 T = TypeVar("T")
 Looking = Generator[Order, Result, T]
@@ -57,13 +57,13 @@ def around(
     control = model.control
     endless = _RUNAWAY if model.form.squares_a_curve else _SEPARABLE
     finding = Finding(_RUNNING, found.runaway, np.False_, end)
-    if control is not HOST or found.fall > 0:
+    if not control.surely(~(found.fall > 0)):
         has_none, is_level = yield from _along_step(model, look, found, end)
         fault = finding._replace(status=endless, culprits=(found.ray != 0) & is_level)
         finding = control.select(has_none, fault, finding)
-    if model.form.is_curved and (control is not HOST or found.bend.any()):
+    if model.form.is_curved and not control.surely(~found.bend.any()):
         finding = yield from _down_the_bend(model, look, found.bend, finding)
-    if model.columns is None and (control is not HOST or is_reached):
+    if model.columns is None and not control.surely(~is_reached):
         finding = yield from _at_idle_parameters(model, look, found.roots, finding, is_reached)
     return finding
 
@@ -119,7 +119,7 @@ def _at_idle_parameters(
     is_idle = (xp.minimum(effects, stiffness) <= little) & (w != 0) & is_due
     if model.kinks is not None:
         is_idle &= model.kinks.least_slopes(w) == 0
-    if control is HOST and not is_idle.any():
+    if control.surely(~is_idle.any()):
         return finding
 
     # Far out, f rises for one that is rightly near zero. One that is unused never has a gradient.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._jax.control import Array, Control
+from jaxsan._jax.control import HOST, TRACED, Array, Control
 
 _REACH = 100  # Where f is nearly straight, a step moves w_k by at most this times 1 + |w_k|.
 
@@ -63,8 +63,9 @@ class Metric(NamedTuple):
 def diagonal(control: Control, scales: Array, roots: Array, room: tuple[int, ...]) -> Metric:
     """With `room` for vectors, since a traced program has one shape for all its metrics."""
     xp, zero = control.xp, scales.dtype.type(0)
-    vectors = xp.zeros(room if xp is not np else (0,) * len(room), scales.dtype)
-    return Metric(scales, vectors, xp.zeros(room[-2], zero.dtype), zero + 1, np.int32(0), roots)
+    room = room if control is TRACED else (0,) * len(room)
+    vectors, factors = xp.zeros(room, zero.dtype), xp.zeros(room[-2], zero.dtype)
+    return Metric(scales, vectors, factors, zero + 1, np.int32(0), roots)
 
 
 def floor_at(params: Array, grad: Array) -> Array:
@@ -128,11 +129,13 @@ def _eigenpairs(control: Control, matrix: Array) -> tuple[Array, Array]:
 
 
 def padded(control: Control, metric: Metric, room: tuple[int, ...]) -> Metric:
-    """With vectors of the shape `room`, if it is traced."""
-    if (xp := control.xp) is np:
+    """With vectors of the shape `room`. Unless it is traced, their number stays as it is."""
+    if control is HOST:
         return metric
-    more = (0, room[-2] - len(metric.factors))
-    vectors = xp.pad(metric.vectors, [(0, 0)] * (metric.vectors.ndim - 2) + [more, (0, 0)])
-    return metric._replace(
-        vectors=xp.broadcast_to(vectors, room), factors=xp.pad(metric.factors, more)
-    )
+    xp, (vectors, factors) = control.xp, metric[1:3]
+    if control is TRACED:
+        more = (0, room[-2] - len(factors))
+        vectors = xp.pad(vectors, [(0, 0)] * (vectors.ndim - 2) + [more, (0, 0)])
+        factors = xp.pad(factors, more)
+    vectors = xp.broadcast_to(vectors, (*room[:-2], len(factors), room[-1]))
+    return metric._replace(vectors=vectors, factors=factors)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._jax.control import HOST, Array, Control
+from jaxsan._jax.control import Array, Control
+from jaxsan._jax.stacked import take
 from jaxsan._stored import stored
 
 
@@ -30,7 +31,7 @@ class Secants(NamedTuple):
 
     def solve(self, control: Control, solve: Callable[[Array], Array], v: Array) -> Array:
         """Applies the corrected inverse, where `solve` applies that of the metric."""
-        if control is HOST and not self.inverse.any():
+        if control.surely(~self.inverse.any()):
             return solve(v)
         dot = control.dot
         shares = dot(self.inverse, dot(self.moves, v))
@@ -73,12 +74,12 @@ class Secants(NamedTuple):
         """The oldest pair gives way, unless f curves too little along `move` to learn from."""
         xp, curvature = control.xp, control.dot(move, change)
         is_sound = (curvature > least_curvature) & (curvature < np.inf)
-        if control is HOST and not is_sound:
+        if control.surely(~is_sound):
             return self
         unit = xp.sqrt(control.select(is_sound, curvature, curvature.dtype.type(1)))
         place = (self.newest + 1) % len(self.moves)
-        pair = move / unit, change / unit
-        move, change = control.select(is_sound, pair, (self.moves[place], self.changes[place]))
+        pair, oldest = (move / unit, change / unit), tuple(take(x, place) for x in self[:2])
+        move, change = control.select(is_sound, pair, oldest)
         moves = control.with_row(self.moves, place, move)
         changes = control.with_row(self.changes, place, change)
 

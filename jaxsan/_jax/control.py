@@ -1,10 +1,12 @@
 """Arrays and control flow for code that is written once, and either runs in Python or is traced.
 
 `HOST` computes with NumPy and Python's own loops, so it compiles nothing and sees Ctrl-C at once.
+`LOCKSTEP` does the same for all the members of a batch at once.
 `TRACED` builds the same steps into one XLA program, for `jit`, `vmap`, meshes and accelerators.
 """
 
 import abc
+import contextlib
 from collections.abc import Callable, Generator
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -14,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan._jax import batching, linalg, trees
+from jaxsan._jax import batching, linalg, stacked, trees
+from jaxsan._jax.stacked import Stacked
 
 Array: TypeAlias = Any
 """An array or a scalar, of NumPy or of JAX. Their static types have too little in common."""
@@ -45,8 +48,12 @@ class Control(abc.ABC):
         """One of two pytrees of the same shape."""
 
     @abc.abstractmethod
+    def surely(self, condition: Array) -> bool:
+        """Whether it is known now to hold for every member, so that a shortcut may be taken."""
+
+    @abc.abstractmethod
     def common(self, x: Array) -> Array:
-        """The largest `x` in the batch. What follows from it is computed once for all members."""
+        """In a traced batch its largest `x`, so that all members take one branch. Else `x`."""
 
     @abc.abstractmethod
     def dot(self, a: Array, b: Array) -> Array:
@@ -92,6 +99,9 @@ class _Host(Control):
     def select(self, condition: Array, new: Any, old: Any) -> Any:
         return new if condition else old
 
+    def surely(self, condition: Array) -> bool:
+        return bool(condition)
+
     def common(self, x: Array) -> Array:
         return x
 
@@ -129,6 +139,64 @@ class _Host(Control):
                 return end.value, shared
 
 
+class _Lockstep(_Host):
+    """Where the members disagree, only those that have work to do are at work."""
+
+    xp = stacked.xp
+
+    def loop(self, goes_on: Callable[[T], Array], turn: Callable[[T], T], start: T) -> T:
+        left_behind = []
+        with contextlib.ExitStack() as narrowings:
+            while np.ndim(mask := _agreed(goes_on(start))) or mask:
+                if np.ndim(mask):
+                    left_behind.append((stacked.members(), start))
+                    narrowings.enter_context(stacked.at_work(stacked.members()[mask]))
+                start = turn(start)
+            numbers = stacked.members()
+        for wider, old in reversed(left_behind):
+            with stacked.at_work(wider):
+                numbers, start = wider, stacked.merged(numbers, start, old)
+        return start
+
+    def when(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+        if not np.ndim(mask := _agreed(condition)):
+            return compute() if mask else otherwise
+        with stacked.at_work(numbers := stacked.members()[mask]):
+            new = compute()
+        return stacked.merged(numbers, new, otherwise)
+
+    def select(self, condition: Array, new: Any, old: Any) -> Any:
+        if not np.ndim(mask := _agreed(condition)):
+            return new if mask else old
+        return jax.tree.map(lambda a, b: a if a is b else np.where(condition, a, b), new, old)
+
+    def surely(self, condition: Array) -> bool:
+        return bool(np.all(_agreed(condition)))
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return a @ b
+
+    def inverse_root(self, matrix: Array, is_used: Array | None = None) -> Array:
+        if not (isinstance(matrix, Stacked) or isinstance(is_used, Stacked)):
+            return super().inverse_root(matrix, is_used)
+        if is_used is None:  # With the least ridge only, or one member would set it for all.
+            whole = matrix.values.reshape(-1, *matrix.shape[1:])
+            if not np.isnan(found := linalg.inverse_root_on_host(whole, tries=1)).all():
+                return Stacked(found.reshape(-1, *matrix.shape))
+        return stacked.each(super().inverse_root, matrix, is_used)
+
+    def with_row(self, table: Array, index: Array, row: Array) -> Array:
+        return stacked.with_row(table, index, row)
+
+
+def _agreed(condition: Array) -> Array:
+    """One truth value if the members at work agree, and otherwise that of each."""
+    if not isinstance(condition, Stacked):
+        return condition
+    count = np.count_nonzero(mask := condition.values)
+    return mask if 0 < count < len(mask) else mask[0]
+
+
 class _Traced(Control):
     xp = jnp
 
@@ -140,6 +208,9 @@ class _Traced(Control):
 
     def select(self, condition: Array, new: Any, old: Any) -> Any:
         return batching.select(condition, new, old)
+
+    def surely(self, condition: Array) -> bool:
+        return False
 
     def common(self, x: Array) -> Array:
         return batching.batch_max(x)
@@ -188,6 +259,7 @@ class _Traced(Control):
 
 
 HOST: Control = _Host()
+LOCKSTEP: Control = _Lockstep()
 TRACED: Control = _Traced()
 
 
@@ -195,7 +267,11 @@ def norm(control: Control, x: Array) -> Array:
     """The Euclidean norm of a vector, with no overflow or underflow in the squares."""
     if control is TRACED:
         return trees.norm(x)
-    if 1e-15 < (plain := np.sqrt(control.dot(x, x))) < np.inf:
+    plain = np.sqrt(control.dot(x, x))
+    if control.surely(is_safe := (plain > 1e-15) & (plain < np.inf)):
         return plain
     unit = np.abs(x).max()
-    return unit * np.sqrt(np.square(x / unit).sum()) if 0 < unit < np.inf else unit
+    scaled = np.sqrt(np.square(x / unit).sum()) * unit
+    return control.select(
+        is_safe, plain, control.select((unit > 0) & (unit < np.inf), scaled, unit)
+    )

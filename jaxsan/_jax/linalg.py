@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsan._jax.stacked import Stacked, each
+
 _SMALL_TRIANGLE = 32  # NumPy inverts a triangle as any other matrix, so larger ones go by halves.
 
 
@@ -23,6 +25,8 @@ def per_row(vector: jax.Array, like: jax.Array) -> jax.Array:
 
 def segment_sums(x: Any, labels: Any, count: int) -> Any:
     """The sum of the rows of x that have each label, in NumPy or in JAX."""
+    if Stacked in (type(x), type(labels)):
+        return each(segment_sums, x, labels, count)
     if not isinstance(x, np.ndarray):
         return jax.ops.segment_sum(x, labels, count)
     sums = np.zeros((count, *x.shape[1:]), x.dtype)
@@ -53,13 +57,13 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     return scales[:, None] * jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
 
 
-def inverse_root_on_host(stack: np.ndarray) -> np.ndarray:
+def inverse_root_on_host(stack: np.ndarray, tries: int | None = None) -> np.ndarray:
     """The transpose of `inverse_root` for each of a stack, in NumPy. They share one ridge."""
     diagonals = stack.diagonal(0, 1, 2)
     scales = 1 / np.sqrt(np.where(diagonals > 0, diagonals, 1))[:, None]
     scaled = scales.mT * stack * scales
     diagonals = scaled.reshape(len(stack), -1)[:, :: stack.shape[1] + 1]
-    for ridge in _ridges(stack.dtype):
+    for ridge in _ridges(stack.dtype)[:tries]:
         diagonals += ridge
         try:
             return _inverted(np.linalg.cholesky(scaled)) * scales

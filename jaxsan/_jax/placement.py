@@ -44,6 +44,13 @@ def is_under_jit() -> bool:
     return _is_traced(jax.device_put(np.False_))
 
 
+def has_mesh(tree: PyTree) -> bool:
+    """Whether this is called on a mesh, or some array is known to lie on one."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
+    return not all(mesh.empty for mesh in meshes)
+
+
 def is_on_host(tree: PyTree) -> bool:
     """Whether this is an eager call on arrays that NumPy can read where they lie."""
 

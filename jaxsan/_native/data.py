@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from types import ModuleType
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsan._jax.control import Array
@@ -14,7 +15,7 @@ class Data:
     """Rows, and the passes over them. All but the last three are those of `linear.Passes`.
 
     Args:
-        xp: NumPy, to call the kernel at once, or `jax.numpy`, to call it from a traced program.
+        xp: `jax.numpy`, to call the kernel from a traced program. With another, it runs at once.
         matrix: The values of X, and for CSR also the columns and the starts of the rows.
         rows: The targets, the weights and the offsets. The last two may be None.
         num_columns: Of X, with the column of ones that it `has_ones` for and does not store.
@@ -29,11 +30,11 @@ class Data:
         num_columns: int,
         **options: float,
     ) -> None:
-        self._xp, self._dtype, self._options = xp, matrix[0].dtype, options
+        self._dtype, self._options = matrix[0].dtype, options
         self._none, self._no_index = np.zeros(0, self._dtype), np.zeros(0, np.int32)
         arrays = [*matrix, *[self._no_index] * (3 - len(matrix))]
         arrays += [self._none if x is None else x for x in rows]
-        self._arrays = library.Operands(arrays) if xp is np else arrays
+        self._arrays = arrays if xp is jnp else library.Operands(arrays)
         self._n, self._d = len(arrays[3]), num_columns
 
     def call(

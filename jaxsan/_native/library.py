@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan._jax import placement, programs
+from jaxsan._jax import placement, programs, stacked
+from jaxsan._jax.stacked import Stacked
 
 _PASSES = ("sweep", "terms", "multiply", "combine", "moments", "gram", "descent", "walk")
 _STEPS = ("san_steps", "sag_steps", "svrg_steps")
@@ -75,11 +76,28 @@ class Operands:
     """NumPy arrays, and the words that tell the kernel where they are."""
 
     def __init__(self, arrays: Sequence[Any]) -> None:
-        self.arrays = [np.asarray(x, order="C") for x in arrays]
+        self.arrays = [x if type(x) is Stacked else np.asarray(x, order="C") for x in arrays]
+        self.is_stacked = Stacked in map(type, arrays)
         self.words = array.array("q")
-        for x in self.arrays:
-            address = x.__array_interface__["data"][0]
-            self.words.extend((address, _DTYPES.get(x.dtype, -1), x.ndim, *x.shape))
+        for x in () if self.is_stacked else self.arrays:
+            self.words.extend((_address(x), 0, _DTYPES.get(x.dtype, -1), x.ndim, *x.shape))
+
+
+def _address(x: np.ndarray) -> int:
+    return x.__array_interface__["data"][0]
+
+
+def _for_members(arrays: Sequence[Any], held: list[Any]) -> array.array:
+    """The words for the members at work. What they point to is added to `held`."""
+    words = array.array("q")
+    for x in arrays:
+        whole, places = (x.stored, x.places()) if isinstance(x, Stacked) else (x[None], None)
+        if not whole.flags.c_contiguous:
+            whole, places = np.ascontiguousarray(x.values), None
+        held += [whole, places]
+        words.extend((_address(whole), 0 if places is None else _address(places)))
+        words.extend((_DTYPES.get(whole.dtype, -1), whole.ndim, *whole.shape))
+    return words
 
 
 @functools.cache
@@ -95,13 +113,19 @@ def call_on_host(
     inputs: Sequence[Any],
     results: Sequence[Shape],
     attributes: dict[str, float],
-) -> list[np.ndarray]:
-    """Runs a kernel on `data` and then `inputs`. It compiles nothing, and releases the GIL."""
-    outputs = [np.empty(*x) for x in results]
-    own = Operands([*inputs, *outputs])
-    counts = array.array("q", (programs.THREADS, len(data.arrays) + len(inputs), len(outputs)))
+) -> list[Any]:
+    """Runs a kernel on `data` and then `inputs`. It compiles nothing, and releases the GIL.
+
+    If any of them is `Stacked`, it is still one call, and so are the results.
+    """
+    size = len(stacked.members()) if data.is_stacked or Stacked in map(type, inputs) else 0
+    outputs = [
+        Stacked(np.empty((size, *x.shape), x.dtype)) if size else np.empty(*x) for x in results
+    ]
+    own, held = Operands([*inputs, *outputs]), [outputs]
+    words = array.array("q", (programs.THREADS, size, len(data.arrays) + len(inputs), len(outputs)))
+    words += _for_members(data.arrays + own.arrays, held) if size else data.words + own.words
     names, values = "\0".join(attributes) + "\0", array.array("d", attributes.values())
-    words = counts + data.words + own.words
     if error := _on_host(name)(words.tobytes(), names.encode(), values.tobytes()):
         kind = MemoryError if error == b"out of memory" else ValueError
         raise kind(f"jaxsan kernel: {error.decode()}")

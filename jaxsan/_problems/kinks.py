@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import segment_sums
+from jaxsan._jax.stacked import take
 
 # The radius of a group that enters is a guess. It must be too small, or the step could lead uphill.
 _CAUTION = 0.1
@@ -31,7 +32,7 @@ class Groups(NamedTuple):
 
     def total(self, x: Array) -> Array:
         """For each coordinate, the sum of x over its group."""
-        return segment_sums(x, self.labels, len(x) + 1)[self.labels]
+        return take(segment_sums(x, self.labels, len(x) + 1), self.labels)
 
     def polar(self, x: Array) -> tuple[Array, Array]:
         """Each group's norm, and x over it. No square underflows, and no derivative is NaN."""

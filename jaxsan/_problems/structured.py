@@ -10,6 +10,7 @@ import numpy.typing as npt
 from jaxsan._core import checks
 from jaxsan._core.node import static
 from jaxsan._data import ingest, jax_sparse
+from jaxsan._jax import stacked
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import per_row, segment_sums
 from jaxsan._problems.penalties import Penalty, checked_strength
@@ -116,12 +117,12 @@ class Quadratic(_Structured):
 
     def times(self, v: Array) -> Array:
         """P v, where v may have a column for each class."""
-        xp = v.__array_namespace__()
+        xp = jnp if isinstance(v, jax.Array) else stacked.xp
         entries = xp.asarray(self.entries, v.dtype)
         if self.places is None:
             return entries @ v
         rows, columns = map(xp.asarray, self.places)
-        return segment_sums(per_row(entries, v) * v[columns], rows, self.size)
+        return segment_sums(per_row(entries, v) * stacked.take(v, columns), rows, self.size)
 
     def diagonal(self, xp: Any) -> Array:
         entries = xp.asarray(self.entries)

@@ -4,6 +4,7 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsan._jax.control import Array
@@ -42,7 +43,7 @@ class ColumnPenalty:
         self._matrices: list[Any] = []
         kinked = []
         for term in penalty.terms:
-            own = jax.tree.map(np.asarray, term) if xp is np and term.is_native else term
+            own = jax.tree.map(xp.asarray, term) if xp is not jnp and term.is_native else term
             if own.get_matrix() is not None:
                 self._matrices.append(own)
                 continue

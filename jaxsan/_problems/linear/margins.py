@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxsan._jax.control import HOST, Array, Control
+from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.linalg import per_row
+from jaxsan._jax.stacked import is_same
 from jaxsan._problems.linear.passes import Compiled, weighted
 from jaxsan._problems.linear.problem import GLM
 
@@ -36,18 +37,18 @@ class Margins:
 
     @property
     def targets(self) -> Array:
-        return np.asarray(self.problem.targets) if self.control is HOST else self.problem.targets
+        return self.control.xp.asarray(self.problem.targets)
 
     def sweep(self, w: Array) -> tuple[Array, Array]:
         """The mean loss beside the mean of its size, and its gradient."""
         self._last = None
         means, grad, t = self.passes.sweep(w)
-        self._last = (w, t) if self.control is HOST else None
+        self._last = None if self.control is TRACED else (w, t)
         return self.problem.device_mean((means, grad))
 
     def at(self, w: Array) -> Array:
         """The margins. In Python, those of the last sweep are at hand."""
-        if self._last is not None and np.array_equal(self._last[0], w):
+        if self._last is not None and is_same(self._last[0], w):
             return self._last[1]
         t, offsets = self.passes.multiply(w), self.problem.offsets
         return t if offsets is None else t + self.control.xp.asarray(offsets)

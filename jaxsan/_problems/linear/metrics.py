@@ -11,6 +11,7 @@ from jaxsan._engine.model import Bend, Rows
 from jaxsan._engine.proximal import diagonal_scales
 from jaxsan._jax import hashing
 from jaxsan._jax.control import Array
+from jaxsan._jax.stacked import take
 from jaxsan._problems.linear.margins import Margins
 
 
@@ -163,8 +164,9 @@ class Metrics:
         places = xp.arange(count, dtype=self._dtype) + jitter.astype(self._dtype) / 2**23
         drawn = xp.searchsorted(ends, places * (ends[-1] / count), side="right")
         drawn = xp.minimum(drawn, rows.n - 1).astype(np.int32)
-        shares = xp.where(totals[drawn] > 0, ends[-1] / (count * rows.n * totals[drawn]), 0)
-        stack = rows.problem.device_mean(rows.passes.gram(shares[:, None] * weights[drawn], drawn))
+        sizes, own = take(totals, drawn), take(weights, drawn)
+        shares = xp.where(sizes > 0, ends[-1] / (count * rows.n * sizes), 0)
+        stack = rows.problem.device_mean(rows.passes.gram(shares[:, None] * own, drawn))
         # A rare column may be in no row of the sample, and would then seem to have no curvature.
         found, exact = stack.diagonal(0, 1, 2).sum(axis=0), rows.moments(totals)[1]
         return stack, xp.where(exact > 2 * found, exact / weights.shape[1], 0)[:, None]

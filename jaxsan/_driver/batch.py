@@ -1,0 +1,93 @@
+"""`solve` under `vmap`. On the kernel, the whole batch is handed to `lockstep`.
+
+A traced batch takes seconds to compile, and all its members take every step that one of them needs.
+This way compiles nothing. Within a compiled program it is one callback.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+
+from jaxsan._data.loans import aligned
+from jaxsan._driver import engine_loop, lockstep, loop, stopping
+from jaxsan._driver.run import Report, Run
+from jaxsan._jax import batching, placement
+from jaxsan._problems.base import Problem
+from jaxsan._problems.linear.problem import GLM
+from jaxsan._solvers.adaptive.solver import AdaptiveSAN
+from jaxsan._solvers.base import Solver
+
+
+def run_to_end(
+    solver: Solver,
+    problem: Problem,
+    origin: tuple[Any, ...],
+    max_epochs: int,
+    history_length: int,
+    report: Report | None,
+) -> Run:
+    """`loop.run_to_end`, with a rule of its own for `vmap` wherever the engine needs no JAX."""
+
+    def alone(inputs: Any) -> Run:
+        return loop.run_to_end(solver, *inputs, max_epochs, history_length, report)
+
+    is_native = isinstance(problem, GLM) and problem.backend == "native"
+    if not (is_native and isinstance(solver, AdaptiveSAN)) or placement.has_mesh((problem, origin)):
+        return alone((problem, origin))
+    key, params, state, tol = origin
+    key = key if key.dtype == np.uint32 else jax.random.key_data(key)
+    inputs = problem, (key, params, state, tol)
+    blank = np.zeros(2, np.uint32), None, None, None if stopping.is_default(tol) else 0
+    like = engine_loop.start_on_host(problem, blank, history_length)
+    batch = _Batch(lockstep.Job(solver, max_epochs, report), like, ())
+    # Within a `vmap` that is already known, tracing the engine would be a waste.
+    return batch.with_rule(batch.by_callback if batching.is_batched(inputs) else alone)(inputs)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Batch:
+    """The fits of all the enclosing `vmap`s. Its methods take the inputs of `lockstep.fill`.
+
+    Attributes:
+        like: A run with the shapes of one member's.
+        sizes: Of the `vmap`s, the outermost first.
+    """
+
+    job: lockstep.Job
+    like: Run
+    sizes: tuple[int, ...]
+
+    def with_rule(self, fun: Callable[[Any], Run]) -> Callable[[Any], Run]:
+        with_rule = jax.custom_batching.custom_vmap(fun)
+        with_rule.def_vmap(self._rule)
+        return with_rule
+
+    def _rule(self, size: int, batched: Any, inputs: Any) -> tuple[Run, Any]:
+        wider = dataclasses.replace(self, sizes=(size, *self.sizes))
+        is_eager = placement.is_on_host(inputs)
+
+        def with_axis(x: Any, is_own: bool) -> Any:
+            x = (np if is_eager else jnp).asarray(x)
+            return x if is_own else x[None]
+
+        fun = wider.at_once if is_eager else wider.with_rule(wider.by_callback)
+        run = fun(jax.tree.map(with_axis, inputs, batched[0]))
+        return run, jax.tree.map(lambda _: True, run)
+
+    def _results(self, make: Callable[..., Any]) -> Run:
+        return jax.tree.map(lambda x: make((*self.sizes, *x.shape), x.dtype), self.like)
+
+    def at_once(self, inputs: Any) -> Run:
+        lockstep.fill(self.job, results := self._results(aligned), inputs)
+        return jax.device_put(results, may_alias=True)
+
+    def by_callback(self, inputs: Any) -> Run:
+        def callback(_: Any, *buffers: Any) -> None:
+            lockstep.fill(self.job, *jax.tree.map(np.asarray, buffers))
+
+        return buffer_callback(callback, self._results(jax.ShapeDtypeStruct))(inputs)
