@@ -1,4 +1,9 @@
-"""NIST's 27 nonlinear regressions from both starts, as sums of half squared errors."""
+"""NIST's 27 nonlinear regressions from both starts, as sums of half squared errors.
+
+The files are those of NIST's Statistical Reference Datasets, in the folder `nist` of JAXSAN_DATA.
+A number in the table is how many certified digits the worst parameter has. With "=", f is as low as
+certified, and terms have changed places or signs.
+"""
 
 import os
 import re

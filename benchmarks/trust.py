@@ -4,6 +4,16 @@ python -m benchmarks.trust           # linear models
 python -m benchmarks.trust --sums    # curves, likelihoods with a scale, and tables, as a finite_sum
 
 With --structured, linear models get bounds, groups and matrices, and sums get bounds and L1 terms.
+
+The linear problems cover the built-in losses but the negative binomial, both precisions, and dense
+and sparse layouts. Columns and targets are scaled by 1e-12 to 1e12, and may be uncentred or
+collinear, with rare events and uneven weights. An independent Newton solve in float64 judges each
+fit, and a linear programme says whether a minimum exists. The error is the largest one of any
+prediction, over the predictions' spread or the noise, whichever is larger. `--rows 2400` makes the
+fits follow the plan for tall tables.
+
+A sum is in random units, and starts off by up to a factor of about three. SciPy then descends from
+the answer, to see whether it is a minimum.
 """
 
 import argparse

@@ -1,4 +1,23 @@
-"""The paper's eight data sets, from the LIBSVM collection of C.-C. Chang and C.-J. Lin."""
+"""The paper's eight data sets, from the LIBSVM collection of C.-C. Chang and C.-J. Lin.
+
+The collection, at https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/, names their creators.
+Each is the scaled version, and its file may be plain or compressed.
+
+| Name | Shape | File, if it has another name |
+|---|---|---|
+| `phishing` | 11,055 × 68 | |
+| `mushrooms` | 8,124 × 112 | |
+| `ijcnn1` | 49,990 × 22 | |
+| `covtype` | 581,012 × 54 | `covtype.libsvm.binary.scale` or `covtype.binary.scale` |
+| `webspam` | 350,000 × 254 | `webspam_wc_normalized_unigram.svm` |
+| `epsilon` | 400,000 × 2,000 | `epsilon_normalized` |
+| `rcv1` | 20,242 × 47,236 | `rcv1_train.binary` |
+| `real-sim` | 72,309 × 20,958 | |
+
+A file is parsed on every call, at about 24 bytes of memory for each non-zero entry, which is some
+20 GB for epsilon. There are no checksums. Downloading is tested against a local server only, and
+the last four sets have not been loaded from their real files.
+"""
 
 import os
 from pathlib import Path

@@ -156,7 +156,7 @@ def sana_step(f, w, alphas, j, step_size):
 
 
 def row_step_metric(f, w, stiffness):
-    """D for the row steps of `adaptive_san` from w, as docs/adaptive-san.md defines it."""
+    """D for the row steps of `adaptive_san` from w, as the local model's `row_steps` has it."""
     _, slopes, curvatures = f._losses(w)
     h = np.maximum(curvatures, np.abs(slopes) / (1 + np.abs(f.X @ w + f.offsets - f.y))) / f.n
     centre = np.average(f.X, axis=0, weights=h)

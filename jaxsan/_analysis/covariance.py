@@ -43,9 +43,11 @@ def covariance(
     - With `clusters`, the s_i g_i of each cluster are added up first, so only the clusters need be
       independent. The result is multiplied by G/(G − 1) · (n − 1)/(n − k), for G clusters, n rows
       and k free parameters. That is CR1, the default of statsmodels and of Stata's `regress`.
+      Sharded rows can be clustered within one process, and not across several.
     - `"model"` is φ H⁻¹ / S, and needs the loss to be the negative log-likelihood of the data. For
       the built-in losses H is its expected value. For the squared, Gamma and Tweedie losses, φ is
-      Pearson's estimate of the dispersion, and otherwise it is 1.
+      Pearson's estimate of the dispersion, and otherwise it is 1. That estimate uses the penalty's
+      effective number of parameters, which with a `subset` may come from random probes.
 
     None accounts for the bias that a penalty causes. Coefficients that are on a bound, or that a
     penalty has set to zero, count as known and have zero rows and columns. So does the reference
@@ -58,7 +60,8 @@ def covariance(
         kind: `"sandwich"` or `"model"`.
         frequency_weights: Whether a weight of 2 stands for two rows that were observed. By default
             it stands for one row, of twice the precision or importance. If true, a logistic
-            row with a proportion of 0.3 and a weight of 10 stands for three ones and seven zeros.
+            row with a proportion of 0.3 and a weight of 10 stands for three ones and seven zeros,
+            provided that all rows have whole numbers of successes, to two decimals.
         clusters: A label for each row, such as a number or a name, for the sandwich.
         subset: Indices into the flattened parameters, or a mask of them. Only those rows and
             columns are computed, each in about the time of a fit and in memory that grows with p.

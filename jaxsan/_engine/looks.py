@@ -2,7 +2,14 @@
 
 A small Newton step proves that only of a convex function whose curvature has not vanished. So the
 stop also looks along the step, down the least curvature, and at parameters that have no effect.
-docs/stopping.md describes each. They are generators, and `yield` has f evaluated.
+They are generators, and `yield` has f evaluated.
+
+- An endless fall: f still falls after four Newton steps, and has not begun to rise after a
+  thousand. That is `RUNAWAY` if the function squares something that is not linear in the
+  parameters, and otherwise `SEPARABLE`.
+- A saddle: H has a negative eigenvalue, and f is lower along its vector. The run goes on there.
+- A plateau: some parameters have no effect on f, and have one again near zero, as unused and frozen
+  ones never do. The run goes on from there if f is lower, and otherwise ends as `FLAT`.
 """
 
 from collections.abc import Callable, Generator

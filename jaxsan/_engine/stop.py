@@ -1,6 +1,6 @@
 """When a run has ended: a small gradient, and by default also a Newton step that changes little.
 
-docs/stopping.md explains each test.
+docs/stopping.md says what the user can rely on.
 """
 
 import functools

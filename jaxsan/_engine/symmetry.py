@@ -2,6 +2,9 @@
 
 Both make H singular. With a symmetry, as in a · b, some direction changes no row's term, and that
 is so everywhere. On a shoulder or far down a valley, a direction that mattered has ceased to.
+
+Such a run ends as `RUNAWAY` if ‖w‖ has grown tenfold, and otherwise as `FLAT`, or in float32 as
+`PRECISION_LIMIT`.
 """
 
 import numpy as np

@@ -196,6 +196,9 @@ def snrvm(distribution: Distribution, step_size: ArrayLike = 1.0) -> SNRVM:
     All but `update` trace F at each call: they see the present values of what it reads, and new
     values compile nothing.
 
+    Contradictory equations are solved in the least-squares sense. There is no line search, so far
+    from a zero, lower `step_size`.
+
     Args:
         distribution: From `jaxsan.sketches`.
         step_size: The relaxation γ, in (0, 2).

@@ -1,4 +1,10 @@
-"""scikit-learn estimators over `jaxsan.glm` and the default solver. Needs the `sklearn` extra."""
+"""scikit-learn estimators over `jaxsan.glm` and the default solver. Needs the `sklearn` extra.
+
+`warm_start` starts from zero if that is better, if the classes or columns changed, or if a class
+has gained its first weight. A class of no weight stays in `classes_`, and with an intercept its
+probability is negligible. If only one class has weight, as in some bagged resamples, it is
+predicted with certainty. `y` itself must hold two classes.
+"""
 
 from jaxsan._core import extras
 

@@ -1,7 +1,8 @@
 """How far a linear model is from its minimum, in terms that no change of units affects.
 
 The distance is what a Newton step does to the margins, and it is measured against the noise of the
-data. docs/stopping.md derives each test.
+data. That is the mean of |φ'| over the mean of φ'':
+for least squares, the mean absolute residual.
 """
 
 import numpy as np

@@ -162,6 +162,13 @@ class LinearModel(LocalModel):
     def row_steps(
         self, plan: Plan, point: Point, damping: Array, seed: Array
     ) -> tuple[Array, Array]:
+        """The steps in the docstring of `adaptive_san`, with ∇R held at the anchor.
+
+        D⁻¹ is n (κ H + ∇²R) for a small κ, the stiffness, where H is that of `centred_diagonal`.
+        The kernel scales D down until the rows' mean leverage φ''·aᵀD a is at most 2. It refines a
+        step that moves a margin far within a trust radius, so that an exponential loss cannot
+        overshoot. The proposal is the mean of the last iterates, which cancels much of their noise.
+        """
         rows, xp, n = self._rows, self.control.xp, self.num_rows
         t = rows.at(point.params.reshape(self._shape))
         terms, stiffness = rows.terms(t, 1.0), _STIFFNESS * xp.minimum(damping, 1)

@@ -289,7 +289,17 @@ def finite_sum(
 ) -> FiniteSum:
     """The problem of minimising Σ s_i fun(params, data[i], *args) / Σ s_i + R(params).
 
-    `params` is a pytree of floats, and may be or contain an equinox or flax module.
+    `params` is a pytree of floats, and may be or contain an equinox or flax module. `problem.grad`
+    has None at a module's fixed leaves, and a new value of one compiles again. A state cannot hold
+    a fixed array that is traced, such as a key, so `init` and resuming need it in `args`.
+
+    Functions that do the same operations share their compiled code. A new Python scalar inside a
+    nested `jit`, `scan`, `cond` or `checkpoint` compiles again. So do a new array in a custom
+    derivative rule or in a jitted function inside those, and a new callback. Products run at full
+    precision unless they name their own, whatever `jax_default_matmul_precision` is.
+
+    A row of weight 0 is replaced by a copy of another, so its loss need not be finite. The
+    derivative in such a weight is reported as 0, and `vmap` over weights copies the data.
 
     Args:
         fun: Maps the parameters, one example and `args` to a scalar. It must be twice

@@ -1,3 +1,3 @@
-"""`adaptive_san`, the default solver. docs/adaptive-san.md derives it."""
+"""`adaptive_san`, the default solver. docs/adaptive-san.md describes it."""
 
 METRICS = ("auto", "full", "diagonal")

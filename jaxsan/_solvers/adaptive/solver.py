@@ -142,7 +142,10 @@ def adaptive_san(
         w ← w − D ∇f(w₀),    δ = (φ'(a_j·w) − β_j) / (1 + φ''(a_j·w) · a_jᵀD a_j),
         w ← w − δ D a_j,     β_j ← β_j + δ.
 
-    `update` makes one such step. An epoch closes after n of them, or at `index=n`.
+    `update(..., index=j)` makes one such step. An epoch closes after n of them, or at `index=n`,
+    and first searches along their mean. With no `index`, a step moves a `glm`'s iterate but has no
+    say in where the epoch ends, so n calls equal one `epoch`. On a `finite_sum` with no `index`, or
+    with an L1 term, groups or bounds, a call only counts a row.
 
     Args:
         metric: For a `glm`. `"full"` forms a d × d matrix, which undoes any correlation of the

@@ -1,7 +1,13 @@
 """Mini-batch SAN: SNRVM with a sketch of b rows, in the metric W = diag(I, H_1⁻¹, …, H_n⁻¹).
 
 Here H_j = ∇²f_j(w). For one row that metric gives SAN's step, as the paper's does. For several it
-adds up the rows' residuals, where the paper's would average them; see docs/method.md.
+adds up the rows' residuals, where the paper's would average them. With r_j = α_j − ∇f_j(w), a step
+is γ times the solution of
+
+    minimise  ‖Δw‖² + Σ Δα_jᵀ H_j⁻¹ Δα_j    subject to  H_j Δw − Δα_j = r_j  for j in the batch.
+
+Averaging comes before a batch with probability min(1, b π / (1 − π)), which keeps SAN's rate per
+row.
 """
 
 from typing import Any

@@ -41,7 +41,8 @@ def san_id(
         u = (I + H²)⁻¹ (α_j − ∇f_j(w)),    w ← w + γ H u,    α_j ← α_j − γ u.
 
     For a GLM that costs O(d). The arguments are the first five of `san`, and it runs on the XLA
-    back end only.
+    back end only. Its fixed point is right, but it nearly stalls: across a_j the only curvature is
+    the penalty λ, so w moves by λ times that part of the residual.
 
     Examples:
         >>> import numpy as np, jaxsan

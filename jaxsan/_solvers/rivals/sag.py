@@ -1,4 +1,7 @@
-"""SAG, the stochastic average gradient method."""
+"""SAG, the stochastic average gradient method.
+
+Unlike scikit-learn's, it stores whole gradients, and divides their sum by n from the first step.
+"""
 
 from typing import Any, NamedTuple
 
