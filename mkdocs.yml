@@ -40,33 +40,32 @@ plugins:
             filters: ["!^_"]
 
 nav:
-  - Tutorial: index.md
-  - Guides:
+  - Start:
+      - index.md
+      - coming-from.md
+  - Models:
       - problems.md
-      - results.md
       - own-model.md
-      - many-seeds.md
+      - paths.md
+      - results.md
+  - In JAX:
       - solvers.md
+      - many-seeds.md
       - optax.md
       - optax-san.md
-      - scikit-learn.md
-      - paths.md
       - differentiation.md
       - sharding.md
+  - Guides:
+      - scikit-learn.md
       - command-line.md
       - faq.md
-      - extending.md
+      - backends.md
   - How it works:
       - method.md
       - adaptive-san.md
       - stopping.md
-      - backends.md
-      - rivals.md
-      - snrvm.md
       - performance.md
       - reproduction.md
   - Reference:
       - api.md
-      - coming-from.md
-      - datasets.md
-      - glossary.md
+      - extending.md

@@ -151,4 +151,5 @@ def _machine() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return f"{cores} cores ({next(models, platform.machine())}), jax {jax.__version__}"
+    versions = f"jax {jax.__version__}, jaxsan {jaxsan.__version__}"
+    return f"{cores} cores ({next(models, platform.machine())}), {versions}"

@@ -14,48 +14,69 @@ from jaxsan.studies import Study
 _PAGE = """\
 # Reproduction of the paper
 
-This page repeats the experiments of Chen, Yuan, Garrigos and Gower, *SAN: Stochastic Average Newton
-Algorithm for Minimizing Finite Sums* (AISTATS 2022), on four of its eight data sets. **The other
-four were not run: webspam, epsilon, rcv1 and real-sim.** So its claims about large, wide and sparse
-data are not checked here, and those are four of the five sets on which it finds SAN fastest.
+This page repeats the experiments of [the paper](method.md) on four of its eight data sets, which
+are from the LIBSVM collection of C.-C. Chang and C.-J. Lin. **webspam, epsilon, rcv1 and real-sim
+were not run.** So its claims about large, wide and sparse data are not checked here, and those are
+four of the five sets on which it finds SAN fastest.
 
 ```sh
 pip install ".[plot,data]"
-python -m benchmarks.reproduce
+python -m benchmarks.reproduce    # --redo ignores the results of an earlier call
 ```
 
-That writes this page, its plots and the grids; do not edit them.
+That writes this page, and `benchmarks/reproduce/grids.md` with all the other tables.
 The runs took {minutes} minutes on {machine}.
-Raw results stay in `~/.cache/jaxsan-reproduction`, so a second call only redraws. After a change to
-a solver, pass `--redo`. `--redo newton time` repeats only the timed runs.
-
-## Where we differ
-
-The paper has tables for its grids, and only plots for the rest: there we test what its text says.
-Two counts of passes agree if they are within a factor of {close}, and two times within a factor of
-2.
-
-{differences}
-
-These statements hold:
-
-{agreements}
 
 ## Set-up
 
-The problem is logistic regression with a penalised column of ones and λ = 1/n, from zero, in
-float64. A run stops at a gradient norm of 1e-6, or after 50 effective passes. SAN has γ = 1 and π =
-1/(n + 1). SAG and SVRG have the step 1/L_max, and SVRG's snapshot and its n inner steps are a pass
-each. A plot shows the median seed, in a band that spans all seeds. A seed that has stopped keeps
-its last value.
+The problem is logistic regression with a penalty of strength 1/n, from zero, in float64. A run
+stops at a gradient norm of 1e-6, or after 50 passes over the data. SAG and SVRG have the step
+1/L_max, where L_max bounds the curvature of every term. A plot shows the median seed, in a band
+that spans all seeds.
 
-[`adaptive_san`](adaptive-san.md) is this library's default, and is not in the paper. **Its passes
-count row steps only.** Each also reads the data for a full gradient and a product with X, and may
-rebuild a d × d metric, so its passes flatter it: judge it by [time](#time).
+The plots also show `adaptive_san` of the release named above, which is not in the paper. Its
+curves count epochs of several passes each, which flatters it, so judge it by
+[its times](performance.md).
 
-The [data sets](datasets.md) are from the LIBSVM collection of C.-C. Chang and C.-J. Lin. Our copy
-of covtype was scaled to [0, 1] from the unscaled file. **In every table, the paper's figure is in
-brackets.**
+## L2 penalty
+
+A cell has the median passes over {l2_seeds} seeds and their range, or the last gradient norm if the
+median run fell short.
+
+{l2}
+
+![Gradient norm against passes, with the L2 penalty](images/reproduction-l2.png)
+
+Fewer passes need not mean less time, which the paper does not measure for SAG or SVRG. Of those and
+SAN, the fastest is {fastest}.
+
+## SAN against SAN-id
+
+![SAN and SAN-id against passes](images/reproduction-san-id.png)
+
+## What holds
+
+Where the paper has only plots, we test what its text says. Two counts of passes agree if they are
+within a factor of {close}, and two times within a factor of 2.
+
+{agreements}
+
+## Where we differ
+
+{differences}
+"""
+
+_GRIDS = """\
+# The paper's grids, and the reproduction's other tables
+
+`python -m benchmarks.reproduce` writes this file. The paper's figures are in brackets, and
+[the main page](../../docs/reproduction.md) has the set-up. SAN has γ = 1 and π = 1/(n + 1) outside
+the grids. SVRG's snapshot and its n inner steps are a pass each. SAN-id runs on XLA only, so it has
+fewer seeds: {san_id_seeds}.
+
+## The data
+
+Our copy of covtype was scaled to [0, 1] from the unscaled file.
 
 {summary}
 
@@ -63,31 +84,20 @@ Where X lacks full rank, the paper's condition number divides by an eigenvalue t
 error. Ours uses the smallest singular value above rounding error. On ijcnn1, which has full rank,
 the paper's figure is the square of ours: the ratio of eigenvalues, without its formula's root.
 
-## L2 penalty
+## The L2 runs by sub-optimality
 
-Median passes to 1e-6 over {l2_seeds} seeds, with their range. Where the median run fell short, its
-last gradient norm.
+min f is computed to rounding error.
 
-{l2}
-
-![Gradient norm against passes, with the L2 penalty](images/reproduction-l2.png)
-
-The same runs by sub-optimality, with min f computed to rounding error:
-
-![Sub-optimality against passes, with the L2 penalty](images/reproduction-suboptimality.png)
+![Sub-optimality against passes](../../docs/images/reproduction-suboptimality.png)
 
 ## Pseudo-Huber penalty
 
-The same, with δ = 1 and {huber_seeds} seeds.
+Median passes to 1e-6 with δ = 1, over {huber_seeds} seeds, with their range. Where the median run
+fell short, its last gradient norm.
 
 {huber}
 
-![Gradient norm against passes, with the pseudo-Huber penalty](images/reproduction-pseudo-huber.png)
-
-## Grids
-
-The paper's grids of step sizes and averaging probabilities were repeated too. The tables above sum
-them up, and `benchmarks/reproduce/grids.md` has every cell.
+![Gradient norm against passes](../../docs/images/reproduction-pseudo-huber.png)
 
 ## SANA, SNM and IQN
 
@@ -101,35 +111,19 @@ Median seconds for those runs, with the back end:
 
 {newton_time}
 
-![SAN, SANA, SNM and IQN against passes and time](images/reproduction-newton.png)
-
-## SAN against SAN-id
-
-SAN-id projects in the Euclidean norm. It runs on XLA only, so it has fewer seeds: {san_id_seeds}.
-SAN's runs are those of the L2 comparison.
-
-![SAN and SAN-id against passes](images/reproduction-san-id.png)
+![SAN, SANA, SNM and IQN against passes and time](../../docs/images/reproduction-newton.png)
 
 ## Time
 
-The paper does not time SAG or SVRG. These are the L2 runs again,
-[one at a time](many-seeds.md#time)
-after compilation, with the full gradient of each stopping test included. Seeds: {time_seeds}. A
-cell is the median seconds to 1e-6, with the back end; `>` marks the time of 50 passes that fell
-short.
+These are the L2 runs again, one at a time after compilation, with the full gradient of each
+stopping test included. Seeds: {time_seeds}. A cell is the median seconds to 1e-6, with the back
+end; `>` marks the time of 50 passes that fell short. A gap of a few percent is a tie.
 
 {time}
 
-Of SAN, SAG and SVRG, the lowest median belongs to {fastest}.
-With so few seeds, a gap of a few percent is a tie.
+![Gradient norm against time](../../docs/images/reproduction-time.png)
 
-![Gradient norm against time](images/reproduction-time.png)
-"""
-
-_GRIDS = """\
-# The paper's grids
-
-`python -m benchmarks.reproduce` writes this file. The paper's figures are in brackets.
+## The grids
 
 A cell is the mean number of passes to a gradient norm of 1e-4. × means that some seed did not get
 there in 50. Bold cells disagree with the paper. The paper has 5 seeds a cell; **covtype has fewer
@@ -141,7 +135,18 @@ alike than independent runs would be.
 
 
 def render_grids(results: Results) -> str:
-    return _GRIDS.format(grids="\n\n".join(_grids(results)))
+    return _GRIDS.format(
+        summary=_summary(results["summary"]),
+        huber=_by_method(results["pseudo-huber"], _passes),
+        huber_seeds=_seeds("pseudo-huber"),
+        newton=_by_method(results["newton"], _passes),
+        newton_time=_by_method(results["newton"], _seconds),
+        newton_seeds=_seeds("newton"),
+        san_id_seeds=_seeds("san-id"),
+        time=_by_method(results["time"], _seconds),
+        time_seeds=_seeds("time"),
+        grids="\n\n".join(_grids(results)),
+    )
 
 
 def render(results: Results) -> str:
@@ -153,18 +158,9 @@ def render(results: Results) -> str:
         close=findings.CLOSE,
         differences=_findings(finding for finding in found if not finding.agrees),
         agreements=_findings(finding for finding in found if finding.agrees),
-        summary=_summary(results["summary"]),
         l2=_by_method(results["l2"], _passes),
         l2_seeds=_seeds("l2"),
-        huber=_by_method(results["pseudo-huber"], _passes),
-        huber_seeds=_seeds("pseudo-huber"),
-        newton=_by_method(results["newton"], _passes),
-        newton_time=_by_method(results["newton"], _seconds),
-        newton_seeds=_seeds("newton"),
-        san_id_seeds=_seeds("san-id"),
-        time=_by_method(results["time"], _seconds),
         fastest=", ".join(f"{_fastest(r.study)} on {name}" for name, r in results["time"].items()),
-        time_seeds=_seeds("time"),
     )
 
 
@@ -199,7 +195,8 @@ def _summary(results: Mapping[str, Result]) -> str:
 
 
 def _by_method(results: Mapping[str, Result], cell: Any) -> str:
-    labels = list(dict.fromkeys(next(iter(results.values())).study.runs["solver"]))
+    solvers = dict.fromkeys(next(iter(results.values())).study.runs["solver"])
+    labels = [label for label in solvers if label != "adaptive_san"]  # It is not in the paper.
     rows = ([name, *(cell(study, m) for m in labels)] for name, (study, _) in results.items())
     return table(["Set", *labels], rows)
 
