@@ -1,18 +1,24 @@
 """Under `vmap`, each member gives what it gives alone."""
 
+import tracemalloc
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 
 import jaxsan
+from benchmarks import sum_draws
+from jaxsan import Status
+from jaxsan._driver import lockstep
+from jaxsan._jax.stacked import Stacked
 from jaxsan._native import library
 
 pytestmark = pytest.mark.skipif(library.obstacle() is not None, reason="there is no kernel")
 
-MEMBERS = 5
+MEMBERS = 9  # Enough for the kernel to run them together, until some have ended.
 TARGETS = {
     "logistic": lambda rng, t: 1.0 * (t + rng.logistic(size=t.shape) > 0),
     "squared": lambda rng, t: rng.normal(t),
@@ -90,9 +96,204 @@ def assert_as_alone(batch, singles):
             assert np.isnan(history[int(batch.epochs[k]) + 1 :]).all()
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(x, marks=pytest.mark.slow) for x in range(2, 40))]
-)
+def draw_sum(seed):
+    """A curve, a likelihood or a table, from several starts, and perhaps with more that differs."""
+    rng, drawn = np.random.default_rng(seed), sum_draws.draw(seed)
+    drawn = sum_draws.with_structure(seed, drawn) if rng.random() < 0.3 else drawn
+    start, n = drawn.start, len(drawn.data[0])
+    own = {"params": start * rng.uniform(0.97, 1.03, (4, len(start))).astype(start.dtype)}
+    if rng.random() < 0.4:
+        own["sample_weight"] = 1.0 * rng.poisson(3, (4, n))
+    if rng.random() < 0.4:
+        own["factor"] = rng.uniform(0.5, 1, 4).astype(start.dtype)
+
+    def fit(own):
+        factor, bounds = own.get("factor", 1), drawn.bounds
+        problem = jaxsan.finite_sum(
+            lambda w, row, factor: factor * drawn.family.term(w, row),
+            drawn.data,
+            args=(factor,),
+            penalty=None if drawn.strengths is None else jaxsan.l1(factor * drawn.strengths),
+            sample_weight=own.get("sample_weight"),
+            bounds=bounds and (bounds[0] + 0 * factor, bounds[1]),
+        )
+        return jaxsan.solve(problem, params=own["params"])
+
+    return fit, own
+
+
+def draw_model(seed):
+    """Models with enough rows to sample, or enough parameters to sketch, with a key each."""
+    rng = np.random.default_rng(seed)
+    n, d = [(9000, 12), (600, 150), (5000, 1200), (140_000, 3), (4000, 300)][seed % 5]
+    X = rng.normal(size=(n, d)) if d < 1000 else scipy.sparse.random(n, d, rng=rng)
+    if seed % 5 == 4:
+        X = rng.integers(d, size=n)
+    own = {"key": jax.random.split(jax.random.key(seed), 3), "y": rng.poisson(1.5, (3, n))}
+    own["strength"] = np.geomspace(1e-3, 1e-2, 3)
+
+    def term(w, row):
+        t = (w["slopes"][row[0]] if seed % 5 == 4 else row[0] @ w["slopes"]) + w["level"]
+        return jnp.exp(t) - row[1] * t
+
+    def fit(own):
+        penalty = [jaxsan.l2, jaxsan.l1][seed // 5 % 2](own["strength"])
+        problem = jaxsan.finite_sum(term, (X, own["y"]), penalty=penalty)
+        return jaxsan.solve(problem, key=own["key"], params={"slopes": np.zeros(d), "level": 0.0})
+
+    return fit, own
+
+
+def seeds(quick, count):
+    return [pytest.param(x, marks=[pytest.mark.slow] * (x not in quick)) for x in range(count)]
+
+
+@pytest.mark.parametrize("seed", seeds([0, 1, 4], 40))
 def test_a_drawn_batch_gives_what_its_members_give_alone(seed):
     fit, own = draw(seed)
     assert_as_alone(jax.jit(jax.vmap(fit))(own), alone(fit, own))
+
+
+@pytest.mark.parametrize("seed", seeds([1], 8))
+def test_so_does_an_eager_batch_of_curves(seed):
+    fit, own = draw_sum(seed)
+    assert_as_alone(jax.vmap(fit)(own), alone(fit, own))
+
+
+@pytest.mark.parametrize("seed", seeds([], 7))
+def test_and_one_of_larger_models(seed):
+    fit, own = draw_model(seed)
+    assert_as_alone(jax.vmap(fit)(own), alone(fit, own))
+
+
+def responses(count, n=300, d=5):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, d))
+    return X, rng.normal(rng.normal(size=(count, d)) @ X.T)
+
+
+def ridge(X, y, strength=0.1, **options):
+    problem = jaxsan.glm(X, y, loss="squared", penalty=jaxsan.l2(strength))
+    return jaxsan.solve(problem, **options)
+
+
+def exact_ridge(X, Y, strength=0.1):
+    hessian = X.T @ X / len(X) + strength * np.eye(X.shape[1])
+    return np.linalg.solve(hessian, X.T @ Y.T / len(X)).T
+
+
+@pytest.fixture
+def kernel_calls(monkeypatch):
+    """The name of each call, and how many members it has computed."""
+    calls, call = [], library.call_on_host
+
+    def counted(name, *arguments):
+        found = call(name, *arguments)
+        calls.append((name, len(found[0].stored) if isinstance(found[0], Stacked) else 1))
+        return found
+
+    monkeypatch.setattr(library, "call_on_host", counted)
+    return calls
+
+
+def test_ridge_responses_share_one_hessian_and_never_copy_x(kernel_calls):
+    X, Y = responses(16, n=4000, d=200)
+    fits = jax.jit(jax.vmap(lambda X, y: ridge(X, y).params, (None, 0)))
+    compiled, given = fits.lower(X, Y).compile(), jax.device_put((X, Y))
+    tracemalloc.start()
+    found = np.asarray(compiled(*given))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(found, exact_ridge(X, Y), atol=1e-6)
+    assert {count for name, count in kernel_calls if name == "gram"} == {1}
+    assert peak + compiled.memory_analysis().temp_size_in_bytes < 4 * X.nbytes
+
+
+def test_a_failed_or_slow_member_costs_the_others_nothing(kernel_calls):
+    X, Y = responses(12)
+    own = {"y": 1.0 * (Y > 0), "params": np.zeros((12, 5))}
+    own["y"][3, 0], own["y"][5], own["params"][7] = np.nan, X[:, 0] > 0, 1e6
+
+    def fit(own):
+        problem = jaxsan.glm(X, own["y"], penalty=jaxsan.l2(0.0))
+        return jaxsan.solve(problem, params=own["params"])
+
+    batch = jax.vmap(fit)(own)
+    swept = [count for name, count in kernel_calls if name == "sweep"]
+    assert sum(swept) < 12 * len(swept) / 2
+    expected = np.full(12, Status.CONVERGED)
+    expected[3], expected[5] = Status.INVALID_INPUT, Status.SEPARABLE
+    np.testing.assert_array_equal(batch.status, expected)
+    others = np.setdiff1d(range(12), [3, 5, 7])
+    singles = alone(fit, {name: x[others] for name, x in own.items()})
+    np.testing.assert_allclose(batch.params[others], [x.params for x in singles], rtol=1e-8)
+    np.testing.assert_array_equal(batch.passes[others], [x.passes for x in singles])
+    assert batch.passes[7] > 2 * batch.passes[others].max()
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_nested_batches_run_in_groups(wrap, monkeypatch):
+    monkeypatch.setattr(lockstep, "_GROUP_ENTRIES", 1)  # X then leaves room for 5 members.
+    (X, Y), strengths = responses(11), np.array([0.01, 1.0])
+    over_y = jax.vmap(lambda y, s: ridge(X, y, s).params, (0, None))
+    found = wrap(jax.vmap(over_y, (None, 0)))(Y, strengths)
+    np.testing.assert_allclose(found, [exact_ridge(X, Y, s) for s in strengths], atol=1e-6)
+
+
+def test_a_vmap_around_a_jitted_solve_is_a_batch_too(kernel_calls):
+    X, Y = responses(3)
+    found = jax.vmap(jax.jit(lambda y: ridge(X, y).params))(Y)
+    np.testing.assert_allclose(found, exact_ridge(X, Y), atol=1e-6)
+    assert ("sweep", 3) in kernel_calls
+
+
+def test_batches_of_no_member_and_of_one():
+    X, Y = responses(1)
+    fits = jax.vmap(lambda y: ridge(X, y).params)
+    np.testing.assert_allclose(fits(Y), exact_ridge(X, Y), atol=1e-6)
+    assert fits(Y[:0]).shape == (0, 5)
+
+
+def test_a_batch_resumes_from_its_states_and_leaves_them_as_they_were():
+    X, Y = responses(4)
+
+    def fit(y, **options):
+        return jaxsan.solve(jaxsan.glm(X, y > 0), **options)
+
+    paused = jax.vmap(lambda y: fit(y, max_epochs=1))(Y)
+    before = jax.tree.map(np.array, paused.state)
+    resumed = jax.vmap(lambda y, state: fit(y, state=state))(Y, paused.state)
+    assert not paused.converged.any()
+    assert resumed.converged.all()
+    np.testing.assert_allclose(resumed.params, jax.vmap(fit)(Y).params, atol=1e-4)
+    jax.tree.map(np.testing.assert_array_equal, paused.state, before)
+
+
+def test_crossed_bounds_are_the_fault_of_one_member():
+    X, (y,) = responses(1)
+
+    def fit(low):
+        return jaxsan.solve(jaxsan.glm(X, y, loss="squared", bounds=(low, 0.5))).status
+
+    statuses = jax.vmap(fit)(np.array([0.0, 1.0]))
+    np.testing.assert_array_equal(statuses, [Status.CONVERGED, Status.INVALID_INPUT])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_own_model", [False, True])
+def test_a_batch_has_the_derivatives_of_its_members(is_own_model):
+    X, Y = responses(3)
+
+    def total(strength):
+        def fit(y):
+            if not is_own_model:
+                return ridge(X, y, strength).params
+            problem = jaxsan.finite_sum(
+                lambda w, row: (row[0] @ w - row[1]) ** 2 / 2, (X, y), penalty=jaxsan.l2(strength)
+            )
+            return jaxsan.solve(problem, params=np.zeros(5)).params
+
+        return jax.vmap(fit)(Y).sum()
+
+    slope = (exact_ridge(X, Y, 0.1 + 1e-6) - exact_ridge(X, Y, 0.1 - 1e-6)).sum() / 2e-6
+    np.testing.assert_allclose(jax.grad(total)(0.1), slope, rtol=1e-5)

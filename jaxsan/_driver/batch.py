@@ -1,7 +1,8 @@
-"""`solve` under `vmap`. On the kernel, the whole batch is handed to `lockstep`.
+"""`solve` under `vmap`. Where it can be, the whole batch is handed to `lockstep`.
 
 A traced batch takes seconds to compile, and all its members take every step that one of them needs.
-This way compiles nothing. Within a compiled program it is one callback.
+On the kernel `lockstep` compiles nothing, and within a compiled program it is one callback. A
+`finite_sum` needs JAX, which a callback must not call, so it gets there only from an eager `vmap`.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ from jaxsan._driver.run import Report, Run
 from jaxsan._jax import batching, placement
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
+from jaxsan._problems.sums.problem import FiniteSum
 from jaxsan._solvers.adaptive.solver import AdaptiveSAN
 from jaxsan._solvers.base import Solver
 
@@ -31,22 +33,35 @@ def run_to_end(
     history_length: int,
     report: Report | None,
 ) -> Run:
-    """`loop.run_to_end`, with a rule of its own for `vmap` wherever the engine needs no JAX."""
+    """`loop.run_to_end`, with a rule of its own for `vmap`."""
 
     def alone(inputs: Any) -> Run:
         return loop.run_to_end(solver, *inputs, max_epochs, history_length, report)
 
-    is_native = isinstance(problem, GLM) and problem.backend == "native"
-    if not (is_native and isinstance(solver, AdaptiveSAN)) or placement.has_mesh((problem, origin)):
+    if not isinstance(solver, AdaptiveSAN) or placement.has_mesh((problem, origin)):
         return alone((problem, origin))
     key, params, state, tol = origin
     key = key if key.dtype == np.uint32 else jax.random.key_data(key)
     inputs = problem, (key, params, state, tol)
-    blank = np.zeros(2, np.uint32), None, None, None if stopping.is_default(tol) else 0
+    is_native = isinstance(problem, GLM) and problem.backend == "native"
+    if not (is_native or (isinstance(problem, FiniteSum) and _is_eager_batch(inputs))):
+        return alone((problem, origin))
+    start = params if state is None else state.anchor.params
+    start = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), start)
+    blank = np.zeros(2, np.uint32), start, None, None if stopping.is_default(tol) else 0
     like = engine_loop.start_on_host(problem, blank, history_length)
     batch = _Batch(lockstep.Job(solver, max_epochs, report), like, ())
     # Within a `vmap` that is already known, tracing the engine would be a waste.
     return batch.with_rule(batch.by_callback if batching.is_batched(inputs) else alone)(inputs)
+
+
+def _is_eager_batch(inputs: Any) -> bool:
+    """Of arrays that NumPy can hold, which keys are not."""
+    arrays = (x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array))
+    has_keys = any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in arrays)
+    if has_keys or placement.is_under_jit():
+        return False
+    return batching.is_batched(inputs, placement.is_on_host)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,7 +98,9 @@ class _Batch:
         return jax.tree.map(lambda x: make((*self.sizes, *x.shape), x.dtype), self.like)
 
     def at_once(self, inputs: Any) -> Run:
-        lockstep.fill(self.job, results := self._results(aligned), inputs)
+        results = self._results(aligned)
+        results.history.fill(np.inf)  # Or `debug_nans` might find something in the unused rows.
+        lockstep.fill(self.job, results, inputs)
         return jax.device_put(results, may_alias=True)
 
     def by_callback(self, inputs: Any) -> Run:

@@ -1,5 +1,6 @@
-"""Runs the engine on a batch of linear models, in Python. Each member does what it does alone."""
+"""Runs the engine on a batch of problems, in Python. Each member does what it does alone."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +12,11 @@ from jaxsan._driver.run import Report, Run
 from jaxsan._engine.plan import plan
 from jaxsan._jax import programs, stacked
 from jaxsan._jax.control import HOST, LOCKSTEP, Array, Control
-from jaxsan._problems.linear.model import LinearModel
+from jaxsan._jax.trees import Layout
+from jaxsan._problems.local_model import local_model
 from jaxsan._solvers.adaptive.epochs import Options
 
-# The members run in groups, in which no working array has more numbers than this.
+# The members run in groups, in which no working array has more numbers than this, or than X.
 _GROUP_ENTRIES = 2**21
 _FIRST_HISTORY = 16  # Few runs are longer, and a history is copied whenever some members end.
 
@@ -28,7 +30,7 @@ class Job(NamedTuple):
 
 
 def fill(job: Job, results: Run, inputs: Any) -> None:
-    """Writes the run of every member to `results`.
+    """Writes the run of every member to `results`. Past its end, a history may stay unwritten.
 
     `inputs` are the problem and the origin. All arrays have a first axis for each `vmap`, and in an
     input that its members share, that has a length of 1. Those of the largest run together.
@@ -40,7 +42,8 @@ def fill(job: Job, results: Run, inputs: Any) -> None:
         return
     axis = int(np.argmax(sizes))
     with programs.on_host():
-        most = _most_members(job, jax.tree.map(lambda x: x[(0,) * len(sizes)], inputs[0]))
+        first = jax.tree.map(lambda x: x[(0,) * len(sizes)], (inputs[0], results.verdict.params))
+        most = _most_members(job, *first)
         groups = np.array_split(np.arange(sizes[axis]), -(-sizes[axis] // most))
         for others in np.ndindex(*sizes[:axis], *sizes[axis + 1 :]):
             for group in groups:
@@ -49,11 +52,15 @@ def fill(job: Job, results: Run, inputs: Any) -> None:
                     _fill_group(job, results, inputs, (*others[:axis], own, *others[axis:]))
 
 
-def _most_members(job: Job, problem: Any) -> int:
-    model = LinearModel(HOST, problem)
-    margins = model.num_rows * model.num_params // model.columns.width
-    metric = int(np.prod(plan(model, job.solver.metric).room))
-    return max(1, _GROUP_ENTRIES // max(margins, metric, model.num_params))
+def _most_members(job: Job, problem: Any, params: Any) -> int:
+    with stacked.at_work(np.arange(1)):
+        model = local_model(LOCKSTEP, problem, Layout.of(params))
+    room = plan(model, job.solver.metric, job.solver.linear_solver).room
+    largest, allowed = max(math.prod(room), model.num_params), _GROUP_ENTRIES
+    if (columns := model.columns) is not None:
+        largest = max(largest, model.num_rows * model.num_params // columns.width)
+        allowed = max(allowed, int(model.num_rows * columns.entries))
+    return max(1, allowed // largest)
 
 
 def _fill_group(job: Job, results: Run, inputs: Any, where: tuple[Any, ...]) -> None:
@@ -67,9 +74,8 @@ def _fill_group(job: Job, results: Run, inputs: Any, where: tuple[Any, ...]) -> 
     problem, origin = jax.tree.map(of_group, inputs)
     control = LOCKSTEP if len(stacked.members()) > 1 else HOST
     run = _run(control, job, problem, origin, results.history.shape[-2])
-    length = len(run.history)
-    results.history[where][..., length:, :] = np.inf
-    jax.tree.map(write, results._replace(history=results.history[..., :length, :]), run)
+    history = results.history[..., : len(run.history), :]
+    jax.tree.map(write, results._replace(history=history), run)
 
 
 def _run(control: Control, job: Job, problem: Any, origin: Any, history_length: int) -> Run:

@@ -135,13 +135,23 @@ def solve_quietly(
     return _solution(run, length, problem, start, lambda x: np.asarray(x)[()])
 
 
+def _known(xp: Any, history: Any, epochs: Any, length: int, has_nans: bool) -> History:
+    padding = np.nan if has_nans else np.inf
+    is_known = xp.arange(length, dtype=epochs.dtype) <= epochs
+    return History(*(xp.where(is_known, history[:length, k], padding) for k in (0, 1)))
+
+
+# An eager `vmap` would otherwise compile each of its operations.
+_traced_known = jax.jit(_known, static_argnames=("xp", "length", "has_nans"))
+
+
 def _solution(
     run: Run, length: int, problem: Problem, start: PyTree, fetch: Callable[[Any], Any]
 ) -> Solution:
-    verdict, history, epochs = run.verdict, fetch(run.history)[:length], fetch(run.epochs)
+    verdict, history, epochs = run.verdict, fetch(run.history), fetch(run.epochs)
     runaway: list[int] = []
     if not checks.is_traced(run):
-        history = np.where(np.arange(length)[:, None] <= epochs, history, np.nan)
+        known = _known(np, history, epochs, length, True)
         if fetch(verdict.status) in NO_MINIMUM:
             culprits = fetch(verdict.runaway)
             if isinstance(part := problem.part_shapes(), GLM):
@@ -149,16 +159,15 @@ def _solution(
                     : part.num_features
                 ]
             runaway = np.flatnonzero(culprits).tolist()
-    elif not jax.debug_nans.value:  # It would take the padding for a fault, so that stays inf.
-        is_known = jnp.arange(length, dtype=epochs.dtype)[:, None] <= epochs
-        history = jnp.where(is_known, history, jnp.nan)
+    else:  # `debug_nans` would take a padding of NaN for a fault.
+        known = _traced_known(jnp, history, epochs, length, not jax.debug_nans.value)
     return Solution(
         params=modules.restore(verdict.params, start),
         value=fetch(verdict.value),
         grad_norm=fetch(verdict.grad_norm),
         tol=fetch(verdict.tol),
         epochs=epochs,
-        history=History(history[:, 0], history[:, 1]),
+        history=known,
         state=run.state,
         status_code=fetch(verdict.status),
         backend=problem.backend,

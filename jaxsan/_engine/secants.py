@@ -45,7 +45,7 @@ class Secants(NamedTuple):
         def update(s: tuple[Array, Array]) -> tuple[Array, Array]:
             number, root = s
             place = (self.newest + 1 + number) % count
-            move, change = self.moves[place], xp.where(is_free, self.changes[place], 0)
+            move, change = take(self.moves, place), xp.where(is_free, take(self.changes, place), 0)
 
             def updated() -> Array:
                 image = dot(root, move)
@@ -53,17 +53,20 @@ class Secants(NamedTuple):
                 new = root + xp.outer(image, change - dot(image, root))
                 return xp.where(xp.isfinite(new).all(), new, root)
 
-            is_known = (self.inverse[place, place] > 0) & xp.all(is_free | (move == 0))
+            is_known = self._has_pair(place) & xp.all(is_free | (move == 0))
             return number + 1, control.when(is_known, updated, root)
 
         return control.loop(lambda s: s[0] < count, update, (np.int32(0), root))[1]
 
     def stretch(self, control: Control, solve: Callable[[Array], Array]) -> Array:
         """The factor on `solve` with which it agrees best with the last pair. It is 1 if none."""
-        change = self.changes[self.newest]
+        change = take(self.changes, self.newest)
         size = control.dot(change, solve(change))
-        is_known = (self.inverse[self.newest, self.newest] > 0) & (size > 0) & (size < np.inf)
+        is_known = self._has_pair(self.newest) & (size > 0) & (size < np.inf)
         return 1 / control.select(is_known, size, size.dtype.type(1))
+
+    def _has_pair(self, place: Array) -> Array:
+        return take(self.inverse.diagonal(), place) > 0
 
     def forgotten(self, control: Control, condition: Array) -> "Secants":
         return self._replace(inverse=control.select(condition, 0 * self.inverse, self.inverse))

@@ -25,18 +25,21 @@ def _batch_max_rule(size: int, batched: list[bool], x: jax.Array) -> tuple[jax.A
     return batch_max(jnp.max(x, axis=0) if batched[0] else x), False
 
 
-def is_batched(tree: Any) -> bool:
-    """Whether a `vmap` batches any of it. One around a function that is being traced is not seen."""
+def is_batched(tree: Any, holds: Callable[[Any], bool] = lambda _: True) -> bool:
+    """Whether some `vmap`s batch any of it, and `holds` of the arrays of their whole batch.
+
+    A `vmap` around the function being traced is not seen.
+    """
     seen = []
     probe = jax.custom_batching.custom_vmap(lambda tree: tree)
 
     @probe.def_vmap
     def _(size: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
-        seen.append(size)
+        seen.append(holds(tree) or is_batched(tree, holds))
         return tree, batched[0]
 
-    probe([x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer)])
-    return bool(seen)
+    probe([x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)])
+    return any(seen)
 
 
 def select(condition: jax.Array, new: T, old: T) -> T:

@@ -73,10 +73,21 @@ def inverse_root_on_host(stack: np.ndarray, tries: int | None = None) -> np.ndar
 
 
 def _inverted(lower: np.ndarray) -> np.ndarray:
+    if len(lower) > 4 * lower.shape[1]:
+        return _substituted(np.ascontiguousarray(lower.transpose(1, 2, 0))).transpose(2, 0, 1)
     if (half := lower.shape[1] // 2) <= _SMALL_TRIANGLE // 2:
         return np.linalg.inv(lower)
     inverse = np.zeros_like(lower)
     inverse[:, :half, :half] = first = _inverted(lower[:, :half, :half])
     inverse[:, half:, half:] = last = _inverted(lower[:, half:, half:])
     inverse[:, half:, :half] = -last @ lower[:, half:, :half] @ first
+    return inverse
+
+
+def _substituted(lower: np.ndarray) -> np.ndarray:
+    """The inverses of many small triangles, row by row. Their last axis runs over the stack."""
+    inverse = np.zeros_like(lower)
+    for i, row in enumerate(lower):
+        inverse[i, i] = 1 / row[i]
+        inverse[i, :i] = -inverse[i, i] * np.einsum("jb,jkb->kb", row[:i], inverse[:i, :i])
     return inverse

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import functools
 import importlib.util
+import operator
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -101,14 +102,19 @@ def total(call: Callable[[T], Any], jobs: Sequence[T]) -> np.ndarray:
             found = found + np.asarray(last)
         return found + np.asarray(waiting)
 
-    def in_thread(own: Sequence[T], has_x64: bool) -> np.ndarray:
-        with jax.enable_x64(has_x64), jax.debug_nans(False), np.errstate(all="ignore"):
-            return add_up(own)
-
     # Waking a thread costs about what it saves on one job.
-    lanes, has_x64 = max(1, min(THREADS, len(jobs) // 2)), jax.enable_x64.value
-    others = [_pool().submit(in_thread, jobs[k::lanes], has_x64) for k in range(1, lanes)]
-    found = add_up(jobs[::lanes])
-    for other in others:
-        found = found + other.result()
-    return found
+    lanes = max(1, min(THREADS, len(jobs) // 2))
+    return functools.reduce(operator.add, each(add_up, [jobs[k::lanes] for k in range(lanes)]))
+
+
+def each(call: Callable[[T], Any], jobs: Sequence[T]) -> list[Any]:
+    """`call(job)` for every job, side by side."""
+    lanes, has_x64 = min(THREADS, len(jobs)), jax.enable_x64.value
+
+    def in_thread(own: Sequence[T]) -> list[Any]:
+        with jax.enable_x64(has_x64), jax.debug_nans(False), np.errstate(all="ignore"):
+            return [call(job) for job in own]
+
+    others = [_pool().submit(in_thread, jobs[k::lanes]) for k in range(1, lanes)]
+    found = [[call(job) for job in jobs[::lanes]], *(other.result() for other in others)]
+    return [found[k % lanes][k // lanes] for k in range(len(jobs))]

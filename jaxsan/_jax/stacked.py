@@ -175,7 +175,8 @@ def merged(numbers: np.ndarray, new: Any, old: Any) -> Any:
         found[*map(slice, old.shape)] = old
         if new.shape[1:] != found.shape[1:]:
             found[places] = 0
-        found[places, *map(slice, new.shape[1:])] = new
+        own: tuple[Any, ...] = places, *map(slice, new.shape[1:])
+        found[own] = new
         return Stacked(found)
 
     return jax.tree.map(merge, new, old)
@@ -221,8 +222,13 @@ def _matmul(a: Any, b: Any) -> Stacked:
     return _entrywise(np.matmul, a, b)
 
 
-def _joined(fun: Any, arrays: Any) -> Stacked:
-    return Stacked(fun([spread(x) for x in arrays], axis=1))
+def _joined(fun: Any, arrays: Any, axis: int = 0) -> Stacked:
+    return Stacked(fun([spread(x) for x in arrays], axis=axis + 1))
+
+
+def _diag(_: Any, x: Stacked) -> Stacked:
+    """Of a vector."""
+    return _entrywise(np.where, np.eye(len(x), dtype=bool), x, 0)
 
 
 def _along_last(fun: Any, x: Stacked) -> Stacked:
@@ -249,9 +255,15 @@ _RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["cumsum", "sort"], _along_last),
     **dict.fromkeys(["full_like", "ones_like", "zeros_like"], _like),
     "broadcast_to": _broadcast_to,
+    "diag": _diag,
+    "diagonal": lambda _, x: x.diagonal(),
+    "eigh": lambda fun, x: tuple(map(Stacked, fun(x.values))),
     "einsum": _einsum,
+    "outer": lambda _, a, b: a[:, None] * b,
     "repeat": lambda fun, x, count: Stacked(fun(x.values, count, axis=1)),
     "shape": lambda _, x: x.shape,
+    "split": lambda fun, x, ends: list(map(Stacked, fun(x.values, ends, axis=1))),
+    "svd": lambda fun, x, compute_uv: Stacked(fun(x.values, compute_uv=compute_uv)),
 }
 
 
@@ -285,7 +297,7 @@ def _define(name: str) -> None:
 
 
 for _name in (
-    *("add", "sub", "mul", "truediv", "mod", "pow", "matmul", "neg", "abs"),
-    *("and", "or", "xor", "invert", "rshift", "lt", "le", "eq", "ne", "ge", "gt"),
+    *("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "neg", "abs"),
+    *("and", "or", "xor", "invert", "lshift", "rshift", "lt", "le", "eq", "ne", "ge", "gt"),
 ):
     _define(_name)

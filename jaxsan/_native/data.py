@@ -10,6 +10,9 @@ from jaxsan._jax.control import Array
 from jaxsan._native import library
 from jaxsan._native.library import Shape
 
+# These read X alone. So members of a batch that differ only in their targets can share a result.
+_OF_MATRIX = "multiply", "combine", "moments", "gram"
+
 
 class Data:
     """Rows, and the passes over them. All but the last three are those of `linear.Passes`.
@@ -34,8 +37,11 @@ class Data:
         self._none, self._no_index = np.zeros(0, self._dtype), np.zeros(0, np.int32)
         arrays = [*matrix, *[self._no_index] * (3 - len(matrix))]
         arrays += [self._none if x is None else x for x in rows]
-        self._arrays = arrays if xp is jnp else library.Operands(arrays)
         self._n, self._d = len(arrays[3]), num_columns
+        self._arrays = self._matrix = arrays if xp is jnp else library.Operands(arrays)
+        if isinstance(self._arrays, library.Operands) and self._arrays.is_stacked:
+            unread = np.empty(self._n, self._dtype), self._none, self._none
+            self._matrix = library.Operands([*arrays[:3], *unread])
 
     def call(
         self,
@@ -48,9 +54,10 @@ class Data:
         """A result that is given by its shape alone has the dtype of X."""
         shapes = [x if isinstance(x, Shape) else Shape(x, self._dtype) for x in results]
         options |= self._options
-        if isinstance(self._arrays, library.Operands):
-            return library.call_on_host(name, self._arrays, inputs, shapes, options)
-        operands: list[Array] = [*self._arrays, *inputs]
+        data = self._matrix if name in _OF_MATRIX else self._arrays
+        if isinstance(data, library.Operands):
+            return library.call_on_host(name, data, inputs, shapes, options)
+        operands: list[Array] = [*data, *inputs]
         return library.call(name, operands, in_place=in_place, results=shapes, **options)
 
     def sweep(self, w: Array) -> tuple[Array, Array, Array]:

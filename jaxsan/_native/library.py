@@ -83,7 +83,7 @@ class Operands:
             self.words.extend((_address(x), 0, _DTYPES.get(x.dtype, -1), x.ndim, *x.shape))
 
 
-def _address(x: np.ndarray) -> int:
+def _address(x: Any) -> int:
     return x.__array_interface__["data"][0]
 
 

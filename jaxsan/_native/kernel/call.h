@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstring>
+#include <numeric>
 #include <optional>
 #include <stdexcept>
 #include <string>
@@ -58,6 +59,10 @@ struct Call {
   std::function<std::optional<double>(const char*)> attribute;
   Pool pool;
   std::vector<Index> batch;  // The leading axes that vmap has added.
+
+  Index members() const {
+    return std::accumulate(batch.begin(), batch.end(), Index(1), std::multiplies<>());
+  }
 };
 
 // The operands of one member of a vmap batch, handed out in order.
@@ -119,15 +124,29 @@ class Member {
   size_t next_input_ = 0, next_output_ = 0;
 };
 
-// Runs Kernel<T>::run for each member, where T is the dtype of the first input.
+constexpr Index kFewestTogether = 8;  // For fewer members, rearranging X costs more than it saves.
+
+// A kernel may offer to run all the members at once, and says whether it has.
+template <class Kernel>
+auto run_together(const Call& call, int) -> decltype(Kernel::run_together(call)) {
+  return call.members() >= kFewestTogether && Kernel::run_together(call);
+}
+
+template <class Kernel> bool run_together(const Call&, long) { return false; }
+
+template <class Kernel> void run_typed(const Call& call) {
+  if (run_together<Kernel>(call, 0)) return;
+  parallel_for(call.pool, call.members(), [&](Index number) {
+    Member member(call, number);
+    Kernel::run(member);
+  });
+}
+
+// Runs Kernel<T> for each member, where T is the dtype of the first input.
 template <template <class> class Kernel> void run_members(const Call& call) {
   require(!call.inputs.empty(), "an input is missing");
-  Index members = 1;
-  for (Index size : call.batch) members *= size;
-  parallel_for(call.pool, members, [&](Index number) {
-    Member member(call, number);
-    call.inputs[0].type == kFloat64 ? Kernel<double>::run(member) : Kernel<float>::run(member);
-  });
+  call.inputs[0].type == kFloat64 ? run_typed<Kernel<double>>(call)
+                                  : run_typed<Kernel<float>>(call);
 }
 
 inline Buffer buffer_of(const ffi::AnyBuffer& x) {

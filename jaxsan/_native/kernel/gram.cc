@@ -1,8 +1,10 @@
 // Σ weights_i a_i a_iᵀ over some rows, for each column of weights. See Data.gram.
-#include "outer.h"
+#include "batch.h"
 
 namespace jaxsan {
 namespace {
+
+constexpr Index kWidestTogether = 64;  // Beyond it, one member's own tiles are as fast.
 
 // The rows that count, in order. If none are listed, they are all.
 template <class T> struct Sample {
@@ -93,6 +95,51 @@ template <class T> struct Gram {
         }
       });
     });
+  }
+
+  // A row's products of two columns are formed once, and meet the weights of all the members.
+  static bool run_together(const Call& call) {
+    Batch<T> batch(call);
+    const auto out = batch.peek().template output<T>();
+    const Index n = batch.data[0].n, d = out.columns, width = padded<double>(batch.size);
+    const bool has_all_rows = batch.peek().template input<int32_t>().size() == 0;
+    if (!has_all_rows || out.rows != d || d > kWidestTogether || !batch.has_panels(d)) return false;
+    batch.template inputs<int32_t>(0);
+    const auto weights = batch.inputs(n);
+    const auto outs = batch.outputs(d, d);
+
+    std::vector<std::pair<Index, Index>> pairs;
+    for (Index r = 0; r < d; ++r) {
+      for (Index l = 0; l <= r; ++l) pairs.emplace_back(r, l);
+    }
+    while (pairs.size() % kTile) pairs.emplace_back(pairs.back());
+    const Index count = pairs.size(), stride = stride_for(width);
+    Parts parts(n, n * count / 128 * width, count * width);
+    const double* sums = parts.run(call.pool, [&](auto simd, Index begin, Index end, double* sum) {
+      Panel panel(d);
+      Scratch<double> by_row(Panel::kHeight * stride);
+      alignas(64) Panel::Lines products;
+      panel.for_rows(batch.data[0], begin, end, [&](Index first, Index rows) {
+        for (Index m = 0; m < batch.size; ++m) {
+          for (Index b = 0; b < rows; ++b) by_row[b * stride + m] = weights[m][first + b];
+        }
+        for (Index p = 0; p < count; p += kTile) {
+          for (Index i = 0; i < kTile; ++i) {
+            const double *x = panel.column(pairs[p + i].first),
+                         *y = panel.column(pairs[p + i].second);
+            for (Index b = 0; b < Panel::kHeight; ++b) products[i][b] = x[b] * y[b];
+          }
+          add_product(simd, products[0], Panel::kHeight, &by_row[0], stride, rows, sum + p * width,
+                      width, batch.size);
+        }
+      });
+    });
+    for (Index p = 0; p < count; ++p) {
+      const auto [r, l] = pairs[p];
+      for (Index m = 0; m < batch.size; ++m)
+        outs[m][r * d + l] = outs[m][l * d + r] = sums[p * width + m];
+    }
+    return true;
   }
 };
 

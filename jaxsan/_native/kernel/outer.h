@@ -1,4 +1,4 @@
-// Sums of outer products ± v vᵀ, of which only the lower triangle is right.
+// Products of matrices, and sums of outer products ± v vᵀ, of which the lower triangle is right.
 #pragma once
 
 #include <cmath>
@@ -31,8 +31,24 @@ template <class S, class Body> inline void for_tiles(Index end, const Body& body
   end - c > S::kLanes ? body(Count<2>{}, c) : body(Count<1>{}, c);
 }
 
+// C += A B, for kTile rows of A and of C. Whole vectors cover the `width` of B and of C.
+template <class S>
+inline void add_product(S, const double* a, Index a_row, const double* b, Index b_row, Index count,
+                        double* c, Index c_row, Index width) {
+  for_tiles<S>(width, [&](auto vectors, Index column) {
+    typename S::Vector tile[kTile][vectors] = {};
+    multiply_tile<S>(a, a_row, 1, b + column, b_row, count, tile);
+    for (Index r = 0; r < kTile; ++r) {
+      for (Index v = 0; v < vectors; ++v) {
+        double* entry = c + r * c_row + column + v * S::kLanes;
+        S::store(entry, S::load(entry) + tile[r][v]);
+      }
+    }
+  });
+}
+
 // An odd number of cache lines, so that a column of a matrix does not fall into one cache set.
-inline Index stride_for(Index width) { return width | 8; }
+constexpr Index stride_for(Index width) { return width | 8; }
 
 // Adds ± v vᵀ for full vectors. It holds them until there are enough for a matrix product.
 template <class S> class OuterSum {

@@ -1,7 +1,7 @@
 // Products of X with vectors. See multiply, combine and moments in data.py.
 #include <numeric>
 
-#include "blocks.h"
+#include "batch.h"
 
 namespace jaxsan {
 namespace {
@@ -38,6 +38,28 @@ template <class T> struct Multiply {
           });
     });
   }
+
+  static bool run_together(const Call& call) {
+    Batch<T> batch(call);
+    const auto vector = batch.peek().template input<T>();
+    const Index n = batch.data[0].n, d = vector.rows;
+    if (vector.columns != 1 || batch.peek().attribute("squared") || !batch.has_panels(d))
+      return false;
+    const auto w = batch.input_lines(d);
+    const auto outs = batch.outputs(n);
+    Parts(n, n * d / 8 * batch.size, 0)
+        .run(call.pool, [&](auto simd, Index begin, Index end, double*) {
+          Panel panel(d);
+          alignas(64) Panel::Lines t;
+          panel.for_rows(batch.data[0], begin, end, [&](Index first, Index count) {
+            for (Index m = 0; m < batch.size; ++m) {
+              if (m % kTile == 0) panel.multiply(simd, &w[m * d], d, t);
+              std::copy_n(t[m % kTile], count, outs[m] + first);
+            }
+          });
+        });
+    return true;
+  }
 };
 
 // Xᵀ terms, and (X ∘ X)ᵀ terms if there is a place for `squares`.
@@ -64,7 +86,38 @@ void combine_one(const Member& member, const Data<T>& data, const T* terms, Arra
   });
 }
 
+// The same for a batch. With 2 `powers`, it has the squares too.
+template <class T> bool combine_together(const Call& call, Index powers) {
+  Batch<T> batch(call);
+  const auto out = batch.peek().template output<T>();
+  const Index n = batch.data[0].n, d = out.rows, width = padded<double>(d);
+  if (out.columns != 1 || !batch.has_panels(d)) return false;
+  const auto terms = batch.inputs(n);
+  Parts parts(n, n * d / 8 * batch.size, powers * batch.lines * width);
+  const double* sums = parts.run(call.pool, [&](auto simd, Index begin, Index end, double* sum) {
+    Panel panel(d);
+    alignas(64) Panel::Lines own = {};
+    panel.for_rows(batch.data[0], begin, end, [&](Index first, Index count) {
+      for (Index power = 0; power < powers; ++power) {
+        if (power) panel.square();
+        for (Index line = 0; line < batch.size; line += kTile) {
+          for (Index m = line; m < std::min(line + kTile, batch.size); ++m)
+            std::copy_n(terms[m] + first, count, own[m - line]);
+          panel.accumulate(simd, own, sum + (power * batch.lines + line) * width, width);
+        }
+      }
+    });
+  });
+  for (Index power = 0; power < powers; ++power, sums += batch.lines * width) {
+    const auto outs = batch.outputs(d);
+    for (Index m = 0; m < batch.size; ++m) std::copy_n(sums + m * width, d, outs[m]);
+  }
+  return true;
+}
+
 template <class T> struct Combine {
+  static bool run_together(const Call& call) { return combine_together<T>(call, 1); }
+
   static void run(Member& member) {
     Data<T> data(member);
     const auto terms = member.input<T>().shaped(data.n, kAny);
@@ -89,6 +142,8 @@ template <class T> struct Combine {
 };
 
 template <class T> struct Moments {
+  static bool run_together(const Call& call) { return combine_together<T>(call, 2); }
+
   static void run(Member& member) {
     Data<T> data(member);
     const auto weights = member.input<T>().shaped(data.n);

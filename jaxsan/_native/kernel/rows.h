@@ -152,6 +152,10 @@ template <class T> class Data {
   }
 
   bool is_sparse() const { return starts_.size() != 0; }
+  bool has_matrix_of(const Data& other) const {
+    return values_.data == other.values_.data && columns_.data == other.columns_.data &&
+           starts_.data == other.starts_.data;
+  }
   double target(Index j) const { return targets_[j]; }
   double weight(Index j) const { return weights_ ? weights_[j] : 1; }
   // A block of targets and weights from `first`. Past the end, the weights are zero.

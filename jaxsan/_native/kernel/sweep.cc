@@ -1,6 +1,6 @@
 // The mean loss and its gradient in one pass, and the rows' derivatives. See Data.sweep and terms.
 // Sums are in double for float data too, so that the stopping test can be trusted.
-#include "blocks.h"
+#include "batch.h"
 #include "losses.h"
 
 namespace jaxsan {
@@ -10,15 +10,15 @@ namespace {
 // ones, if there is one margin, has a place of its own.
 enum Total { kValue, kSize, kOnes, kTotals };
 
-template <class S, class T, class Rows, class Loss>
-void sweep_rows(S simd, const Data<T>& data, const Rows& rows, Loss loss, Index begin, Index end,
-                const double* w, double bias, double* sum, double* totals, T* margins) {
+// The totals of one member, with a lane for each row of a block.
+struct Totals {
   double lanes[kTotals][kBlock] = {};
-  for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
-    double t[kBlock], y[kBlock], weights[kBlock], slopes[kBlock];
-    std::fill(t + count, t + kBlock, 0);
-    multiply(simd, block, first, count, w, t);
-    for (Index b = 0; b < kBlock; ++b) t[b] += bias;
+
+  // Adds a block of rows. `t` has their products with w, and is left with their margins.
+  template <class T, class Loss>
+  void add(const Data<T>& data, Loss loss, Index first, Index count, double* __restrict t,
+           double* __restrict slopes) {
+    double y[kBlock], weights[kBlock];
     if (const T* offsets = data.offsets()) add_scaled(t, 1, offsets + first, count);
     data.read_block(first, count, y, weights);
     for_terms(loss, t, y, [&](Index b, Terms unweighted) {
@@ -26,12 +26,29 @@ void sweep_rows(S simd, const Data<T>& data, const Rows& rows, Loss loss, Index 
       lanes[kValue][b] += terms.value, lanes[kSize][b] += std::fabs(terms.value);
       lanes[kOnes][b] += slopes[b] = terms.slope;
     });
+  }
+
+  void add_to(double* totals) const {
+    for (Index s = 0; s < kTotals; ++s) {
+      for (Index b = 0; b < kBlock; ++b) totals[s] += lanes[s][b];
+    }
+  }
+};
+
+template <class S, class T, class Rows, class Loss>
+void sweep_rows(S simd, const Data<T>& data, const Rows& rows, Loss loss, Index begin, Index end,
+                const double* w, double bias, double* sum, double* totals, T* margins) {
+  Totals own;
+  for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
+    double t[kBlock], slopes[kBlock];
+    std::fill(t + count, t + kBlock, 0);
+    multiply(simd, block, first, count, w, t);
+    for (Index b = 0; b < kBlock; ++b) t[b] += bias;
+    own.add(data, loss, first, count, t, slopes);
     accumulate(simd, block, first, count, slopes, sum);
     write(t, count, margins + first);
   });
-  for (Index s = 0; s < kTotals; ++s) {
-    for (Index b = 0; b < kBlock; ++b) totals[s] += lanes[s][b];
-  }
+  own.add_to(totals);
 }
 
 template <class S, class T, class Rows>
@@ -81,6 +98,46 @@ template <class T> struct Sweep {
       if (data.has_ones && !has_classes) gradient[d - 1] = sums[width + kOnes] / n;
       means[0] = sums[width + kValue] / n, means[1] = sums[width + kSize] / n;
     });
+  }
+
+  static bool run_together(const Call& call) {
+    Batch<T> batch(call);
+    const Index n = batch.data[0].n, d = batch.peek().template input<T>().rows;
+    const LossId id = batch.data[0].loss;
+    if (id == kMultinomial || !batch.has_panels(d)) return false;
+    const auto w = batch.input_lines(d);
+    const auto means = batch.outputs(2), gradients = batch.outputs(d), margins = batch.outputs(n);
+    for (Data<T>& data : batch.data) data.with_rows(d, 1, [](const auto&) {});
+
+    const Index width = padded<double>(d), stride = width + padded<double>(kTotals);
+    Parts parts(n, n * (d / 8 + 4) * batch.size, batch.lines * stride);
+    const double* sums = parts.run(call.pool, [&](auto simd, Index begin, Index end, double* sum) {
+      Panel panel(d);
+      std::vector<Totals> totals(batch.size);
+      alignas(64) Panel::Lines t, slopes = {};
+      panel.for_rows(batch.data[0], begin, end, [&](Index first, Index count) {
+        for (Index line = 0; line < batch.size; line += kTile) {
+          panel.multiply(simd, &w[line * d], d, t);
+          for (Index m = line; m < std::min(line + kTile, batch.size); ++m) {
+            with_loss(id, [&](auto loss) {
+              for (Index b = 0; b < count; b += kBlock) {
+                const Index rows = std::min(kBlock, count - b);
+                totals[m].add(batch.data[m], loss, first + b, rows, t[m - line] + b,
+                              slopes[m - line] + b);
+                write(t[m - line] + b, rows, margins[m] + first + b);
+              }
+            });
+          }
+          panel.accumulate(simd, slopes, sum + line * stride, stride);
+        }
+      });
+      for (Index m = 0; m < batch.size; ++m) totals[m].add_to(sum + m * stride + width);
+    });
+    for (Index m = 0; m < batch.size; ++m, sums += stride) {
+      for (Index i = 0; i < d; ++i) gradients[m][i] = sums[i] * (1.0 / n);
+      means[m][0] = sums[width + kValue] / n, means[m][1] = sums[width + kSize] / n;
+    }
+    return true;
   }
 };
 

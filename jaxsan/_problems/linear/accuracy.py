@@ -36,7 +36,7 @@ def bound(rows: Margins, w: Array, grad: Array) -> tuple[Array, Array]:
     if rows.problem.intercept:
         # The curvature must last as far as the intercept may have to go, so the end counts too.
         allowed = TYPICAL_ERROR * slope / curvature
-        ends = (rows.terms(x).curvatures for x in (t, t - allowed * xp.sign(grad[-1:])))
+        ends = (rows.curvatures(x) for x in (t, t - allowed * xp.sign(grad[-1:])))
         exact = rows.problem.device_mean(rows.weighted(xp.minimum(*ends)).mean(axis=0))
         of_intercept = xp.max(xp.abs(grad[-1] / exact)) / allowed
         of_intercept = control.select(
@@ -70,7 +70,7 @@ def of_step(rows: Margins, w: Array, step: Array, stiffness: Array) -> tuple[Arr
     `stiffness` is that of `stop.Rounding`.
     """
     xp, problem, eps, mean, t = rows.control.xp, rows.problem, rows.eps, rows.mean, rows.at(w)
-    terms, with_secants = rows.terms(t), rows.over_classes(rows.terms(t, 1.0).curvatures)
+    terms, with_secants = rows.terms(t), rows.over_classes(rows.curvatures(t, 1.0))
     weights, moves = (
         per_row(rows.weighted(with_secants), t),
         rows.passes.multiply(rows.centred(step)),

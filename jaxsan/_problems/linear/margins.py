@@ -55,10 +55,22 @@ class Margins:
 
     def terms(self, t: Array, secant_share: float = 0.0) -> Terms:
         """With no weights. The curvatures are at least that share of the loss's secants."""
+        if self.loss.is_quadratic:
+            return Terms(t - self.targets, self.curvatures(t), None)
         return Terms(*self.passes.terms(t, secant_share))
 
+    def curvatures(self, t: Array, secant_share: float = 0.0) -> Array:
+        """Those of `terms`. Least squares has the same everywhere, so a batch shares them."""
+        if self.loss.is_quadratic:
+            return self.control.xp.ones(self.n, t.dtype)
+        return self.terms(t, secant_share).curvatures
+
     def weighted(self, terms: Array) -> Array:
-        return weighted(terms, self.weights)
+        if self.weights is None:
+            return terms
+        plain = per_row(self.weights, terms) * terms
+        is_finite = self.control.surely(self.control.xp.isfinite(plain.sum()))
+        return plain if is_finite else weighted(terms, self.weights)
 
     def bent(self, terms: Terms, moves: Array) -> Array:
         """Each row's Hessian in its margins times its moves, with no weights."""

@@ -79,9 +79,10 @@ class LinearModel(LocalModel):
 
         return times
 
-    def _metrics(self, params: Array, terms: Terms) -> Metrics:
-        stiffness = self.penalty.stiffness(params.reshape(self._shape))
-        return Metrics(self._rows, self._rows.weighted(terms.curvatures), stiffness)
+    def _metrics(self, params: Array, terms: Terms | None = None) -> Metrics:
+        rows, w = self._rows, params.reshape(self._shape)
+        own = terms.curvatures if terms else rows.curvatures(rows.at(w), _LEAST_CURVATURE)
+        return Metrics(rows, rows.weighted(own), self.penalty.stiffness(w))
 
     def _best(self, plan: Plan, metrics: Metrics, sample: Rows | None = None) -> Family:
         blocks, _, d = plan.room
@@ -93,7 +94,7 @@ class LinearModel(LocalModel):
         self, plan: Plan, now: EpochPlan, point: Point, known: Scaling, is_first: Array, rows: Rows
     ) -> tuple[Metric, Scaling, Array]:
         control, n, w = self.control, self.num_rows, point.params
-        metrics = self._metrics(w, self._terms(w, _LEAST_CURVATURE))
+        metrics = self._metrics(w)
         sample = Rows(plan.sample, self._problem.device_seed(rows.seed))
         choices: list[tuple[Array, Callable[[], Family]]]
         choices = [(now.sample == n, functools.partial(self._best, plan, metrics))]
@@ -289,8 +290,8 @@ class LinearModel(LocalModel):
         def solver_on(is_free: Array) -> Callable[[Array], Array]:
             if self.kinks is None:
                 return solve
-            metrics = self._metrics(point.params, self._terms(point.params, _LEAST_CURVATURE))
-            return self._solver_on(self._best(plan(self), metrics), is_free.ravel())
+            family = self._best(plan(self), self._metrics(point.params))
+            return self._solver_on(family, is_free.ravel())
 
         runaway = no_minimum.runaway(rows, w, solver_on)
         has_none = runaway.any() | no_minimum.is_plain_to_see(rows, w)

@@ -13,16 +13,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.model import Point, Rows
 from jaxsan._engine.newton import Times
 from jaxsan._jax import programs
 from jaxsan._jax.control import HOST, Array
 from jaxsan._jax.trees import Layout
 from jaxsan._problems import closures
-from jaxsan._problems.sums import differences, form, lookups, passes, rows
+from jaxsan._problems.sums import differences, passes
 from jaxsan._problems.sums.host_chunks import Chunk, Cutter
 from jaxsan._problems.sums.sparse_rows import is_sparse
+from jaxsan._problems.sums.sum_model import SumModel
 
 # A problem takes the smallest size of which it needs at most so many chunks, or else the largest.
 _CHUNK_SIZES, _FEW_CHUNKS = (16, 128, 1024, 8192), 4
@@ -31,19 +31,12 @@ _WIDE_CHUNK_ROWS = 1024  # Each row then has many intermediate results, which sh
 _FEW_PRODUCTS = 4  # These go one by one, so that an easy problem never compiles the wide program.
 
 
-class HostModel(LocalModel):
+class HostModel(SumModel):
     """Of a `FiniteSum` that holds no tracer."""
 
-    control = HOST
-
     def __init__(self, problem: Any, layout: Layout) -> None:
-        n = problem.num_examples
-        self.num_rows, self.num_params = n, layout.size
-        self.shapes, self.dtype, self.eps = layout.shapes, layout.dtype, layout.eps
-        self.has_cheap_samples = not rows.has_sparse(problem.data)
-        self.looks_up, self._layout = lookups.looks_up(problem, layout), layout
-        self.form = form.form_of(problem, len(layout.shapes))
-        self.kinks = problem.kinks(np, layout)
+        super().__init__(HOST, problem, layout)
+        n = self.num_rows
         self._size = next((x for x in _CHUNK_SIZES if n <= _FEW_CHUNKS * x), _CHUNK_SIZES[-1])
 
         columns, self._data = jax.tree.flatten(problem.data, is_leaf=is_sparse)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.model import FEW_PARAMS, Point, Rows
 from jaxsan._engine.newton import Times
 from jaxsan._engine.plan import BLOCK_ROWS
 from jaxsan._jax.control import TRACED, Array
 from jaxsan._jax.trees import Layout
-from jaxsan._problems.sums import differences, form, lookups, passes, rows, sparse_rows
+from jaxsan._problems.sums import differences, passes, rows, sparse_rows
 from jaxsan._problems.sums.problem import FiniteSum
+from jaxsan._problems.sums.sum_model import SumModel
 
 T = TypeVar("T")
 
@@ -28,20 +28,13 @@ _CHUNK_ROWS, _SAMPLE_CHUNK_ROWS = 2**15, 2**11
 _WIDTH_IF_FEW, _WIDTH = 32, 8
 
 
-class TracedModel(LocalModel):
+class TracedModel(SumModel):
     """Of a `FiniteSum`, or of one device's part of it."""
 
-    control = TRACED
-
     def __init__(self, part: FiniteSum, layout: Layout) -> None:
-        self.num_rows, self.num_params = part.num_examples, layout.size
-        self.shapes, self.dtype, self.eps = layout.shapes, layout.dtype, layout.eps
-        self.has_cheap_samples = not rows.has_sparse(part.data)
-        self.looks_up = lookups.looks_up(part, layout)
-        self.form = form.form_of(part, len(layout.shapes))
-        self.kinks = part.kinks(jnp, layout)
+        super().__init__(TRACED, part, layout)
         data = rows.map_rows(lambda x: x, sparse_rows.as_entries, part.data)
-        self._part, self._layout = dataclasses.replace(part, data=data), layout
+        self._part = dataclasses.replace(part, data=data)
 
     def evaluate_smooth(self, params: Array, rows: Rows | None) -> Point:
         params = self._layout.rounded(jnp, params)

@@ -100,7 +100,7 @@ def on_linear(
 def _step_sizes(problem: GLM, state: AdaptiveState) -> Array:
     """D. The mean of φ''·aᵀD a is a half, and n steps along ∇R do not pass its minimum."""
     rows, w, n = Margins(TRACED, problem), state.anchor.params, problem.num_examples
-    curvatures = rows.over_classes(rows.terms(rows.at(w), 1.0).curvatures)
+    curvatures = rows.over_classes(rows.curvatures(rows.at(w), 1.0))
     of_loss = rows.moments(rows.weighted(curvatures))[1]
     of_penalty = rows.penalty.stiffness(w).reshape(len(w), -1).max(axis=1)
     of_penalty += rows.penalty.coupling_diagonal()
