@@ -158,6 +158,7 @@ class Function(abc.ABC):
         form: Of a `finite_sum`.
         columns: Of a linear model, or None.
         kinks: Those of the penalty and the bounds, or None if f is smooth.
+        held: Of a stream, the function on the sample that is in memory. Otherwise None.
     """
 
     control: Control
@@ -172,6 +173,7 @@ class Function(abc.ABC):
     form: Form = Form()
     columns: Columns | None = None
     kinks: Kinks | None = None
+    held: "Function | None" = None
 
     @property
     def folds(self) -> int:

@@ -19,7 +19,7 @@ from jaxsan._jax.control import Array, Control
 MOST_FOR_HESSIAN, _LOW_RANK, _HIGH_RANK = 1024, 64, 128
 _TABLE_ENTRIES = 2**24  # A metric holds no more numbers than this, nor do the secants.
 _MOST_SECANTS, _FEWEST_SECANTS = 20, 5
-_FEWEST_ROWS, _ROWS_PER_VECTOR = 2048, 8  # A smaller sample says too little of the Hessian.
+_FEWEST_ROWS, ROWS_PER_VECTOR = 2048, 8  # A smaller sample says too little of the Hessian.
 _MOST_OF_ROWS = 0.6  # A larger sample saves too little, and all the rows are taken.
 
 _AVERAGED_SHARE = 0.6  # Of n.
@@ -108,6 +108,8 @@ class Plan:
 
 def plan(model: Function, metric: str = "auto", linear_solver: str = "auto") -> Plan:
     """`metric` is the user's choice for a linear model, and `linear_solver` for any other."""
+    if model.held is not None:
+        return _stream_plan(model, model.held, metric, linear_solver)
     if model.columns is None:
         return _GeneralPlan.of(model, linear_solver)
     return _LinearPlan.of(model, model.columns, metric)
@@ -219,14 +221,14 @@ class _GeneralPlan(Plan):
         return EpochPlan(np.int32(0), np.True_, rank, np.int32(self.num_rows), balances)
 
     def _least_sample(self, rank: int) -> int:
-        return min(max(_FEWEST_ROWS, _ROWS_PER_VECTOR * rank), self.num_rows)
+        return min(max(_FEWEST_ROWS, ROWS_PER_VECTOR * rank), self.num_rows)
 
     def _sample(self, control: Control, rank: Array, first_steps: Array, age: Array) -> Array:
         """It goes on growing when the epochs no longer do, so a slow run ends with all rows."""
         xp, n = control.xp, self.num_rows
         steps = first_steps << xp.minimum(age, 20)
         share = steps * (_METRIC_SHARE / _PRODUCT_COST) / xp.maximum(rank, 1)
-        count = xp.maximum(xp.minimum(share, 1) * n, _ROWS_PER_VECTOR * rank).astype(np.int32)
+        count = xp.maximum(xp.minimum(share, 1) * n, ROWS_PER_VECTOR * rank).astype(np.int32)
         count = xp.maximum(count, _FEWEST_ROWS)
         return control.select(count < n * _MOST_OF_ROWS, count, np.int32(n))
 
@@ -234,6 +236,34 @@ class _GeneralPlan(Plan):
 def _purchase_age(cost: float) -> np.int32:
     """The first epoch before which the steps have cost as many passes as a metric does."""
     return np.int32(min(math.ceil(math.log2(1 + max(cost / _FIRST_STEPS, 2))), _LATEST_PURCHASE))
+
+
+# A stream. A read costs far more than a pass in memory, so much may be computed to save one.
+
+
+def adds_up_hessian(held: Function) -> bool:
+    """Whether each read of a stream also adds up the Hessian. `held` is its sample."""
+    p, columns = held.num_params, held.columns
+    share = 1 if columns is None else min(1, _WIDENING * columns.entries / columns.width)
+    return p * share <= FEW_PARAMS and p <= MOST_FOR_HESSIAN
+
+
+def _stream_plan(model: Function, held: Function, metric: str, linear_solver: str) -> Plan:
+    if adds_up_hessian(held):
+        return _NewtonPlan.of(model, "hessian")
+    if held.columns is not None:
+        is_full = metric == "full" or (metric == "auto" and model.num_params <= MOST_FOR_HESSIAN)
+        linear_solver = "hessian" if is_full else "cg"
+    return _GeneralPlan.of(model, linear_solver)
+
+
+class _NewtonPlan(_GeneralPlan):
+    """Each epoch is one step, on the Hessian that came with the last gradient."""
+
+    def for_epoch(
+        self, control: Control, age: Array, stalls: Array, is_table: Array, is_balanced: Array
+    ) -> EpochPlan:
+        return self.at_one_point()._replace(steps=np.int32(1))
 
 
 # A linear model. Its metric comes from the columns of X.
