@@ -12,8 +12,9 @@ from jaxsan._problems.linear.arguments import glm
 from jaxsan._problems.linear.losses import negative_binomial, tweedie
 from jaxsan._problems.penalties import elastic_net, l1, l2, pseudo_huber
 from jaxsan._problems.shard import shard
+from jaxsan._problems.streams.source import stream
 from jaxsan._problems.structured import group_lasso, quadratic
-from jaxsan._problems.sums.problem import finite_sum
+from jaxsan._problems.sums.arguments import finite_sum
 from jaxsan._snrvm.solver import snrvm
 from jaxsan._solvers.adaptive.solver import adaptive_san
 from jaxsan._solvers.base import Solver
@@ -60,6 +61,7 @@ __all__ = [
     "snm",
     "snrvm",
     "solve",
+    "stream",
     "summary",
     "svrg",
     "tweedie",

@@ -12,6 +12,7 @@ import numpy.typing as npt
 from jaxsan._analysis import inversion
 from jaxsan._analysis.information import OfLinear, OfSum, Options, Sample
 from jaxsan._analysis.inversion import Estimate
+from jaxsan._analysis.of_stream import OfStream
 from jaxsan._core import checks
 from jaxsan._data import columns
 from jaxsan._jax import memory, placement, programs, trees
@@ -19,6 +20,7 @@ from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import modules, shard
 from jaxsan._problems.base import Problem, check_problem
+from jaxsan._problems.streams.problem import Streamed
 from jaxsan._solvers.adaptive.solver import adaptive_san, is_on_host
 
 _KINDS = ("sandwich", "model")
@@ -55,7 +57,7 @@ def covariance(
     parameters which sum to zero over the classes.
 
     Args:
-        problem: A `glm` or a `finite_sum`, sharded or not.
+        problem: A `glm` or a `finite_sum`, which may be sharded or streamed.
         params: Its minimum, from `solve`.
         kind: `"sandwich"` or `"model"`.
         frequency_weights: Whether a weight of 2 stands for two rows that were observed. By default
@@ -85,6 +87,8 @@ def covariance(
     options = Options(checks.option("kind", kind, _KINDS), bool(frequency_weights))
     if clusters is not None and kind != "sandwich":
         raise ValueError('clusters needs kind="sandwich"; the model takes its rows as independent.')
+    if clusters is not None and isinstance(problem, Streamed) and problem.source.is_joined:
+        raise ValueError("clusters cannot be matched with rows that several processes stream.")
     clusters = None if clusters is None else numbered(clusters, problem.num_examples)
     if clusters is not None and problem.is_sharded:
         clusters = shard.dealt(problem, clusters, "clusters")
@@ -154,7 +158,7 @@ def _estimate_beside(
     problem, params = problem.with_snapshots(params), modules.without_tracers(params)
     given = params, Sample(problem.weight_sum(), clusters), subset
     # All of a `finite_sum`'s Hessian is quicker to get from one program.
-    suits_host = problem.has_margins or subset is not None
+    suits_host = problem.has_margins or problem.is_streamed or subset is not None
     if not (suits_host and is_on_host(problem, params, clusters, subset)):
         return _traced_estimate(options, problem, *given)
     with programs.on_host():
@@ -184,7 +188,8 @@ def _of_part(
     sample: Sample,
     subset: Array | None,
 ) -> Estimate:
-    of = (OfLinear if part.has_margins else OfSum)(control, part, params, sample, options)
+    kind = OfStream if part.is_streamed else OfLinear if part.has_margins else OfSum
+    of = kind(control, part, params, sample, options)
     return inversion.whole(of) if subset is None else inversion.part(of, subset)
 
 

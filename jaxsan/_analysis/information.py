@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxsan._jax import forward
 from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.linalg import per_row, segment_sums
 from jaxsan._jax.trees import Layout, PyTree
+from jaxsan._problems.linear.hessian import hessian_matrix
 from jaxsan._problems.linear.margins import Margins
 from jaxsan._problems.linear.passes import weighted
 from jaxsan._problems.linear.problem import GLM
@@ -39,10 +40,14 @@ class Options:
 
 
 class Sample(NamedTuple):
-    """The sum of the sample weights, and each row's cluster as a number below n, or None."""
+    """The sum of the sample weights, and each row's cluster as a number below n, or None.
+
+    Of one chunk of a stream, `centre` is the mean gradient of the losses over all the chunks.
+    """
 
     total: Array
     clusters: Array | None
+    centre: Array | None = None
 
 
 def images(control: Control, times: Callable[[Array], Array], basis: Array, rows: int) -> Array:
@@ -98,7 +103,7 @@ class Information(abc.ABC):
 
     def _factors(self, slopes: Array) -> Array:
         """S v is the mean of factors_i g_i, given the slopes g_i·v of the centred gradients."""
-        total, clusters = self._sample
+        total, clusters, _ = self._sample
         if clusters is None:
             own = 1 / total if self.options.by_frequency else self._weights / self._places
             return weighted(slopes, self._weights * own)
@@ -122,7 +127,14 @@ class Information(abc.ABC):
 
     def model_factor(self, fitted: Callable[[], Array]) -> tuple[Array, Array]:
         """The same for H⁻¹. Only a dispersion needs the effective number of parameters."""
-        return 1 / self._sample.total, self.w.dtype.type(1)
+        if not self.has_dispersion:
+            return 1 / self._sample.total, self.w.dtype.type(1)
+        spare = (self.num_observations() - fitted()).astype(self.w.dtype)
+        return self.pearson() / spare, spare
+
+    def pearson(self) -> Array:
+        """The mean square of Pearson's residuals, where there is a dispersion."""
+        raise NotImplementedError
 
     def of_penalty(self, v: Array) -> Array:
         """The penalty's part of H v, which is only asked for where there is a dispersion."""
@@ -164,12 +176,7 @@ class OfLinear(Information):
         return smooth.ravel() + self._bent(v)
 
     def hessian(self) -> Array:
-        rows, (_, curvatures, p), xp = self._rows, self._terms, self.control.xp
-        couplings = None if p is None else (p, -rows.weighted(p))
-        found = rows.outer(rows.weighted(curvatures), couplings) + xp.diag(self._ridges.ravel())
-        if rows.penalty.is_coupled:
-            classes = xp.eye(self.w.size // self._shape[0], dtype=found.dtype)
-            found += xp.kron(rows.penalty.coupling(), classes)
+        found = hessian_matrix(self._rows, self._terms, self._ridges)
         return found if self.bend is None else found + self.bend.blocks(1)[0]
 
     def hessian_in(self, basis: Array) -> Array:
@@ -182,10 +189,21 @@ class OfLinear(Information):
 
         return images(self.control, times, basis, rows.n) @ basis
 
+    def slopes_in(self, basis: Array) -> Array:
+        """For each column v of `basis`, a row with each weighted and centred gradient times v."""
+        rows, slopes = self._rows, self._terms.slopes
+
+        def along(v: Array) -> Array:
+            moves = rows.passes.multiply(v.reshape(self._shape))
+            return rows.weighted(rows.over_classes(slopes * moves) - self._sample.centre @ v)
+
+        return images(self.control, along, basis, rows.n)
+
     def spread_in(self, basis: Array, is_delicate: bool) -> Array:
         rows, xp, slopes = self._rows, self.control.xp, self._terms.slopes
         # It is taken about the mean gradient, which is minus the penalty's.
-        mean, within = rows.pulled_back(rows.weighted(slopes)).ravel(), 0 * self._weights
+        mean, within = self._sample.centre, 0 * self._weights
+        mean = rows.pulled_back(rows.weighted(slopes)).ravel() if mean is None else mean
         is_clustered = self._sample.clusters is not None
         if self.options.by_frequency and not is_clustered:
             counts = self._weights * (self._sample.total / self._places)
@@ -207,12 +225,9 @@ class OfLinear(Information):
         mean, cross = mean @ basis, rows.pulled_back(shared).ravel() @ basis
         return spread + xp.outer(mean, rows.mean(shares) * mean - cross) - xp.outer(cross, mean)
 
-    def model_factor(self, fitted: Callable[[], Array]) -> tuple[Array, Array]:
-        if not self.has_dispersion:
-            return super().model_factor(fitted)
+    def pearson(self) -> Array:
         rows, (slopes, curvatures, _) = self._rows, self._terms
-        spare = (self.num_observations() - fitted()).astype(self.w.dtype)
-        return rows.mean(rows.weighted(slopes**2 / curvatures)) / spare, spare
+        return rows.mean(rows.weighted(slopes**2 / curvatures))
 
     def determined(self, sizes: Array) -> tuple[Array, Array]:
         """Shifts of all classes that f ignores are left out too."""
@@ -247,26 +262,37 @@ class OfSum(Information):
 
     def spread_in(self, basis: Array, is_delicate: bool) -> Array:
         if self.control is HOST:
-            given = self._part, self._params, self._sample, self.options
-            return np.asarray(_traced_spread(*given, basis))
-        assert isinstance(self._part, FiniteSum)
-        w, part = self.w, dataclasses.replace(self._part, penalty=None)
-        mean, divisors = self._grad(part, w), jnp.where(self._weights == 0, 1, self._weights)
-
-        def centred(x: Array) -> Array:
-            return part.row_values(self.layout.tree(x)) / divisors - jnp.sum(mean * x)
-
+            return self._compiled("spread_in", basis, True)
+        w, centred = self.w, self._centred()
         terms, pull_back = jax.vjp(centred, w)
 
         def times(v: Array) -> Array:
             factors = self._factors(forward.jvp(centred, w, v)[1].astype(w.dtype))
             return pull_back((factors / len(terms)).astype(terms.dtype))[0]
 
-        return part.device_mean(images(TRACED, times, basis, len(terms))) @ basis
+        return self._part.device_mean(images(TRACED, times, basis, len(terms))) @ basis
+
+    def slopes_in(self, basis: Array) -> Array:
+        """As for a linear model."""
+        if self.control is HOST:
+            return self._compiled("slopes_in", basis)
+        along = functools.partial(forward.jvp, self._centred(), self.w)
+        return self._weights * images(TRACED, lambda v: along(v)[1], basis, len(self._weights))
+
+    def _centred(self) -> Callable[[Array], Array]:
+        """The rows' losses, less a linear function, so that their gradients have a mean of zero."""
+        assert isinstance(self._part, FiniteSum)
+        part, mean = dataclasses.replace(self._part, penalty=None), self._sample.centre
+        mean = self._grad(part, self.w) if mean is None else mean
+        divisors = jnp.where(self._weights == 0, 1, self._weights)
+        return lambda x: part.row_values(self.layout.tree(x)) / divisors - jnp.sum(mean * x)
+
+    def _compiled(self, method: str, *arguments: Any) -> Array:
+        given = self._part, self._params, self._sample
+        return np.asarray(_traced(method, self.options, given, *arguments))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _traced_spread(
-    part: FiniteSum, params: PyTree, sample: Sample, options: Options, basis: Array
-) -> Array:
-    return OfSum(TRACED, part, params, sample, options).spread_in(basis, True)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _traced(method: str, options: Options, given: Any, *arguments: Any) -> Array:
+    part, params, sample = given
+    return getattr(OfSum(TRACED, part, params, sample, options), method)(*arguments)

@@ -112,9 +112,8 @@ def part(of: Information, subset: Array) -> Estimate:
         return count - xp.sum(shrunk * vs.T)
 
     count = of.is_free.sum(dtype=w.dtype)
-    if (
-        len(model.shapes[0]) == 2 and model.columns
-    ):  # Less the shifts of all classes that f ignores.
+    if len(model.shapes[0]) == 2 and of.curved.part_shapes().has_margins:
+        # Less the shifts of all classes that f ignores.
         count -= xp.sum(of.is_free * (1 - model.seen(xp.ones_like(w)))) / model.shapes[0][1]
     if of.options.kind == "sandwich":
         (factor, spare), matrix = of.sandwich_factor(count), of.spread_in(columns, True)

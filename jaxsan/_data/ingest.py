@@ -58,6 +58,14 @@ def as_matrix(X: Any, intercept: bool, name: str = "X") -> Matrix:
     return Dense(jnp.pad(values, ((0, 0), (0, 1)), constant_values=1) if intercept else values)
 
 
+def as_csr(matrix: Matrix) -> Any:
+    """A new sparse matrix from `as_matrix`, with no intercept, as SciPy's. It shares its arrays."""
+    import scipy.sparse
+
+    assert matrix.borrowed is not None
+    return scipy.sparse.csr_array(matrix.borrowed.arrays, shape=matrix.shape)
+
+
 def _working_dtype(dtype: Any) -> Any:
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise TypeError(f"X has dtype {dtype}; it must hold real numbers.")

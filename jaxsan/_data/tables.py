@@ -90,8 +90,13 @@ class Table(NamedTuple):
         return self.X if self.parts is None else _expanded(self.parts, schema or self.schema)
 
 
-def read(X: Any) -> Table:
-    """Anything but a DataFrame or a model matrix of formulaic stays as it is."""
+def read(X: Any, keeps_levels: bool = False) -> Table:
+    """Anything but a DataFrame or a model matrix of formulaic stays as it is.
+
+    Unless it `keeps_levels`, a factor loses those that no row has.
+    """
+    if isinstance(X, Table):
+        return X
     names = X.model_spec.column_names if unwrapped(X) is not X else None
     X = unwrapped(X)
     if not is_data_frame(X):
@@ -102,7 +107,8 @@ def read(X: Any) -> Table:
         array = X.to_numpy(_common_dtype(X.dtypes))
         if ingest.is_finite(array):  # Otherwise the columns are read one by one, to name the fault.
             return Table(array, Schema(names, (None,) * len(names)) if is_named else None)
-    found = list(map(_without_unused_levels, read_columns("X", X)))
+    found = read_columns("X", X)
+    found = found if keeps_levels else list(map(_without_unused_levels, found))
     schema = Schema(names, tuple(x.levels for x in found))
     if schema.has_factors:
         return Table(None, schema, found)

@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxsan._core import checks
 from jaxsan._core.status import Status
-from jaxsan._driver import engine_loop, loop, stopping
+from jaxsan._driver import engine_loop, loop, stopping, streams
 from jaxsan._driver.progress import ProgressBar
 from jaxsan._driver.run import Run
 from jaxsan._jax import placement, programs
 from jaxsan._jax.control import HOST, TRACED
 from jaxsan._problems.base import Problem
+from jaxsan._problems.streams.problem import Streamed
 from jaxsan._solvers.adaptive.solver import AdaptiveSAN, is_on_host
 from jaxsan._solvers.base import Solver
 
@@ -67,6 +68,9 @@ def run_to_end(
     done, began, report = 0, time.perf_counter(), bar.report if bar else None
     try:
         if isinstance(solver, AdaptiveSAN) and is_on_host(problem, origin):
+            if isinstance(problem, Streamed):
+                given = solver, problem, origin, history_length, max_epochs, report
+                return streams.run_to_end(*given)
             first = engine_loop.start_on_host(problem, origin, history_length)
             return engine_loop.run_on_host(solver, problem, first, max_epochs, max_epochs, report)
         if checks.is_traced((solver, problem, origin)) or placement.is_under_jit():

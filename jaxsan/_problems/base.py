@@ -23,6 +23,7 @@ class Problem(Node):
     """A finite sum f(w) = (1/n) Σ f_i(w), as an immutable pytree. See `glm` and `finite_sum`."""
 
     is_sharded: ClassVar[bool] = False
+    is_streamed: ClassVar[bool] = False
     has_margins: ClassVar[bool] = False
     """Whether a term depends on w through its row's margin a·w, apart from the penalty."""
 

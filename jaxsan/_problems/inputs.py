@@ -44,6 +44,12 @@ def row_values(name: str, values: npt.ArrayLike, shape: tuple[int, ...], table: 
     return checks.finite(name, array.astype(float))
 
 
+def targets(y: Any, n: int, are_classes: bool) -> Any:
+    """The labels of classes may be a category."""
+    is_category = are_classes and columns.is_category(getattr(y, "dtype", None))
+    return row_values("y", checks.real_array("y", y) if is_category else y, (n,))
+
+
 def offsets(offset: npt.ArrayLike, shape: tuple[int, ...]) -> Any:
     if len(shape) == 2 and np.shape(offset) == shape[:1]:  # The same for every class.
         return row_values("offset", offset, shape[:1])[:, None] + np.zeros(shape[1])

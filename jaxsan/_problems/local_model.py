@@ -6,6 +6,8 @@ from jaxsan._jax.trees import Layout
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.model import LinearModel
 from jaxsan._problems.linear.problem import GLM
+from jaxsan._problems.streams.model import StreamModel
+from jaxsan._problems.streams.problem import Streamed, refuse_trace
 from jaxsan._problems.sums.batch_model import BatchModel
 from jaxsan._problems.sums.host_model import HostModel
 from jaxsan._problems.sums.problem import FiniteSum
@@ -16,6 +18,8 @@ def local_model(control: Control, part: Problem, layout: Layout) -> LocalModel:
     """`part` is not sharded, or is one device's part, and its functions have been traced."""
     if isinstance(part, GLM):
         return LinearModel(control, part)
+    if isinstance(part, Streamed):
+        return StreamModel(part, layout) if control is HOST else refuse_trace()
     assert isinstance(part, FiniteSum)
     if control is LOCKSTEP:
         return BatchModel(part, layout)

@@ -53,6 +53,11 @@ def shard(problem: Problem, mesh: Mesh) -> Problem:
     check_problem(problem)
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh is a {type(mesh).__name__}; make one with jax.make_mesh.")
+    if problem.is_streamed:
+        raise ValueError(
+            "problem is a stream, which has no rows to deal. Solve it as it is: under "
+            "jax.distributed, it already joins the parts that the processes stream."
+        )
     if not isinstance(problem, GLM | FiniteSum):
         raise ValueError("problem is already sharded; shard the problem that it was made from.")
     if checks.is_traced(problem):

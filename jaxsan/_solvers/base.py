@@ -49,6 +49,7 @@ class Solver(Node, Generic[S]):
     """Whether `update` accepts `index == n`."""
 
     can_shard: ClassVar[bool] = False
+    can_stream: ClassVar[bool] = False
     can_take_kinks: ClassVar[bool] = False
 
     backend: str = static(default="auto", kw_only=True)
@@ -75,6 +76,8 @@ class Solver(Node, Generic[S]):
         check_problem(problem)
         if problem.is_sharded:
             raise ValueError("update cannot run a sharded problem; use epoch, which is one round.")
+        if problem.is_streamed:
+            raise ValueError("update steps on single rows, which a stream cannot give; use epoch.")
         return _warn_of_failure(state, _checked_update(self._bind(problem), self, state, index))
 
     def epoch(self, problem: Problem, state: S) -> S:
@@ -91,6 +94,11 @@ class Solver(Node, Generic[S]):
             raise ValueError(
                 f"{self.name} cannot run a sharded problem: each step needs the one before. "
                 "Use adaptive_san, the default, or the problem before it was sharded."
+            )
+        if problem.is_streamed and not self.can_stream:
+            raise ValueError(
+                f"{self.name} cannot run a stream: it draws its rows one by one. Use adaptive_san, "
+                "the default, or load the rows into memory."
             )
         if not self.can_take_kinks:
             check_smooth(problem, self.name)

@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsan._core import checks
-from jaxsan._data import columns, tables
+from jaxsan._data import tables
 from jaxsan._data.ingest import as_matrix
 from jaxsan._jax import placement
 from jaxsan._problems import inputs
@@ -18,13 +18,16 @@ from jaxsan._problems.custom import custom_loss
 from jaxsan._problems.linear.features import Features
 from jaxsan._problems.linear.losses import LOSSES, Loss
 from jaxsan._problems.linear.problem import GLM
-from jaxsan._problems.penalties import Penalty, l2
+from jaxsan._problems.penalties import Penalty, check_penalty, l2
+from jaxsan._problems.streams.linear_format import LinearFormat
+from jaxsan._problems.streams.problem import Streamed, check_eager
+from jaxsan._problems.streams.source import Source, Stream
 
 
 @placement.takes_data
 def glm(
     X: Any,
-    y: npt.ArrayLike,
+    y: npt.ArrayLike | None = None,
     *,
     loss: str | Loss = "logistic",
     penalty: Penalty | None = None,
@@ -33,7 +36,7 @@ def glm(
     offset: npt.ArrayLike | None = None,
     num_classes: int | None = None,
     bounds: tuple[Any, Any] | None = None,
-) -> GLM:
+) -> Any:
     """The problem of minimising Σ s_i φ(a_i·w + b + offset_i, y_i) / Σ s_i + R(w).
 
     Its parameters are one array, (d,) or (d, classes), with one more last row b for an intercept.
@@ -45,7 +48,8 @@ def glm(
     Args:
         X: The rows a_i, (n, d): a NumPy or JAX array, a SciPy sparse matrix, a BCOO, a BCSR, a
             DataFrame, or a model matrix of formulaic. A column of categories or strings becomes a
-            feature for each level. `predict` and `summary` then go by the names.
+            feature for each level. `predict` and `summary` then go by the names. Or it is a
+            `stream`, whose batches also hold y and any weights.
         y: The targets, (n,).
         loss: φ: `"logistic"` (labels ±1, 0/1 or bool, or proportions from 0 to 1), `"squared"`,
             `"pseudo_huber"`, `"poisson"` (y ≥ 0), `"gamma"` (y > 0), `"multinomial"` (labels
@@ -67,16 +71,24 @@ def glm(
         [ 0.25 -0.25]
     """
     intercept = bool(intercept)
+    if not isinstance(loss, Loss):
+        loss = custom_loss(loss) if callable(loss) else LOSSES[checks.option("loss", loss, LOSSES)]
+    if isinstance(X, Stream):
+        for name, x in {"y": y, "sample_weight": sample_weight, "offset": offset}.items():
+            if x is not None:
+                raise ValueError(
+                    f"{name} cannot go with a stream, whose batches are (X, y) or (X, y, "
+                    "sample_weight)." + " A finite_sum's may hold an offset." * (x is offset)
+                )
+        return _streamed(X, loss, penalty, num_classes, intercept=intercept, bounds=bounds)
+    if y is None:
+        raise TypeError("y is missing; only a stream brings its own targets.")
     table = tables.read(X)
     matrix = as_matrix(table.matrix(), intercept)
     n, dtype = matrix.shape[0], matrix.dtype
 
-    if not isinstance(loss, Loss):
-        loss = custom_loss(loss) if callable(loss) else LOSSES[checks.option("loss", loss, LOSSES)]
-    # The labels of classes may be a category.
-    is_category = loss.max_classes and columns.is_category(getattr(y, "dtype", None))
-    targets = inputs.row_values("y", checks.real_array("y", y) if is_category else y, (n,))
-    loss = _with_classes(loss, targets, num_classes)
+    targets = inputs.targets(y, n, loss.max_classes > 0)
+    loss = _with_classes(loss, targets, n, num_classes)
     targets = loss.encode(targets)
     offsets = None if offset is None else inputs.offsets(offset, (n, *loss.margin_shape))
     weights, total = (None, n) if sample_weight is None else inputs.weights(sample_weight, n)
@@ -100,22 +112,45 @@ def glm(
     return GLM(matrix, targets, weights, offsets, penalty, facts, loss, intercept, schema, box)
 
 
-def _with_classes(loss: Any, y: npt.ArrayLike, num_classes: int | None) -> Loss:
+def _streamed(
+    data: Stream, loss: Loss, penalty: Penalty | None, num_classes: int | None, **options: Any
+) -> Streamed:
+    # What can be checked without the rows comes first, since the scan may take long.
+    check_eager((loss, penalty, options))
+    check_penalty(penalty or l2(0))
+    _with_classes(loss, np.zeros(1), 1, num_classes)
+    source = Source(data, batches := LinearFormat(loss, num_classes))
+    sample = source.scan()
+    source.check_same("options", (loss.name, loss.options, penalty, num_classes, options))
+    classes = _with_classes(loss, batches.labels, source.num_rows, num_classes).margin_shape
+    problem = glm(
+        batches.table(sample),
+        sample[2],
+        loss=loss,
+        penalty=l2(1 / source.total_weight) if penalty is None else penalty,
+        sample_weight=sample[3],
+        num_classes=classes[0] if classes else None,
+        **options,
+    )
+    return Streamed(problem, source)
+
+
+def _with_classes(loss: Any, y: npt.ArrayLike, n: int, num_classes: int | None) -> Loss:
     if loss.margin_shape:
-        return dataclasses.replace(loss, num_classes=_count_classes(y, num_classes))
+        return dataclasses.replace(loss, num_classes=_count_classes(y, n, num_classes))
     if num_classes is not None:
         raise ValueError(f'num_classes is {num_classes}; it applies only to loss="multinomial".')
     return loss
 
 
-def _count_classes(y: Any, num_classes: int | None) -> int:
+def _count_classes(y: Any, n: int, num_classes: int | None) -> int:
     if num_classes is not None:
         return checks.count("num_classes", num_classes, 2)
     if checks.is_traced(y):
         raise ValueError("y is traced, so its classes cannot be counted; pass num_classes.")
-    if y.max() >= max(len(y), 1000):
+    if y.max() >= max(n, 1000):
         raise ValueError(
-            f"y has the label {y.max():g} but only {len(y)} rows; the multinomial loss needs "
+            f"y has the label {y.max():g} but only {n} rows; the multinomial loss needs "
             "labels 0..k-1. Renumber them, or pass num_classes."
         )
     return max(2, int(y.max()) + 1)

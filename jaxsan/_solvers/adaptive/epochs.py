@@ -27,7 +27,7 @@ class Options(Protocol):
 
 
 def unmeasured(control: Control, problem: Problem, params: PyTree, seed: Array) -> AdaptiveState:
-    rows = problem.num_examples * problem.part_shapes().has_margins
+    rows = problem.num_examples * (problem.part_shapes().has_margins and not problem.is_streamed)
     return states.unmeasured(control, params, seed, rows, problem.is_smooth)
 
 

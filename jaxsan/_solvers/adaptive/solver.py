@@ -18,6 +18,7 @@ from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.newton import LINEAR_SOLVERS
+from jaxsan._problems.streams.problem import check_eager
 from jaxsan._solvers import sampling
 from jaxsan._solvers.adaptive import METRICS, epochs, single_steps
 from jaxsan._solvers.adaptive.epochs import Engine
@@ -34,7 +35,7 @@ class AdaptiveSAN(Solver[AdaptiveState]):
     linear_solver: str = static()
 
     name = "adaptive_san"
-    has_averaging_step = can_shard = can_take_kinks = True
+    has_averaging_step = can_shard = can_stream = can_take_kinks = True
 
     def check_state(self, problem: Problem, state: AdaptiveState) -> None:
         super().check_state(problem, state)
@@ -123,7 +124,10 @@ class AdaptiveSAN(Solver[AdaptiveState]):
 
 
 def is_on_host(problem: Problem, *arguments: Any) -> bool:
-    """Whether the engine can run from Python."""
+    """Whether the engine can run from Python. On a stream it must, and anything else raises."""
+    if problem.is_streamed:
+        check_eager((problem, arguments))
+        return True
     return not problem.is_sharded and placement.is_on_host((problem, arguments))
 
 

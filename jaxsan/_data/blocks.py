@@ -1,0 +1,138 @@
+"""Blocks of rows in NumPy and SciPy: joining, cutting, sampling and summing them up in a number."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+Block = list[Any]
+"""Arrays and CSR matrices with the same rows. The last is the rows' weights."""
+
+
+def joined(blocks: list[Block]) -> Block:
+    """A copy of them, one below another."""
+
+    def join(parts: tuple[Any, ...]) -> Any:
+        if all(isinstance(x, np.ndarray) for x in parts):
+            return np.concatenate(parts)
+        import scipy.sparse
+
+        return scipy.sparse.vstack(list(map(as_sparse, parts)), format="csr")
+
+    return list(map(join, zip(*blocks, strict=True)))
+
+
+def as_sparse(x: Any) -> Any:
+    import scipy.sparse
+
+    # SciPy has no narrow floats.
+    return scipy.sparse.csr_array(x.astype(np.promote_types(x.dtype, np.float32), copy=False))
+
+
+def recut(blocks: Iterable[Block], size: int) -> Iterator[Block]:
+    """Copies of the same rows, `size` at a time. So the source may overwrite what it has given."""
+    waiting: list[Block] = []
+    room = size
+    for block in blocks:
+        first, count = 0, len(block[-1])
+        while count - first >= room:
+            whole = joined([*waiting, [x[first : first + room] for x in block]])
+            waiting, first, room = [], first + room, size
+            yield whole
+        if first < count:
+            waiting.append([x[first:].copy() for x in block])
+            room -= count - first
+    if waiting:
+        yield joined(waiting)
+
+
+def row_bytes(block: Block) -> np.ndarray:
+    sizes = np.zeros(len(block[-1]), np.int64)
+    for x in block:
+        if isinstance(x, np.ndarray):
+            sizes += x.itemsize * math.prod(x.shape[1:])
+        else:
+            sizes += (x.dtype.itemsize + 4) * np.diff(x.indptr).astype(np.int64)
+    return sizes
+
+
+def row_hashes(block: Block) -> np.ndarray:
+    """64 bits for each row, which depend on nothing else. Their sum ignores the order of rows."""
+    hashes = np.zeros(len(block[-1]), np.uint64)
+    for x in block:
+        if isinstance(x, np.ndarray):
+            table = _bits(x.reshape(len(x), -1))
+            hashes += np.einsum("ij,j->i", table, _factors(np.arange(table.shape[1])))
+        else:
+            sums = np.zeros(x.nnz + 1, np.uint64)
+            np.cumsum(_bits(x.data) * _factors(x.indices), out=sums[1:])
+            hashes += np.diff(sums[x.indptr])
+        hashes = _mixed(hashes)
+    return hashes
+
+
+def _bits(x: np.ndarray) -> np.ndarray:
+    """Zero for a zero. The top half is folded down, or two changes of sign would cancel."""
+    bits = x.view(np.uint64) if x.itemsize == 8 else x.astype(np.float64).view(np.uint64)
+    folded = bits >> np.uint64(32)
+    folded ^= bits
+    return folded
+
+
+def _factors(columns: np.ndarray) -> np.ndarray:
+    return _mixed(columns.astype(np.uint64) + np.uint64(1)) | np.uint64(1)
+
+
+def _mixed(x: np.ndarray) -> np.ndarray:
+    for _ in range(2):
+        x = x * np.uint64(0x9E3779B97F4A7C15)
+        x ^= x >> np.uint64(31)
+    return x
+
+
+class Reservoir:
+    """A random sample of all the rows that it is offered, within a number of rows and of bytes.
+
+    It is a priority sample (Duffield, Lund and Thorup): it keeps the rows whose weights over a
+    uniform number are the largest, so a heavy row is not missed.
+    """
+
+    def __init__(self, most_rows: int, most_bytes: int, seed: int) -> None:
+        self._most_rows, self._most_bytes = most_rows, most_bytes
+        self._random = np.random.default_rng(seed)
+        self._threshold = 0.0  # The highest priority that has been turned away.
+        self._held: list[Block] = []  # Each ends with its priorities.
+        self._new_rows = self._new_bytes = 0
+
+    def offer(self, block: Block) -> None:
+        priorities = block[-1] / (1 - self._random.random(len(block[-1])))
+        if not (priorities > self._threshold).any():
+            return
+        self._held.append(new := self._best([*block, priorities]))
+        self._new_rows += len(new[-1])
+        self._new_bytes += int(row_bytes(new).sum())
+        if 2 * self._new_rows > self._most_rows or 2 * self._new_bytes > self._most_bytes:
+            self._settle()
+
+    def sample(self) -> tuple[Block, float] | None:
+        """Its rows, weighted to stand for all, and the largest factor by which a weight grew."""
+        if not self._held:
+            return None
+        self._settle()
+        *arrays, given, _ = self._held[0]
+        return [*arrays, np.maximum(given, self._threshold)], max(self._threshold / given.min(), 1)
+
+    def _settle(self) -> None:
+        self._held = [joined(self._held)]
+        self._held, self._new_rows, self._new_bytes = [self._best(self._held[0])], 0, 0
+
+    def _best(self, block: Block) -> Block:
+        priorities = block[-1]
+        order = np.flatnonzero(priorities > self._threshold)
+        order = order[np.argsort(-priorities[order])]
+        fitting = np.searchsorted(np.cumsum(row_bytes(block)[order]), self._most_bytes)
+        if (count := min(max(int(fitting), 1), self._most_rows)) < len(order):
+            self._threshold = priorities[order[count]]
+        kept = np.sort(order[:count])
+        return [x[kept] for x in block]

@@ -1,0 +1,1 @@
+"""Problems whose rows are read anew, batch by batch, for every pass."""

@@ -1,0 +1,123 @@
+"""`finite_sum`: checks the user's arguments, and makes the problem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+
+from jaxsan._core import checks
+from jaxsan._jax import placement
+from jaxsan._jax.trees import PyTree
+from jaxsan._problems import bounds as boxes
+from jaxsan._problems import closures, inputs, modules
+from jaxsan._problems.penalties import Penalty, check_penalty
+from jaxsan._problems.streams.problem import Streamed, check_eager
+from jaxsan._problems.streams.source import Source, Stream
+from jaxsan._problems.streams.sum_format import SumFormat
+from jaxsan._problems.sums import rows
+from jaxsan._problems.sums.problem import FiniteSum
+
+
+@placement.takes_data
+def finite_sum(
+    fun: Callable[..., jax.Array],
+    data: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    penalty: Penalty | None = None,
+    sample_weight: npt.ArrayLike | None = None,
+    bounds: tuple[Any, Any] | None = None,
+) -> Any:
+    """The problem of minimising Σ s_i fun(params, data[i], *args) / Σ s_i + R(params).
+
+    `params` is a pytree of floats, and may be or contain an equinox or flax module. `problem.grad`
+    has None at a module's fixed leaves, and a new value of one compiles again. A state cannot hold
+    a fixed array that is traced, such as a key, so `init` and resuming need it in `args`.
+
+    Functions that do the same operations share their compiled code. A new Python scalar inside a
+    nested `jit`, `scan`, `cond` or `checkpoint` compiles again. So do a new array in a custom
+    derivative rule or in a jitted function inside those, and a new callback. Products run at full
+    precision unless they name their own, whatever `jax_default_matmul_precision` is.
+
+    A row of weight 0 is replaced by a copy of another, so its loss need not be finite. The
+    derivative in such a weight is reported as 0, and `vmap` over weights copies the data.
+
+    Args:
+        fun: Maps the parameters, one example and `args` to a scalar. It must be twice
+            differentiable. If it is not convex, the answer is a local minimum. Each `solve`
+            traces it, and so sees the present values of what it reads. New values compile nothing.
+        data: A pytree of arrays with the same leading axis n. It may be or hold a sparse matrix
+            (SciPy, BCOO or BCSR), whose row works in `row @ w`, or a DataFrame, whose row works as
+            a vector or by names, as in `row["age"]`. Or it is a `stream` of such pytrees.
+        args: A tuple of pytrees that all rows share. Their numbers are traced, so new values
+            compile nothing, and `vmap` and `grad` work over them.
+        penalty: R: any that `glm` takes, with a strength that is a scalar or a pytree prefix of the
+            parameters. None means no penalty. It also shrinks leaves under `stop_gradient`, so give
+            those a strength of 0.
+        sample_weight: The weights s_i ≥ 0, (n,). None means ones. A row of weight 0 is absent.
+        bounds: (low, high), each a scalar or a pytree prefix of the parameters. None, or a leaf
+            that is left out, is no bound. `solve` projects its start, and calls `fun` only inside.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxsan
+        >>> def distance(params, point):
+        ...     return 0.5 * jnp.sum((params["centre"] - point) ** 2)
+        >>> problem = jaxsan.finite_sum(distance, jnp.array([[0.0], [1.0], [5.0]]))
+        >>> solution = jaxsan.solve(problem, params={"centre": jnp.zeros(1)})
+        >>> print(f"{solution.params['centre'][0]:.3f}")
+        2.000
+    """
+    if not callable(fun):
+        raise TypeError(f"fun is a {type(fun).__name__}; pass a function fun(params, example).")
+    if type(args) not in (tuple, list):
+        raise TypeError(f"args is a {type(args).__name__}; pass a tuple, such as args=(value,).")
+    if isinstance(data, Stream):
+        if sample_weight is not None:
+            raise ValueError(
+                "sample_weight cannot go with a stream. Put the weights in its batches, and "
+                "multiply by them in fun."
+            )
+        return _streamed(fun, data, args=args, penalty=penalty, bounds=bounds)
+    problem = FiniteSum(rows.checked(data), fun, args=modules.as_arguments(tuple(args)))
+    if penalty is not None:
+        problem = dataclasses.replace(problem, penalty=_checked_penalty(penalty))
+    if (box := boxes.checked(bounds)) is not None:
+        box = jax.tree.map(closures.as_argument, boxes.in_precision(box, jnp.result_type(float)))
+        problem = dataclasses.replace(problem, bounds=box)
+    if sample_weight is not None:
+        problem = _with_weights(problem, sample_weight)
+    return dataclasses.replace(problem, data=rows.placed(problem.data))
+
+
+def _streamed(fun: Callable[..., jax.Array], data: Stream, **options: Any) -> Streamed:
+    # What can be checked without the rows comes first, since the scan may take long.
+    check_eager(options)
+    problem = finite_sum(fun, np.zeros(1), **options)
+    source = Source(data, batches := SumFormat())
+    sample = source.scan()
+    source.check_same("options", (problem.args, problem.penalty, problem.bounds))
+    return Streamed(batches.part(problem, [*sample[:-1], np.ones(len(sample[-1]))]), source)
+
+
+def _checked_penalty(penalty: Penalty) -> Penalty:
+    check_penalty(penalty)
+    return jax.tree.map(
+        closures.as_argument, inputs.in_precision("penalty", penalty, jnp.result_type(float))
+    )
+
+
+def _with_weights(problem: FiniteSum, sample_weight: npt.ArrayLike) -> FiniteSum:
+    n, data = problem.num_examples, problem.data
+    if checks.is_traced(sample_weight):  # An absent row has no derivative in its weight either.
+        given = inputs.row_values("sample_weight", sample_weight, (n,), "data")
+        sample_weight = jnp.where(given == 0, 0, given)
+    found = inputs.weights(sample_weight, n, "data")
+    weights, total = inputs.in_precision("sample_weight", found, jnp.result_type(float))
+    if checks.is_traced(weights) or not weights.all():
+        data = rows.without_absent(data, weights)
+    weights, total = rows.placed((weights, total))
+    return dataclasses.replace(problem, data=data, weights=weights, total_weight=total)
