@@ -1,5 +1,6 @@
 """Blocks of rows in NumPy and SciPy: joining, cutting, sampling and summing them up in a number."""
 
+import collections
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -94,45 +95,69 @@ def _mixed(x: np.ndarray) -> np.ndarray:
 class Reservoir:
     """A random sample of all the rows that it is offered, within a number of rows and of bytes.
 
-    It is a priority sample (Duffield, Lund and Thorup): it keeps the rows whose weights over a
-    uniform number are the largest, so a heavy row is not missed.
+    Each kind of row gets an equal share of that room, so that a rare class is not missed.
     """
 
     def __init__(self, most_rows: int, most_bytes: int, seed: int) -> None:
-        self._most_rows, self._most_bytes = most_rows, most_bytes
-        self._random = np.random.default_rng(seed)
-        self._threshold = 0.0  # The highest priority that has been turned away.
-        self._held: list[Block] = []  # Each ends with its priorities.
-        self._new_rows = self._new_bytes = 0
+        self._room, self._random = np.array([most_rows, most_bytes]), np.random.default_rng(seed)
+        self._strata: dict[int, _Stratum] = collections.defaultdict(_Stratum)
 
-    def offer(self, block: Block) -> None:
+    def offer(self, block: Block, kinds: np.ndarray) -> None:
         priorities = block[-1] / (1 - self._random.random(len(block[-1])))
-        if not (priorities > self._threshold).any():
-            return
-        self._held.append(new := self._best([*block, priorities]))
-        self._new_rows += len(new[-1])
-        self._new_bytes += int(row_bytes(new).sum())
-        if 2 * self._new_rows > self._most_rows or 2 * self._new_bytes > self._most_bytes:
-            self._settle()
+        known = len(self._strata)
+        for kind in np.unique(kinds).tolist():
+            stratum = self._strata[kind]
+            stratum.offer([*block, np.where(kinds == kind, priorities, 0)], self._share)
+        if len(self._strata) > known:  # The others must make room, though they get no more rows.
+            for stratum in self._strata.values():
+                stratum.trim(self._share)
 
-    def sample(self) -> tuple[Block, float] | None:
-        """Its rows, weighted to stand for all, and the largest factor by which a weight grew."""
-        if not self._held:
-            return None
-        self._settle()
-        *arrays, given, _ = self._held[0]
+    def samples(self) -> list[tuple[Block, float]]:
+        """Rows that are weighted to stand for all, and the largest factor by which that grew."""
+        return [x.sample(self._share) for _, x in sorted(self._strata.items()) if x.held]
+
+    @property
+    def _share(self) -> np.ndarray:
+        return self._room // len(self._strata)
+
+
+class _Stratum:
+    """A priority sample: the rows whose weights over a uniform number are the largest.
+
+    So a heavy row is not missed. Its `room` is a number of rows and one of bytes, and may shrink.
+    """
+
+    def __init__(self) -> None:
+        self._threshold = 0.0  # The highest priority that has been turned away.
+        self.held: list[Block] = []  # Each ends with its priorities.
+        self._load = np.zeros(2, np.int64)
+
+    def offer(self, block: Block, room: np.ndarray) -> None:
+        if (block[-1] > self._threshold).any():
+            self.held.append(new := self._best(block, room))
+            self._load += len(new[-1]), row_bytes(new).sum()
+        self.trim(room)
+
+    def trim(self, room: np.ndarray) -> None:
+        if (self._load > 1.5 * room).any():
+            self._settle(room)
+
+    def sample(self, room: np.ndarray) -> tuple[Block, float]:
+        self._settle(room)
+        *arrays, given, _ = self.held[0]
         return [*arrays, np.maximum(given, self._threshold)], max(self._threshold / given.min(), 1)
 
-    def _settle(self) -> None:
-        self._held = [joined(self._held)]
-        self._held, self._new_rows, self._new_bytes = [self._best(self._held[0])], 0, 0
+    def _settle(self, room: np.ndarray) -> None:
+        self.held = [joined(self.held)]
+        self.held = [kept := self._best(self.held[0], room)]
+        self._load[:] = len(kept[-1]), row_bytes(kept).sum()
 
-    def _best(self, block: Block) -> Block:
+    def _best(self, block: Block, room: np.ndarray) -> Block:
         priorities = block[-1]
         order = np.flatnonzero(priorities > self._threshold)
         order = order[np.argsort(-priorities[order])]
-        fitting = np.searchsorted(np.cumsum(row_bytes(block)[order]), self._most_bytes)
-        if (count := min(max(int(fitting), 1), self._most_rows)) < len(order):
+        fitting = np.searchsorted(np.cumsum(row_bytes(block)[order]), room[1])
+        if (count := max(min(fitting, room[0]), 1)) < len(order):
             self._threshold = priorities[order[count]]
         kept = np.sort(order[:count])
         return [x[kept] for x in block]

@@ -11,11 +11,12 @@ from jaxsan._engine.plan import ROWS_PER_VECTOR
 from jaxsan._jax import programs
 from jaxsan._jax.control import Array
 from jaxsan._jax.trees import Layout
+from jaxsan._problems.base import Problem
 from jaxsan._problems.streams.model import StreamModel
 from jaxsan._problems.streams.problem import Streamed
 from jaxsan._solvers.adaptive.epochs import Options
 
-_MOST_EPOCHS_ON_SAMPLE = 100
+_MOST_EPOCHS = 100  # On the sample.
 _USABLE = Status.CONVERGED, Status.MAX_EPOCHS, Status.PRECISION_LIMIT, Status.SEPARABLE
 
 
@@ -33,14 +34,12 @@ def run_to_end(
     problem.source.check_same("start or options", (anchor.params, run.verdict.tol, max_epochs))
     layout = Layout.of(anchor.params)
     # With fewer rows for each parameter, a sample's minimum fits mostly its noise.
-    has_enough = problem.sample.num_examples >= min(
-        ROWS_PER_VECTOR * layout.size, problem.num_examples
-    )
-    if max_epochs and not has_state and has_enough:
-        start = layout.flat(np, anchor.params)
-        guess = _on_sample(solver, problem, origin, start, layout)
+    fewest = min(ROWS_PER_VECTOR * layout.size, problem.source.num_present)
+    if max_epochs and not has_state and problem.sample.num_examples >= fewest:
         with programs.on_host():
-            start = _better(StreamModel(problem, layout), start, guess)
+            model, start = StreamModel(problem, layout), layout.flat(np, anchor.params)
+            guess = _on_sample(solver, problem.sample, origin, start, model.form.is_curved)
+            start = _better(model, start, guess)
         anchor = anchor._replace(params=layout.tree(start))
         run = run._replace(state=run.state._replace(anchor=anchor))
     run = engine_loop.run_on_host(solver, problem, run, max_epochs, max_epochs, report)
@@ -48,19 +47,16 @@ def run_to_end(
 
 
 def _on_sample(
-    solver: Options, problem: Streamed, origin: tuple[Any, ...], start: Array, layout: Layout
+    solver: Options, sample: Problem, origin: tuple[Any, ...], start: Array, is_curved: bool
 ) -> Array:
-    key, params, *_ = origin
-    run, most = (
-        engine_loop.start_on_host(problem.sample, (key, params, None, None), 1),
-        _MOST_EPOCHS_ON_SAMPLE,
-    )
-    verdict = engine_loop.run_on_host(solver, problem.sample, run, most, most).verdict
-    if verdict.status not in _USABLE:
+    run = engine_loop.start_on_host(sample, (*origin[:2], None, None), 1)
+    verdict = engine_loop.run_on_host(solver, sample, run, _MOST_EPOCHS, _MOST_EPOCHS).verdict
+    # Far down a curve's valley, only a run that has come all the way can tell it from a minimum.
+    if verdict.status not in (_USABLE[:1] if is_curved else _USABLE):
         return start
     # A rare column may separate the few rows that it has in the sample, and not those of the rest.
     is_astray = verdict.runaway & (verdict.status == Status.SEPARABLE)
-    return np.where(is_astray, start, layout.flat(np, verdict.params))
+    return np.where(is_astray, start, Layout.of(verdict.params).flat(np, verdict.params))
 
 
 def _better(model: StreamModel, start: Array, guess: Array) -> Array:

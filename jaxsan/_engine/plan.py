@@ -252,8 +252,11 @@ def _stream_plan(model: Function, held: Function, metric: str, linear_solver: st
     if adds_up_hessian(held):
         return _NewtonPlan.of(model, "hessian")
     if held.columns is not None:
-        is_full = metric == "full" or (metric == "auto" and model.num_params <= MOST_FOR_HESSIAN)
-        linear_solver = "hessian" if is_full else "cg"
+        linear_solver = {"auto": "auto", "full": "hessian", "diagonal": "cg"}[metric]
+    # The Hessian of the sample costs no read, and is worth its time where it changes little.
+    is_steady = not (held.form.is_curved or held.looks_up)
+    if linear_solver == "auto" and is_steady and model.num_params <= MOST_FOR_HESSIAN:
+        linear_solver = "hessian"
     return _GeneralPlan.of(model, linear_solver)
 
 

@@ -121,7 +121,7 @@ def _streamed(
     _with_classes(loss, np.zeros(1), 1, num_classes)
     source = Source(data, batches := LinearFormat(loss, num_classes))
     sample = source.scan()
-    source.check_same("options", (loss.name, loss.options, penalty, num_classes, options))
+    source.check_same("options", (loss.title, loss.options, penalty, num_classes, options))
     classes = _with_classes(loss, batches.labels, source.num_rows, num_classes).margin_shape
     problem = glm(
         batches.table(sample),

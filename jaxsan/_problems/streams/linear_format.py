@@ -16,6 +16,8 @@ from jaxsan._problems import inputs
 from jaxsan._problems.linear.losses import Loss
 from jaxsan._problems.linear.problem import GLM
 
+_MOST_KINDS = 64
+
 
 @dataclasses.dataclass
 class _Factor:
@@ -125,6 +127,13 @@ class LinearFormat:
             except ValueError as error:
                 raise ValueError(f"with the other batches, {error}") from None
         self.labels = labels
+
+    def kinds(self, block: Block) -> np.ndarray:
+        """The class, or whether there was an event. With none, a sample would have no minimum."""
+        assert self._loss is not None
+        if self._loss.margin_shape:
+            return block[2] % _MOST_KINDS
+        return (block[2] > 0) & bool(self._loss.can_escape)
 
     def join(self, formats: list["LinearFormat"]) -> None:
         self._factors = {}  # The levels must come in one order in all the processes.

@@ -71,6 +71,9 @@ class Format(Protocol):
     def block(self, batch: Any) -> Block | None:
         """The batch, checked, or None if it has no rows."""
 
+    def kinds(self, block: Block) -> np.ndarray:
+        """A small number for each row. The sample has room for each that occurs."""
+
     def join(self, formats: list[Any]) -> None:
         """Becomes that of all the processes' batches, from a copy of each one's."""
 
@@ -105,7 +108,7 @@ class _Scan(NamedTuple):
     weight: float
     nbytes: int
     types: set[tuple[tuple[np.dtype, bool], ...]]
-    sample: tuple[Block, float] | None
+    samples: list[tuple[Block, float]]
 
 
 class Source:
@@ -140,7 +143,7 @@ class Source:
         ]
         fitting = max(1, _CHUNK_BYTES * self.num_rows // sum(x.nbytes for x in scans))
         self._chunk_rows = min(1 << (fitting.bit_length() - 1), _CHUNK_ROWS, self.num_rows)
-        samples = [x.sample for x in scans if x.sample]
+        samples = [x for scan in scans for x in scan.samples]
         sample = self._conformed(blocks.joined([rows for rows, _ in samples]))
         self.inflation = max(x for _, x in samples) * self.total_weight / sample[-1].sum()
         return sample
@@ -156,9 +159,9 @@ class Source:
             weight, nbytes = weight + block[-1].sum(), nbytes + int(blocks.row_bytes(block).sum())
             present += int(np.count_nonzero(block[-1]))
             types.add(tuple((x.dtype, not isinstance(x, np.ndarray)) for x in block))
-            reservoir.offer(block)
+            reservoir.offer(block, self.format.kinds(block))
         counts = self._first.rows, present, weight, nbytes
-        return _Scan(self.format, *counts, types, reservoir.sample())
+        return _Scan(self.format, *counts, types, reservoir.samples())
 
     def total(
         self, sample: Any, compute: Callable[[Any, float, slice], T], is_ordered: bool = False

@@ -36,6 +36,9 @@ class SumFormat:
         if jax.tree.flatten(shapes) != jax.tree.flatten(self._shapes):
             raise ValueError(f"data has the shapes {shapes}, and others have {self._shapes}.")
 
+    def kinds(self, block: Block) -> np.ndarray:
+        return np.zeros(len(block[-1]), bool)
+
     def join(self, formats: list["SumFormat"]) -> None:
         for other in formats:
             if other._shapes is not None:
