@@ -15,7 +15,13 @@ RELEASES = [json.loads((x.FOLDER / "interface.json").read_text()) for x in (vers
 def breaks(released, current, path="jaxsan"):
     """What a program written for `released` could trip over in `current`."""
     if not (isinstance(released, dict) and isinstance(current, dict)):
-        return [] if released == current else [f"{path} was {released!r}, and is {current!r}"]
+        # A call that passes a required parameter still works once that has a default.
+        is_relaxed = str(current).startswith(str(released).removesuffix("required") + "default ")
+        return (
+            []
+            if released == current or is_relaxed
+            else [f"{path} was {released!r}, and is {current!r}"]
+        )
     found = []
     for name, entry in released.items():
         where = f"{path} > {name}"
@@ -57,3 +63,9 @@ def test_a_submodule_is_an_attribute_of_the_package(name, monkeypatch):
 def test_only_optional_additions_are_allowed(later, is_compatible):
     found = breaks(interface.parameters(lambda a, b=1: None), interface.parameters(later))
     assert (not found) == is_compatible
+
+
+def test_a_required_parameter_may_gain_a_default_where_it_stands():
+    released = interface.parameters(lambda a, b: None)
+    assert not breaks(released, interface.parameters(lambda a, b=1: None))
+    assert breaks(released, interface.parameters(lambda a, c=1, b=1: None))

@@ -68,6 +68,7 @@ class Information(abc.ABC):
         has_dispersion: Whether the model's variance has a factor that must be estimated.
     """
 
+    curved: Any
     has_dispersion = False
 
     def __init__(

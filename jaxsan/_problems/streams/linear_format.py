@@ -67,7 +67,7 @@ class LinearFormat:
                 f"it is a {type(batch).__name__}{size}; a glm needs (X, y) or "
                 "(X, y, sample_weight)."
             )
-        X, y, weights = (*batch, None)[:3]
+        X, y, weights = batch[0], batch[1], batch[2] if len(batch) == 3 else None
         if np.shape(X)[:1] == np.shape(y)[:1] == (0,):
             return None
         numbers, marks = self._features(X)

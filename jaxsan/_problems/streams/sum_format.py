@@ -27,7 +27,7 @@ class SumFormat:
         if all(np.shape(x)[:1] == (0,) for x in given):
             return None
         leaves, structure = jax.tree.flatten(rows.checked(batch), is_leaf=is_sparse)
-        self._agree(structure.unflatten(_shape(x) for x in leaves))
+        self._agree(jax.tree.unflatten(structure, map(_shape, leaves)))
         arrays = [ingest.as_csr(x) if is_sparse(x) else np.asarray(x) for x in leaves]
         return [*arrays, np.ones(arrays[0].shape[0])]
 
@@ -49,5 +49,5 @@ class SumFormat:
             return x if isinstance(x, np.ndarray) else ingest.as_matrix(x, False)
 
         weights = block[-1].astype(jax.dtypes.canonicalize_dtype(float))
-        data = jax.tree.structure(self._shapes).unflatten(map(stored, block[:-1]))
+        data = jax.tree.unflatten(jax.tree.structure(self._shapes), map(stored, block[:-1]))
         return dataclasses.replace(sample, data=data, weights=weights)
