@@ -55,6 +55,7 @@ nav:
       - optax-san.md
       - differentiation.md
       - sharding.md
+      - streams.md
   - Guides:
       - scikit-learn.md
       - command-line.md
