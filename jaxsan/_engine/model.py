@@ -155,6 +155,7 @@ class Function(abc.ABC):
         has_cheap_samples: Whether the gradient of a sample costs only its share of a pass.
         looks_up: Whether a row touches only a few parameters. A pass is then far cheaper than n
             times their number, and a product with many vectors is no cheaper than many products.
+        may_saturate: Whether a parameter may have gone so far that it has no effect on f.
         form: Of a `finite_sum`.
         columns: Of a linear model, or None.
         kinks: Those of the penalty and the bounds, or None if f is smooth.
@@ -170,6 +171,7 @@ class Function(abc.ABC):
     sound_digits: float = 0.5
     has_cheap_samples: bool = False
     looks_up: bool = False
+    may_saturate: bool = True
     form: Form = Form()
     columns: Columns | None = None
     kinks: Kinks | None = None
