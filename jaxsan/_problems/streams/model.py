@@ -14,7 +14,8 @@ from jaxsan._engine.newton import NewtonStep, Times
 from jaxsan._engine.plan import ROWS_PER_VECTOR, adds_up_hessian
 from jaxsan._jax.control import HOST, Array
 from jaxsan._jax.trees import Layout
-from jaxsan._problems.streams.parts import Part, model_of
+from jaxsan._problems.streams import accuracy
+from jaxsan._problems.streams.parts import LinearPart, Part, model_of
 from jaxsan._problems.streams.problem import Streamed
 
 _MOST_ROWS = 2**30  # The engine counts in int32, and only its plan goes by the number.
@@ -44,6 +45,9 @@ class StreamModel(LocalModel):
         self.shapes, self.dtype, self.eps = held.shapes, held.dtype, held.eps
         self.sound_digits, self.form, self.kinks = held.sound_digits, held.form, held.kinks
         self.looks_up = held.columns.is_sparse if held.columns else held.looks_up
+        if isinstance(held, LinearPart) and problem.is_convex:
+            is_free = held.penalty.may_escape()[: problem.sample.num_features]
+            self.may_saturate = bool(problem.sample.loss.can_escape and is_free.any())
 
     def _mean(self, compute: Callable[[Part], Any]) -> Any:
         found = self._problem.mean(lambda part: compute(model_of(part, self._layout)))
@@ -118,6 +122,12 @@ class StreamModel(LocalModel):
         # The sample's rows are among the stream's, so they give a floor that is often high enough.
         w, step = point.params, newton.step
         found = judged(self.held.noise(w, step) / self.dtype.type(self._problem.source.inflation))
+        if self.held.columns is not None:
+            # With no limit on its length, this tells whether rounding has left the step any sense.
+            is_known = judged(self.dtype.type(np.inf)).is_small
+            is_small, is_acceptable = accuracy.of_step(self._problem, w, step, rounding.stiffness)
+            is_small = (is_small & is_known) | stop.has_vanished(HOST, goal, w)
+            return found._replace(is_small=is_small, is_acceptable=is_acceptable & is_known)
         return found if found.is_small else judged(self._mean(lambda part: part.noise(w, step)))
 
     # A linear model knows these from its penalty, and from means that the sample gives well enough.
