@@ -70,7 +70,7 @@ def around(
         finding = control.select(has_none, fault, finding)
     if model.form.is_curved and not control.surely(~found.bend.any()):
         finding = yield from _down_the_bend(model, look, found.bend, finding)
-    if model.columns is None and not control.surely(~is_reached):
+    if model.columns is None and model.may_saturate and not control.surely(~is_reached):
         finding = yield from _at_idle_parameters(model, look, found.roots, finding, is_reached)
     return finding
 
