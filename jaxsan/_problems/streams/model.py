@@ -122,13 +122,23 @@ class StreamModel(LocalModel):
         # The sample's rows are among the stream's, so they give a floor that is often high enough.
         w, step = point.params, newton.step
         found = judged(self.held.noise(w, step) / self.dtype.type(self._problem.source.inflation))
-        if self.held.columns is not None:
-            # With no limit on its length, this tells whether rounding has left the step any sense.
-            is_known = judged(self.dtype.type(np.inf)).is_small
-            is_small, is_acceptable = accuracy.of_step(self._problem, w, step, rounding.stiffness)
-            is_small = (is_small & is_known) | stop.has_vanished(HOST, goal, w)
-            return found._replace(is_small=is_small, is_acceptable=is_acceptable & is_known)
-        return found if found.is_small else judged(self._mean(lambda part: part.noise(w, step)))
+        if self.held.columns is None:
+            return found if found.is_small else judged(self._mean(lambda x: x.noise(w, step)))
+
+        # With no limit on its length, this tells whether rounding has left the step any sense.
+        is_known = judged(self.dtype.type(np.inf)).is_small
+        is_small, is_acceptable = accuracy.of_step(self._problem, w, step, rounding.stiffness)
+        is_small = (is_small & is_known) | stop.has_vanished(HOST, goal, w)
+        found = found._replace(is_small=is_small, is_acceptable=is_acceptable & is_known)
+        if not self.may_saturate:
+            return found
+        on_sample = self.held.examine(goal, point, rounding, newton, learned, solve)
+        if self.held.num_rows == self._problem.source.num_present:
+            return found._replace(
+                has_no_minimum=on_sample.has_no_minimum, runaway=on_sample.runaway
+            )
+        # The other rows may give f a minimum, but a run that only creeps has not shown that.
+        return found._replace(is_acceptable=found.is_acceptable & ~on_sample.has_no_minimum)
 
     # A linear model knows these from its penalty, and from means that the sample gives well enough.
 
