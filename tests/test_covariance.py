@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 from helpers import assert_close
 
 import jaxsan
@@ -121,3 +122,19 @@ def test_other_faults_are_named():
         jaxsan.covariance(linear(X, Y), np.zeros(4), "robust")
     with pytest.raises(ValueError, match=r"params\[0\] is nan"):
         jaxsan.covariance(linear(X, Y), np.full(4, np.nan))
+
+
+def test_the_sandwich_of_classes_on_a_large_column():
+    """Only the penalty sees a shift of all classes, and beside such a column it is tiny."""
+    rng = np.random.default_rng(0)
+    unit = rng.normal(size=(3000, 2))
+    X, y = (unit + 5) * [1, 1e3], np.digitize(unit[:, 0] + rng.logistic(size=3000), [-1, 1])
+    problem = jaxsan.glm(X, y, loss="multinomial", penalty=jaxsan.l2(0.01))
+    params = np.asarray(jaxsan.solve(problem).params)
+    p = scipy.special.softmax(X @ params, axis=1)
+    grads = (X[:, :, None] * (p - np.eye(3)[y])[:, None]).reshape(3000, -1)
+    curvatures = p[:, :, None] * (np.eye(3) - p[:, None])
+    hessian = np.einsum("ia,ib,icd->acbd", X, X, curvatures).reshape(6, 6) / 3000 + 0.01 * np.eye(6)
+    effects = np.linalg.solve(hessian, (grads - grads.mean(axis=0)).T) / 3000
+    found = np.diagonal(jaxsan.covariance(problem, params))
+    np.testing.assert_allclose(found, (effects**2).sum(axis=1), rtol=1e-4)

@@ -202,6 +202,11 @@ class OfLinear(Information):
 
     def spread_in(self, basis: Array, is_delicate: bool) -> Array:
         rows, xp, slopes = self._rows, self.control.xp, self._terms.slopes
+        if slopes.ndim > 1:
+            # No row sees a shift of all classes alike. Only the penalty curves f that way, so the
+            # basis is long there, and would magnify the rounding of S.
+            table = basis.reshape(*self._shape, -1)
+            basis = (table - table.mean(axis=1, keepdims=True)).reshape(basis.shape)
         # It is taken about the mean gradient, which is minus the penalty's.
         mean, within = self._sample.centre, 0 * self._weights
         mean = rows.pulled_back(rows.weighted(slopes)).ravel() if mean is None else mean
