@@ -57,6 +57,44 @@ for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
 """
 
 
+STREAMS = """
+import runpy, sys, jax, jaxsan, numpy as np, pytest
+process = int(sys.argv[2])
+jax.config.update("jax_enable_x64", True)
+runpy.run_path(sys.argv[1])["connect_on_loopback"](process, 2, int(sys.argv[-1]), 30)
+rng = np.random.default_rng(0)
+X = rng.normal(size=(60_000, 3)) * [1, 100, 0.1]
+y = np.digitize(X[:, 0] + rng.logistic(size=len(X)), [-1, 2])
+own = (y == 2) == process  # Only one process sees the last class.
+
+def data(*arrays, **options):
+    return jaxsan.stream(lambda: [tuple(x[own][k::3] for x in arrays) for k in range(3)], **options)
+
+options = {"loss": "multinomial", "intercept": True}
+problem, whole = jaxsan.glm(data(X, y), **options), jaxsan.glm(X, y, **options)
+found = jaxsan.solve(problem)
+assert found.converged and problem.num_examples == len(y) and found.passes < 15
+np.testing.assert_allclose(found.params, jaxsan.solve(whole).params, atol=1e-4)
+errors = [jaxsan.summary(x, found.params).errors for x in (problem, whole)]
+np.testing.assert_allclose(*errors, rtol=1e-6)
+
+alone = jaxsan.stream(lambda: [(X, y)] * process)  # The first process has no rows.
+problem = jaxsan.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2, alone)
+found = jaxsan.solve(problem, params=np.zeros(3))
+np.testing.assert_allclose(found.params, np.linalg.lstsq(X, y)[0], rtol=1e-6)
+assert jaxsan.glm(data(X, y, local=True), loss="squared").num_examples == own.sum()
+
+with pytest.raises(ValueError, match="differ in their start"):
+    jaxsan.solve(problem, params=np.zeros(3) + process)
+with pytest.raises(ValueError, match="differ in their options"):
+    jaxsan.glm(data(X, y), loss="squared", penalty=jaxsan.l2(1.0 + process))
+with pytest.raises(ValueError, match="columns, and others have"):
+    jaxsan.glm(data(X[:, process:], y), loss="squared")
+with pytest.raises((RuntimeError, ValueError)[process], match="batch 0 .* labels"):
+    jaxsan.glm(data(X, y))
+"""
+
+
 @contextlib.contextmanager
 def pair(folder, *prefix, devices=1):
     with socket.socket() as probe:
@@ -124,4 +162,9 @@ def test_sparse_rows_and_a_finite_sum_on_a_mesh_of_two_axes(tmp_path):
 
 def test_mismatched_problems_are_refused(tmp_path):
     with pair(tmp_path, "-c", MISMATCH) as children:
+        assert [child.wait() for child in children] == [0, 0]
+
+
+def test_each_process_streams_its_own_part(tmp_path):
+    with pair(tmp_path, "-c", STREAMS) as children:
         assert [child.wait() for child in children] == [0, 0]
