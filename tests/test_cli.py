@@ -22,7 +22,7 @@ from sklearn.preprocessing import normalize
 
 import jaxsan
 from jaxsan._analysis.plot import convergence_figure
-from jaxsan._cli.labels import encode_labels
+from jaxsan._cli.labels import find_classes
 from jaxsan._cli.main import main
 from jaxsan._cli.options import make_parser
 from jaxsan._io.model import read_model
@@ -155,7 +155,7 @@ def test_many_real_targets_are_refused_as_classes(fit, spread, decimals):
 
 @pytest.mark.parametrize(("count", "step", "warns"), [(5000, 1, 0), (10, 0.5, 0), (100, 0.1, 1)])
 def test_labels_that_repeat_are_classes(capsys, count, step, warns):
-    classes, _ = encode_labels(np.arange(30_000) % count * step, LOSSES["multinomial"])
+    classes = find_classes([np.arange(30_000) % count * step], LOSSES["multinomial"])
     assert len(classes) == count
     assert capsys.readouterr().err.count("do not look like classes") == warns
 
@@ -464,3 +464,31 @@ def test_the_plot_keeps_runs_that_have_stopped_in_its_median_and_band():
     band = {tuple(point) for point in axes.collections[0].get_paths()[0].vertices}
     assert band == {(0, 9), (1, 1), (1, 8), (2, 1), (2, 7), (3, 1), (3, 3)}
     assert axes.get_yscale() == "log"
+
+
+@needs_kernel
+@pytest.mark.parametrize(
+    ("loss", "y"),
+    [("logistic", 1 + POSITIVE), ("multinomial", np.floor(TARGETS)), ("squared", TARGETS)],
+)
+def test_a_streamed_file_gives_the_same_result(fit, tmp_path, monkeypatch, loss, y):
+    monkeypatch.setattr("jaxsan._io.text._BLOCK_CHARACTERS", 100)
+    # The widest row comes last, and the test file is wider still.
+    features = np.column_stack([X, np.arange(ROWS) == ROWS - 1])
+    dump_svmlight_file(np.column_stack([features, X]), y, str(tmp_path / "test"), zero_based=False)
+    options = "--loss", loss, "--intercept", "--json", "--test", tmp_path / "test"
+    expected, found = (fit(*options, *x, y=y, features=features) for x in ([], ["--stream"]))
+    assert (found.code, found.errors) == (0, expected.errors)
+    assert "left out the features past index 5" in found.errors
+    assert found.json()["labels"] == expected.json()["labels"]
+    for name in ("width", "strength", "objective", "train", "test"):
+        assert found.json()[name] == pytest.approx(expected.json()[name], rel=1e-5)
+
+
+def test_what_a_streamed_file_cannot_be(fit, monkeypatch):
+    monkeypatch.setattr("jaxsan._io.text._BLOCK_CHARACTERS", 100)
+    assert_refused(fit("--stream", "--solver", "sag"), 2, "--stream cannot give")
+    y = np.r_[np.ones(ROWS - 1), -1]
+    assert_refused(fit("--stream", "--loss", "poisson", y=y), 2, "row 60 has the label -1")
+    monkeypatch.setattr("jaxsan._cli.labels.MOST_COUNTED", 5)
+    assert_refused(fit("--stream", y=TARGETS), 2, "rows already have")

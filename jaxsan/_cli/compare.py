@@ -12,7 +12,7 @@ import numpy as np
 import jaxsan
 from jaxsan._analysis.plot import new_figure, save_figure
 from jaxsan._cli.destinations import check_destinations, check_plot_format
-from jaxsan._cli.labels import encode_labels
+from jaxsan._cli.labels import find_classes
 from jaxsan._cli.objective import make_loss, make_problem
 from jaxsan._cli.outcome import conclude
 from jaxsan._cli.report import ExitCode, describe_model, print_fields, print_json, print_remark
@@ -33,8 +33,8 @@ def run(arguments: argparse.Namespace) -> ExitCode:
         raise ValueError(f"--measure is {arguments.measure}, which only a plot shows; add --plot.")
     check_destinations({"--output": arguments.output, "--plot": arguments.plot}, [arguments.file])
 
-    X, y, _ = read_libsvm(arguments.file)
-    problem, objective = make_problem(X, encode_labels(y, loss)[1], loss, arguments)
+    data = read_libsvm(arguments.file)
+    problem, objective = make_problem(data, find_classes([data.y], loss), loss, arguments)
     study = compare(
         problem,
         solvers,
@@ -44,8 +44,8 @@ def run(arguments: argparse.Namespace) -> ExitCode:
         timed=arguments.time,
     )
     result = {
-        "rows": len(y),
-        "width": X.shape[1],
+        "rows": data.num_rows,
+        "width": data.width,
         "loss": arguments.loss,
         **objective,
         "runs": [dict(zip(study.columns, row, strict=True)) for row in _rows(study.runs)],

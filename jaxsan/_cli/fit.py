@@ -1,9 +1,11 @@
 """`jaxsan fit`: fits a generalised linear model to a LibSVM file."""
 
 import argparse
+import contextlib
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ import jaxsan
 from jaxsan._analysis.plot import convergence_figure, save_figure
 from jaxsan._cli import scoring
 from jaxsan._cli.destinations import check_destinations, check_plot_format
-from jaxsan._cli.labels import encode_labels
+from jaxsan._cli.labels import find_classes
 from jaxsan._cli.objective import make_loss, make_problem
 from jaxsan._cli.outcome import conclude
 from jaxsan._cli.report import (
@@ -32,8 +34,10 @@ from jaxsan._cli.solvers import make_solver
 from jaxsan._core.extras import require
 from jaxsan._driver.solve import NAMED_COLUMNS
 from jaxsan._io.atomic import is_stream
-from jaxsan._io.libsvm import read_libsvm, source_name
+from jaxsan._io.libsvm import LibSVMData, read_libsvm, source_name
 from jaxsan._io.model import Model, read_model, write_model
+from jaxsan._io.spool import Spool, spooled_libsvm
+from jaxsan._problems.linear.losses import Loss
 
 
 @jax.enable_x64(True)
@@ -42,16 +46,38 @@ def run(arguments: argparse.Namespace) -> ExitCode:
     solver, loss = _solver(arguments), make_loss(arguments)
     progress = _wants_progress(arguments.progress)
     _check_files(arguments)
+    with contextlib.ExitStack() as files:
 
-    X, y, index_base = read_libsvm(arguments.file)
-    width = X.shape[1]
-    labels, targets = encode_labels(y, loss)
+        def read(path: str, **known: int) -> LibSVMData | Spool:
+            if arguments.stream:
+                return files.enter_context(spooled_libsvm(path, **known))
+            try:
+                return read_libsvm(path, **known)
+            except MemoryError:
+                raise MemoryError(
+                    f"{source_name(path)} does not fit in memory; pass --stream."
+                ) from None
+
+        return _fit(arguments, read, solver, loss, progress)
+
+
+def _fit(
+    arguments: argparse.Namespace,
+    read: Callable[..., LibSVMData | Spool],
+    solver: jaxsan.Solver,
+    loss: Loss,
+    progress: bool,
+) -> ExitCode:
+    data = read(arguments.file)
+    index_base, width = data.index_base, data.width
+    labels = find_classes((y for _, y in data.batches()), loss)
     test = None
     if arguments.test is not None:
-        test = read_libsvm(arguments.test, index_base=index_base, width=width)
-        scorable = scoring.can_score(loss, labels, test.y, source_name(arguments.test))
+        test = read(arguments.test, index_base=index_base, width=width)
+        ys = (y for _, y in test.batches())
+        scorable = scoring.can_score(loss, labels, ys, source_name(arguments.test))
 
-    problem, objective = make_problem(X, targets, loss, arguments)
+    problem, objective = make_problem(data, labels, loss, arguments)
     start = time.perf_counter()
     solution = _solve(problem, solver, arguments, progress)
     params = np.asarray(solution.params)
@@ -82,8 +108,8 @@ def run(arguments: argparse.Namespace) -> ExitCode:
         **training,
         "seconds": seconds,
         "nonzero_coefficients": np.count_nonzero(model.coefficients),
-        "train": _evaluate(model, X, y),
-        "test": None if test is None else _evaluate(model, test.X, test.y, scorable),
+        "train": _evaluate(model, data),
+        "test": None if test is None else _evaluate(model, test, scorable),
         "output": None,
         "plot": None,
     }
@@ -111,6 +137,11 @@ def run(arguments: argparse.Namespace) -> ExitCode:
 def _solver(arguments: argparse.Namespace) -> jaxsan.Solver:
     if arguments.solver == "adaptive_san":
         return make_solver(arguments.solver, arguments, metric=arguments.metric)
+    if arguments.stream:
+        raise ValueError(
+            f"--solver {arguments.solver} draws its rows one by one, which --stream cannot give; "
+            "leave one of them out."
+        )
     if arguments.metric != "auto":
         raise ValueError(
             f"--metric is {arguments.metric}, but --solver {arguments.solver} has no metric; "
@@ -164,9 +195,15 @@ def _solve(
             raise MemoryError(advice) from error
 
 
-def _evaluate(model: Model, X: Any, y: np.ndarray, scorable: bool = True) -> dict[str, Any]:
-    scores = scoring.score(model, scoring.margins_of(model, X), y) if scorable else {}
-    return {"rows": len(y), "nonzeros": X.nnz, **scores}
+def _evaluate(model: Model, data: LibSVMData | Spool, scorable: bool = True) -> dict[str, Any]:
+    rows, nonzeros, scores = [], 0, []
+    for X, y in data.batches():
+        rows.append(len(y))
+        nonzeros += X.nnz
+        if scorable:
+            scores.append(scoring.score(model, scoring.margins_of(model, X), y))
+    found = {"rows": data.num_rows, "nonzeros": nonzeros}
+    return found | scoring.overall(scores, rows) if scorable else found
 
 
 def _save(model: Model, path: Path) -> Path | None:

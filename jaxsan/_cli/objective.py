@@ -2,11 +2,15 @@
 
 import argparse
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 import jaxsan
+from jaxsan._cli.labels import encoded
+from jaxsan._io.libsvm import LibSVMData
+from jaxsan._io.spool import Spool
 from jaxsan._problems.linear.losses import LOSSES, Loss, loss_named
 from jaxsan._problems.penalties import PENALTIES
 
@@ -35,12 +39,17 @@ def _penalty_options(arguments: argparse.Namespace) -> dict[str, float]:
 
 
 def make_problem(
-    X: Any, targets: np.ndarray, loss: Loss, arguments: argparse.Namespace
+    data: LibSVMData | Spool, classes: np.ndarray | None, loss: Loss, arguments: argparse.Namespace
 ) -> tuple[jaxsan.Problem, dict[str, Any]]:
     """The problem, and a record of its options."""
-    strength = 1 / len(targets) if arguments.strength is None else arguments.strength
+
+    def batches() -> Iterator[tuple[Any, np.ndarray]]:
+        return ((X, encoded(y, classes)) for X, y in data.batches())
+
+    given = (jaxsan.stream(batches),) if isinstance(data, Spool) else next(batches())
+    strength = 1 / data.num_rows if arguments.strength is None else arguments.strength
     options = _penalty_options(arguments)
     penalty = PENALTIES[arguments.penalty](strength, **options)
-    problem = jaxsan.glm(X, targets, loss=loss, penalty=penalty, intercept=arguments.intercept)
+    problem = jaxsan.glm(*given, loss=loss, penalty=penalty, intercept=arguments.intercept)
     record = {"penalty": arguments.penalty, "strength": strength, **options, **loss.options}
     return problem, record | {"fit_intercept": arguments.intercept}

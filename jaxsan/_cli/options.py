@@ -37,6 +37,11 @@ def make_parser() -> argparse.ArgumentParser:
 def _fit(parser: argparse.ArgumentParser) -> None:
     """Fit a generalised linear model to a LibSVM file."""
     parser.add_argument("file", metavar="FILE", help=_FILE_HELP)
+    parser.add_argument(
+        "--stream",
+        action="store_true",
+        help="for files that do not fit in memory: keep their rows in a temporary file, in TMPDIR",
+    )
     results = parser.add_argument_group("results")
     results.add_argument("--test", metavar="FILE", help="also score the model on this LibSVM file")
     results.add_argument(

@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
     if arguments.probabilities:
         columns["probabilities"] = scoring.probabilities(model, margins)
     scores = {}
-    if y.size and scoring.can_score(model.definition, model.labels, y, name):
+    if y.size and scoring.can_score(model.definition, model.labels, [y], name):
         scores = scoring.score(model, margins, y)
 
     lines = _as_text(columns, model.labels)

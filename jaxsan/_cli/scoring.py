@@ -1,9 +1,11 @@
 """A model's predictions and scores, in NumPy: a product with a matrix is not worth compiling."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from jaxsan._cli.labels import MOST_COUNTED
 from jaxsan._cli.report import format_number, preview, print_remark
 from jaxsan._io.model import Model
 from jaxsan._problems.linear.losses import LOSSES, Loss
@@ -28,18 +30,25 @@ def probabilities(model: Model, margins: np.ndarray) -> np.ndarray:
     return mean(margins) if margins.ndim == 2 else mean(np.column_stack([-margins, margins]))
 
 
-def can_score(loss: Loss, labels: np.ndarray | None, y: np.ndarray, name: str) -> bool:
-    """Whether a score against `y` would mean anything. Warns of labels that do not suit."""
-    if not loss.accepts(y).all():
-        print_remark("warning", f"{name}: no score, because {loss.title} needs {loss.needs}.")
-        return False
-    if labels is None or not (unknown := y[~np.isin(y, labels)]).size:
+def can_score(
+    loss: Loss, labels: np.ndarray | None, batches: Iterable[np.ndarray], name: str
+) -> bool:
+    """Whether a score against these labels would mean anything. Warns of any that do not suit."""
+    rows, misses, unknown = 0, 0, np.zeros(0)
+    for y in batches:
+        if not loss.accepts(y).all():
+            print_remark("warning", f"{name}: no score, because {loss.title} needs {loss.needs}.")
+            return False
+        new = y[:0] if labels is None else y[~np.isin(y, labels)]
+        rows, misses = rows + len(y), misses + len(new)
+        unknown = np.union1d(unknown[:MOST_COUNTED], new)
+    if labels is None or not misses:
         return True
-    some_known = len(unknown) < len(y)
+    some_known = misses < rows
     print_remark(
         "warning",
-        f"{name}: {len(unknown):,} of {len(y):,} rows have a label "
-        f"({preview(np.unique(unknown), format_number)}) that is not among the model's "
+        f"{name}: {misses:,} of {rows:,} rows have a label "
+        f"({preview(unknown, format_number)}) that is not among the model's "
         f"({preview(labels, format_number)}); "
         + ("they count as errors." if some_known else "there is no score."),
     )
@@ -53,6 +62,14 @@ def score(model: Model, margins: np.ndarray, y: np.ndarray) -> dict[str, float]:
         return {"accuracy": np.mean(right) if np.isfinite(margins).all() else np.nan}
     with np.errstate(all="ignore"):  # A run that diverged still prints its result.
         return {model.definition.score_name: model.definition.score(margins, y)}
+
+
+def overall(scores: list[dict[str, float]], rows: list[int]) -> dict[str, float]:
+    """The score of all the rows, from those of some batches. Each is a mean, or the root of one."""
+    (name,), shares = scores[0], np.array(rows) / sum(rows)
+    values = np.array([x[name] for x in scores])
+    with np.errstate(all="ignore"):
+        return {name: np.hypot.reduce(values * shares**0.5) if name == "rmse" else values @ shares}
 
 
 def score_fields(scores: dict[str, float], prefix: str = "") -> dict[str, str]:

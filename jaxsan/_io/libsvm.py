@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -41,8 +42,22 @@ class LibSVMData(NamedTuple):
     y: np.ndarray
     index_base: int
 
+    @property
+    def num_rows(self) -> int:
+        return self.X.shape[0]
 
-class _Rows(NamedTuple):
+    @property
+    def width(self) -> int:
+        return self.X.shape[1]
+
+    def batches(self) -> list[tuple[scipy.sparse.csr_array, np.ndarray]]:
+        """As a file that is streamed gives them."""
+        return [(self.X, self.y)]
+
+
+class Rows(NamedTuple):
+    """As the file has them. `lengths` counts each row's entries."""
+
     labels: np.ndarray
     lengths: np.ndarray
     indices: np.ndarray
@@ -80,31 +95,58 @@ def read_libsvm(
         raise ValueError(f"index_base is {index_base!r}; it must be 0, 1 or None.")
     if width is not None and not 1 <= width <= MAX_INDEX + 1:
         raise ValueError(f"width is {width!r}; it must be from 1 to {MAX_INDEX + 1:,}, or None.")
-    name = source_name(path)
-    labels, lengths, indices, values = _read_rows(path, name, index_base or 0, need_labels)
+    survey = Survey(source_name(path), index_base, width)
+    rows = joined(list(map(survey.add, read_rows(path, index_base or 0, need_labels))))
+    index_base, width = survey.conclude()
+    return LibSVMData(as_matrix(rows, index_base, width), rows.labels, index_base)
 
-    if width is None and not indices.size:
-        raise ValueError(f"{name}: no row has a feature; {_FORMAT}.")
-    if index_base is None:
-        index_base = int(indices.min(initial=1))
+
+class Survey:
+    """Finds what only a whole file can tell: its index base and width, unless those are given."""
+
+    def __init__(self, name: str, index_base: int | None, width: int | None) -> None:
+        self._name, self._index_base, self._width = name, index_base, width
+        self._least, self._largest, self._stored = 1, -1, 0
+        self._past = np.zeros(2, int)  # The entries beyond the width, for each index base.
+
+    def add(self, rows: Rows) -> Rows:
+        self._least = int(rows.indices.min(initial=self._least))
+        self._largest = int(rows.indices.max(initial=self._largest))
+        if self._width is not None:
+            stored = rows.indices[rows.values != 0]
+            self._stored += len(stored)
+            self._past += [np.count_nonzero(stored >= self._width + base) for base in (0, 1)]
+        return rows
+
+    def conclude(self) -> tuple[int, int]:
+        if self._width is None and self._largest < 0:
+            raise ValueError(f"{self._name}: no row has a feature; {_FORMAT}.")
+        index_base = self._least if self._index_base is None else self._index_base
+        width = self._width or self._largest - index_base + 1
+        if self._past[index_base]:
+            warnings.warn(
+                f"{self._name}: left out the features past index {width - 1 + index_base} "
+                f"({self._past[index_base]:,} of {self._stored:,} entries).",
+                stacklevel=3,
+            )
+        return index_base, width
+
+
+def joined(blocks: list[Rows]) -> Rows:
+    return Rows(*map(np.concatenate, zip(*blocks, strict=True)))
+
+
+def as_matrix(rows: Rows, index_base: int, width: int) -> scipy.sparse.csr_array:
+    """It takes over the arrays of `rows`."""
+    _, lengths, indices, values = rows
     indices -= index_base
-    file_width = int(indices.max(initial=0)) + 1
     # SciPy widens the indices to the type of the offsets.
     offsets = np.zeros(len(lengths) + 1, np.int32 if indices.size < 2**31 else np.int64)
     np.cumsum(lengths, out=offsets[1:])
-    shape = (len(lengths), max(file_width, width or 0))
+    shape = len(lengths), max(int(indices.max(initial=0)) + 1, width)
     X = scipy.sparse.csr_array((values, indices, offsets), shape=shape)
     X.eliminate_zeros()
-    if width is not None and file_width > width:
-        stored = X.nnz
-        X = X[:, :width]
-        if X.nnz < stored:
-            warnings.warn(
-                f"{name}: left out the features past index {width - 1 + index_base} "
-                f"({stored - X.nnz:,} of {stored:,} entries).",
-                stacklevel=2,
-            )
-    return LibSVMData(X, labels, index_base)
+    return X if shape[1] == width else X[:, :width]
 
 
 def source_name(path: str | os.PathLike[str]) -> str:
@@ -112,10 +154,9 @@ def source_name(path: str | os.PathLike[str]) -> str:
     return "standard input" if path == "-" else os.fspath(path)
 
 
-def _read_rows(
-    path: str | os.PathLike[str], name: str, lowest_index: int, need_labels: bool
-) -> _Rows:
-    blocks = []
+def read_rows(path: str | os.PathLike[str], lowest_index: int, need_labels: bool) -> Iterator[Rows]:
+    """A file's rows, a few at a time."""
+    name, has_rows = source_name(path), False
     labelled = True if need_labels else None  # None until the first row decides.
     blank_line = None
     with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as stream:
@@ -133,19 +174,16 @@ def _read_rows(
                 if not labelled and _NUMBER.fullmatch(text.split("\n")[offset].split()[0]):
                     fault = "this row has a label and the first has none; label all rows or none"
                 raise LineError(name, first_line + offset, fault)
-            blocks.append(rows)
-    if not any(rows.labels.size for rows in blocks):
+            has_rows |= rows.labels.size > 0
+            yield rows if labelled else rows._replace(labels=np.empty(0))
+    if not has_rows:
         raise ValueError(f"{name}: there are no rows; {_FORMAT}.")
-    rows = _Rows(*map(np.concatenate, zip(*blocks, strict=True)))
-    if labelled:
-        return rows
-    if blank_line:
+    if blank_line and not labelled:
         warnings.warn(
             f"{name}, line {blank_line}: blank lines are skipped; in a file without labels, "
             f"write a row of zeros as '{lowest_index}:0'.",
             stacklevel=3,
         )
-    return rows._replace(labels=np.empty(0))
 
 
 def _strip_extras(text: str) -> str:
@@ -160,7 +198,7 @@ def _strip_extras(text: str) -> str:
     return text
 
 
-def _parse(text: str, lowest_index: int) -> _Rows | None:
+def _parse(text: str, lowest_index: int) -> Rows | None:
     """Parses whole lines at once, or returns None if any of them is at fault."""
     data = b"\n" + text.encode("ascii", errors="replace")
     if data.translate(None, _ALLOWED_BYTES):
@@ -199,7 +237,7 @@ def _parse(text: str, lowest_index: int) -> _Rows | None:
         if np.any(np.diff(positions[order]) == 0):
             return None
         indices, values = indices[order], values[order]
-    return _Rows(numbers[is_label], lengths, indices, values)
+    return Rows(numbers[is_label], lengths, indices, values)
 
 
 def _first_fault(text: str, lowest_index: int) -> tuple[int, str]:
