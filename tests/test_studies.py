@@ -5,6 +5,7 @@ import json
 import jax
 import matplotlib.image
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
@@ -119,6 +120,65 @@ def test_a_finite_sum_of_a_pytree_in_float32():
     np.testing.assert_allclose(study.runs["value"][0], X.var(axis=0).sum() / 2, rtol=1e-5)
 
 
+def random_start(key):
+    return jax.random.normal(key, (4,))
+
+
+def gradient(w):
+    return X.T @ (1 / (1 + np.exp(-X @ w)) - Y) / 60 + w / 60
+
+
+def test_a_baseline_is_the_optimiser_from_the_start_of_each_seed(problem):
+    solvers = {"descent": optax.sgd(2.0), "SAN": jaxsan.san()}
+    table = compare(problem, solvers, SEEDS, init=random_start, batch_size=60, max_epochs=5)
+    for (label, seed), rows in table.to_dataframe().groupby(["solver", "seed"]):
+        key = jax.random.key(seed)
+        w, expected = np.asarray(random_start(key)), []
+        if label == "SAN":
+            expected = jaxsan.solve(problem, solvers[label], key, w, max_epochs=5).history.grad_norm
+        while len(expected) < 6:
+            expected.append(np.linalg.norm(gradient(w)))
+            w = w - 2 * gradient(w)
+        np.testing.assert_allclose(rows.grad_norm, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("batch_size", [1, 7, 59, 1000])
+def test_a_pass_of_a_baseline_counts_every_row_once(batch_size):
+    problem = jaxsan.finite_sum(lambda w, x: w @ x, X)
+    descent = {"descent": optax.sgd(1 / -(-60 // batch_size))}
+    study = compare(problem, descent, 2, params=np.zeros(4), batch_size=batch_size, max_epochs=3)
+    np.testing.assert_allclose(study.runs["value"], -3 * X.mean(axis=0) @ X.mean(axis=0))
+
+
+def test_baselines_are_shuffled_by_the_seed_and_not_by_the_chunks(problem):
+    solvers = {"Adam": optax.adam(0.1), "wild": optax.sgd(1e9)}
+    study = compare(problem, solvers, SEEDS, batch_size=8, tol=1e-2)
+    assert len(set(study.runs["value"][:3])) == 3
+    assert list(study.runs["status"]) == ["converged"] * 3 + ["diverged"] * 3
+    assert_same(compare(problem, solvers, SEEDS, batch_size=8, tol=1e-2, timed=True), study)
+
+
+def test_baselines_that_need_more_than_the_gradient(problem):
+    solvers = {"L-BFGS": optax.lbfgs(), "ours": jaxsan.optax.adaptive_san(1)}
+    study = compare(problem, solvers, 1, batch_size=60, tol=1e-8)
+    assert list(study.runs["status"]) == ["converged"] * 2
+
+
+def test_init_may_build_a_module_but_not_another_model():
+    eqx = pytest.importorskip("equinox")
+    problem = jaxsan.finite_sum(lambda net, row: (net(row[0])[0] - row[1]) ** 2, (X, 1.0 * Y))
+    solvers = {"Adam": optax.adam(0.01), "default": jaxsan.adaptive_san()}
+    study = compare(problem, solvers, 2, init=lambda key: eqx.nn.MLP(4, 1, 0, 0, key=key))
+    firsts = study.columns["value"][study.columns["passes"] == 0]
+    assert firsts[0] != firsts[1]
+    np.testing.assert_allclose(firsts[:2], firsts[2:])
+    least = np.linalg.lstsq(np.c_[X, np.ones(60)], 1.0 * Y)[1][0] / 60
+    np.testing.assert_allclose(study.runs["value"][2:], least)
+    widths = iter([2, 3])
+    with pytest.raises(ValueError, match="seeds 0 and 1 different models"):
+        compare(problem, solvers, 2, init=lambda key: eqx.nn.MLP(4, 1, next(widths), 1, key=key))
+
+
 def test_suboptimality_is_measured_from_the_true_minimum(problem):
     w = LogisticRegression(fit_intercept=False, solver="newton-cg", tol=1e-12).fit(X, Y).coef_[0]
     minimum = np.logaddexp(0, -(2 * Y - 1) * (X @ w)).mean() + w @ w / 120
@@ -171,6 +231,14 @@ def test_the_time_plot_names_back_ends_and_failures():
         ({"max_epochs": 10**6}, "at most 100000"),
         ({"chunk_size": 0}, "chunk_size is 0"),
         ({"chunk_size": 2, "timed": True}, "timed runs go alone"),
+        ({"solvers": {"Adam": optax.adam}}, "with the brackets"),
+        ({"solvers": {"SAN": jaxsan.optax.san(2)}}, "Use the solver jaxsan.san"),
+        ({"solvers": {"SAN": jaxsan.optax.adaptive_san(60)}}, "num_examples=2"),
+        ({"batch_size": 0}, "batch_size is 0"),
+        ({"params": lambda key: np.zeros(4)}, "pass it as init="),
+        ({"params": np.zeros(4), "init": lambda key: np.zeros(4)}, "only one"),
+        ({"init": np.zeros(4)}, "init is a ndarray"),
+        ({"init": lambda key: None}, "init returned None"),
     ],
 )
 def test_bad_arguments(problem, arguments, cause):

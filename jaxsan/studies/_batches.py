@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,10 +22,10 @@ _SHARE_OF_MEMORY = 1 / 8
 
 
 class Task(NamedTuple):
-    """What all the runs of a study have in common."""
+    """What all the runs of a study have in common. `starts` has the parameters of each seed."""
 
     problem: Problem
-    params: PyTree | None
+    starts: Mapping[int, PyTree | None]
     tol: Any
     max_epochs: int
     history_length: int
@@ -43,7 +43,8 @@ class Outcome(NamedTuple):
 
 def largest_batch(task: Task, solver: Solver) -> int:
     """How many runs fit at once. It also raises whatever `solver` has against the problem."""
-    state = jax.eval_shape(initial_state, solver, task.problem, jax.random.key(0), task.params)
+    params = next(iter(task.starts.values()))
+    state = jax.eval_shape(initial_state, solver, task.problem, jax.random.key(0), params)
     # On XLA, a batched pass over the data may hold a temporary of its size for each member.
     scratch = trees.nbytes(task.problem) if solver.backend_for(task.problem) == "xla" else 0
     fitting = _SHARE_OF_MEMORY * memory.capacity() / (trees.nbytes(state) + scratch)
@@ -67,22 +68,21 @@ def run_in_batches(
         yield from _run(task, batch + batch[-1:] * (size - len(batch)))[: len(batch)]
 
 
-# Over solvers and their keys or runs.
-_start_batch = jax.jit(jax.vmap(loop.start, (0, None, 0, *[None] * 4)), static_argnums=6)
+# Over solvers, and their keys and starts or their runs.
+_start_batch = jax.jit(jax.vmap(loop.start, (0, None, 0, 0, *[None] * 3)), static_argnums=6)
 _advance_batch = jax.jit(jax.vmap(loop.advance, (0, None, 0, None, None)), donate_argnums=2)
 
 
 def _run(task: Task, members: Sequence[tuple[Solver, int]]) -> list[Outcome]:
-    solvers, keys = zip(*((solver, jax.random.key(seed)) for solver, seed in members), strict=True)
+    each = [(solver, jax.random.key(seed), task.starts[seed]) for solver, seed in members]
     alone = len(members) == 1
     start: Any = eager.start if alone else _start_batch
     advance: Any = eager.advance if alone else _advance_batch
-    solver = solvers[0] if alone else jax.tree.map(lambda *x: jnp.stack(x), *solvers)
-    key = keys[0] if alone else jnp.stack(keys)
+    solver, key, params = each[0] if alone else jax.tree.map(lambda *x: jnp.stack(x), *each)
 
     # One pass a call: Python then sees Ctrl-C, and can read the clock.
     began = time.perf_counter()
-    origin = (key, task.params, None, task.tol)
+    origin = (key, params, None, task.tol)
     run = start(solver, task.problem, *origin, task.history_length)
     seconds: list[float] = []
     while np.any(np.asarray(run.verdict.status) == Status.RUNNING):

@@ -1,15 +1,18 @@
 """`compare`: checks a study, runs it and lays its results out as tables."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from jaxsan._core import checks
+from jaxsan._jax import trees
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._solvers.base import Solver, checked_start
+from jaxsan.studies._baseline import Baseline
 from jaxsan.studies._batches import Outcome, Task, largest_batch, run_in_batches
 from jaxsan.studies._study import Study
 
@@ -18,7 +21,7 @@ _MOST_EPOCHS = 100_000
 
 def compare(
     problem: Problem,
-    solvers: Mapping[str, Solver],
+    solvers: Mapping[str, Solver | optax.GradientTransformation],
     seeds: int | Iterable[int] = 10,
     *,
     params: PyTree | None = None,
@@ -26,6 +29,8 @@ def compare(
     max_epochs: int = 50,
     timed: bool = False,
     chunk_size: int | None = None,
+    init: Callable[[jax.Array], PyTree] | None = None,
+    batch_size: int = 32,
 ) -> Study:
     """Runs each solver from each seed, and keeps the objective and gradient norm of every pass.
 
@@ -33,17 +38,24 @@ def compare(
     rounding. Seeds share a `vmap`, and so do solvers that differ only in a number such as the step
     size. A run that does not converge issues no warning: its status is in the results.
 
+    An optax optimiser runs as a baseline, with the same stop. Each of its passes shuffles the rows
+    into ⌈n / batch_size⌉ even batches and makes one update on each, which is what its schedules
+    count. `update` is also given the batch's `value`, `grad`, `value_fn` and `index`.
+
     Args:
         problem: From `glm` or `finite_sum`.
-        solvers: The solvers, by the labels that they get in tables and plots.
+        solvers: jaxsan solvers and optax optimisers, by their labels in tables and plots.
         seeds: How many seeds, counted from 0, or the seeds themselves.
-        params: The start. A GLM starts at zero by default; a `finite_sum` needs one.
+        params: The start of every run. A GLM starts at zero by default; a `finite_sum` needs
+            `params` or `init`.
         tol: The gradient norm at which a run stops, as in `solve`.
         max_epochs: The most effective passes that a run makes.
         timed: Whether to record times. The runs then go one at a time, after compilation, since
             the time of a batch is not that of any member. A time includes the solver's set-up and
             the full gradient of each stopping test.
         chunk_size: The most runs in one `vmap`. None fits them in an eighth of the memory.
+        init: Gives each seed its own start, `init(jax.random.key(seed))`, for all solvers alike.
+        batch_size: The most rows in a batch of an optax optimiser. Solvers have their own.
 
     Examples:
         >>> import numpy as np, jaxsan
@@ -52,13 +64,23 @@ def compare(
         >>> study = jaxsan.studies.compare(problem, solvers, seeds=2, tol=1e-2)
         >>> print(study.runs["status"])
         ['converged' 'converged' 'max_epochs' 'max_epochs']
+
+        Against Adam, from a random start for each seed. `study.plot()` then draws both.
+
+        >>> import jax, optax
+        >>> solvers = {"SAN": jaxsan.san(), "Adam": optax.adam(1e-3)}
+        >>> study = jaxsan.studies.compare(
+        ...     problem, solvers, seeds=2, tol=1e-2, init=lambda key: jax.random.normal(key, (4,))
+        ... )
+        >>> print(study.runs["status"])
+        ['converged' 'converged' 'max_epochs' 'max_epochs']
     """
     check_problem(problem)
-    _check_solvers(solvers)
+    chosen = _checked_solvers(solvers, checks.count("batch_size", batch_size, 1))
     seeds = _checked_seeds(seeds)
-    task = _checked_task(problem, params, tol, max_epochs)
-    task = task._replace(problem=problem.with_snapshots(task.params))
-    if checks.is_traced((task, list(solvers.values()))):
+    task = _checked_task(problem, _checked_starts(problem, params, init, seeds), tol, max_epochs)
+    task = task._replace(problem=problem.with_snapshots(task.starts[seeds[0]]))
+    if checks.is_traced((task, list(chosen.values()))):
         raise TypeError("compare got a traced value; call it outside jit, vmap and grad.")
     if chunk_size is not None:
         chunk_size = checks.count("chunk_size", chunk_size, 1)
@@ -66,22 +88,22 @@ def compare(
             raise ValueError(f"chunk_size is {chunk_size}, but timed runs go alone; leave it out.")
 
     # Every solver is checked against the problem before the first one runs.
-    groups = [(labels, largest_batch(task, solvers[labels[0]])) for labels in _alike(solvers)]
+    groups = [(labels, largest_batch(task, chosen[labels[0]])) for labels in _alike(chosen)]
     outcomes: dict[tuple[str, int], Outcome] = {}
     for labels, fitting in groups:
         names = [(label, seed) for label in labels for seed in seeds]
-        members = [(solvers[label], seed) for label, seed in names]
+        members = [(chosen[label], seed) for label, seed in names]
         limit = 1 if timed else chunk_size or fitting
         outcomes.update(zip(names, run_in_batches(task, members, limit), strict=True))
 
     ordered = {(label, seed): outcomes[label, seed] for label in solvers for seed in seeds}
-    backends = {label: solver.backend_for(problem) for label, solver in solvers.items()}
+    backends = {label: solver.backend_for(problem) for label, solver in chosen.items()}
     best = min(ordered.values(), key=lambda run: np.nan_to_num(run.history[-1, 0], nan=np.inf))
     return Study(_columns(ordered, backends, timed), problem, best.params, task.problem)
 
 
-def _check_solvers(solvers: Any) -> None:
-    example = 'pass a dict such as {"SAN": jaxsan.san()}'
+def _checked_solvers(solvers: Any, batch_size: int) -> dict[str, Solver]:
+    example = 'pass a dict such as {"SAN": jaxsan.san(), "Adam": optax.adam(0.01)}'
     if not isinstance(solvers, Mapping):
         raise TypeError(f"solvers is a {type(solvers).__name__}; {example}.")
     if not solvers:
@@ -89,8 +111,12 @@ def _check_solvers(solvers: Any) -> None:
     for label, solver in solvers.items():
         if not isinstance(label, str):
             raise TypeError(f"solvers has the label {label!r}; labels must be strings.")
-        if not isinstance(solver, Solver):
+        if not isinstance(solver, Solver | optax.GradientTransformation):
             raise TypeError(f"solvers[{label!r}] is {solver!r}; {example}, with the brackets.")
+    return {
+        label: solver if isinstance(solver, Solver) else Baseline(solver, batch_size)
+        for label, solver in solvers.items()
+    }
 
 
 def _checked_seeds(seeds: Any) -> list[int]:
@@ -109,7 +135,34 @@ def _checked_seeds(seeds: Any) -> list[int]:
     return list(map(int, given))
 
 
-def _checked_task(problem: Problem, params: PyTree | None, tol: Any, max_epochs: Any) -> Task:
+def _checked_starts(
+    problem: Problem, params: PyTree | None, init: Any, seeds: list[int]
+) -> dict[int, PyTree | None]:
+    # A module can be called too, but it is a pytree and not one leaf.
+    if callable(params) and jax.tree_util.all_leaves([params]):
+        raise TypeError("params is a function; pass it as init= to call it with each seed's key.")
+    if init is None:
+        return dict.fromkeys(seeds, checked_start(problem, params))
+    if params is not None:
+        raise ValueError("params and init both give the start; pass only one of them.")
+    if not callable(init):
+        raise TypeError(f"init is a {type(init).__name__}; pass a function of a random key.")
+    starts = {seed: checked_start(problem, init(jax.random.key(seed))) for seed in seeds}
+    first = starts[seeds[0]]
+    if first is None:
+        raise TypeError("init returned None; it must return the parameters.")
+    for seed, start in starts.items():
+        if len({(jax.tree.structure(x), trees.describe(x)) for x in (first, start)}) > 1:
+            raise ValueError(
+                f"init gave seeds {seeds[0]} and {seed} different models. Only the values of "
+                "trained parameters may depend on the key, and not shapes or fixed arrays."
+            )
+    return starts
+
+
+def _checked_task(
+    problem: Problem, starts: Mapping[int, PyTree | None], tol: Any, max_epochs: Any
+) -> Task:
     if tol is not None:
         tol = checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
     max_epochs = checks.count("max_epochs", max_epochs, 0)
@@ -118,7 +171,7 @@ def _checked_task(problem: Problem, params: PyTree | None, tol: Any, max_epochs:
             f"max_epochs is {max_epochs}; a study keeps every pass, so use at most {_MOST_EPOCHS}."
         )
     length = max(1024, 1 << max_epochs.bit_length())  # Most budgets share one compilation.
-    return Task(problem, checked_start(problem, params), tol, max_epochs, length)
+    return Task(problem, starts, tol, max_epochs, length)
 
 
 def _alike(solvers: Mapping[str, Solver]) -> Iterable[list[str]]:
