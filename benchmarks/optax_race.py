@@ -1,7 +1,7 @@
 """`jaxsan.optax.adaptive_san` against Adam, SGD with momentum and schedule-free AdamW.
 
 python -m benchmarks.optax_race                    # the models below 200 parameters
-python -m benchmarks.optax_race a9a --sizes 256    # those whose names contain a word
+python -m benchmarks.optax_race a9a --sizes 32     # those whose names contain a word
 
 Each peer runs at five learning rates, and Adam and SGD also with a cosine decay of each. Its best
 gap and its best time count, even if they come from different runs. Times are warm.
@@ -35,7 +35,6 @@ class Score(NamedTuple):
 
     gap: float
     seconds: float
-    step_seconds: float
 
 
 def optimizer_of(name: str, loop: batches.Loop, rate: Any, decays: Any) -> Any:
@@ -65,16 +64,17 @@ def entrant(name: str, loop: batches.Loop) -> Callable[[Any, Callable[[Any], flo
 
     def run(data: Any, gap_of: Callable[[Any], float], rate: float, decays: bool) -> Score:
         carry = loop.start, optimizer_of(name, loop, rate, decays).init(loop.start)
-        fastest, reached = math.inf, math.inf
-        for count, rows in enumerate(orders, 1):
+        jax.block_until_ready(epoch(carry, data, orders[0], rate, decays))  # It may compile.
+        elapsed, reached = 0.0, math.inf
+        for rows in orders:
             (carry, params), seconds = timed(
                 lambda c=carry, r=rows: epoch(c, data, r, rate, decays)
             )
-            fastest, gap = min(fastest, seconds), gap_of(params)
+            elapsed, gap = elapsed + seconds, gap_of(params)
             if not gap < math.inf:
-                return Score(math.inf, math.inf, fastest / loop.number)
-            reached = min(reached, count) if gap <= GAP else reached
-        return Score(gap, reached * fastest, fastest / loop.number)
+                return Score(math.inf, math.inf)
+            reached = min(reached, elapsed) if gap <= GAP else reached
+        return Score(gap, reached)
 
     def best(data: Any, gap_of: Callable[[Any], float]) -> Score:
         if name == "jaxsan":
@@ -127,19 +127,18 @@ def race(name: str, size: int) -> list[bool]:
                     *(name, size, form, precision),
                     *(f"{score.gap:.0e}" for score in scores),
                     *map(milliseconds, scores),
-                    f"{1e6 * ours.step_seconds:.0f} / {1e6 * peers[0].step_seconds:.1f}",
                 )
                 met.append(ours.gap <= max(min(p.gap for p in peers) / 100, floor * abs(least)))
     return met
 
 
 def main() -> bool:
-    parser = batches.parser(argparse.ArgumentParser(description=__doc__), sizes=[32])
+    parser = batches.parser(argparse.ArgumentParser(description=__doc__), sizes=[256])
     arguments = parser.parse_args()
     common.set_up()
     names = ("jaxsan", *PEERS)
     header = ["model", "batch", "columns", "precision", *(f"gap, {name}" for name in names)]
-    header += [*(f"ms to {GAP:g}, {name}" for name in names), "µs a step, jaxsan / Adam"]
+    header += [f"ms to {GAP:g}, {name}" for name in names]
     print(common.table(header, []), flush=True)
     cases = itertools.product(batches.chosen(parser, arguments.models), arguments.sizes)
     met = [result for name, size in cases for result in race(name, size)]

@@ -19,10 +19,11 @@ pytestmark = [
 
 SUMS = [name for name in v2.ADAPTIVE_RUNS if name.startswith("sum")]
 GLMS = [name for name in v2.ADAPTIVE_RUNS if name not in SUMS]
-CONVERTED = [*SUMS, *GLMS, "sum-batch", "solution-sum", "solution-lasso"]
+OPTIMIZERS = ["optax-adaptive", "optax-adaptive-wide"]
+CONVERTED = [*SUMS, *GLMS, *OPTIMIZERS, "sum-batch", "solution-sum", "solution-lasso"]
 UNCHANGED = [
     *v2.EXACT_RUNS,
-    *v2.OPTAX_RUNS,
+    "optax-san",
     *v2.ESTIMATORS,
     *("snrvm", "path-lasso", "path-sum", "problem-lasso", "problem-sum"),
 ]
@@ -117,12 +118,35 @@ def test_a_published_method_makes_the_same_next_epoch(name):
     assert_allclose(v1.flat(after.params), stored(name)["next"], rtol=1e-11)
 
 
-@pytest.mark.parametrize("name", cases(v2.OPTAX_RUNS))
-def test_an_optax_state_makes_the_same_next_steps(name):
-    expected, start = stored(name), v2.OPTAX_RUNS[name][2]
-    params = jax.flatten_util.ravel_pytree(start)[1](expected["params"])
-    later = v2.optax_steps(name, params, load(name), range(5, v1.N + 5))[0]
-    assert_allclose(v1.flat(later), expected["next"], rtol=1e-7, atol=1e-9)
+def optax_params(name):
+    return jax.flatten_util.ravel_pytree(v2.OPTAX_RUNS[name][2])[1](stored(name)["params"])
+
+
+@pytest.mark.slow
+def test_the_papers_optimiser_makes_the_same_next_steps(name="optax-san"):
+    later = v2.optax_steps(name, optax_params(name), load(name), range(5, v1.N + 5))[0]
+    assert_allclose(v1.flat(later), stored(name)["next"], rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_the_adaptive_optimiser_keeps_its_anchor_its_place_and_its_metric(name):
+    state, old = load(name), stored_leaves(name)
+    ends = state[:5], state.pace[:5], state.epoch[:4]
+    assert_same_leaves(ends, old[: len(jax.tree.leaves(ends))])
+    assert_same_leaves(state.curvature, old[-len(jax.tree.leaves(state.curvature)) :])
+
+
+@pytest.mark.parametrize("name", cases(OPTIMIZERS))
+def test_the_adaptive_optimiser_finishes_its_epoch_and_reaches_the_optimum(name):
+    def gradient(params):
+        rows = jax.vmap(jax.grad(v2.OPTAX_RUNS[name][1]), (None, 0))(params, (v1.X, v1.SIGNS))
+        return v1.flat(jax.tree.map(lambda x: x.mean(axis=0), rows))
+
+    params, state = v2.optax_steps(name, optax_params(name), load(name), range(5, v1.N))
+    assert_array_equal(v1.flat(state.anchor.params), load(name).epoch.candidate)
+    assert_allclose(v1.flat(state.anchor.grad), gradient(state.anchor.params), atol=1e-14)
+    params, state = v2.optax_steps(name, params, state, range(8 * v1.N))
+    assert np.linalg.norm(gradient(params)) < 1e-10 and state.status == jaxsan.Status.RUNNING
 
 
 @pytest.mark.parametrize("name", ["solution-lasso", "solution-sum"])

@@ -1,8 +1,8 @@
 """What earlier releases stored, as today's objects. Nothing else knows of their formats.
 
-Up to version 2, the state of `adaptive_san` had a `work` of one of three kinds. Pickles reach this
-module through the table in `_stored`, and checkpoints through `restore`. Both give that state as
-nested dictionaries.
+Up to version 2, the state of the solver `adaptive_san` had a `work` of one of three kinds, and that
+of the optimiser had an `Epoch` and a `Pace`. Pickles reach this module through the table in
+`_stored`, and checkpoints through `restore`. Both give an old state as nested dictionaries.
 """
 
 import dataclasses
@@ -19,6 +19,8 @@ from jaxsan._engine.plan import averaged_steps
 from jaxsan._jax.control import HOST, norm
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.adaptive.state import AdaptiveState, unmeasured
+from jaxsan._solvers.streaming.curvature import FULL_LIMIT
+from jaxsan._solvers.streaming.state import Numbers, Tally, Tempo, Vectors
 
 Path = tuple[str, ...]
 Fields = dict[str, Any]
@@ -91,6 +93,35 @@ def _moves(ground: Fields, walk: Fields, position: int, n: int) -> list[np.ndarr
     return found
 
 
+def _tally(old: Fields) -> Tally:
+    """It keeps the epoch's sums. Zero was not among its trials, so it cannot restart from there."""
+    old = jax.tree.map(np.asarray, old)
+    sums, tail, is_full = old["sums"], old["tail"], old["candidate"].shape[-1] <= FULL_LIMIT
+    found = sums | {
+        "count": sums["number"],
+        "origin_value": np.full_like(sums["value"], np.inf),
+        "late_rise": tail["rise"],
+        "late_move": tail["move"],
+        "grad_change": sums["model_grad"] - sums["candidate_grad"]
+        if is_full
+        else tail["grad_change"],
+    }
+    numbers: Any = np.stack([found[name] for name in Numbers._fields], axis=-1)
+    vectors: Any = np.stack([found[name] for name in Vectors._fields], axis=-2)
+    return Tally(old["candidate"], old["seen"], old["place"], old["repeats"], numbers, vectors)
+
+
+def _tempo(old: Fields) -> Tempo:
+    return Tempo(**old, is_learning=np.ones(np.shape(old["alarm"]), bool))  # type: ignore[arg-type]
+
+
+Epoch = _with_fields("candidate seen place repeats sums tail", _tally)
+Sums = _with_fields(
+    "number value size candidate_value rise anchor_grad candidate_grad trials swing model_grad "
+    "scatter"
+)
+Tail = _with_fields("number move rise grad_change")
+Pace = _with_fields("damping noise noise_count last_rise alarm", _tempo)
 AdaptiveSANState = _with_fields("anchor move damping troubles position work sampler status", _state)
 SumWork = _with_fields("scale total average fault saw_nan")
 LassoWork = _with_fields("margins smooth_grad")
@@ -121,17 +152,19 @@ class _OldSolution:
 
 @jax.tree_util.register_pytree_with_keys_class
 class _OldState:
-    def __init__(self, fields: Fields) -> None:
-        self.fields = fields
+    """The fields of a named tuple that is gone, and what makes today's of them."""
+
+    def __init__(self, fields: Fields, convert: Callable[[Fields], Any]) -> None:
+        self.fields, self.convert = fields, convert
 
     def tree_flatten_with_keys(self) -> Any:
-        return [(jax.tree_util.GetAttrKey(k), x) for k, x in self.fields.items()], tuple(
-            self.fields
-        )
+        children = [(jax.tree_util.GetAttrKey(name), x) for name, x in self.fields.items()]
+        return children, (tuple(self.fields), self.convert)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: Any) -> "_OldState":
-        return cls(dict(zip(names, values, strict=True)))
+    def tree_unflatten(cls, static: Any, values: Any) -> "_OldState":
+        names, convert = static
+        return cls(dict(zip(names, values, strict=True)), convert)
 
 
 def as_stored(template: PyTree, saved: dict[Path, Any], place: Path = ()) -> PyTree:
@@ -147,26 +180,36 @@ def as_stored(template: PyTree, saved: dict[Path, Any], place: Path = ()) -> PyT
             )
         if isinstance(node, AdaptiveState) and ("troubles",) in own:
             return _old_template(node, own)
+        if isinstance(node, Tally) and ("sums", "number") in own:
+            kept = {name: x for name, x in node._asdict().items() if (name,) in own}
+            return _OldState(_zeros_like(own) | kept, _tally)
+        if isinstance(node, Tempo) and ("is_learning",) not in own:
+            return _OldState(dict(zip(Tempo._fields[:-1], node, strict=False)), _tempo)
         return node
 
     return jax.tree.map_with_path(
-        convert, template, is_leaf=lambda x: isinstance(x, Solution | AdaptiveState)
+        convert, template, is_leaf=lambda x: isinstance(x, Solution | AdaptiveState | Tally | Tempo)
     )
 
 
-def _old_template(new: AdaptiveState, saved: dict[Path, Any]) -> _OldState:
-    """The old work depended on the machine, so its shapes are the checkpoint's own."""
+def _zeros_like(saved: dict[Path, Any]) -> Fields:
     fields: Fields = {}
     for (*parents, name), x in saved.items():
         branch = fields
         for parent in parents:
             branch = branch.setdefault(parent, {})
         branch[name] = np.zeros(x.shape or (), x.dtype)
+    return fields
+
+
+def _old_template(new: AdaptiveState, saved: dict[Path, Any]) -> _OldState:
+    """The old work depended on the machine, so its shapes are the checkpoint's own."""
+    fields = _zeros_like(saved)
     params = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), new.anchor.params)
     fields["move"] = fields["anchor"]["params"] = fields["anchor"]["grad"] = params
     if "scale" in fields["work"]:
         fields["work"] |= {"total": params, "average": params}
-    return _OldState(fields)
+    return _OldState(fields, _state)
 
 
 def as_today(stored: PyTree) -> PyTree:
@@ -175,7 +218,7 @@ def as_today(stored: PyTree) -> PyTree:
     def convert(node: Any) -> Any:
         if isinstance(node, _OldSolution):
             return Solution(**vars(node) | {"state": as_today(node.state)})
-        return _state(node.fields) if isinstance(node, _OldState) else node
+        return node.convert(node.fields) if isinstance(node, _OldState) else node
 
     return jax.tree.map(convert, stored, is_leaf=lambda x: isinstance(x, _OldSolution | _OldState))
 

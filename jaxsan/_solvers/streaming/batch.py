@@ -1,4 +1,4 @@
-"""One batch at three points, and what it adds to the sums of its epoch.
+"""One batch at three points.
 
 At the iterate it gives the step. At the anchor it gives α_j = ∇f_j(anchor) − ∇f(anchor), so no
 table is needed. At the candidate it adds to the sums from which f and ∇f will be known there.
@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
 from jaxsan._jax import trees
-from jaxsan._jax.linalg import matmul
-from jaxsan._jax.trees import PyTree
+from jaxsan._jax.batching import select
+from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.streaming import decay, guards
-from jaxsan._solvers.streaming.state import SHARES, Anchor, Epoch, Sums
+from jaxsan._solvers.streaming.state import Anchor, Numbers
 
 
 class Point(NamedTuple):
@@ -29,25 +28,34 @@ class Batch(NamedTuple):
 
     Attributes:
         fun: f_j, with any weight decay.
-        iterate: The parameters, drawn toward the anchor if this batch needs that.
-        times: Multiplies by ∇²f_j at the iterate.
-        retreat: Draws any point toward the anchor in that way, unless told that it is fine.
+        iterate: The parameters, or the anchor if they are wild.
+        origin_value: In the first epoch, f_j at the `origin` of the candidate.
+        drift: α·(parameters − anchor).
+        allowance: How far f_j − α·w may rise above the anchor's before a point counts as wild.
+        is_wild: Whether the parameters are. Earlier batches could not see that.
         is_usable: Whether the parameters are finite, and so is f_j at the anchor.
         lost_grad, wrong_grad: Whether the given gradient is not finite, or is not that of f_j.
-        largest_grad: The largest norm so far of a batch's gradient at the anchor.
+        grad_norm: Of f_j at the anchor.
     """
 
     fun: guards.Function
     anchor: Point
     candidate: Point
     iterate: Point
+    origin_value: jax.Array
     alpha: jax.Array
-    times: guards.Function
-    retreat: Callable[[jax.Array, jax.Array], jax.Array]
+    drift: jax.Array
+    allowance: jax.Array
+    is_wild: jax.Array
     is_usable: jax.Array
     lost_grad: jax.Array
     wrong_grad: jax.Array
-    largest_grad: jax.Array
+    grad_norm: jax.Array
+
+
+def origin(params: jax.Array, grad: jax.Array) -> jax.Array:
+    """Zero, but for parameters with no gradient at all, which may be under `stop_gradient`."""
+    return jnp.where(grad == 0, params, 0)
 
 
 def evaluate(
@@ -55,75 +63,49 @@ def evaluate(
     given: PyTree,
     params: PyTree,
     anchor: Anchor,
-    epoch: Epoch,
-    largest_grad: jax.Array,
-    eps: float,
+    candidate: jax.Array,
+    so_far: Numbers,
+    rounding: jax.Array,
 ) -> Batch:
-    w, unravel = ravel_pytree(params)
+    """`rounding` is the difference from the `given` gradient that never counts as a mistake."""
+    layout, is_first = Layout.of(params), anchor.value == jnp.inf
 
     def plain(w: jax.Array) -> jax.Array:
-        return fun(unravel(w)).astype(w.dtype)
+        return fun(layout.tree(w)).astype(w.dtype)
 
-    points = jnp.stack([anchor.params, epoch.candidate, w])
-    values, grads = jax.vmap(jax.value_and_grad(plain))(points)
-    is_usable = trees.all_finite((values[0], grads[0], w))
-    is_inside = trees.all_finite((values[2], grads[2]))  # If not, w has left the domain: no fault.
-    largest_grad = jnp.maximum(largest_grad, jnp.where(is_usable, trees.norm(grads[0]), 0))
-    strengths, agrees = decay.explained(given, unravel(grads[2]), params, eps**0.5 * largest_grad)
-    values, grads = values + matmul(points**2, strengths) / 2, grads + strengths * points
-    old, candidate, now = map(Point, points, values, grads)
-    alpha = jnp.where(anchor.value == jnp.inf, 0, old.grad - anchor.grad)
-
-    def f(w: jax.Array) -> jax.Array:
-        return plain(w) + matmul(w**2, strengths) / 2
-
-    def ceiling(move: jax.Array) -> jax.Array:
-        """One batch may not undo more than all before it have changed."""
-        sums = epoch.sums
-        allowance = sums.swing + jnp.abs(old.value) + sums.size / jnp.maximum(sums.number, 1)
-        return old.value + matmul(alpha, move) + allowance
-
-    def retreat(w: jax.Array, is_fine: jax.Array) -> jax.Array:
-        return guards.retreat(f, old.params, w, ceiling, is_fine | ~is_usable)
-
-    w = retreat(w, now.value <= ceiling(w - old.params))
-    (value, grad), linear = jax.linearize(jax.value_and_grad(f), w)
-    return Batch(
-        f,
-        old,
-        candidate,
-        Point(w, value, grad),
-        alpha,
-        lambda v: linear(v)[1],
-        retreat,
-        is_usable,
-        lost_grad=is_inside & ~trees.all_finite(given),
-        wrong_grad=is_inside & ~agrees,
-        largest_grad=largest_grad,
+    # In the first epoch the candidate is also the anchor, which leaves room for another point.
+    w, theirs = layout.flat(jnp, params), layout.flat(jnp, given)
+    points = [jnp.where(is_first, origin(candidate, theirs), anchor.params), candidate, w]
+    values, grads = jax.vmap(jax.value_and_grad(plain))(jnp.stack(points))
+    strengths, agrees = decay.explained(given, layout.tree(grads[2]), params, rounding)
+    grads = [g + strengths * x for g, x in zip(grads, points, strict=True)]
+    old_grad = jnp.where(is_first, grads[1], grads[0])
+    alpha = jnp.where(is_first, 0, old_grad - anchor.grad)
+    *penalties, drift, square, at_anchor, at_iterate, at_given = trees.sums(
+        *(strengths * x * x / 2 for x in points),
+        alpha * (w - anchor.params),
+        old_grad**2,
+        *(0 * old_grad + 0 * w, 0 * grads[2], 0 * theirs),  # Each sum is NaN or zero.
     )
+    other, new, now = map(Point, points, map(jnp.add, values, penalties), grads)
+    old = select(is_first, new, other)
 
-
-def shrunk(params: jax.Array, grad: jax.Array, share: jax.Array | float) -> jax.Array:
-    """A parameter with no gradient at all may be under `stop_gradient`, and keeps its value."""
-    return jnp.where(grad == 0, params, share * params)
-
-
-def terms(batch: Batch, is_first: jax.Array, with_model: bool) -> Sums:
-    anchor, candidate, iterate = batch.anchor, batch.candidate, batch.iterate
-    offset, moved = iterate.params - candidate.params, iterate.params - anchor.params
-    bent = batch.times(offset) if with_model else jnp.zeros_like(offset)
-    base = jnp.where(is_first, shrunk(candidate.params, candidate.grad, 0), anchor.params)
-    shares = jnp.array(SHARES, offset.dtype)[:, None]
-    return Sums(
-        number=jnp.ones_like(anchor.value),
-        value=anchor.value,
-        size=jnp.abs(anchor.value),
-        candidate_value=candidate.value,
-        rise=candidate.value - anchor.value,
-        anchor_grad=anchor.grad,
-        candidate_grad=candidate.grad,
-        trials=jax.vmap(batch.fun)(base + shares * (candidate.params - base)) - anchor.value,
-        swing=jnp.abs(iterate.value - anchor.value - matmul(batch.alpha, moved)),
-        model_grad=iterate.grad - bent,
-        scatter=jnp.abs(matmul(offset, bent)),
+    # One batch may not undo more than all before it have changed.
+    allowance = so_far.swing + jnp.abs(old.value) + so_far.size / jnp.maximum(so_far.count, 1)
+    is_inside = jnp.isfinite(now.value + at_iterate)  # If not, w has left the domain: no fault.
+    is_wild = ~is_inside | (now.value > old.value + drift + allowance)
+    return Batch(
+        lambda w: plain(w) + jnp.sum(strengths * w * w) / 2,
+        old,
+        new,
+        select(is_wild, old, now),
+        jnp.where(jnp.isfinite(other.value), other.value, jnp.inf),
+        alpha,
+        drift,
+        allowance,
+        is_wild,
+        is_usable=jnp.isfinite(old.value + at_anchor),
+        lost_grad=is_inside & jnp.isnan(at_given),
+        wrong_grad=is_inside & ~agrees,
+        grad_norm=jnp.sqrt(square),
     )

@@ -6,36 +6,50 @@ import jax
 import jax.numpy as jnp
 
 from jaxsan._core.status import Status, code, flag
+from jaxsan._engine.plan import averaged_steps
 from jaxsan._jax import trees
 from jaxsan._jax.batching import select
 from jaxsan._jax.linalg import matmul
 from jaxsan._solvers.damping import adapted
-from jaxsan._solvers.streaming.batch import shrunk
+from jaxsan._solvers.streaming import guards
+from jaxsan._solvers.streaming.batch import Batch, origin
 from jaxsan._solvers.streaming.curvature import Curvature
-from jaxsan._solvers.streaming.state import SHARES, Anchor, Epoch, Pace, Sums, Tail
+from jaxsan._solvers.streaming.state import Anchor, Numbers, Tally, Tempo, Vectors
 
 # The run has diverged after three setbacks, or twelve epochs that fall with no upward bend.
 _ALARM, _PER_SETBACK = 12, 4
 _NOISE_MEMORY = 8  # Steps' worth of the last epoch's noise that the next starts with.
+_SETTLED = 1e-4  # The fall of the decrement in one epoch after which the Hessian hardly changes.
+_LEAST_SHARE = 1 / 16  # Of a move that failed. A parabola exaggerates a steep wall.
 
 
 class Closed(NamedTuple):
-    """The next epoch starts at `params`, which `is_tried` if f is known to be no higher there."""
+    """The next epoch starts at `params`."""
 
     params: jax.Array
-    is_tried: jax.Array
     anchor: Anchor
     grad_norm: jax.Array
-    pace: Pace
+    pace: Tempo
     fault: jax.Array
 
 
-def close(anchor: Anchor, epoch: Epoch, curvature: Curvature, pace: Pace, eps: float) -> Closed:
+def close(
+    batch: Batch,
+    w: jax.Array,
+    anchor: Anchor,
+    epoch: Tally,
+    curvature: Curvature,
+    pace: Tempo,
+    eps: float,
+) -> Closed:
+    """`batch` is the last of the epoch, and `w` the parameters at which it was taken."""
     batches, is_first = len(epoch.seen), anchor.value == jnp.inf
-    mean = Sums(*(x / batches for x in epoch.sums))
-    tail = Tail(*(x / jnp.maximum(epoch.tail.number, 1) for x in epoch.tail))
+    mean, means = Numbers(*epoch.numbers / batches), Vectors(*epoch.vectors / batches)
+    late = averaged_steps(batches) / batches
+    mean = mean._replace(late_rise=mean.late_rise / late)
+    means = means._replace(late_move=means.late_move / late)
     move = epoch.candidate - anchor.params
-    before, after = matmul(mean.anchor_grad, move), matmul(mean.candidate_grad, move)
+    before, after = trees.sums(means.anchor_grad * move, means.candidate_grad * move)
 
     # Near the minimum f changes by less than its rounding error, and only the slopes can tell.
     rise = jnp.where(jnp.isfinite(mean.rise + after), mean.rise, jnp.inf)
@@ -43,78 +57,99 @@ def close(anchor: Anchor, epoch: Epoch, curvature: Curvature, pace: Pace, eps: f
     accepted = (rise <= 8 * eps * mean.size) | (~is_worse & (before + after <= 0))
 
     if curvature.is_full:
-        onward, damping = _by_newton(mean, tail, curvature), jnp.maximum(pace.damping / 2, 1)
+        onward, decrement = _by_newton(mean, means, curvature)
+        damping = jnp.maximum(pace.damping / 2, 1)
+        # Newton's method has converged, or does so fast: the metric in hand will finish the job.
+        is_settled = ~is_first & accepted & (decrement <= _SETTLED * jnp.abs(before))
+        is_settled |= ~is_first & (decrement <= eps**1.5 * mean.size)
     else:
-        onward, length = _in_plane(mean, tail, move, is_first, eps)
-        damping = adapted(jnp, pace.damping, length, jnp.zeros((), bool))
-    onward = jnp.where(trees.all_finite(onward), onward, tail.move)
-    trials = jnp.where(jnp.isfinite(mean.trials), mean.trials, jnp.inf)
-    lowest, share = jnp.min(trials), jnp.array(SHARES, move.dtype)[jnp.argmin(trials)]
-    # After a mild overshoot, a parabola through the anchor and the candidate is more exact.
-    by_parabola = jnp.minimum(before / (2 * (before - rise)), 0.5)
-    back = jnp.where(by_parabola > SHARES[0] / 2, by_parabola, share) * move
-    back = jnp.where(trees.all_finite(back) & (lowest < 0), back, 0)
-    params, new_anchor, damping = select(
+        onward, length = _in_plane(means, means.grad_change / late, move, is_first, eps)
+        is_settled = jnp.zeros((), bool)
+        damping = adapted(jnp, pace.damping, length, is_settled)
+    damping = jnp.where(accepted, damping, jnp.minimum(4 * pace.damping, 1e12))
+
+    # A candidate that is worse gives way to the lowest point of a parabola through the anchor.
+    share = jnp.clip(before / (2 * (before - rise)), _LEAST_SHARE, 0.5)
+    back = jnp.where(before < 0, share, 0) * move
+    new_anchor, onward, here = select(
         accepted,
         (
-            epoch.candidate + onward,
-            Anchor(epoch.candidate, mean.candidate_value, mean.candidate_grad),
-            damping,
+            Anchor(epoch.candidate, mean.candidate_value, means.candidate_grad),
+            onward,
+            batch.candidate,
         ),
-        (
-            anchor.params + back,
-            Anchor(anchor.params, mean.value, mean.anchor_grad),
-            jnp.minimum(4 * pace.damping, 1e12),
-        ),
+        (Anchor(anchor.params, mean.value, means.anchor_grad), back, batch.anchor),
     )
-    # Random weights on raw columns saturate a loss, and Newton's method then crawls. If smaller
-    # ones beat all that the first epoch reached, the run starts again from those.
-    restarts = is_first & (lowest < jnp.minimum(tail.rise, -(eps**0.5) * mean.size))
-    params = jnp.where(restarts, shrunk(epoch.candidate, mean.candidate_grad, share), params)
+    (slope,) = trees.sums((here.grad - new_anchor.grad) * onward)
+
+    # Random weights on raw columns saturate a loss, and Newton's method then crawls. If they are
+    # far worse than zero, and the first epoch did not make up for it, the run starts again from the
+    # largest share of them that is nearly as good as zero.
+    restarts = is_first & (mean.origin_value < mean.value + jnp.minimum(mean.late_rise, 0))
+    restarts &= mean.value > mean.origin_value + jnp.abs(mean.origin_value)
+    zero = origin(epoch.candidate, means.candidate_grad)
+    near_zero = batch.origin_value + jnp.abs(batch.origin_value) / 4
+    base, onward, ceiling, slope = select(
+        restarts,
+        (zero, (epoch.candidate - zero) / 2, near_zero, jnp.zeros_like(slope)),
+        (new_anchor.params, onward, here.value + batch.allowance, slope),
+    )
+    # A candidate costs an epoch to judge, so the batch in hand makes sure that it is not wild.
+    length, _ = guards.search(batch.fun, base, onward, ceiling, slope, batch.is_usable)
     new_anchor = new_anchor._replace(value=jnp.where(restarts, jnp.inf, new_anchor.value))
 
     # Stepping back always helps, unless something after the optimiser undoes it.
     is_endless = (rise < -(eps**0.5) * mean.size) & (after <= 0.999 * before)
     points = jnp.where(is_worse, _PER_SETBACK * (rise >= pace.last_rise), 1).astype(jnp.int32)
-    alarm = jnp.where(is_worse | is_endless, pace.alarm + points, 0)
-    is_whole = epoch.sums.number >= batches * (1 - 1e-7)
+    # Setbacks and endless falls count apart: a loss that is not convex has them by turns.
+    alarm = jnp.where(is_worse == (pace.last_rise > 0), pace.alarm, 0)
+    alarm = jnp.where(is_worse | is_endless, alarm + points, 0)
+    is_whole = Numbers(*epoch.numbers).count >= batches * (1 - 1e-7)
     has_changed = ~is_first & is_whole & (abs(mean.value - anchor.value) > eps**0.5 * mean.size)
-    fault = flag(code(Status.RUNNING), alarm >= _ALARM, Status.DIVERGED)
+    has_lost = ~is_first & _has_lost_updates(w, anchor, epoch, means.late_move, eps)
+    fault = flag(code(Status.RUNNING), has_lost, Status.LOST_UPDATES)
+    fault = flag(fault, alarm >= _ALARM, Status.DIVERGED)
     noise_count = jnp.minimum(pace.noise_count, min(_NOISE_MEMORY, batches))
     return Closed(
-        params,
-        restarts | ~accepted,
+        base + jnp.where(length > 0, length * onward, 0),
         new_anchor,
         grad_norm=jnp.where(is_whole, trees.norm(new_anchor.grad), jnp.inf),
-        pace=Pace(damping, pace.noise, noise_count, jnp.where(is_worse, rise, 0), alarm),
+        pace=Tempo(
+            damping, pace.noise, noise_count, jnp.where(is_worse, rise, 0), alarm, ~is_settled
+        ),
         fault=flag(fault, has_changed, Status.UNEVEN_EPOCHS),
     )
 
 
-def has_lost_updates(anchor: Anchor, epoch: Epoch, w: jax.Array, eps: float) -> jax.Array:
+def _has_lost_updates(
+    w: jax.Array, anchor: Anchor, epoch: Tally, late_move: jax.Array, eps: float
+) -> jax.Array:
     """Whether some parameter is just where it was at the anchor, though its updates were large."""
     is_still = (w == epoch.candidate) & (w == anchor.params)
-    is_pushed = jnp.abs(epoch.tail.move) > eps**0.5 * jnp.abs(w) * epoch.tail.number
+    is_pushed = jnp.abs(late_move) > eps**0.5 * jnp.abs(w)
     # With one batch, a run that has gone back to its anchor has rightly moved no parameter.
     return jnp.any(is_still & is_pushed) & ((len(epoch.seen) > 1) | ~jnp.all(is_still))
 
 
-def _by_newton(mean: Sums, tail: Tail, curvature: Curvature) -> jax.Array:
-    """The move to the minimum of the batches' quadratic models, as far as they can be trusted.
+def _by_newton(mean: Numbers, means: Vectors, curvature: Curvature) -> tuple[jax.Array, jax.Array]:
+    """The move to the minimum of the batches' quadratic models, and Newton's decrement.
 
-    Their error is known at the candidate. If the iterates only scattered around it, the error is
-    the same at the minimum and is taken out. If they travelled, it says how far to trust them.
+    The models' error is known at the candidate. If the iterates only scattered around it, the error
+    is the same at the minimum and is taken out. If they travelled, it says how far to trust them.
     """
-    solve, grad = curvature.metric.solve, mean.candidate_grad
-    decrement = matmul(grad, solve(grad))
-    has_gained = -tail.rise > jnp.maximum(decrement, mean.size / 10)  # More than noise could.
+    grad, error = means.candidate_grad, means.grad_change
+    newton, correction = map(curvature.metric.solve, (grad, error))
+    decrement, wrong = trees.sums(grad * newton, error * correction)
+    has_gained = -mean.late_rise > jnp.maximum(decrement, mean.size / 10)  # More than noise could.
     travel = jnp.where(has_gained, 1, jnp.minimum(1, _ratio(2 * decrement, mean.scatter)))
-    error = travel * (mean.model_grad - grad)
-    beyond = -solve(grad + error) - tail.move
-    gap = jnp.abs(matmul(beyond, matmul(curvature.products, beyond))) / curvature.number
+    beyond = -newton - travel * correction - means.late_move
+    gap = jnp.abs(matmul(beyond, matmul(curvature.products, beyond))) / jnp.maximum(
+        curvature.number, 1
+    )
     # The error of a quadratic model's gradient grows with the square of the distance.
-    doubt = matmul(error, solve(error)) * jnp.maximum(1, _ratio(gap, mean.scatter)) ** 2
-    return tail.move + jnp.sqrt(_ratio(gap, gap + doubt)) * beyond
+    doubt = travel**2 * wrong * jnp.maximum(1, _ratio(gap, mean.scatter)) ** 2
+    onward = means.late_move + jnp.sqrt(_ratio(gap, gap + doubt)) * beyond
+    return jnp.where(jnp.isfinite(gap + doubt), onward, means.late_move), decrement
 
 
 def _ratio(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -122,16 +157,17 @@ def _ratio(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def _in_plane(
-    mean: Sums, tail: Tail, last: jax.Array, is_first: jax.Array, eps: float
+    means: Vectors, late_change: jax.Array, last: jax.Array, is_first: jax.Array, eps: float
 ) -> tuple[jax.Array, jax.Array]:
     """The Newton step in the plane of this epoch's move and the last, and its first coefficient.
 
     The slopes are exact, and the curvatures are secants.
     """
-    grad, change = mean.candidate_grad, mean.candidate_grad - mean.anchor_grad
-    pairs = [(grad, tail.move), (grad, last), (tail.grad_change, tail.move)]
-    pairs += [(change, tail.move), (change, last)]
-    g1, g2, h11, h12, h22 = (matmul(a, b) for a, b in pairs)
+    grad, move = means.candidate_grad, means.late_move
+    change = grad - means.anchor_grad
+    g1, g2, h11, h12, h22 = trees.sums(
+        grad * move, grad * last, late_change * move, change * move, change * last
+    )
     # By elimination. The last move is left out if it is zero, or parallel to this one.
     h11 = jnp.maximum(h11, jnp.maximum(eps * jnp.abs(g1), jnp.finfo(h11.dtype).tiny))
     pivot = h22 - h12 * (h12 / h11)
@@ -139,4 +175,4 @@ def _in_plane(
     first = -(g1 + h12 * second) / h11
     is_usable = ~is_first & jnp.isfinite(first + second)
     first, second = jnp.where(is_usable, jnp.clip(first, 0, 3), 1), jnp.where(is_usable, second, 0)
-    return first * tail.move + jnp.clip(second, -1, 1) * last, first
+    return first * move + jnp.clip(second, -1, 1) * last, first

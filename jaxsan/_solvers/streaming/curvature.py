@@ -1,24 +1,27 @@
 """Learns a metric from the Hessians of the batches as they pass."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
+from jaxsan._jax import trees
 from jaxsan._jax.batching import if_any, select
 from jaxsan._jax.hashing import random_signs
+from jaxsan._jax.linalg import matmul
 from jaxsan._solvers.streaming import metrics
 from jaxsan._stored import stored
 
 FULL_LIMIT = 1024
 _RANK, _LOWEST_RANK, _LARGEST_SKETCH = 32, 8, 2**25
-_PRODUCTS_AT_ONCE = 256
+_PRODUCTS_AT_ONCE = 32
 
-# A sketch is rough anyway, so it takes one batch in four, and between these many in an epoch.
-_STRIDE, _FEWEST_SKETCHED, _MOST_SKETCHED = 4, 8, 256
+# A sketch is rough anyway, so it takes one batch in eight, and between these many in an epoch.
+_STRIDE, _FEWEST_SKETCHED, _MOST_SKETCHED = 8, 8, 256
 
 Linear = Callable[[jax.Array], jax.Array]
 
@@ -44,7 +47,9 @@ class Curvature(NamedTuple):
         return self.scales is None
 
     def cleared(self) -> "Curvature":
-        return self._replace(products=jnp.zeros_like(self.products), number=0 * self.number)
+        return self._replace(
+            products=jnp.zeros_like(self.products), number=jnp.zeros_like(self.number)
+        )
 
 
 def rank(p: int) -> int:
@@ -65,42 +70,61 @@ def _signs(like: jax.Array) -> jax.Array:
     return random_signs(jnp.arange(2, dtype=jnp.uint32), 10, like.shape, like.dtype)
 
 
-def _is_finite(*trees: Any) -> jax.Array:
-    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(trees)))
-
-
-def _on_rows(times: Linear) -> metrics.Times:
-    return lambda vs: lax.map(times, vs, batch_size=min(len(vs), _PRODUCTS_AT_ONCE))
+def _on_rows(times: Linear, vs: jax.Array) -> jax.Array:
+    """In equal chunks, which fit the processor's cache. A short last one would be compiled too."""
+    count = -(-len(vs) // _PRODUCTS_AT_ONCE)
+    if count == 1:
+        return jax.vmap(times)(vs)
+    chunks = jnp.pad(vs, [(0, -len(vs) % count), (0, 0)]).reshape(count, -1, vs.shape[1])
+    return lax.map(jax.vmap(times), chunks).reshape(-1, vs.shape[1])[: len(vs)]
 
 
 def is_wanted(old: Curvature, place: jax.Array, batches: int, is_first: jax.Array) -> jax.Array:
-    """Whether the batch at this place in an epoch adds to the next metric."""
+    """Whether the batch at this place in an epoch adds to the next metric.
+
+    A full metric takes them all. A sample would miss rare features, and overshoot along them.
+    """
     stride = max(min(_STRIDE, batches // _FEWEST_SKETCHED), -(-batches // _MOST_SKETCHED))
     return old.is_full | (place % stride == 0) | (is_first & (place < _MOST_SKETCHED))
 
 
-def first_scales(old: Curvature, times: Linear, floor: jax.Array, due: jax.Array) -> Curvature:
-    """Balances a sketch on the very first batch. Each later metric refines its scales."""
+def add(
+    old: Curvature,
+    fun: Callable[[jax.Array], jax.Array],
+    w: jax.Array,
+    offset: jax.Array,
+    floor: jax.Array,
+    is_due: jax.Array,
+    is_opening: jax.Array,
+) -> tuple[Curvature, jax.Array]:
+    """Adds H, the Hessian of `fun` at w. A sketch is first balanced, if this batch `is_opening`.
 
-    def balance(scales: jax.Array, due: jax.Array) -> jax.Array:
-        probes = _signs(old.products[: metrics.PROBES])
-        new = metrics.balanced(_on_rows(times), floor, probes)
-        return jnp.where(due & _is_finite(new), new, scales)
+    It also returns H·offset, which is zero unless all of H was taken, and NaN if H is not finite.
+    """
 
-    return old if old.scales is None else old._replace(scales=if_any(due, balance, old.scales))
-
-
-def add(old: Curvature, times: Linear, due: jax.Array) -> Curvature:
-    def run(sums: tuple[jax.Array, jax.Array], due: jax.Array) -> tuple[jax.Array, jax.Array]:
-        products, number = sums
-        if old.scales is None:
-            new = _on_rows(times)(jnp.eye(len(products), dtype=products.dtype))
+    def run(carry: tuple[Curvature, jax.Array], due: jax.Array) -> tuple[Curvature, jax.Array]:
+        old = carry[0]
+        times = functools.partial(_on_rows, jax.linearize(jax.grad(fun), w)[1])
+        if (scales := old.scales) is None:
+            new = times(jnp.eye(len(w), dtype=w.dtype))
+            bent = matmul(new, offset)
         else:
-            new = old.scales * _on_rows(times)(old.scales * _signs(products))
-        return select(due & _is_finite(new), (products + new, number + 1), sums)
+            signs = _signs(old.products)
 
-    products, number = if_any(due, run, (old.products, old.number))
-    return old._replace(products=products, number=number)
+            def balance(scales: jax.Array, due: jax.Array) -> jax.Array:
+                found = metrics.balanced(times, floor, signs[: metrics.PROBES])
+                return jnp.where(due & trees.all_finite(found), found, scales)
+
+            scales = if_any(due & is_opening, balance, scales)
+            new = scales * times(scales * signs)
+            bent = jnp.zeros_like(w)
+        is_finite = trees.all_finite(new)
+        added = Curvature(old.metric, old.products + new, old.number + 1, scales)
+        return select(
+            due, (select(is_finite, added, old), jnp.where(is_finite, bent, jnp.nan)), carry
+        )
+
+    return if_any(is_due, run, (old, jnp.zeros_like(w)))
 
 
 def rebuilt(old: Curvature, floor: jax.Array, due: jax.Array) -> Curvature:
@@ -116,6 +140,6 @@ def rebuilt(old: Curvature, floor: jax.Array, due: jax.Array) -> Curvature:
             metric = metrics.from_sketch(old.scales, sketch, images)
             scales = metrics.rebalanced(old.scales, images)
             new = old.cleared()._replace(metric=metric, scales=scales)
-        return select(due & _is_finite(new.metric, new.scales), new, old)
+        return select(due & trees.all_finite((new.metric, new.scales)), new, old)
 
     return if_any(due & (old.number > 0), run, old)

@@ -18,15 +18,13 @@ def explained(
     given: PyTree, own: PyTree, params: PyTree, rounding: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """λ for each flattened parameter, and whether that explains `given`. If not, λ is zero."""
-
-    def strength(extra: jax.Array, w: jax.Array) -> jax.Array:
-        along, square = trees.sums(extra * w, w * w)
+    strengths, excess = [], -(rounding**2)
+    for theirs, ours, w in zip(*map(jax.tree.leaves, (given, own, params)), strict=True):
+        extra = theirs - ours
+        along, square, total, size = trees.sums(extra * w, w * w, extra * extra, ours * ours)
         found = along / jnp.where(square > 0, square, 1)
-        error = trees.norm((extra - found * w) * w)
-        return jnp.full_like(w, jnp.where(along > _SIGNIFICANT * error, found, 0))
-
-    extra = trees.subtract(given, own)
-    strengths = trees.flat(jax.tree.map(strength, extra, params))
-    left = trees.norm(trees.flat(extra) - strengths * trees.flat(params))
-    agrees = left <= _MISMATCH * trees.norm(own) + rounding
-    return jnp.where(agrees, strengths, 0), agrees
+        fitted = found * along
+        is_real = (along > 0) & (fitted * w.size > _SIGNIFICANT**2 * (total - fitted))
+        strengths.append(jnp.full_like(w, jnp.where(is_real, found, 0)))
+        excess += total - jnp.where(is_real, fitted, 0) - _MISMATCH**2 * (size + total)
+    return jnp.where(excess <= 0, trees.flat(strengths), 0), ~(excess > 0)

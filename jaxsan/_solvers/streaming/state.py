@@ -1,18 +1,17 @@
 """The state of `jaxsan.optax.adaptive_san`."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxsan._core.status import Status, code
+from jaxsan._core.status import Status
 from jaxsan._jax import memory, trees
 from jaxsan._jax.trees import PyTree
 from jaxsan._solvers.streaming import curvature
 from jaxsan._stored import stored
-
-SHARES = (1 / 4, 1 / 16, 1 / 128, 1 / 2048, 1 / 65536)
-"""A line search would cost an epoch for each trial, so every epoch makes all of these."""
 
 _WORKING_COPIES, _VECTORS = 6, 24  # Of the metric, and of the parameters, during a step.
 
@@ -26,72 +25,77 @@ class Anchor(NamedTuple):
     grad: PyTree
 
 
-@stored
-class Sums(NamedTuple):
-    """Sums over the batches of this epoch, with each index counted once.
+class Numbers(NamedTuple):
+    """The numbers that each batch adds to the sums of its epoch.
 
     Attributes:
-        number: The batches whose loss is finite at the anchor. The others add nothing.
+        count: One. A batch whose loss is not finite at the anchor adds nothing at all.
         value, size: f_j at the anchor, and its absolute value.
         candidate_value, rise: f_j at the candidate, and that less the anchor's, which rounds less.
-        anchor_grad, candidate_grad: ∇f_j at those two points.
-        trials: f_j at each of the `SHARES` of the way to the candidate, less that at the anchor.
-            The way starts at the anchor, or in the first epoch at zero.
+        origin_value: In the first epoch, f_j at zero parameters.
         swing: The size of the change in f_j from the anchor to the iterate, α aside.
-        model_grad: The gradient at the candidate of f_j's quadratic model around the iterate.
         scatter: The squared distance from the candidate to the iterate, in ∇²f_j.
+        late_rise: The change in f_j from the candidate to the iterate. Like all that is called
+            late, it is zero before the last steps of the epoch.
     """
 
-    number: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     value: jax.Array
     size: jax.Array
     candidate_value: jax.Array
     rise: jax.Array
-    anchor_grad: jax.Array
-    candidate_grad: jax.Array
-    trials: jax.Array
+    origin_value: jax.Array
     swing: jax.Array
-    model_grad: jax.Array
     scatter: jax.Array
+    late_rise: jax.Array
 
 
-@stored
-class Tail(NamedTuple):
-    """Sums over the later steps of this epoch, of the changes in w, f_j and ∇f_j since it began."""
-
-    number: jax.Array
-    move: jax.Array
-    rise: jax.Array
-    grad_change: jax.Array
-
-
-@stored
-class Epoch(NamedTuple):
-    """An epoch lasts until every index has come up. Its vectors are flattened parameters.
+class Vectors(NamedTuple):
+    """The vectors that each batch adds to the sums of its epoch.
 
     Attributes:
-        candidate: The parameters at its first step, which become the anchor if f is lower there.
+        anchor_grad, candidate_grad: ∇f_j at those two points.
+        grad_change: The change in ∇f_j from the candidate to the iterate. With a full metric, it
+            is the part that ∇²f_j does not explain. With a sketch, only the late steps add it.
+        late_move: The change in w from the candidate to the next iterate.
+    """
+
+    anchor_grad: jax.Array
+    candidate_grad: jax.Array
+    grad_change: jax.Array
+    late_move: jax.Array
+
+
+@stored
+class Tally(NamedTuple):
+    """The epoch so far. It lasts until every index has come up, and counts each index once.
+
+    Attributes:
+        candidate: The flat parameters at its first step, which become the anchor if f is lower.
         seen, place: Which indices have come up, and how many.
         repeats: The steps since the last new one.
+        numbers, vectors: The sums of `Numbers` and of `Vectors`. Each is stacked into one array,
+            since XLA compiles and runs a kernel for every array that a step changes.
     """
 
     candidate: jax.Array
     seen: jax.Array
     place: jax.Array
     repeats: jax.Array
-    sums: Sums
-    tail: Tail
+    numbers: jax.Array
+    vectors: jax.Array
 
 
 @stored
-class Pace(NamedTuple):
-    """What sets the length of a step.
+class Tempo(NamedTuple):
+    """What sets the length of a step, and whether it takes a Hessian.
 
     Attributes:
         damping: The adapted factor on the metric. Larger means shorter steps.
         noise, noise_count: A running mean of a batch's curvature over the metric's, and its weight.
         last_rise: By how much the last candidate was worse than the anchor.
         alarm: Grows while epoch after epoch looks like divergence.
+        is_learning: Whether this epoch takes Hessians for a new metric.
     """
 
     damping: jax.Array
@@ -99,6 +103,7 @@ class Pace(NamedTuple):
     noise_count: jax.Array
     last_rise: jax.Array
     alarm: jax.Array
+    is_learning: jax.Array
 
 
 @stored
@@ -120,20 +125,9 @@ class AdaptiveSANOptState(NamedTuple):
     skipped: jax.Array
     status: jax.Array
     largest_grad: jax.Array
-    pace: Pace
-    epoch: Epoch
+    pace: Tempo
+    epoch: Tally
     curvature: curvature.Curvature
-
-
-def new_epoch(batches: int, like: jax.Array) -> Epoch:
-    # No two fields share an array: a buffer cannot be donated twice.
-    def zeros(*shapes: tuple[int, ...]) -> list[jax.Array]:
-        return [jnp.zeros(shape, like.dtype) for shape in shapes]
-
-    p, place, repeats = like.shape, jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
-    sums = Sums(*zeros((), (), (), (), (), p, p, (len(SHARES),), (), p, ()))
-    tail = Tail(*zeros((), p, (), p))
-    return Epoch(jnp.zeros_like(like), jnp.zeros(batches, bool), place, repeats, sums, tail)
 
 
 def start(batches: int, params: PyTree) -> AdaptiveSANOptState:
@@ -145,17 +139,23 @@ def start(batches: int, params: PyTree) -> AdaptiveSANOptState:
         f"A table of {batches:,} flags and a working space of {rows:,} × {p:,} numbers",
         "Use larger batches or fewer parameters.",
     )
+    return _start(batches, params)
 
-    def number(x: float) -> jax.Array:
-        return jnp.array(x, dtype)
 
+# One program, where each array alone would compile its own.
+@functools.partial(jax.jit, static_argnums=0)
+def _start(batches: int, params: PyTree) -> AdaptiveSANOptState:
+    p, dtype = trees.size(params), trees.dtype(params)
+    zero, one, inf = np.array([0, 1, np.inf], dtype)
+    none = np.int32(0)
+    sums = jnp.zeros(len(Numbers._fields), dtype), jnp.zeros((len(Vectors._fields), p), dtype)
     return AdaptiveSANOptState(
-        grad_norm=number(jnp.inf),
-        anchor=Anchor(jax.tree.map(jnp.copy, params), number(jnp.inf), trees.zeros_like(params)),
-        skipped=jnp.zeros((), jnp.int32),
-        status=code(Status.RUNNING),
-        largest_grad=number(0),
-        pace=Pace(number(1), number(1), number(0), number(0), jnp.zeros((), jnp.int32)),
-        epoch=new_epoch(batches, trees.flat(params)),
+        grad_norm=inf,
+        anchor=Anchor(jax.tree.map(jnp.copy, params), inf, trees.zeros_like(params)),
+        skipped=none,
+        status=np.int32(Status.RUNNING),
+        largest_grad=zero,
+        pace=Tempo(one, one, zero, zero, none, np.True_),
+        epoch=Tally(jnp.zeros(p, dtype), jnp.zeros(batches, bool), none, none, *sums),
         curvature=curvature.start(p, dtype),
     )
