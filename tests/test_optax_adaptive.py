@@ -117,6 +117,25 @@ def test_the_gradient_norm_is_that_of_the_anchor_whose_value_never_rises(order):
     assert values == sorted(values, reverse=True) and loss(w, ROWS) <= values[-1]
 
 
+def test_hessians_stop_when_the_run_has_settled_and_start_again_if_the_rows_change():
+    w, settled = train(plan("shuffled", 9))
+    _, state = train([x[:5] for x in plan("shuffled", 1)], w, settled)
+    assert state.curvature.number == 0
+    rows = make_rows(seed=1)
+    w, _ = train(plan("shuffled", 16, rows=rows), w, settled)
+    np.testing.assert_allclose(w, optimum(rows), 1e-6)
+
+
+def test_the_loss_is_compiled_in_few_places():
+    def fun(w):
+        return jnp.sum(jnp.tanh(w))
+
+    w = jnp.zeros(D)
+    update = functools.partial(OPTIMIZER.update, index=0, value_fn=fun)
+    program = jax.jit(update).lower(w, OPTIMIZER.init(w), w).as_text()
+    assert program.count("stablehlo.tanh") == 4  # The gradients, the Hessian, and two searches.
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_far_start_on_the_flat_of_the_loss(seed):
     w, state = train(plan("shuffled", 12, seed=seed), jnp.ones(D))
@@ -323,12 +342,18 @@ def test_under_vmap_and_scan_each_member_gets_what_it_gets_alone():
 
 
 @slow
-@pytest.mark.parametrize("container", [jnp.asarray, list])
-def test_an_eager_loop_compiles_once_and_warns_of_a_fault(container, compilations):
-    batches = container(ROWS.reshape(M, -1, D))
+@pytest.mark.parametrize("way", ["array", "list", "slice", "mask"])
+def test_an_eager_loop_compiles_once_and_warns_of_a_fault(way, compilations):
+    rows, size = jnp.asarray(ROWS), N // M
+    pick = {
+        "array": lambda j: rows.reshape(M, -1, D)[j],
+        "list": list(ROWS.reshape(M, -1, D)).__getitem__,
+        "slice": lambda j: rows[j * size : (j + 1) * size],
+        "mask": lambda j: rows[jnp.arange(N) // size == j],
+    }[way]
 
     def fun(w, index):
-        return loss(w, batches[index])
+        return loss(w, pick(index))
 
     w, state = jnp.zeros(D), OPTIMIZER.init(jnp.zeros(D))
     for j, batch in enumerate(ROWS.reshape(M, -1, D)):

@@ -3,11 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 from jaxsan import Status
-from jaxsan.optax import adaptive_san
+from jaxsan.optax import adaptive_san, apply_gradients, san
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
@@ -35,11 +34,7 @@ def test_flax_train_state():
     @jax.jit
     def step(state, j, x, y):
         grads = jax.grad(loss)(state.params, x, y)
-        updates, opt_state = state.tx.update(
-            grads, state.opt_state, state.params, index=j, value_fn=loss, x=x, y=y
-        )
-        params = optax.apply_updates(state.params, updates)
-        return state.replace(step=state.step + 1, params=params, opt_state=opt_state)
+        return apply_gradients(state, grads, index=j, value_fn=loss, x=x, y=y)
 
     params = model.init(jax.random.key(0), X[0])
     state = first = TrainState.create(apply_fn=model.apply, params=params, tx=adaptive_san(4))
@@ -47,26 +42,65 @@ def test_flax_train_state():
         state = serialization.from_bytes(first, serialization.to_bytes(step(state, j, X[j], Y[j])))
     assert_least_squares(state.params["params"]["kernel"], state.params["params"]["bias"])
     assert state.opt_state.status == Status.RUNNING
+    assert state.step == len(STEPS) and state.tx is first.tx
+    with pytest.raises(TypeError, match=r"use jaxsan\.optax\.apply_gradients"):
+        state.apply_gradients(grads=state.params)
+    with pytest.raises(TypeError, match="pass a flax TrainState"):
+        apply_gradients(state.opt_state, state.params)
 
 
-def test_nnx_optimizer():
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_nnx_optimizer_on_a_model_that_changes_its_own_state(is_compiled):
     nnx = pytest.importorskip("flax.nnx")
-    model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, adaptive_san(4), wrt=nnx.Param)
 
-    @nnx.jit
+    class Model(nnx.Module):
+        def __init__(self):
+            self.linear, self.calls = (
+                nnx.Linear(3, 1, rngs=nnx.Rngs(0)),
+                nnx.BatchStat(jnp.zeros(())),
+            )
+
+        def __call__(self, x):
+            self.calls[...] += 1
+            return self.linear(x)[:, 0]
+
+    def loss(model, x, y):
+        return jnp.mean((model(x) - y) ** 2)
+
     def step(model, optimizer, j, x, y):
-        graph, params, rest = nnx.split(model, nnx.Param, ...)
+        grads = nnx.grad(loss)(model, x, y)
+        graph, _, rest = nnx.split(model, nnx.Param, ...)
 
-        def loss(params):
-            return jnp.mean((nnx.merge(graph, params, rest)(x)[:, 0] - y) ** 2)
+        def value_fn(params):
+            return loss(nnx.merge(graph, params, rest, copy=True), x, y)
 
-        optimizer.update(model, jax.grad(loss)(params), index=j, value_fn=loss)
+        optimizer.update(model, grads, index=j, value_fn=value_fn)
 
+    model, step = Model(), nnx.jit(step) if is_compiled else step
+    optimizer = nnx.Optimizer(model, adaptive_san(4), wrt=nnx.Param)
     for j in STEPS:
         step(model, optimizer, j, X[j], Y[j])
-    assert_least_squares(model.kernel[...], model.bias[...])
-    assert optimizer.opt_state.status[...] == Status.RUNNING
+    assert_least_squares(model.linear.kernel[...], model.linear.bias[...])
+    assert optimizer.opt_state.status[...] == Status.RUNNING and model.calls[...] == len(STEPS)
+
+
+@pytest.mark.parametrize("make", [adaptive_san, san])
+def test_an_equinox_partial_gets_only_the_keywords_that_it_names(make):
+    eqx = pytest.importorskip("equinox")
+
+    def loss(scale, w, x, y):
+        return scale * jnp.mean((x @ w - y) ** 2)
+
+    w, optimizer = jnp.zeros(3), make(4)
+
+    def update(value_fn):
+        grads, state = jax.grad(loss, 1)(0.5, w, X[0], Y[0]), optimizer.init(w)
+        return optimizer.update(grads, state, w, index=0, value_fn=value_fn, x=X[0], y=Y[0])[0]
+
+    expected, partial = update(lambda w, x, y: loss(0.5, w, x, y)), eqx.Partial(loss, 0.5)
+    assert expected.all()
+    for value_fn in (partial, eqx.Partial(partial, y=Y[0]), eqx.filter_jit(partial)):
+        np.testing.assert_allclose(update(value_fn), expected)
 
 
 def test_equinox_loop():

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxsan._jax import trees
-from jaxsan._jax.placement import with_standard_arithmetic
+from jaxsan._jax.placement import is_under_jit, with_standard_arithmetic
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
 from jaxsan._solvers.streaming.state import AdaptiveSANOptState, Anchor, start
@@ -27,7 +27,7 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
 
         d = −(ρM + ∇²f_j(w))⁻¹ (∇f_j(w) − α_j),    α_j = ∇f_j(anchor) − ∇f(anchor),
 
-    shortened until f_j allows it. M is learned from the batches' Hessians. An epoch ends when
+    solved roughly. M is learned from the batches' Hessians, until it settles. An epoch ends when
     every index has come up, and its last update is a longer one, from all that the epoch has seen.
     Updates carry their sign: add them with `optax.apply_updates`.
 
@@ -77,16 +77,13 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
         _call.check_made_for(state.anchor.params, params, batches, n)
         point, eps = _call.widened(params), float(trees.precision(params).eps)
 
-        def with_traced_index(w: PyTree) -> jax.Array:
-            extra = extra_args | {"index": index + 0}
-            return _call.checked("adaptive_san", updates, params, extra, batches)[0](w)
+        def eagerly(w: PyTree) -> jax.Array:
+            with jax.ensure_compile_time_eval():
+                return fun(w)
 
-        # The user's function is traced once. An eager loop compiles once too, unless the value of
-        # the index is part of the program.
-        try:
-            program, constants = closures.snapshot(with_traced_index, point)
-        except TypeError:  # It needs a Python integer, as a list of batches does.
-            program, constants = closures.snapshot(fun, point)
+        # The user's function is traced once. Outside `jit`, what does not depend on the parameters
+        # runs at once. So a slice of the data is an argument, and all batches share one program.
+        program, constants = closures.snapshot(fun if is_under_jit() else eagerly, point)
         grads = _call.cast_like(updates, point)
         move, new = _step(program, eps, constants, grads, state, point, index)
         _call.warn_of_change(state.status, new.status)

@@ -1,5 +1,6 @@
 """What both transformations do with a call: check its arguments, and make f_j of `value_fn`."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -29,6 +30,7 @@ def checked(
             f"jaxsan.optax.{name} is missing {' and '.join(missing)}. Call update(grads, state, "
             "params, index=j, value_fn=f), where f(params, ...) is the loss of example j."
             + (f" The other keywords were {', '.join(others)}." if others else "")
+            + ("" if extra else " For flax's TrainState, use jaxsan.optax.apply_gradients.")
         )
     params = check_params(params)
     if _layout(grads) != _layout(params):
@@ -85,13 +87,29 @@ def _keywords_for(
     value_fn: Callable[..., Any], extra_args: dict[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
     """The keywords that `value_fn` takes, and the names of those that it seems to lack."""
-    parameters = list(inspect.signature(value_fn).parameters.values())
+    readable, bound = _as_partial(value_fn)
+    parameters = list(inspect.signature(readable).parameters.values())
     # The first one takes the parameters, whatever its name.
     names = {p.name for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     needed = [p.name for p in parameters[1:] if p.default is p.empty and p.name in names]
     takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    keywords = {name: value for name, value in extra_args.items() if takes_all or name in names}
+    passed = [name for name in extra_args if (takes_all or name in names) and name not in bound]
+    keywords = {name: extra_args[name] for name in passed}
     return keywords, [name for name in needed if name not in extra_args]
+
+
+def _as_partial(fun: Any) -> tuple[Callable[..., Any], set[str]]:
+    """An `equinox.Partial` claims to take any keyword, so it is read as a `functools.partial`.
+
+    Unlike that, it refuses a keyword that it has bound. The set holds those.
+    """
+    outer = inspect.unwrap(fun)
+    if not all(hasattr(outer, name) for name in ("func", "args", "keywords")):
+        return fun, set()
+    inner, bound = _as_partial(outer.func)
+    if not isinstance(outer, functools.partial):
+        bound |= set(outer.keywords)
+    return functools.partial(inner, *outer.args, **outer.keywords), bound
 
 
 def _is_masked(node: object) -> bool:
