@@ -41,11 +41,12 @@ SHAPES = {"small": (150, 6), "tall": (9000, 37), "wide": (90, 1100), "sparse": (
 VARIED = "y", "sample_weight", "offset", "strength", "key", "tol", "params", "X"
 
 
-def draw(seed):
+def draw(seed, backend="auto"):
     """`fit(own)` solves one member, and `own` has a row for each."""
     rng = np.random.default_rng(seed)
     loss, penalty = rng.choice(list(TARGETS)), rng.choice(list(PENALTIES))
     shape = rng.choice(list(SHAPES), p=[0.55, 0.15, 0.15, 0.15])
+    shape = "small" if backend == "xla" else shape  # Wide problems with kinks are slow there.
     (n, d), dtype = SHAPES[shape], rng.choice([np.float64, np.float32], p=[0.8, 0.2])
     penalty = "l2" if d > n and penalty in ("none", "bounds", "matrix") else penalty
     varied = set(rng.choice(VARIED[: len(VARIED) - (shape != "small")], rng.integers(1, 4)))
@@ -72,7 +73,7 @@ def draw(seed):
         options = {x: given.pop(x) for x in ("key", "tol", "params") if x in given}
         given |= PENALTIES[penalty](given.pop("strength"), d)
         problem = jaxsan.glm(**given, loss=loss, intercept=True, num_classes=3 if classes else None)
-        return jaxsan.solve(problem, **options)
+        return jaxsan.solve(problem, jaxsan.adaptive_san(backend=backend), **options)
 
     return fit, {x: each[x] for x in varied}
 
@@ -152,6 +153,25 @@ def seeds(quick, count):
 def test_a_drawn_batch_gives_what_its_members_give_alone(seed):
     fit, own = draw(seed)
     assert_as_alone(jax.jit(jax.vmap(fit))(own), alone(fit, own))
+
+
+@pytest.mark.parametrize("seed", seeds([], 6))
+def test_so_does_an_eager_batch_without_the_kernel(seed):
+    fit, own = draw(seed, "xla")
+    assert_as_alone(jax.vmap(fit)(own), alone(fit, own))
+
+
+@pytest.mark.slow
+def test_and_one_with_a_loss_and_a_penalty_of_the_users_own():
+    X, Y = responses(3)
+
+    def fit(own):
+        loss = jaxsan.custom_loss(lambda t, y: jnp.log(jnp.cosh(own["unit"] * (t - y))))
+        penalty = jaxsan.custom_penalty(lambda w: w**4 + w**2, own["unit"] / 10)
+        return jaxsan.solve(jaxsan.glm(X, own["y"], loss=loss, penalty=penalty))
+
+    own = {"y": Y, "unit": np.array([0.5, 1, 2])}
+    assert_as_alone(jax.vmap(fit)(own), alone(fit, own))
 
 
 @pytest.mark.parametrize("seed", seeds([1], 8))

@@ -1,23 +1,15 @@
 """The user's checked arrays, and the copy of them that JAX needs."""
 
 import dataclasses
-import math
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 
+from jaxsan._jax.memory import aligned
 from jaxsan._jax.programs import THREADS
 
 _BYTES_PER_THREAD = 2**23
-
-
-def aligned(shape: tuple[int, ...], dtype: np.dtype | type) -> np.ndarray:
-    """An array on a 64-byte boundary, which XLA's CPU device adopts with no further copy."""
-    nbytes = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(nbytes + 64, np.uint8)
-    skip = -memory.__array_interface__["data"][0] % 64
-    return memory[skip : skip + nbytes].view(dtype).reshape(shape)
 
 
 @dataclasses.dataclass

@@ -1,8 +1,8 @@
 """`solve` under `vmap`. Where it can be, the whole batch is handed to `lockstep`.
 
 A traced batch takes seconds to compile, and all its members take every step that one of them needs.
-On the kernel `lockstep` compiles nothing, and within a compiled program it is one callback. A
-`finite_sum` needs JAX, which a callback must not call, so it gets there only from an eager `vmap`.
+On the kernel `lockstep` compiles nothing, and within a compiled program it is one callback. Other
+problems need JAX, which a callback must not call, so they get there only from an eager `vmap`.
 """
 
 import dataclasses
@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from jaxsan._data.loans import aligned
 from jaxsan._driver import engine_loop, lockstep, loop, stopping
 from jaxsan._driver.run import Report, Run
 from jaxsan._jax import batching, placement
+from jaxsan._jax.memory import aligned
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
-from jaxsan._problems.sums.problem import FiniteSum
 from jaxsan._solvers.adaptive.solver import AdaptiveSAN
 from jaxsan._solvers.base import Solver
 
@@ -44,7 +43,7 @@ def run_to_end(
     key = key if key.dtype == np.uint32 else jax.random.key_data(key)
     inputs = problem, (key, params, state, tol)
     is_native = isinstance(problem, GLM) and problem.backend == "native"
-    if not (is_native or (isinstance(problem, FiniteSum) and _is_eager_batch(inputs))):
+    if not (is_native or _is_eager_batch(inputs)):
         return alone((problem, origin))
     start = params if state is None else state.anchor.params
     start = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), start)
@@ -84,7 +83,7 @@ class _Batch:
 
     def _rule(self, size: int, batched: Any, inputs: Any) -> tuple[Run, Any]:
         wider = dataclasses.replace(self, sizes=(size, *self.sizes))
-        is_eager = placement.is_on_host(inputs)
+        is_eager, home = placement.is_on_host(inputs), placement.home(inputs)
 
         def with_axis(x: Any, is_own: bool) -> Any:
             x = (np if is_eager else jnp).asarray(x)
@@ -92,6 +91,7 @@ class _Batch:
 
         fun = wider.at_once if is_eager else wider.with_rule(wider.by_callback)
         run = fun(jax.tree.map(with_axis, inputs, batched[0]))
+        run = jax.device_put(run, home, may_alias=True) if is_eager else run
         return run, jax.tree.map(lambda _: True, run)
 
     def _results(self, make: Callable[..., Any]) -> Run:
@@ -101,7 +101,7 @@ class _Batch:
         results = self._results(aligned)
         results.history.fill(np.inf)  # Or `debug_nans` might find something in the unused rows.
         lockstep.fill(self.job, results, inputs)
-        return jax.device_put(results, may_alias=True)
+        return results
 
     def by_callback(self, inputs: Any) -> Run:
         def callback(_: Any, *buffers: Any) -> None:

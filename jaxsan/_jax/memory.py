@@ -1,10 +1,12 @@
-"""Refuses an allocation that cannot fit, before it is made."""
+"""Allocates arrays that XLA can adopt, and refuses an allocation that cannot fit."""
 
 import functools
+import math
 import os
 from pathlib import Path
 
 import jax
+import numpy as np
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -50,3 +52,11 @@ def check_batch_fits(token: jax.Array, nbytes: int, what: str, advice: str) -> j
         return check_batch_fits(token, copies * nbytes, name, "Use a smaller batch."), batched[0]
 
     return identity(token)
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype | type) -> np.ndarray:
+    """An array on a 64-byte boundary, which XLA's CPU device adopts with no further copy."""
+    nbytes = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(nbytes + 64, np.uint8)
+    skip = -memory.__array_interface__["data"][0] % 64
+    return memory[skip : skip + nbytes].view(dtype).reshape(shape)

@@ -128,10 +128,15 @@ def spread(x: Any) -> np.ndarray:
     return np.broadcast_to(x, (len(members()), *np.shape(x)))
 
 
+def own(x: Any) -> Stacked:
+    """`x`, as if the members did not share it."""
+    return x if isinstance(x, Stacked) else Stacked(spread(x))
+
+
 def each(fun: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Calls `fun` for one member after another. It serves where no quicker rule is needed."""
     given = [x.values if isinstance(x, Stacked) else [x] * len(members()) for x in arguments]
-    found = [fun(*own, **options) for own in zip(*given, strict=True)]
+    found = [fun(*one, **options) for one in zip(*given, strict=True)]
     if isinstance(found[0], tuple):
         return tuple(Stacked(np.stack(x)) for x in zip(*found, strict=True))
     return Stacked(np.stack(found))
@@ -175,8 +180,8 @@ def merged(numbers: np.ndarray, new: Any, old: Any) -> Any:
         found[*map(slice, old.shape)] = old
         if new.shape[1:] != found.shape[1:]:
             found[places] = 0
-        own: tuple[Any, ...] = places, *map(slice, new.shape[1:])
-        found[own] = new
+        part: tuple[Any, ...] = places, *map(slice, new.shape[1:])
+        found[part] = new
         return Stacked(found)
 
     return jax.tree.map(merge, new, old)
@@ -204,7 +209,7 @@ def _entrywise(fun: Callable[..., Any], *operands: Any, **options: Any) -> Stack
 
 def _reduced(fun: Any, x: Stacked, axis: int | None = None, **options: Any) -> Stacked:
     axes = range(x.ndim) if axis is None else normalize_axis_tuple(axis, x.ndim)
-    options = {name: _of_rank(own, x.ndim) for name, own in options.items()}
+    options = {name: _of_rank(given, x.ndim) for name, given in options.items()}
     return Stacked(fun(x.values, axis=tuple(k + 1 for k in axes), **options))
 
 

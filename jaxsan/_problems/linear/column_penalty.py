@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import per_row
+from jaxsan._jax.stacked_programs import StackedPrograms
 from jaxsan._problems.bounds import ENDS
 from jaxsan._problems.kinks import Kinks
 from jaxsan._problems.linear.passes import Compiled
@@ -59,7 +60,9 @@ class ColumnPenalty:
                 ridge = xp.asarray(own.curvature(xp.ones((), dtype)), dtype)
                 self._ridges = self._ridges + self._wide(strengths * ridge)
             else:
-                function = Compiled(own) if xp is np and not own.is_native else own
+                function: Any = own
+                if xp is not jnp and not own.is_native:
+                    function = Compiled(own, None if xp is np else StackedPrograms(shape[0]))
                 self._curved.append((self._wide(strengths), function))
         self.is_coupled = bool(self._matrices)
         self.bounds = bounds and tuple(map(self._of_columns, bounds, ENDS))

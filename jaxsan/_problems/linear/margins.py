@@ -8,6 +8,7 @@ from jax import lax
 from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.linalg import per_row
 from jaxsan._jax.stacked import is_same
+from jaxsan._jax.stacked_programs import StackedPrograms
 from jaxsan._problems.linear.passes import Compiled, weighted
 from jaxsan._problems.linear.problem import GLM
 
@@ -31,8 +32,11 @@ class Margins:
         self.passes: Any
         if problem.backend == "native":
             self.passes = problem.kernel(control.xp)
+        elif control is TRACED:
+            self.passes = problem.passes()
         else:
-            self.passes = Compiled(problem.passes()) if control is HOST else problem.passes()
+            for_batch = None if control is HOST else StackedPrograms(self.n)
+            self.passes = Compiled(problem.passes(), for_batch)
         self._last: tuple[Array, Array] | None = None
 
     @property

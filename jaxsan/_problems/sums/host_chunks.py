@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan._data.loans import aligned
 from jaxsan._data.matrices import Sparse
 from jaxsan._engine.model import Rows
 from jaxsan._jax.control import HOST, Array
+from jaxsan._jax.memory import aligned
 from jaxsan._problems.sums.sparse_rows import Entries, is_sparse
 
 Chunk = tuple[Any, ...]

@@ -12,7 +12,7 @@ from jax.tree_util import KeyPath
 from jaxsan._core import checks
 from jaxsan._data import ingest, jax_sparse, tables
 from jaxsan._data.columns import is_its_own_codes, refuse_categories
-from jaxsan._data.loans import aligned
+from jaxsan._jax.memory import aligned
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.sums import frames
 from jaxsan._problems.sums.sparse_rows import is_sparse
