@@ -325,7 +325,8 @@ def test_a_run_resumes_from_its_state_on_a_new_problem():
     with pytest.warns(jaxsan.ConvergenceWarning):
         first = jaxsan.solve(streamed(X, Y, intercept=True), max_epochs=1)
     state = pickle.loads(pickle.dumps(first.state))
-    rest = jaxsan.solve(problem := streamed(X, Y, intercept=True), state=state)
+    problem = pickle.loads(pickle.dumps(streamed(X, Y, intercept=True)))
+    rest = jaxsan.solve(problem, state=state)
     assert rest.converged
     assert first.epochs + rest.epochs == whole.epochs
     np.testing.assert_allclose(rest.params, whole.params, rtol=1e-9)
@@ -420,6 +421,12 @@ GOOD = UNIT[:10], np.arange(10.0) % 2
 def test_a_bad_batch_is_named(batch, error, cause):
     with pytest.raises(error, match=f"batch 2 of the stream.*{cause}"):
         jaxsan.glm(jaxsan.stream(lambda: [GOOD, GOOD, batch]))
+
+
+@pytest.mark.float32
+def test_a_batch_that_overflows_float32_is_named():
+    with pytest.raises(ValueError, match=r"batch 1 of the stream.*too large for float32"):
+        jaxsan.glm(jaxsan.stream(lambda: [GOOD, (GOOD[0] * 1e60, GOOD[1])]))
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def as_matrix(X: Any, intercept: bool, name: str = "X") -> Matrix:
         is_worth_a_scan = jax.default_backend() == "cpu" and array.size <= _INDEX_LIMIT
         if is_worth_a_scan and (csr := compressed(array)) is not None:
             return _sparse(csr, dtype, intercept, name, from_dense=True)
-        return _dense(array, dtype, intercept)
+        return _dense(array, intercept)
     if not checks.is_traced(array):
         check_finite(name, array)
     values = jnp.asarray(X, dtype)
@@ -92,11 +92,17 @@ def _readable(array: np.ndarray, dtype: DTypeLike, whole_bytes: int) -> np.ndarr
         return np.array(array, dtype, copy=is_copied or None, order="C")
 
 
-def _dense(X: np.ndarray, dtype: DTypeLike, intercept: bool) -> Dense:
-    (n, d), values = X.shape, _readable(X, dtype, X.nbytes)
+def as_array(X: np.ndarray) -> np.ndarray:
+    """A dense X, checked, as the kernel reads it."""
+    values = _readable(X, dtype := _working_dtype(X.dtype), X.nbytes)
     if not is_finite(values):
         checks.finite("X", X)
         raise ValueError(f"X has entries too large for {dtype}; scale them, or use float64.")
+    return values
+
+
+def _dense(X: np.ndarray, intercept: bool) -> Dense:
+    (n, d), values = X.shape, as_array(X)
     return Dense.borrowing(Loan((values,), intercept, (n, d + intercept), n * (d + intercept)))
 
 

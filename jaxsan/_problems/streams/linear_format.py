@@ -5,6 +5,7 @@ import hashlib
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsan._core import checks
@@ -50,15 +51,11 @@ class LinearFormat:
     """
 
     def __init__(self, loss: Loss, num_classes: int | None) -> None:
-        self._loss: Loss | None = loss
+        self._loss = loss
         self._num_classes, self.labels = num_classes, np.zeros(0)
         self._kind: tuple[int, tuple[Hashable, ...] | None, tuple[int, ...]] | None = None
         self._factors: dict[int, _Factor] = {}
         self._schema: Schema | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The user's own loss may not pickle, and the other processes have theirs."""
-        return vars(self) | {"_loss": None}
 
     def block(self, batch: Any) -> Block | None:
         if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
@@ -109,19 +106,18 @@ class LinearFormat:
 
     def _targets(self, y: Any, n: int) -> np.ndarray:
         loss = self._loss
-        assert loss is not None
         y = inputs.targets(y, n, loss.max_classes > 0)
         if loss.margin_shape:
             count = self._num_classes or max(2, int(y.max()) + 1)
             loss = dataclasses.replace(loss, num_classes=count)  # type: ignore[call-arg]
-        loss.encode(y)
+        inputs.in_precision("y", loss.encode(y), jax.dtypes.canonicalize_dtype(float))
         self._note_labels(y)
         return y
 
     def _note_labels(self, y: np.ndarray) -> None:
         y = np.concatenate([self.labels, y])
         labels = y[[y.argmin(), y.argmax(), np.abs(y).argmin()]]
-        if self._loss and not self._loss.margin_shape:
+        if not self._loss.margin_shape:
             try:
                 self._loss.encode(labels)
             except ValueError as error:
@@ -130,17 +126,19 @@ class LinearFormat:
 
     def kinds(self, block: Block) -> np.ndarray:
         """The class, or whether there was an event. With none, a sample would have no minimum."""
-        assert self._loss is not None
         if self._loss.margin_shape:
             return block[2] % _MOST_KINDS
         return (block[2] > 0) & bool(self._loss.can_escape)
 
-    def join(self, formats: list["LinearFormat"]) -> None:
+    def findings(self) -> Any:
+        return self._kind and (self._kind, self.labels, self._factors)
+
+    def join(self, findings: list[Any]) -> None:
         self._factors = {}  # The levels must come in one order in all the processes.
-        for other in (x for x in formats if x._kind):
-            self._agree(other._kind)
-            self._note_labels(other.labels)
-            for k, factor in other._factors.items():
+        for kind, labels, factors in filter(None, findings):
+            self._agree(kind)
+            self._note_labels(labels)
+            for k, factor in factors.items():
                 own = self._factors.setdefault(k, _Factor(factor.is_declared))
                 own.marks, own.used = own.marks | factor.marks, own.used | factor.used
 
@@ -185,7 +183,4 @@ def _checked(X: Any) -> Any:
     X = X if is_sparse else checks.real_array("X", X)
     if X.ndim != 2 or not X.shape[1]:
         raise ValueError(f"X has shape {X.shape}; it must be (rows, features).")
-    if not is_sparse:
-        ingest.check_finite("X", X)
-        return X
-    return ingest.as_csr(ingest.as_matrix(X, False))
+    return ingest.as_csr(ingest.as_matrix(X, False)) if is_sparse else ingest.as_array(X)

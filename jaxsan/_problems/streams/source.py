@@ -74,8 +74,11 @@ class Format(Protocol):
     def kinds(self, block: Block) -> np.ndarray:
         """A small number for each row. The sample has room for each that occurs."""
 
-    def join(self, formats: list[Any]) -> None:
-        """Becomes that of all the processes' batches, from a copy of each one's."""
+    def findings(self) -> Any:
+        """What the batches so far have in common, for the other processes."""
+
+    def join(self, findings: list[Any]) -> None:
+        """Takes in those of all the processes."""
 
     def part(self, sample: Any, block: Block) -> Any:
         """The problem `sample`, with these rows in place of its own. Their mean weight is 1."""
@@ -102,7 +105,7 @@ class _Tally:
 class _Scan(NamedTuple):
     """What one process has found. `types` has each array's dtype, and whether it is sparse."""
 
-    format: Format
+    findings: Any
     rows: int
     present: int
     weight: float
@@ -130,7 +133,7 @@ class Source:
         """The first read. Returns the sample."""
         scans = self._in_each_process(self._scan_own)
         if self.is_joined:
-            self.format.join([x.format for x in scans])
+            self.format.join([x.findings for x in scans])
         self.num_rows, self.total_weight = sum(x.rows for x in scans), sum(x.weight for x in scans)
         self.num_present = sum(x.present for x in scans)
         if not self.num_rows:
@@ -161,7 +164,7 @@ class Source:
             types.add(tuple((x.dtype, not isinstance(x, np.ndarray)) for x in block))
             reservoir.offer(block, self.format.kinds(block))
         counts = self._first.rows, present, weight, nbytes
-        return _Scan(self.format, *counts, types, reservoir.samples())
+        return _Scan(self.format.findings(), *counts, types, reservoir.samples())
 
     def total(
         self, sample: Any, compute: Callable[[Any, float, slice], T], is_ordered: bool = False

@@ -39,10 +39,13 @@ class SumFormat:
     def kinds(self, block: Block) -> np.ndarray:
         return np.zeros(len(block[-1]), bool)
 
-    def join(self, formats: list["SumFormat"]) -> None:
-        for other in formats:
-            if other._shapes is not None:
-                self._agree(other._shapes)
+    def findings(self) -> Any:
+        return self._shapes
+
+    def join(self, findings: list[Any]) -> None:
+        for shapes in findings:
+            if shapes is not None:
+                self._agree(shapes)
 
     def part(self, sample: Any, block: Block) -> Any:
         def stored(x: Any) -> Any:
