@@ -89,8 +89,8 @@ class Margins:
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """The means of weights_i a_i and of weights_i a_i ∘ a_i."""
-        first, second = self.problem.device_mean(self.passes.moments(weights))
-        return first / self.n, second / self.n
+        first, second = self.passes.moments(weights)
+        return self.problem.device_mean((first / self.n, second / self.n))
 
     def outer(self, own: Array, coupled: tuple[Array, Array] | None) -> Array:
         """The mean of a_i a_iᵀ ⊗ C_i, as a matrix on the flat parameters.
