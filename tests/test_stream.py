@@ -159,6 +159,17 @@ def test_wide_rows(width, penalty):
     expected = jaxsan.solve(jaxsan.glm(wide, y, **options))
     assert found.converged
     np.testing.assert_allclose(found.params, expected.params, atol=3e-3)
+    assert found.passes < 100
+
+
+@needs_kernel
+def test_wide_rows_in_unlike_units_take_few_more_reads():
+    wide = scipy.sparse.random_array((N, 1100), density=0.005, rng=0, format="csr")
+    raw = scipy.sparse.hstack([wide, scipy.sparse.csr_array(X)], format="csr")
+    found = jaxsan.solve(streamed(raw, Y, intercept=True), max_epochs=3)
+    assert found.converged
+    assert found.value == pytest.approx(jaxsan.solve(jaxsan.glm(raw, Y, intercept=True)).value)
+    assert found.passes < 50
 
 
 @needs_kernel

@@ -10,13 +10,15 @@ from jaxsan._engine import metric, stop
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Point, Rows
-from jaxsan._engine.newton import NewtonStep, Times
-from jaxsan._engine.plan import ROWS_PER_VECTOR, adds_up_hessian
+from jaxsan._engine.newton import MOST_PRODUCTS, NewtonStep, Times
+from jaxsan._engine.plan import ROWS_PER_VECTOR, EpochPlan, Plan, adds_up_hessian
+from jaxsan._engine.scaling import Scaling
+from jaxsan._engine.secants import Secants
 from jaxsan._jax.control import HOST, Array
 from jaxsan._jax.trees import Layout
-from jaxsan._problems.streams import accuracy
 from jaxsan._problems.streams.parts import LinearPart, Part, model_of
 from jaxsan._problems.streams.problem import Streamed
+from jaxsan._problems.streams.relay import on_all_rows
 
 _MOST_ROWS = 2**30  # The engine counts in int32, and only its plan goes by the number.
 _POINTS_KEPT = 4  # A search may settle on an earlier trial, and the stop looks around after it.
@@ -107,6 +109,22 @@ class StreamModel(LocalModel):
             return vs @ (held if is_held else self).hessian(params)
         return (held if is_held else self).products(params, vs)
 
+    def learn(
+        self, plan: Plan, now: EpochPlan, point: Point, known: Scaling, is_first: Array, rows: Rows
+    ) -> tuple[Metric, Scaling, Array]:
+        """A wide linear model has its exact diagonal from one read, which no probes could match."""
+        if self.held.columns is None or plan.is_always_full:
+            return super().learn(plan, now, point, known, is_first, rows)
+        learned = on_all_rows(self._problem, lambda part: part.diagonal(point.params))
+        return learned, known, np.float32(1)
+
+    def proximal_step(
+        self, plan: Plan, point: Point, learned: Metric, secants: Secants, is_thorough: Array
+    ) -> tuple[Array, Array]:
+        """Newton's steps on the faces take a read for each product, so a run must be slow first."""
+        is_thorough = is_thorough & (self._problem.notes.reads > MOST_PRODUCTS)
+        return super().proximal_step(plan, point, learned, secants, is_thorough)
+
     def examine(
         self,
         goal: stop.Goal,
@@ -127,7 +145,9 @@ class StreamModel(LocalModel):
 
         # With no limit on its length, this tells whether rounding has left the step any sense.
         is_known = judged(self.dtype.type(np.inf)).is_small
-        is_small, is_acceptable = accuracy.of_step(self._problem, w, step, rounding.stiffness)
+        is_small, is_acceptable = on_all_rows(
+            self._problem, lambda part: part.judge(w, step, rounding.stiffness)
+        )
         is_small = (is_small & is_known) | stop.has_vanished(HOST, goal, w)
         found = found._replace(is_small=is_small, is_acceptable=is_acceptable & is_known)
         if not self.may_saturate:

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxsan._engine.metric import Metric
 from jaxsan._jax.control import HOST, Array
 from jaxsan._jax.trees import Layout
+from jaxsan._problems.linear import accuracy
 from jaxsan._problems.linear.hessian import hessian_matrix
 from jaxsan._problems.linear.model import LinearModel
 from jaxsan._problems.sums.host_model import HostModel
@@ -26,6 +28,15 @@ class LinearPart(LinearModel):
         rows, slopes = self._rows, self._terms(params, 0.0).slopes
         moves = rows.passes.multiply(v.reshape(self._shape))
         return rows.mean(abs(rows.weighted(rows.over_classes(slopes * moves))))
+
+    def diagonal(self, params: Array) -> Metric:
+        """It undoes the columns' scales, and unless some may be held still, their centres."""
+        family = self._metrics(params, self._terms(params, 0.0)).diagonal()
+        return family.on_face(None if self.kinks is None else np.ones(len(params), bool), None)
+
+    def judge(self, params: Array, step: Array, stiffness: Array) -> tuple[Array, Array]:
+        w, step = params.reshape(self._shape), step.reshape(self._shape)
+        return accuracy.of_step(self._rows, w, step, stiffness)
 
 
 class SumPart(HostModel):
