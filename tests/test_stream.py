@@ -122,6 +122,7 @@ def test_penalties_and_bounds(options):
     assert_same_fit(streamed(UNIT, y, **options), jaxsan.glm(UNIT, y, **options))
 
 
+@slow
 @needs_kernel
 def test_value_and_gradient():
     options = {"penalty": jaxsan.elastic_net(0.1), "intercept": True}

@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
     _check_files(arguments)
     with contextlib.ExitStack() as files:
 
-        def read(path: str, **known: int) -> LibSVMData | Spool:
+        def read(path: str, **known: Any) -> LibSVMData | Spool:
             if arguments.stream:
                 return files.enter_context(spooled_libsvm(path, **known))
             try:

@@ -100,7 +100,7 @@ def _streamed(fun: Callable[..., jax.Array], data: Stream, **options: Any) -> St
     source = Source(data, batches := SumFormat())
     sample = source.scan()
     source.check_same("options", (problem.args, problem.penalty, problem.bounds))
-    return Streamed(batches.part(problem, [*sample[:-1], np.ones(len(sample[-1]))]), source)
+    return Streamed(batches.part(problem, [*sample[:-1], sample[-1] / sample[-1].mean()]), source)
 
 
 def _checked_penalty(penalty: Penalty) -> Penalty:
