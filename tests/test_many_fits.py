@@ -317,3 +317,19 @@ def test_a_batch_has_the_derivatives_of_its_members(is_own_model):
 
     slope = (exact_ridge(X, Y, 0.1 + 1e-6) - exact_ridge(X, Y, 0.1 - 1e-6)).sum() / 2e-6
     np.testing.assert_allclose(jax.grad(total)(0.1), slope, rtol=1e-5)
+
+
+def test_members_with_their_own_weights_share_the_data_of_a_sum():
+    x, weights = np.array([1.0, 4.0, -1.0, 9.0]), np.array([[1.0, 1, 0, 0], [0, 1, 0, 3]])
+
+    def make(weights):
+        return jaxsan.finite_sum(lambda w, x: w - jnp.sqrt(w * x), x, sample_weight=weights)
+
+    def slopes(weights):
+        problem = make(weights)
+        assert not isinstance(problem.data, jax.core.Tracer)
+        return problem.grad(jnp.ones(())), problem.row_grad(jnp.ones(()), 2)
+
+    whole, of_absent_row = jax.vmap(slopes)(weights)
+    np.testing.assert_allclose(whole, [1 - 1.5 / 2, 1 - 2.75 / 2])
+    np.testing.assert_array_equal(of_absent_row, 0)

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsan._core import checks
-from jaxsan._jax import placement
+from jaxsan._jax import batching, placement
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import bounds as boxes
 from jaxsan._problems import closures, inputs, modules
@@ -44,7 +44,7 @@ def finite_sum(
     precision unless they name their own, whatever `jax_default_matmul_precision` is.
 
     A row of weight 0 is replaced by a copy of another, so its loss need not be finite. The
-    derivative in such a weight is reported as 0, and `vmap` over weights copies the data.
+    derivative in such a weight is reported as 0.
 
     Args:
         fun: Maps the parameters, one example and `args` to a scalar. It must be twice
@@ -117,7 +117,12 @@ def _with_weights(problem: FiniteSum, sample_weight: npt.ArrayLike) -> FiniteSum
         sample_weight = jnp.where(given == 0, 0, given)
     found = inputs.weights(sample_weight, n, "data")
     weights, total = inputs.in_precision("sample_weight", found, jnp.result_type(float))
-    if checks.is_traced(weights) or not weights.all():
+    if checks.is_traced(weights) and batching.is_batched(weights) and not rows.has_sparse(data):
+        # Each member would otherwise have its own copy of the data.
+        heaviest = jnp.argmax(weights)
+        stand_in = jax.tree.map(lambda x: x[heaviest], rows.placed(data))
+        problem = dataclasses.replace(problem, stand_in=stand_in)
+    elif checks.is_traced(weights) or not weights.all():
         data = rows.without_absent(data, weights)
     weights, total = rows.placed((weights, total))
     return dataclasses.replace(problem, data=data, weights=weights, total_weight=total)

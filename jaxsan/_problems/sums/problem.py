@@ -12,7 +12,7 @@ from jax.tree_util import KeyPath
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
-from jaxsan._jax import placement, trees
+from jaxsan._jax import batching, placement, trees
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import closures, modules
 from jaxsan._problems.base import Problem
@@ -40,6 +40,8 @@ class FiniteSum(Problem):
         penalty: R, or None.
         total_weight: The sum of the user's `sample_weight`, or None if there was none.
         bounds: The lower and the upper one, each a pytree prefix of the parameters, or None.
+        stand_in: An example that takes the place of those of weight zero. It is None if `data`
+            already has it there.
     """
 
     data: PyTree
@@ -50,6 +52,7 @@ class FiniteSum(Problem):
     penalty: Penalty | None = None
     total_weight: jax.Array | None = None
     bounds: tuple[PyTree, PyTree] | None = None
+    stand_in: PyTree | None = None
 
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""
@@ -232,6 +235,8 @@ class FiniteSum(Problem):
         return jax.vmap(loss)(places, weights)
 
     def _loss(self, params: PyTree, example: PyTree, weight: Any) -> jax.Array:
+        if self.stand_in is not None:
+            example = batching.select(weight == 0, self.stand_in, example)
         if not closures.is_snapshot(self.fun):
             term = self._call(modules.restore(params), example, modules.restore(self.args))
         elif any(isinstance(x, sparse_rows.Row) for x in jax.tree.leaves(example)):
