@@ -131,7 +131,10 @@ def rebuilt(old: Curvature, floor: jax.Array, due: jax.Array) -> Curvature:
     """With a new metric from the sum. A sketch then starts again, since its scales change."""
 
     def run(old: Curvature, due: jax.Array) -> Curvature:
-        mean = old.products / old.number
+        # A product, since it reads the sum by rows. LAPACK reads by columns, and after a division
+        # XLA would transpose the sum for it in every step, whether a metric is due or not.
+        shares = jnp.eye(len(old.products), dtype=old.number.dtype) / old.number
+        mean = matmul(shares, old.products)
         if old.scales is None:
             new = old._replace(metric=metrics.full(mean, floor))
         else:

@@ -58,10 +58,7 @@ Metric = Explicit | LowRank
 
 def full(hessian: jax.Array, floor: jax.Array) -> Explicit:
     found = metric.full(TRACED, hessian, floor)
-    # Any root would do. Without a product, it would keep the eigenvectors' layout by columns, and
-    # XLA would transpose it in every step.
-    root = matmul(found.vectors.T * jnp.sqrt(found.factors), found.vectors)
-    return Explicit(found.scales[:, None] * root)
+    return Explicit(found.scales[:, None] * found.vectors.T * jnp.sqrt(found.factors))
 
 
 def _unevenness(images: jax.Array) -> jax.Array:
