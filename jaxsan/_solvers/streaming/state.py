@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan._core.status import Status
+from jaxsan._core.status import Status, code
 from jaxsan._jax import memory, trees
 from jaxsan._jax.trees import PyTree
 from jaxsan._solvers.streaming import curvature
@@ -147,15 +147,15 @@ def start(batches: int, params: PyTree) -> AdaptiveSANOptState:
 def _start(batches: int, params: PyTree) -> AdaptiveSANOptState:
     p, dtype = trees.size(params), trees.dtype(params)
     zero, one, inf = np.array([0, 1, np.inf], dtype)
-    none = np.int32(0)
+    none = jnp.int32(0)
     sums = jnp.zeros(len(Numbers._fields), dtype), jnp.zeros((len(Vectors._fields), p), dtype)
     return AdaptiveSANOptState(
         grad_norm=inf,
         anchor=Anchor(jax.tree.map(jnp.copy, params), inf, trees.zeros_like(params)),
         skipped=none,
-        status=np.int32(Status.RUNNING),
+        status=code(Status.RUNNING),
         largest_grad=zero,
-        pace=Tempo(one, one, zero, zero, none, np.True_),
+        pace=Tempo(one, one, zero, zero, none, jnp.ones((), bool)),
         epoch=Tally(jnp.zeros(p, dtype), jnp.zeros(batches, bool), none, none, *sums),
         curvature=curvature.start(p, dtype),
     )
