@@ -116,3 +116,8 @@ def shaped(n, d, entries, **options):
     columns = np.tile(np.arange(entries), n)
     X = scipy.sparse.csr_array((np.ones(n * entries), columns, np.arange(n + 1) * entries), (n, d))
     return jaxsan.glm(X.toarray() if entries == d else X, np.arange(n) % 2, **options)
+
+
+def import_nnx():
+    """It reads private parts of JAX, so for a while after a release of JAX it may not import."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
+from helpers import import_nnx
 
 import jaxsan
 from jaxsan import Status
@@ -62,10 +62,11 @@ def test_multi_steps_is_reported(steps):
     assert train(wrapped, plain, epochs=2)[1] == Status.WRONG_GRADIENT
 
 
-@pytest.mark.parametrize(
-    "kind", [nnx.BatchStat, nnx.Variable, nnx.Cache, type("Scale", (nnx.Variable,), {})]
-)
-def test_only_the_params_of_an_nnx_module_are_trained_and_penalised(kind):
+@pytest.mark.parametrize("name", ["BatchStat", "Variable", "Cache", "Scale"])
+def test_only_the_params_of_an_nnx_module_are_trained_and_penalised(name):
+    nnx = import_nnx()
+    kind = type(name, (nnx.Variable,), {}) if name == "Scale" else getattr(nnx, name)
+
     class Model(nnx.Module):
         def __init__(self):
             self.w, self.scale = nnx.Param(jnp.zeros(3)), kind(jnp.array([12, 150, 0.1]))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
+from helpers import import_nnx
 
 import jaxsan
 
@@ -35,18 +35,6 @@ class Line(eqx.Module):
 
 def line():
     return Line(jnp.zeros(2), jnp.zeros(()), jnp.array([1, 0]), jax.random.key(0))
-
-
-class Net(nnx.Module):
-    def __init__(self):
-        self.norm = nnx.BatchNorm(
-            2, use_running_average=True, use_bias=False, use_scale=False, rngs=nnx.Rngs(0)
-        )
-        self.drop = nnx.Dropout(0.5, deterministic=True, rngs=nnx.Rngs(0))
-        self.linear = nnx.Linear(2, 1, param_dtype=float, rngs=nnx.Rngs(0))
-
-    def __call__(self, x):
-        return self.linear(self.drop(self.norm(x)))[0]
 
 
 def squared(model, row):
@@ -132,6 +120,19 @@ def test_linen():
 @pytest.mark.slow
 @pytest.mark.parametrize("is_split", [False, True])
 def test_nnx(is_split):
+    nnx = import_nnx()
+
+    class Net(nnx.Module):
+        def __init__(self):
+            self.norm = nnx.BatchNorm(
+                2, use_running_average=True, use_bias=False, use_scale=False, rngs=nnx.Rngs(0)
+            )
+            self.drop = nnx.Dropout(0.5, deterministic=True, rngs=nnx.Rngs(0))
+            self.linear = nnx.Linear(2, 1, param_dtype=float, rngs=nnx.Rngs(0))
+
+        def __call__(self, x):
+            return self.linear(self.drop(self.norm(x)))[0]
+
     graph, state = nnx.split(Net())
 
     def build(params):

@@ -54,8 +54,8 @@ def stream(batches: Callable[[], Iterable[Any]], *, local: bool = False) -> Stre
         ...         x = np.arange(first, first + 50.0)
         ...         yield x[:, None], 3 * x
         >>> problem = jaxsan.glm(jaxsan.stream(batches), loss="squared")
-        >>> print(problem.num_examples, jaxsan.solve(problem).params.round(3))
-        100 [3.]
+        >>> print(problem.num_examples, f"{jaxsan.solve(problem).params[0]:.2f}")
+        100 3.00
     """
     if not callable(batches):
         raise TypeError(
