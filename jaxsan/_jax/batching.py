@@ -38,7 +38,9 @@ def is_batched(tree: Any, holds: Callable[[Any], bool] = lambda _: True) -> bool
         seen.append(holds(tree) or is_batched(tree, holds))
         return tree, batched[0]
 
-    probe([x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)])
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    # A function with its own rule for `vmap` has no derivative in reverse mode.
+    probe([lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x for x in arrays])
     return any(seen)
 
 
