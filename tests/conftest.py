@@ -14,6 +14,14 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "slow: left out of `make test`, and run by CI")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Like the manual's examples, those of the docstrings each compile programs of their own."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def one_blas_thread():
     """On a busy machine, BLAS threads make small solves a hundred times slower."""

@@ -94,6 +94,7 @@ def test_conjugate_gradients_under_vmap_make_the_steps_of_the_dense_hessian():
         assert_close((found.params, found.value), (alone.params, alone.value), 1e-9)
 
 
+@pytest.mark.slow
 def test_row_steps_are_sans_with_a_scale_in_place_of_the_identity():
     solver, start = jaxsan.adaptive_san(), np.linspace(-1, 1, D)
     alphas = [F.row_grad(start, j) - F.grad(start) for j in range(N)]

@@ -417,6 +417,7 @@ def test_ctrl_c_is_quiet(fit, monkeypatch):
     assert fit() == (130, {}, "")
 
 
+@pytest.mark.slow
 def test_python_dash_m_reads_a_pipe_and_passes_the_exit_code_on():
     process = subprocess.run(
         [sys.executable, "-m", "jaxsan", "fit", "-"],

@@ -28,6 +28,7 @@ def test_the_fit_is_good_in_any_units(columns, unit, ratio):
     assert model.score(*data) > 0.998 and model.alphas_.shape == (20,)
 
 
+@pytest.mark.slow
 def test_a_grid_is_stretched_while_the_score_rises():
     near = np.c_[X[:, 0], X[:, 0] + 1e-3 * X[:, 1]]
     assert SANRegressorCV().fit(near, X[:, 1] + 0.1 * X[:, 2]).score(near, X[:, 1]) > 0.99

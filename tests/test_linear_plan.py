@@ -84,6 +84,7 @@ def test_a_named_metric_takes_row_steps(metric):
 
 
 @pytest.mark.parametrize("backend", ["auto", "xla"])
+@pytest.mark.slow
 def test_a_sampled_hessian_copes_with_columns_that_few_rows_have(backend):
     rng, n = np.random.default_rng(0), 50_000
     X = rng.normal(size=(n, 500)) + rng.normal(size=(n, 1))

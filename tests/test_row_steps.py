@@ -89,6 +89,7 @@ def test_drawn_steps_lower_the_objective_of_raw_columns_before_the_epoch_ends():
     assert f.value(last.params) < f.value(first.params) - 0.1
 
 
+@pytest.mark.slow
 def test_index_n_closes_an_epoch_early_and_is_idle_between_epochs():
     (problem, f), solver = pair(X, Y), jaxsan.adaptive_san()
     state = solver.init(problem, key(0), START)

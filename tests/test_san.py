@@ -191,6 +191,7 @@ def test_a_long_float32_run_does_not_drift(method, backend):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_one_row_and_one_column(method):
     problem, f = pair([[0.5]], [2.0], loss="squared", strength=0.1, intercept=True)
     solver = make(method)

@@ -48,6 +48,7 @@ def test_a_classifier_is_the_glm(loss):
 
 
 @pytest.mark.parametrize("scoring", [None, "neg_mean_poisson_deviance"])
+@pytest.mark.slow
 def test_the_one_standard_error_rule_by_hand(scoring):
     X, alphas = raw("poisson")[0], np.geomspace(3, 1e-3, 15)
     y = np.random.default_rng(0).poisson(np.exp(0.3 * X[:, 3] - 0.2 * X[:, 5] + OFFSET))

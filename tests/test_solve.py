@@ -166,6 +166,7 @@ def test_nested_vmaps_over_step_sizes_and_seeds(problem, backend):
         assert_same_solution(member(batch, (i, j)), alone)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_many_solves():
     def live_after(solves):
         for seed in range(solves):
@@ -190,6 +191,7 @@ def solve_polynomial(cause, *coefficients):
     return failed_solve(cause, polynomial_problem(*coefficients), jaxsan.san(), params=np.zeros(80))
 
 
+@pytest.mark.slow
 def test_cg_reports_negative_curvature():
     solution = solve_polynomial("negative curvature", -3.0)
     assert solution.status is Status.NEGATIVE_CURVATURE and solution.epochs == 1

@@ -100,6 +100,7 @@ def test_float32_is_right_on_raw_years_or_says_that_precision_ran_out(backend):
 
 @pytest.mark.filterwarnings("ignore::jaxsan.ConvergenceWarning")
 @pytest.mark.parametrize("tol", [None, 0.0])
+@pytest.mark.slow
 def test_nothing_drifts_along_a_direction_that_the_data_leaves_open(tol):
     i = np.arange(6)
     dummies = np.c_[np.eye(2)[i % 2], 2000 + i % 5], np.array([0.0, 2, 4, 3, 5, 7])

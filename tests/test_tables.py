@@ -133,6 +133,7 @@ def test_options_go_by_columns_or_by_names():
 
 
 @pytest.mark.parametrize("output", ["sparse", "pandas", "numpy"])
+@pytest.mark.slow
 def test_a_model_matrix_of_formulaic_keeps_its_names(output):
     formulaic, table = pytest.importorskip("formulaic"), pd.DataFrame(COLUMNS).assign(sold=Y)
     y, X = formulaic.model_matrix("sold ~ price + shop", table, output=output)
