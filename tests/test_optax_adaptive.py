@@ -113,8 +113,11 @@ def test_the_gradient_norm_is_that_of_the_anchor_whose_value_never_rises(order):
         at = state.anchor.params
         np.testing.assert_allclose(state.grad_norm, np.linalg.norm(gradient(at)), 1e-6)
         np.testing.assert_allclose(state.anchor.value, loss(at, ROWS), 1e-12)
+        # Near the minimum, their values differ by less than rounding. Their gradients still tell.
+        assert np.linalg.norm(gradient(w)) < state.grad_norm / 2
         values.append(float(state.anchor.value))
-    assert values == sorted(values, reverse=True) and loss(w, ROWS) <= values[-1]
+    assert values == sorted(values, reverse=True)
+    np.testing.assert_allclose(loss(w, ROWS), loss(optimum(), ROWS), 1e-14)
 
 
 def test_hessians_stop_when_the_run_has_settled_and_start_again_if_the_rows_change():
