@@ -51,7 +51,8 @@ def run_to_end(
     like = engine_loop.start_on_host(problem, blank, history_length)
     batch = _Batch(lockstep.Job(solver, max_epochs, report), like, ())
     # Within a `vmap` that is already known, tracing the engine would be a waste.
-    return batch.with_rule(batch.by_callback if batching.is_batched(inputs) else alone)(inputs)
+    is_known = not is_native or batching.is_batched(inputs)
+    return batch.with_rule(batch.by_callback if is_known else alone)(inputs)
 
 
 def _is_eager_batch(inputs: Any) -> bool:

@@ -35,9 +35,7 @@ def fill(job: Job, results: Run, inputs: Any) -> None:
     `inputs` are the problem and the origin. All arrays have a first axis for each `vmap`, and in an
     input that its members share, that has a length of 1. Those of the largest run together.
     """
-    sizes = results.epochs.shape or (1,)
-    if not results.epochs.shape:
-        results, inputs = jax.tree.map(lambda x: x[None], (results, inputs))
+    sizes = results.epochs.shape
     if 0 in sizes:
         return
     axis = int(np.argmax(sizes))

@@ -80,11 +80,17 @@ class Operands:
         self.is_stacked = Stacked in map(type, arrays)
         self.words = array.array("q")
         for x in () if self.is_stacked else self.arrays:
-            self.words.extend((_address(x), 0, _DTYPES.get(x.dtype, -1), x.ndim, *x.shape))
+            self.words.extend(_words(x))
 
 
 def _address(x: Any) -> int:
     return x.__array_interface__["data"][0]
+
+
+def _words(x: Any, places: Any = None) -> tuple[int, ...]:
+    """One operand. `places` are those of the members at work along its first axis."""
+    chosen = 0 if places is None else _address(places)
+    return _address(x), chosen, _DTYPES.get(x.dtype, -1), x.ndim, *x.shape
 
 
 def _for_members(arrays: Sequence[Any], held: list[Any]) -> array.array:
@@ -95,8 +101,7 @@ def _for_members(arrays: Sequence[Any], held: list[Any]) -> array.array:
         if not whole.flags.c_contiguous:
             whole, places = np.ascontiguousarray(x.values), None
         held += [whole, places]
-        words.extend((_address(whole), 0 if places is None else _address(places)))
-        words.extend((_DTYPES.get(whole.dtype, -1), whole.ndim, *whole.shape))
+        words.extend(_words(whole, places))
     return words
 
 
@@ -122,7 +127,8 @@ def call_on_host(
     outputs = [
         Stacked(np.empty((size, *x.shape), x.dtype)) if size else np.empty(*x) for x in results
     ]
-    own, held = Operands([*inputs, *outputs]), [outputs]
+    own = Operands([*inputs, *outputs])
+    held: list[Any] = []
     words = array.array("q", (programs.THREADS, size, len(data.arrays) + len(inputs), len(outputs)))
     words += _for_members(data.arrays + own.arrays, held) if size else data.words + own.words
     names, values = "\0".join(attributes) + "\0", array.array("d", attributes.values())

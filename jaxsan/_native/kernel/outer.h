@@ -31,17 +31,17 @@ template <class S, class Body> inline void for_tiles(Index end, const Body& body
   end - c > S::kLanes ? body(Count<2>{}, c) : body(Count<1>{}, c);
 }
 
-// C += A B, for kTile rows of A and of C. Whole vectors cover the `width` of B and of C.
+// C += scale A B, for kTile rows of A and of C. Whole vectors cover the `width` of B and of C.
 template <class S>
 inline void add_product(S, const double* a, Index a_row, const double* b, Index b_row, Index count,
-                        double* c, Index c_row, Index width) {
+                        double* c, Index c_row, Index width, double scale = 1, Index a_step = 1) {
   for_tiles<S>(width, [&](auto vectors, Index column) {
     typename S::Vector tile[kTile][vectors] = {};
-    multiply_tile<S>(a, a_row, 1, b + column, b_row, count, tile);
+    multiply_tile<S>(a, a_row, a_step, b + column, b_row, count, tile);
     for (Index r = 0; r < kTile; ++r) {
       for (Index v = 0; v < vectors; ++v) {
         double* entry = c + r * c_row + column + v * S::kLanes;
-        S::store(entry, S::load(entry) + tile[r][v]);
+        S::store(entry, S::load(entry) + scale * tile[r][v]);
       }
     }
   });
@@ -68,16 +68,9 @@ template <class S> class OuterSum {
       const double *block = &held_[side * kHeld * stride_], sign = side ? -1 : 1;
       const Index count = std::exchange(counts_[side], 0);
       for (Index r = 0; count && r < d_; r += kTile) {
-        for_tiles<S>(r + kTile, [&](auto vectors, Index c) {
-          typename S::Vector tile[kTile][vectors] = {};
-          multiply_tile<S>(block + r, 1, stride_, block + c, stride_, count, tile);
-          for (Index i = 0; i < kTile; ++i) {
-            for (Index v = 0; v < vectors; ++v) {
-              double* entry = sum_ + (r + i) * stride_ + c + v * S::kLanes;
-              S::store(entry, S::load(entry) + sign * tile[i][v]);
-            }
-          }
-        });
+        double* rows = sum_ + r * stride_;
+        add_product(S{}, block + r, 1, block, stride_, count, rows, stride_, r + kTile, sign,
+                    stride_);
       }
     }
   }

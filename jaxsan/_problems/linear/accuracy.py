@@ -1,8 +1,7 @@
 """How far a linear model is from its minimum, in terms that no change of units affects.
 
 The distance is what a Newton step does to the margins, and it is measured against the noise of the
-data. That is the mean of |φ'| over the mean of φ'':
-for least squares, the mean absolute residual.
+data. That is the mean of |φ'| over the mean of φ'': for least squares, the mean absolute residual.
 """
 
 import numpy as np
