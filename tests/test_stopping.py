@@ -148,6 +148,13 @@ def test_a_problem_with_no_minimum_says_so_and_names_the_columns(loss, X, y, col
     assert columns is None or solution.runaway == columns
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [4004999, 4015919, 4040927])
+def test_a_rare_class_that_escapes_along_collinear_columns_is_not_convergence(seed):
+    result = trust.run(seed)
+    assert result.error == np.inf and not result.is_wrong
+
+
 def test_a_penalty_does_not_hold_an_intercept_with_no_events():
     problem = free(NORMAL, np.zeros(ROWS), "poisson", strength=1.0)
     assert failed_solve("no minimum", problem).status is Status.SEPARABLE

@@ -353,9 +353,7 @@ class _Stepper:
             solve, found = self._solver(learned, secants), without.examination
             newton = self._newton(point, solve, own, examines)
             if self.goal.tests_answer:
-                examine = functools.partial(
-                    model.examine, self.goal, point, own, newton, learned, solve
-                )
+                examine = functools.partial(model.examine, self.goal, point, own, newton, learned)
                 found = control.when(examines, examine, found)
             # Along a direction that f does not see, the step may be long, and is then all noise.
             error = stop.slope_rounding(model, own, newton.step)

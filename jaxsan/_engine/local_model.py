@@ -3,7 +3,6 @@
 The defaults suit any smooth function. A linear model knows its rows, and so can do better.
 """
 
-from collections.abc import Callable
 
 import numpy as np
 
@@ -70,9 +69,8 @@ class LocalModel(Function):
         rounding: stop.Rounding,
         newton: NewtonStep,
         learned: Metric,
-        solve: Callable[[Array], Array],
     ) -> stop.Examination:
-        """What a Newton step says of `point`. `solve` applies the inverse of its metric."""
+        """What a Newton step says of `point`."""
         return stop.examine(self, goal, point, rounding, newton, learned)
 
     def is_separated_by(self, params: Array) -> Array:

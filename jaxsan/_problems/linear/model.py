@@ -241,7 +241,7 @@ class LinearModel(LocalModel):
         return target, 1 + products.astype(np.float32)
 
     def _solver_on(
-        self, family: Family, is_free: Array, bend: Bend | None = None
+        self, family: Family, is_free: Array | None, bend: Bend | None = None
     ) -> Callable[[Array], Array]:
         learned = family.on_face(is_free, bend)
         return lambda v: self.seen(learned.solve(self.control, self.seen(v)))
@@ -274,7 +274,6 @@ class LinearModel(LocalModel):
         rounding: stop.Rounding,
         newton: NewtonStep,
         learned: Metric,
-        solve: Callable[[Array], Array],
     ) -> stop.Examination:
         rows, found = self._rows, stop.examine(self, goal, point, rounding, newton, learned)
         w, step = point.params.reshape(self._shape), newton.step.reshape(self._shape)
@@ -287,11 +286,9 @@ class LinearModel(LocalModel):
         if not rows.loss.can_escape:
             return found
 
-        def solver_on(is_free: Array) -> Callable[[Array], Array]:
-            if self.kinks is None:
-                return solve
-            family = self._best(plan(self), self._metrics(point.params))
-            return self._solver_on(family, is_free.ravel())
+        def solver_on(is_free: Array, weights: Array) -> Callable[[Array], Array]:
+            family = self._best(plan(self), Metrics(rows, weights, self.penalty.stiffness(w)))
+            return self._solver_on(family, None if self.kinks is None else is_free.ravel())
 
         runaway = no_minimum.runaway(rows, w, solver_on)
         has_none = runaway.any() | no_minimum.is_plain_to_see(rows, w)

@@ -75,11 +75,12 @@ class _Round(NamedTuple):
     number: Array
 
 
-def runaway(rows: Margins, w: Array, solver_on: Callable[[Array], Callable[..., Array]]) -> Array:
+def runaway(rows: Margins, w: Array, solver_on: Callable[..., Callable[..., Array]]) -> Array:
     """The parameters of such directions, as a mask. It is all false if none is found.
 
     Beyond `lone_columns`, the candidate is the part of w that only saturated rows see. It is then
-    checked on every row. `solver_on(mask)` applies the inverse of a metric on those parameters.
+    checked on every row. `solver_on(mask, weights)` applies the inverse of a metric on those
+    parameters. It must see the saturated rows too, or the candidate would drift along them.
     """
     control, xp, loss, y, t = rows.control, rows.control.xp, rows.loss, rows.targets, rows.at(w)
     slopes, curvatures, _ = rows.terms(t, 1.0)
@@ -97,9 +98,10 @@ def runaway(rows: Margins, w: Array, solver_on: Callable[[Array], Callable[..., 
         moves, kinks = ~none, rows.penalty.kinks
         if kinks is not None:  # Those have no curvature to pull a part of w back to zero.
             moves = is_free & (xp.less(*kinks.face(w, 0 * w)) if w.ndim == 1 else moves)
-        solve, ridges, start = solver_on(moves), rows.penalty.curvature(w), xp.where(moves, w, 0)
+        ridges, start = rows.penalty.curvature(w), xp.where(moves, w, 0)
         weights = rows.weighted(rows.over_classes(curvatures))
         weights = per_row(weights + _SATURATED * rows.mean(weights), t) * rows.is_present(t)
+        solve = solver_on(moves, xp.broadcast_to(weights, t.shape))
         units = per_row(xp.sqrt(rows.moments((weights > 0).ravel().astype(w.dtype))[1]), w)
         damping = w.dtype.type(least_damping(rows.eps))
 
@@ -132,4 +134,5 @@ def runaway(rows: Margins, w: Array, solver_on: Callable[[Array], Callable[..., 
         first = _Round(may_grow, none, np.int32(0))
         return control.loop(lambda s: s.number < _ROUNDS, attempt, first).runaway
 
-    return lone | control.when(is_free.any() & rows.for_any(may_grow), find, none)
+    has_free = is_free[: rows.problem.num_features].any()  # An intercept alone is plain to see.
+    return lone | control.when(has_free & rows.for_any(may_grow), find, none)

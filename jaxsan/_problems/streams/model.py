@@ -132,7 +132,6 @@ class StreamModel(LocalModel):
         rounding: stop.Rounding,
         newton: NewtonStep,
         learned: Metric,
-        solve: Callable[[Array], Array],
     ) -> stop.Examination:
         def judged(noise: Array) -> stop.Examination:
             return stop.examine(self, goal, point, rounding, newton._replace(noise=noise), learned)
@@ -152,7 +151,7 @@ class StreamModel(LocalModel):
         found = found._replace(is_small=is_small, is_acceptable=is_acceptable & is_known)
         if not self.may_saturate:
             return found
-        on_sample = self.held.examine(goal, point, rounding, newton, learned, solve)
+        on_sample = self.held.examine(goal, point, rounding, newton, learned)
         if self.held.num_rows == self._problem.source.num_present:
             return found._replace(
                 has_no_minimum=on_sample.has_no_minimum, runaway=on_sample.runaway
