@@ -229,6 +229,17 @@ def test_ridge_responses_share_one_hessian_and_never_copy_x(kernel_calls):
     assert peak + compiled.memory_analysis().temp_size_in_bytes < 4 * X.nbytes
 
 
+def test_a_single_fit_under_jit_is_the_eager_one_and_compiles_no_solver():
+    X, (y,) = responses(1)
+    fit = jax.jit(lambda y, strength: ridge(X, y, strength).params)
+    assert "while" not in fit.lower(y, 0.1).as_text()
+    np.testing.assert_array_equal(fit(y, 0.1), ridge(X, y, 0.1).params)
+    strengths = np.array([0.01, 1.0])
+    in_a_loop = jax.lax.map(lambda strength: fit(y, strength), strengths)
+    expected = [exact_ridge(X, y[None], strength)[0] for strength in strengths]
+    np.testing.assert_allclose(in_a_loop, expected, atol=1e-6)
+
+
 def test_a_failed_or_slow_member_costs_the_others_nothing(kernel_calls):
     X, Y = responses(12)
     own = {"y": 1.0 * (Y > 0), "params": np.zeros((12, 5))}

@@ -1,6 +1,6 @@
-"""`solve` under `vmap`. Where it can be, the whole batch is handed to `lockstep`.
+"""`solve` under `jit` and `vmap`. Where it can be, the fit or whole batch is handed to `lockstep`.
 
-A traced batch takes seconds to compile, and all its members take every step that one of them needs.
+The traced engine takes seconds to compile, and all members take every step that one of them needs.
 On the kernel `lockstep` compiles nothing, and within a compiled program it is one callback. Other
 problems need JAX, which a callback must not call, so they get there only from an eager `vmap`.
 """
@@ -33,30 +33,26 @@ def run_to_end(
     report: Report | None,
 ) -> Run:
     """`loop.run_to_end`, with a rule of its own for `vmap`."""
-
-    def alone(inputs: Any) -> Run:
-        return loop.run_to_end(solver, *inputs, max_epochs, history_length, report)
-
-    if not isinstance(solver, AdaptiveSAN) or placement.has_mesh((problem, origin)):
-        return alone((problem, origin))
-    key, params, state, tol = origin
-    key = key if key.dtype == np.uint32 else jax.random.key_data(key)
-    inputs = problem, (key, params, state, tol)
-    is_native = isinstance(problem, GLM) and problem.backend == "native"
-    if not (is_native or _is_eager_batch(inputs)):
-        return alone((problem, origin))
+    key, *rest = origin
+    words = key if key.dtype == np.uint32 else jax.random.key_data(key)
+    inputs = problem, (words, *rest)
+    if not (isinstance(solver, AdaptiveSAN) and _can_leave_xla(inputs)):
+        return loop.run_to_end(solver, problem, origin, max_epochs, history_length, report)
+    params, state, tol = rest
     start = params if state is None else state.anchor.params
     start = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), start)
     blank = np.zeros(2, np.uint32), start, None, None if stopping.is_default(tol) else 0
     like = engine_loop.start_on_host(problem, blank, history_length)
     batch = _Batch(lockstep.Job(solver, max_epochs, report), like, ())
-    # Within a `vmap` that is already known, tracing the engine would be a waste.
-    is_known = not is_native or batching.is_batched(inputs)
-    return batch.with_rule(batch.by_callback if is_known else alone)(inputs)
+    return batch.with_rule(batch.by_callback)(inputs)
 
 
-def _is_eager_batch(inputs: Any) -> bool:
-    """Of arrays that NumPy can hold, which keys are not."""
+def _can_leave_xla(inputs: Any) -> bool:
+    if placement.has_mesh(inputs):
+        return False
+    if isinstance(problem := inputs[0], GLM) and problem.backend == "native":
+        return True
+    # An eager batch must be of arrays that NumPy can hold, which keys are not.
     arrays = (x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array))
     has_keys = any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in arrays)
     if has_keys or placement.is_under_jit():
@@ -70,7 +66,7 @@ class _Batch:
 
     Attributes:
         like: A run with the shapes of one member's.
-        sizes: Of the `vmap`s, the outermost first.
+        sizes: Of the `vmap`s, the outermost first. A single fit has none.
     """
 
     job: lockstep.Job

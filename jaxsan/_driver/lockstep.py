@@ -35,6 +35,8 @@ def fill(job: Job, results: Run, inputs: Any) -> None:
     `inputs` are the problem and the origin. All arrays have a first axis for each `vmap`, and in an
     input that its members share, that has a length of 1. Those of the largest run together.
     """
+    if not results.epochs.shape:  # With no `vmap`, it is a batch of one.
+        results, inputs = jax.tree.map(lambda x: x[None], (results, inputs))
     sizes = results.epochs.shape
     if 0 in sizes:
         return

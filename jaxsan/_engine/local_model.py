@@ -3,7 +3,6 @@
 The defaults suit any smooth function. A linear model knows its rows, and so can do better.
 """
 
-
 import numpy as np
 
 from jaxsan._engine import learning, proximal, stop
