@@ -129,6 +129,19 @@ def test_hessians_stop_when_the_run_has_settled_and_start_again_if_the_rows_chan
     np.testing.assert_allclose(w, optimum(rows), 1e-6)
 
 
+@slow
+def test_the_sum_of_the_hessians_is_never_laid_out_by_columns_between_steps():
+    """XLA would then transpose it in every step, which costs more than all the rest."""
+    optimizer, w, batch = adaptive_san(M), jnp.zeros(70), make_rows(20, 70)
+
+    def step(w, state):
+        return optimizer.update(w, state, w, index=0, value_fn=loss, batch=batch)
+
+    program = jax.jit(step).lower(w, optimizer.init(w)).compile().as_text()
+    every_step = program[program.index("\nENTRY") :]
+    assert "[70,70]{1,0}" in every_step and "[70,70]{0,1}" not in every_step
+
+
 def test_the_loss_is_compiled_in_few_places():
     def fun(w):
         return jnp.sum(jnp.tanh(w))

@@ -5,18 +5,19 @@ search, and the end of the epoch.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsan._core.status import Status, flag
 from jaxsan._engine.metric import floor_at
 from jaxsan._engine.plan import averaged_steps
 from jaxsan._jax import trees
 from jaxsan._jax.batching import if_any, select
-from jaxsan._jax.linalg import per_row
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.streaming import closing, curvature
 from jaxsan._solvers.streaming.batch import Batch, evaluate
@@ -123,8 +124,8 @@ def step(
 
 def _stacked(parts: tuple[jax.Array, ...]) -> jax.Array:
     """`jnp.stack`, in a form that XLA fuses with the work on all the parts."""
-    places = per_row(jnp.arange(len(parts), dtype=jnp.int32), parts[0][None])
-    return functools.reduce(jnp.add, (jnp.where(places == k, x, 0) for k, x in enumerate(parts)))
+    masks = np.eye(len(parts), dtype=bool).reshape(len(parts), -1, *[1] * parts[0].ndim)
+    return functools.reduce(jnp.add, map(jnp.where, masks, parts, itertools.repeat(0)))
 
 
 def _rho(
