@@ -75,7 +75,7 @@ def test_export_needs_xla():
     expected = np.linalg.solve(X.T @ X + np.eye(X.shape[1]), X.T @ y)
     assert_close(export("xla").call(X, y), expected, 1e-7)
     if library.obstacle() is None:
-        with pytest.raises(ValueError, match="custom call"):
+        with pytest.raises(NotImplementedError, match="host_callbacks"):
             export("auto")
 
 
