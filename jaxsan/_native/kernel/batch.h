@@ -28,10 +28,11 @@ class Panel {
 
   const double* column(Index i) const { return &columns_[i * kDown]; }
 
-  // t = X w for each line. The lines of w lie `stride` apart.
-  template <class S> void multiply(S simd, const double* w, Index stride, Lines& t) const {
+  // t = X w for each line. Most fits start at zero, where that saves half of their first pass.
+  template <class S> void multiply(S simd, const double* w, Lines& t) const {
     std::fill_n(t[0], kTile * kHeight, 0);
-    add_product(simd, w, stride, column(0), kDown, d_, t[0], kHeight, count_);
+    if (std::any_of(w, w + kTile * d_, [](double x) { return x != 0; }))
+      add_product(simd, w, d_, column(0), kDown, d_, t[0], kHeight, count_);
   }
 
   // sum += Xᵀ terms for each line.

@@ -53,7 +53,7 @@ template <class T> struct Multiply {
           alignas(64) Panel::Lines t;
           panel.for_rows(batch.data[0], begin, end, [&](Index first, Index count) {
             for (Index m = 0; m < batch.size; ++m) {
-              if (m % kTile == 0) panel.multiply(simd, &w[m * d], d, t);
+              if (m % kTile == 0) panel.multiply(simd, &w[m * d], t);
               std::copy_n(t[m % kTile], count, outs[m] + first);
             }
           });

@@ -117,7 +117,7 @@ template <class T> struct Sweep {
       alignas(64) Panel::Lines t, slopes = {};
       panel.for_rows(batch.data[0], begin, end, [&](Index first, Index count) {
         for (Index line = 0; line < batch.size; line += kTile) {
-          panel.multiply(simd, &w[line * d], d, t);
+          panel.multiply(simd, &w[line * d], t);
           for (Index m = line; m < std::min(line + kTile, batch.size); ++m) {
             with_loss(id, [&](auto loss) {
               for (Index b = 0; b < count; b += kBlock) {

@@ -35,8 +35,8 @@ def bound(rows: Margins, w: Array, grad: Array) -> tuple[Array, Array]:
     if rows.problem.intercept:
         # The curvature must last as far as the intercept may have to go, so the end counts too.
         allowed = TYPICAL_ERROR * slope / curvature
-        ends = (rows.curvatures(x) for x in (t, t - allowed * xp.sign(grad[-1:])))
-        exact = rows.problem.device_mean(rows.weighted(xp.minimum(*ends)).mean(axis=0))
+        least = rows.least_curvatures(t, -allowed * xp.sign(grad[-1:]))
+        exact = rows.problem.device_mean(rows.weighted(least).mean(axis=0))
         of_intercept = xp.max(xp.abs(grad[-1] / exact)) / allowed
         of_intercept = control.select(
             _fixes_intercept(rows, exact.sum(), curvature), of_intercept, w.dtype.type(np.inf)

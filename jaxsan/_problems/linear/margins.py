@@ -69,6 +69,13 @@ class Margins:
             return self.control.xp.ones(self.n, t.dtype)
         return self.terms(t, secant_share).curvatures
 
+    def least_curvatures(self, t: Array, shift: Array) -> Array:
+        """For each margin, the smaller of the curvatures before and after a shift."""
+        here = self.curvatures(t)
+        if self.loss.is_quadratic:
+            return here
+        return self.control.xp.minimum(here, self.curvatures(t + shift))
+
     def weighted(self, terms: Array) -> Array:
         if self.weights is None:
             return terms
