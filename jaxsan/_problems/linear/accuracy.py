@@ -109,6 +109,5 @@ def of_step(rows: Margins, w: Array, step: Array, stiffness: Array) -> tuple[Arr
     is_acceptable = all_rows(xp.abs(changes) <= allowed + terms.curvatures * rounding)
     if rows.loss.can_escape is not False:
         # With a free column, a long step on saturated rows may lead to no minimum at all.
-        is_held = ~rows.penalty.may_escape()[: problem.num_features].any()
-        is_acceptable &= is_held | all_rows(relative <= _LONG)
+        is_acceptable &= ~rows.penalty.has_free_feature() | all_rows(relative <= _LONG)
     return is_small & holds, is_acceptable & holds

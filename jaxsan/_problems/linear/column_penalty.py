@@ -152,8 +152,12 @@ class ColumnPenalty:
             return self.strengths == 0
         return (self.strengths == 0) & (self.bounds[1] - self.bounds[0] == np.inf)
 
+    def has_free_feature(self) -> Array:
+        """Whether any of those columns is not the intercept's."""
+        return self.may_escape()[: self._features].any()
+
     def unopposed(self, v: Array) -> Array:
-        """The part of the direction v along which they can."""
+        """The part of the direction v along which coefficients can grow at no cost."""
         xp = self._xp
         v = xp.where(per_row(self.may_escape(), v), v, 0)
         # With classes, a shift of all of them turns any direction away from a bound on one side.

@@ -134,5 +134,5 @@ def runaway(rows: Margins, w: Array, solver_on: Callable[..., Callable[..., Arra
         first = _Round(may_grow, none, np.int32(0))
         return control.loop(lambda s: s.number < _ROUNDS, attempt, first).runaway
 
-    has_free = is_free[: rows.problem.num_features].any()  # An intercept alone is plain to see.
+    has_free = rows.penalty.has_free_feature()  # An intercept alone is plain to see.
     return lone | control.when(has_free & rows.for_any(may_grow), find, none)

@@ -48,8 +48,8 @@ class StreamModel(LocalModel):
         self.sound_digits, self.form, self.kinks = held.sound_digits, held.form, held.kinks
         self.looks_up = held.columns.is_sparse if held.columns else held.looks_up
         if isinstance(held, LinearPart) and problem.is_convex:
-            is_free = held.penalty.may_escape()[: problem.sample.num_features]
-            self.may_saturate = bool(problem.sample.loss.can_escape and is_free.any())
+            has_free = held.penalty.has_free_feature()
+            self.may_saturate = bool(problem.sample.loss.can_escape and has_free)
 
     def _mean(self, compute: Callable[[Part], Any]) -> Any:
         found = self._problem.mean(lambda part: compute(model_of(part, self._layout)))
