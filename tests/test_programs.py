@@ -38,9 +38,16 @@ def test_the_program_neither_grows_with_n_nor_holds_the_data(backend):
     assert size(30_000) < 1.05 * size(300)
 
 
-def test_the_default_solvers_program_neither_grows_with_n_nor_holds_the_data():
+def one_epoch(problem):
+    """On the kernel a jitted `solve` is only a callback, but this traces the engine."""
+    solver = jaxsan.adaptive_san()
+    return solver.epoch(problem, solver.init(problem))
+
+
+@pytest.mark.parametrize("fit", [jaxsan.solve, one_epoch])
+def test_the_default_solvers_program_neither_grows_with_n_nor_holds_the_data(fit):
     def size(n):
-        return len(jax.jit(jaxsan.solve).lower(jaxsan.glm(*make_data(n=n))).as_text())
+        return len(jax.jit(fit).lower(jaxsan.glm(*make_data(n=n))).as_text())
 
     assert size(1_000_000) < 1.05 * size(10_000)  # Both are large enough to sample rows.
 
