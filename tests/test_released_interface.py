@@ -6,10 +6,12 @@ import interface
 import pytest
 import version_1
 import version_2
+import version_3
 
 import jaxsan
 
-RELEASES = [json.loads((x.FOLDER / "interface.json").read_text()) for x in (version_1, version_2)]
+VERSIONS = version_1, version_2, version_3
+RELEASES = [json.loads((x.FOLDER / "interface.json").read_text()) for x in VERSIONS]
 
 
 def breaks(released, current, path="jaxsan"):
