@@ -65,11 +65,13 @@ def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]
     d_params = _solve_hessian(problem, params, d_grad)
     d_params = d_params if d_bounds is None else trees.subtract(d_params, d_bounds)
 
-    factor = jnp.where(found, 1.0, jnp.nan)
+    # With no minimum every derivative is NaN, also where a kink or a bound would make it zero.
+    total = sum(jnp.sum(t) for t in moving.values() if t.dtype != jax.dtypes.float0)
+    fault = total * jnp.where(found, 0.0, jnp.nan)
     tangent = jax.tree.map(functools.partial(refused_tangent, d_value), run)
     verdict = tangent.verdict._replace(
-        params=trees.scale(-factor, d_params),
-        value=(factor * d_value).astype(run.verdict.value.dtype),
+        params=jax.tree.map(lambda x: fault.astype(x.dtype) - x, d_params),
+        value=(fault + d_value).astype(run.verdict.value.dtype),
     )
     return run, tangent._replace(verdict=verdict)
 

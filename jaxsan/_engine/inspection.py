@@ -50,9 +50,10 @@ def solve_exactly(
     xp, zero = control.xp, rhs.dtype.type(0)
     eps, tiny = float(np.finfo(rhs.dtype).eps), np.finfo(rhs.dtype).tiny
     scales = xp.where((learned.scales != 0) & (learned.roots > 0), 1 / learned.roots, 0)
+    rhs = xp.where(learned.scales != 0, seen(rhs), 0)  # The others are held still.
     # At unit size, the squares of a tiny right-hand side cannot underflow.
-    unit = xp.maximum(xp.abs(scales * seen(rhs)).max(), tiny)
-    rhs = seen(rhs) / unit
+    unit = xp.maximum(xp.abs(scales * rhs).max(), tiny)
+    rhs = rhs / unit
     found = newton_step(
         control,
         lambda v: (seen(multiply(v)), zero),
