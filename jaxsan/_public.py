@@ -8,12 +8,13 @@ from jaxsan._driver.solution import Solution
 from jaxsan._driver.solve import solve
 from jaxsan._problems.base import Problem
 from jaxsan._problems.custom import custom_loss, custom_penalty
+from jaxsan._problems.group_lasso import group_lasso
 from jaxsan._problems.linear.arguments import glm
 from jaxsan._problems.linear.losses import negative_binomial, tweedie
 from jaxsan._problems.penalties import elastic_net, l1, l2, pseudo_huber
+from jaxsan._problems.quadratic import quadratic
 from jaxsan._problems.shard import shard
 from jaxsan._problems.streams.source import stream
-from jaxsan._problems.structured import group_lasso, quadratic
 from jaxsan._problems.sums.arguments import finite_sum
 from jaxsan._snrvm.solver import snrvm
 from jaxsan._solvers.adaptive.solver import adaptive_san

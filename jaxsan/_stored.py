@@ -21,6 +21,7 @@ _PLACES = (
     ("_analysis.summary", None, "Summary"),
     ("_data.matrices", "_problems.matrices", "Dense Sparse"),
     ("_data.tables", None, "Schema"),
+    ("_data.labels", None, "Labelled"),
     ("_problems.linear.problem", "_problems.glm", "GLM"),
     ("_problems.linear.losses", "_problems.losses", "Logistic Squared PseudoHuber Poisson"),
     ("_problems.linear.losses", "_problems.losses", "Gamma Tweedie Multinomial"),
@@ -29,7 +30,8 @@ _PLACES = (
     ("_problems.sums.frames", None, "Frame"),
     ("_problems.modules", None, "Fixed Traced"),
     ("_problems.penalties", None, "L2 PseudoHuberPenalty ElasticNet Sum"),
-    ("_problems.structured", None, "GroupLasso Quadratic"),
+    ("_problems.group_lasso", None, "GroupLasso"),
+    ("_problems.quadratic", None, "Quadratic"),
     ("_problems.custom", "_problems.losses", "CustomLoss"),
     ("_problems.custom", "_problems.penalties", "CustomPenalty"),
     ("_snrvm.results", None, "SNRVMState Root"),
@@ -108,8 +110,6 @@ def _protect(name: str, cls: Any) -> None:
     def reduce(x: Any) -> Any:
         if isinstance(x, tuple | enum.Enum):
             return restore, (name, *(x if isinstance(x, tuple) else [x.value]))
-        if getattr(x, "borrowed", None):  # Reading a field of such a matrix copies it, once.
-            _ = x.values
         return restore, (name,), vars(x)
 
     copyreg.pickle(cls, reduce)

@@ -52,10 +52,12 @@ def test_errors_in_float32_on_a_column_of_years(form):
             np.testing.assert_allclose(covariance(problem, params, kind), expected, rtol=2e-3)
 
 
-def test_a_column_that_float32_cannot_tell_from_the_intercept_is_refused():
+def test_a_column_that_float32_cannot_tell_from_the_intercept_needs_an_eager_call():
     X, y = years(0)
-    with pytest.raises(ValueError, match=r"singular in float32.*centre"):
-        jaxsan.covariance(jaxsan.glm(X + 1e6, y, **FREE), np.float32([0, 0]))
+    problem, params = jaxsan.glm(X + 1e6, y, **FREE), np.float32([0, 0])
+    assert np.isnan(jax.jit(jaxsan.covariance)(problem, params)).all()
+    variance = jaxsan.covariance(problem, params, "model")[0, 0]
+    np.testing.assert_allclose(variance, 4 / len(y) / X.astype(float).var(), rtol=1e-4)
 
 
 @slow

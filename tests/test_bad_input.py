@@ -315,6 +315,7 @@ def test_a_table_too_large_for_its_batch_is_refused(monkeypatch):
 
 
 def test_the_vectors_beside_a_short_table_count_against_memory(monkeypatch):
+    problem = jaxsan.glm(np.ones((2, 10_000)), [0, 1])
     monkeypatch.setattr(memory, "capacity", lambda: 1e6)
     with pytest.raises(MemoryError, match="With its working vectors"):
-        jaxsan.san().init(jaxsan.glm(np.ones((2, 10_000)), [0, 1]))
+        jaxsan.san().init(problem)

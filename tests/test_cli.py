@@ -399,7 +399,7 @@ def test_a_missing_kernel_is_an_error(fit, monkeypatch):
 
 
 def test_a_table_that_cannot_fit_is_an_error(fit, monkeypatch):
-    monkeypatch.setattr(memory, "capacity", lambda: 10**8)
+    monkeypatch.setattr(memory, "capacity", lambda: 3 * 10**8)
     wide = scipy.sparse.csr_array(X)
     wide.resize(ROWS, 10**6)
     wide.indices[-1] = 10**6 - 1
@@ -407,6 +407,15 @@ def test_a_table_that_cannot_fit_is_an_error(fit, monkeypatch):
     assert_refused(result, 4, "GB")
     assert "adaptive_san" in result.errors
     assert_refused(fit("--metric", "full", features=wide), 4, "Pass --metric diagonal")
+
+
+@pytest.mark.parametrize("options", [(), ("--stream",)])
+def test_a_feature_number_that_cannot_fit_is_refused(fit, monkeypatch, options):
+    monkeypatch.setattr(memory, "capacity", lambda: 16e9)
+    wide = scipy.sparse.csr_array(X)
+    wide.resize(ROWS, 200_000_000)
+    wide.indices[-1] = 200_000_000 - 1
+    assert_refused(fit(*options, features=wide), 4, "renumber")
 
 
 def test_ctrl_c_is_quiet(fit, monkeypatch):

@@ -166,7 +166,7 @@ def test_slopes_beside_thousands_of_effects_need_no_large_matrix(own):
     peer = sm.OLS(within[:, 5], within[:, :5]).fit(
         cov_type="cluster", cov_kwds={"groups": group // 10}
     )
-    assert_same_matrix(found, peer.cov_params() * (n - 5) / (n - count - 5 - (not own)), 1e-4)
+    assert_same_matrix(found, peer.cov_params() * (n - 5) / (n - 6), 1e-4)  # They are nested.
     assert peak < 8 * count**2 / 10
 
 
@@ -191,7 +191,7 @@ def test_a_subset_in_float32_on_a_column_of_years():
         ({"subset": []}, ValueError, "subset is empty"),
         ({"subset": [0, 10]}, ValueError, "index 10, and there are 10"),
         ({"subset": [0.5]}, TypeError, "vector of indices"),
-        ({"subset": [1, 8]}, ValueError, r"singular.* at \[8\]"),
+        ({"subset": [0, 8]}, ValueError, r"singular.* at \[0, 8\]"),
     ],
 )
 def test_bad_options_are_named(options, error, message):

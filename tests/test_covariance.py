@@ -105,11 +105,13 @@ def test_a_finite_sum_in_the_order_of_its_leaves_under_jit():
     assert_same(found, by_formula(params, np.array([0.3, 0.3, 0.3, 0]), params != 0))
 
 
-def test_a_singular_hessian_names_the_parameters_or_is_nan_under_jit():
+def test_collinear_parameters_are_named_and_are_nan_under_jit_too():
     problem = linear(np.c_[X[:, :2], 3 * X[:, 0]], Y)
     with pytest.raises(ValueError, match=r"singular.*\[0, 2\]"):
-        jaxsan.covariance(problem, np.zeros(4))
-    assert np.isnan(jax.jit(jaxsan.covariance)(problem, np.zeros(4))).all()
+        jaxsan.covariance(problem, np.zeros(4), subset=[0, 2])
+    found = np.asarray(jax.jit(jaxsan.covariance)(problem, np.zeros(4)))
+    assert np.isnan(found[::2]).all() and np.isnan(found[:, ::2]).all()
+    assert_same(found[1::2, 1::2], jaxsan.covariance(linear(X[:, :2], Y), np.zeros(3))[1:, 1:])
 
 
 @slow

@@ -148,3 +148,57 @@ def test_a_native_epoch_refuses_and_names_the_way_out():
 
     with pytest.raises(NotImplementedError, match='backend="xla"'):
         jax.make_jaxpr(jax.grad(epoch))(0.1)
+
+
+@pytest.mark.parametrize("form", ["glm", "sum", "sparse sum"])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_the_derivative_in_a_weight_of_zero_is_that_rows_influence(form, wrap):
+    rng = np.random.default_rng(0)
+    rows, targets, weights = rng.normal(size=(20, 2)), rng.normal(size=20), np.arange(20.0) % 3
+    data = scipy.sparse.csr_array(rows) if "sparse" in form else rows
+
+    def fitted(weights):
+        if form == "glm":
+            options = {"loss": "squared", "penalty": jaxsan.l2(0), "sample_weight": weights}
+            problem = jaxsan.glm(data, targets, **options)
+        else:
+            problem = jaxsan.finite_sum(
+                lambda w, r: (r[0] @ w - r[1]) ** 2 / 2, (data, targets), sample_weight=weights
+            )
+        solution = jaxsan.solve(problem, params=jnp.zeros(2), tol=1e-10)
+        return solution.params[0] + solution.value + problem.value(jnp.ones(2))
+
+    def exact(weights):
+        w = jnp.linalg.solve(rows.T * weights @ rows, rows.T @ (weights * targets))
+        losses = (rows @ w - targets) ** 2 + (rows.sum(axis=1) - targets) ** 2
+        return w[0] + jnp.average(losses, weights=weights) / 2
+
+    np.testing.assert_allclose(wrap(jax.grad(fitted))(weights), jax.grad(exact)(weights), atol=1e-8)
+
+
+def test_an_absent_row_whose_loss_is_not_finite_spoils_no_derivative():
+    def fitted(weights):
+        x = np.array([-1.0, 1, 4, 9])
+        problem = jaxsan.finite_sum(lambda w, x: (w - jnp.sqrt(x)) ** 2, x, sample_weight=weights)
+        return jaxsan.solve(problem, params=0.0, tol=1e-10).params
+
+    np.testing.assert_allclose(jax.grad(fitted)(np.array([0.0, 1, 1, 0])), [0, -0.25, 0.25, 0.75])
+
+
+@pytest.mark.parametrize("penalty", [jaxsan.l1, lambda x: jaxsan.group_lasso(x, [0, 0, 1, 1])])
+def test_an_empty_lasso_has_a_derivative_of_zero(penalty):
+    def total(strength):
+        problem = jaxsan.glm(np.eye(4), np.ones(4), loss="squared", penalty=penalty(strength))
+        return jnp.arange(1.0, 5) @ jaxsan.solve(problem).params
+
+    np.testing.assert_allclose([jax.grad(total)(x) for x in (5.0, 0.1)], [0, -40], atol=1e-6)
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_a_member_whose_bounds_cross_has_derivatives_of_nan(mode):
+    def total(y, low):
+        problem = jaxsan.glm(np.eye(4), y * np.ones(4), loss="squared", bounds=(low, 2.0))
+        return jaxsan.solve(problem).params.sum()
+
+    found = jax.vmap(mode(total))(jnp.ones(3), jnp.array([0.0, 1.5, 3.0]))
+    np.testing.assert_allclose(found, [2, 0, np.nan], atol=1e-6)

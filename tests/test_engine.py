@@ -139,12 +139,12 @@ def test_the_row_steps_of_update_are_the_proposal_of_their_epoch():
 
 
 def test_the_shape_of_a_state_follows_from_the_parameters_alone(monkeypatch):
-    def shapes(n):
-        return jax.eval_shape(jaxsan.adaptive_san().init, problem_of(n, 150), None, np.zeros(150))
+    def shapes(problem):
+        return jax.eval_shape(jaxsan.adaptive_san().init, problem, None, np.zeros(150))
 
-    expected = shapes(30)
+    expected, tall = shapes(problem_of(30, 150)), problem_of(9000, 150)
     monkeypatch.setattr(memory, "capacity", lambda: 10**5)
-    assert shapes(9000) == expected
+    assert shapes(tall) == expected
 
 
 @pytest.mark.float32

@@ -50,7 +50,7 @@ def operands(f, indices, sparse=False, dtype=np.float64):
 
 
 def options(loss):
-    return {"loss": LOSS_IDS[loss], "parameter": 0, "has_ones": False}
+    return {"loss": LOSS_IDS[loss], "parameter": 0}
 
 
 def steps(a, method="san", loss="logistic"):

@@ -15,25 +15,24 @@ pytestmark = needs_kernel
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("is_sparse", [False, True])
 @pytest.mark.parametrize(
-    ("n", "d", "members", "has_ones"),
-    [(1, 1, 8, False), (33, 7, 9, True), (130, 8, 14, True), (3001, 33, 27, False)],
+    ("n", "d", "members"), [(1, 1, 8), (33, 8, 9), (130, 9, 14), (3001, 33, 27)]
 )
-def test_the_passes_of_a_batch_are_those_of_numpy(n, d, members, has_ones, is_sparse, dtype):
+def test_the_passes_of_a_batch_are_those_of_numpy(n, d, members, is_sparse, dtype):
     rng = np.random.default_rng(0)
 
     def draw(*shape):
         return rng.uniform(-1, 1, shape).astype(dtype)
 
-    stored = draw(n, d) * (rng.random((n, d)) < 0.7)
-    csr, X = scipy.sparse.csr_array(stored), np.c_[stored, np.ones((n, int(has_ones)))]
+    X = draw(n, d) * (rng.random((n, d)) < 0.7)
+    csr = scipy.sparse.csr_array(X)
     y, weights, offsets, terms = draw(4, members + 1, n)
     w, tolerance = draw(members + 1, X.shape[1]) / d, 100 * n * np.finfo(dtype).eps
     w[0] = terms[0] = np.nan  # It must not reach its neighbours.
 
     with stacked.at_work(np.arange(members + 1)):
-        matrix = (csr.data, csr.indices, csr.indptr) if is_sparse else (stored,)
+        matrix = (csr.data, csr.indices, csr.indptr) if is_sparse else (X,)
         rows, options = map(Stacked, (y, weights, offsets)), {"loss": 3, "parameter": 0}
-        data = Data(stacked.xp, matrix, list(rows), X.shape[1], has_ones=has_ones, **options)
+        data = Data(stacked.xp, matrix, list(rows), X.shape[1], **options)
         vectors, given = Stacked(w), Stacked(terms)
         with stacked.at_work(at_work := np.delete(np.arange(members + 1), 2)):
             found = [*data.sweep(vectors), data.multiply(vectors), data.combine(given)]

@@ -1,9 +1,5 @@
-"""An eager fit of a built-in linear model compiles nothing, and reads X where it lies."""
+"""An eager fit of a built-in linear model compiles nothing."""
 
-import pickle
-import tracemalloc
-
-import jax
 import numpy as np
 import pytest
 import scipy.sparse
@@ -30,7 +26,7 @@ def test_nothing_is_compiled(layout, loss, penalty, compilations):
         np.isfinite(jaxsan.covariance(problem, solution.params, x)).all()
         for x in ("sandwich", "model")
     )
-    assert compilations == [] and problem.matrix.borrowed
+    assert compilations == []
 
 
 @needs_kernel
@@ -39,39 +35,6 @@ def test_the_estimators_compile_nothing(compilations):
     SANClassifier(warm_start=True).fit(X, y > 0).fit(X[1:], y[1:] > 0).predict_proba(X)
     SANRegressorCV(alphas=3, cv=2, l1_ratio=0.5).fit(X, y).predict(X)
     assert compilations == []
-
-
-@needs_kernel
-@each_layout
-def test_a_large_matrix_is_not_copied(layout):
-    X, y = make_data(n=20_000, d=100)
-    given = layout(X)
-    tracemalloc.start()
-    problem = jaxsan.glm(given, y, intercept=True)
-    jaxsan.covariance(problem, jaxsan.solve(problem).params)
-    SANClassifier().fit(given, y)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < X.nbytes / 4
-
-
-@each_layout
-@pytest.mark.slow
-def test_jax_gets_one_copy_whenever_and_wherever_it_first_asks(layout):
-    X, y = make_data(n=3000, d=90)
-    w, problems = (
-        np.linspace(-1, 1, 91),
-        [jaxsan.glm(layout(X), y, intercept=True) for _ in range(4)],
-    )
-    expected = np.logaddexp(0, -y * (X @ w[:-1] + w[-1])).mean() + w[:-1] @ w[:-1] / 6000
-    with jax.enable_x64(False):
-        jax.tree.leaves(problems[0])
-    jax.jit(problems[1].value)(w)
-    problems[2] = pickle.loads(pickle.dumps(problems[2]))
-    for problem in problems:
-        assert_close(problem.value(w), expected)
-        assert jax.tree.leaves(problem)[0] is jax.tree.leaves(problem)[0]
-    assert len({jax.tree.structure(problem) for problem in problems}) == 1
 
 
 @pytest.mark.parametrize(

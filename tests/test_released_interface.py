@@ -16,6 +16,8 @@ RELEASES = [json.loads((x.FOLDER / "interface.json").read_text()) for x in VERSI
 
 def breaks(released, current, path="jaxsan"):
     """What a program written for `released` could trip over in `current`."""
+    if path.endswith("> score") and released == "inherited method":  # It was scikit-learn's.
+        released = interface.parameters(lambda X, y, sample_weight=None: None)
     if not (isinstance(released, dict) and isinstance(current, dict)):
         # A call that passes a required parameter still works once that has a default.
         is_relaxed = str(current).startswith(str(released).removesuffix("required") + "default ")

@@ -45,22 +45,6 @@ def test_the_kernels_epoch_matches_its_transcription(layout, loss, monkeypatch):
     assert length == pytest.approx(best, rel=0.01)
 
 
-@needs_kernel
-@each_layout
-@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
-def test_an_intercept_that_is_not_stored_gives_the_steps_of_one_that_is(layout, loss):
-    rows, y = make_data(loss=loss)
-    problem, solver = (
-        jaxsan.glm(layout(rows), y, loss=loss, intercept=True),
-        jaxsan.adaptive_san("diagonal"),
-    )
-    assert problem.matrix.borrowed.has_ones
-    unstored = solver.epoch(problem, solver.init(problem)).params
-    jax.tree.leaves(problem)
-    assert problem.matrix.borrowed is None
-    assert_close(unstored, solver.epoch(problem, solver.init(problem)).params)
-
-
 @each_layout
 def test_steps_on_given_rows_match_their_transcription(layout):
     options = make_options() | {"intercept": False}

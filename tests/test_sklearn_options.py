@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.special
+import sklearn
 from helpers import assert_close
-from sklearn.metrics import mean_poisson_deviance
-from sklearn.model_selection import KFold
+from sklearn.metrics import mean_poisson_deviance, r2_score
+from sklearn.model_selection import KFold, cross_val_score
 from structures import D, N, raw
 
 import jaxsan
@@ -116,3 +117,28 @@ def test_a_dataframe_with_a_factor(model):
 def test_bad_options_are_named(model, options, message):
     with pytest.raises(ValueError, match=message):
         model.fit(*raw("squared"), **options)
+
+
+@pytest.mark.parametrize("kind", [SANRegressor, SANRegressorCV])
+def test_a_fit_with_an_offset_is_scored_with_one_or_raises(kind):
+    rng = np.random.default_rng(0)
+    X, offset = rng.normal(size=(300, 2)), rng.uniform(0, 6, 300)
+    y, model = rng.poisson(np.exp(X[:, 0] / 2 + offset)), kind(loss="poisson")
+    options = {"params": {"offset": offset}, "error_score": "raise", "cv": 2}
+    for scoring in (None, "neg_mean_poisson_deviance"):
+        with pytest.raises(ValueError, match="fitted with an offset"):
+            cross_val_score(model, X, y, scoring=scoring, **options)
+    with sklearn.config_context(enable_metadata_routing=True):
+        assert cross_val_score(model, X, y, **options).min() > 0.95
+    model.fit(X, y, offset=offset)
+    assert model.score(X, y, offset=offset) == r2_score(y, model.predict(X, offset))
+    assert_close(model.predict(X, offset=0) * np.exp(offset), model.predict(X, offset))
+    assert model.fit(X, y).score(X, y) < 0.5
+
+
+def test_a_classifier_is_scored_with_its_offset():
+    X, y = raw("logistic")
+    model = SANClassifier().fit(X, y, offset=9 * (2 * y - 1))
+    assert model.score(X, y, offset=9 * (2 * y - 1)) == 1
+    with pytest.raises(ValueError, match="fitted with an offset"):
+        model.score(X, y)

@@ -159,7 +159,7 @@ def test_the_table_is_that_of_statsmodels_with_reference_levels(intercept):
         y=Y, shop=TABLE["shop"].cat.remove_unused_categories(), is_open=TABLE["is_open"] * 1.0
     )
     peer = smf.poisson(f"y ~ {int(intercept)} + shop + day + price + is_open", data)
-    peer = peer.fit(disp=False, cov_type="cluster", cov_kwds={"groups": firms})
+    peer = peer.fit(disp=False, cov_type="cluster", cov_kwds={"groups": firms}, use_t=True)
     expected = np.c_[peer.params, peer.bse, peer.tvalues, peer.pvalues, peer.conf_int(0.1)]
     names = [x.replace("[T.", "[").replace("Intercept", "intercept") for x in peer.params.index]
     np.testing.assert_allclose(table.to_pandas().loc[names], expected, rtol=1e-3, atol=1e-6)

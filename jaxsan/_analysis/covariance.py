@@ -1,7 +1,10 @@
 """`covariance`: how much the fitted parameters would vary over new samples of the data."""
 
+import contextlib
 import dataclasses
 import functools
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,15 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
-from jaxsan._analysis import inversion
+from jaxsan._analysis import inversion, names
+from jaxsan._analysis.clusters import numbered
 from jaxsan._analysis.information import OfLinear, OfSum, Options, Sample
 from jaxsan._analysis.inversion import Estimate
 from jaxsan._analysis.of_stream import OfStream
 from jaxsan._core import checks
-from jaxsan._data import columns
+from jaxsan._data import casts
 from jaxsan._jax import memory, placement, programs, trees
 from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.trees import Layout, PyTree
+from jaxsan._native.library import device_obstacle
 from jaxsan._problems import modules, shard
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._problems.streams.problem import Streamed
@@ -44,7 +49,8 @@ def covariance(
     - `"sandwich"` is H⁻¹ (Σ s_i² g_i g_iᵀ / S²) H⁻¹, known as HC0. It needs only independent rows.
     - With `clusters`, the s_i g_i of each cluster are added up first, so only the clusters need be
       independent. The result is multiplied by G/(G − 1) · (n − 1)/(n − k), for G clusters, n rows
-      and k free parameters. That is CR1, the default of statsmodels and of Stata's `regress`.
+      and k free parameters that are not collinear. That is CR1. As in Stata and fixest, effects
+      that are nested in the clusters count as one intercept. Only what has a weight is counted.
       Sharded rows can be clustered within one process, and not across several.
     - `"model"` is φ H⁻¹ / S, and needs the loss to be the negative log-likelihood of the data. For
       the built-in losses H is its expected value. For the squared, Gamma and Tweedie losses, φ is
@@ -56,6 +62,10 @@ def covariance(
     level of a factor. Where f ignores a shift of all classes alike, the result is that of
     parameters which sum to zero over the classes.
 
+    A parameter's row and column are NaN if it is collinear with others, or if a sandwich cannot see
+    its noise because it rests on one row or cluster. An eager call warns of those, and on the CPU
+    it computes in float64 where float32 would not do.
+
     Args:
         problem: A `glm` or a `finite_sum`, which may be sharded or streamed.
         params: Its minimum, from `solve`.
@@ -64,7 +74,7 @@ def covariance(
             it stands for one row, of twice the precision or importance. If true, a logistic
             row with a proportion of 0.3 and a weight of 10 stands for three ones and seven zeros,
             provided that all rows have whole numbers of successes, to two decimals.
-        clusters: A label for each row, such as a number or a name, for the sandwich.
+        clusters: A label for each row, such as a number, a name, a date or a tuple.
         subset: Indices into the flattened parameters, or a mask of them. Only those rows and
             columns are computed, each in about the time of a fit and in memory that grows with p.
 
@@ -73,7 +83,8 @@ def covariance(
         that `subset` picks.
 
     Raises:
-        ValueError: H is singular or not positive definite. Under `jit` the result is NaN.
+        ValueError: H has a negative eigenvalue, or determines none of the parameters that are
+            asked for. Under `jit` the result is NaN, as it is in float32 for any singular H.
 
     Examples:
         >>> import numpy as np, jaxsan
@@ -83,37 +94,93 @@ def covariance(
         >>> print(f"{variance:.4f} {y.var(ddof=1) / 4:.4f}")
         1.1667 1.1667
     """
+    found = estimate(
+        problem, params, kind, frequency_weights=frequency_weights, clusters=clusters, subset=subset
+    )
+    if not checks.is_traced(found) and np.any(found.is_undetermined | found.is_degenerate):
+        every = names.of_params(problem, problem.as_params(params))
+        chosen = every if subset is None else [every[k] for k in places_of(subset, len(every))]
+        warnings.warn(" ".join(reasons_for_nan(found, chosen)), RuntimeWarning, stacklevel=2)
+    return found.matrix
+
+
+@placement.with_standard_arithmetic
+def estimate(
+    problem: Problem,
+    params: PyTree,
+    kind: str = "sandwich",
+    *,
+    frequency_weights: bool = False,
+    clusters: Any = None,
+    subset: Any = None,
+) -> Estimate:
+    """`covariance` with all that was found on the way, and without its warning."""
     check_problem(problem)
     options = Options(checks.option("kind", kind, _KINDS), bool(frequency_weights))
     if clusters is not None and kind != "sandwich":
         raise ValueError('clusters needs kind="sandwich"; the model takes its rows as independent.')
     if clusters is not None and isinstance(problem, Streamed) and problem.source.is_joined:
         raise ValueError("clusters cannot be matched with rows that several processes stream.")
-    clusters = None if clusters is None else numbered(clusters, problem.num_examples)
-    if clusters is not None and problem.is_sharded:
-        clusters = shard.dealt(problem, clusters, "clusters")
-    estimate = _estimate_beside(problem, params, options, clusters, subset)
-    if checks.is_traced(estimate):
-        return estimate.matrix
-    if np.isnan(estimate.conditioning) and not problem.part_shapes().has_margins:
+    numbers = None if clusters is None else numbered(clusters, problem)
+    if numbers is not None and problem.is_sharded:
+        numbers = shard.dealt(problem, numbers, "clusters")
+    if checks.is_traced((problem, params, clusters, subset)) or placement.is_under_jit():
+        found = _estimate_beside(problem, params, options, numbers, subset)
+        if checks.is_traced(clusters):  # A missing label cannot raise.
+            is_missing = jnp.isnan(jnp.asarray(clusters)).any()
+            found = found._replace(matrix=jnp.where(is_missing, np.nan, found.matrix))
+        return found
+    return _eagerly(problem, problem.as_params(params), options, numbers, subset)
+
+
+def _eagerly(
+    problem: Problem, params: PyTree, options: Options, clusters: Array | None, subset: Any
+) -> Estimate:
+    """Where a first attempt fails for want of digits or of second derivatives, it makes another."""
+    dtype, is_linear = trees.dtype(params), problem.part_shapes().has_margins
+    can_widen = dtype.itemsize < 8 and device_obstacle(problem) is None
+
+    def in_float64() -> Estimate:
+        with jax.enable_x64(True):
+            found = _estimate_beside(
+                problem.widened(), casts.widened(params), options, clusters, subset
+            )
+        matrix = jax.device_put(np.asarray(found.matrix).astype(dtype), placement.home(found))
+        return found._replace(matrix=matrix)
+
+    # A linear model is quicker in float64 than with the care that float32 needs.
+    is_wide = can_widen and is_linear and not problem.is_sharded
+    found = (
+        in_float64() if is_wide else _estimate_beside(problem, params, options, clusters, subset)
+    )
+    if checks.is_traced(found):  # The user's function has closed over a tracer.
+        return found
+    if np.isnan(found.conditioning) and not is_linear:
         options = dataclasses.replace(options, by_differences=True)
-        estimate = _estimate_beside(problem, params, options, clusters, subset)
-    _check(estimate, options, clusters is not None)
-    return estimate.matrix
+        found = _estimate_beside(problem, params, options, clusters, subset)
+    is_sound = found.conditioning > inversion.least_conditioning(dtype, options)
+    if can_widen and not is_wide and (not is_sound or np.any(found.is_undetermined)):
+        with contextlib.suppress(TypeError):  # The user's function may take only float32.
+            found, is_wide = in_float64(), True
+    found = Estimate(found.matrix, *jax.device_get(found[1:]))
+    _check(found, np.dtype(np.float64) if is_wide else dtype, options, subset, trees.size(params))
+    return found
 
 
-def numbered(clusters: Any, n: int) -> Array:
-    """Each row's cluster, as a number from 0."""
-    if np.shape(clusters) != (n,):
-        raise ValueError(
-            f"clusters has shape {np.shape(clusters)}; it needs a label for each of the {n} rows."
+def reasons_for_nan(found: Estimate, chosen: Sequence[str]) -> Iterator[str]:
+    """In sentences. `chosen` names the parameters of `found`."""
+    if found.is_undetermined.any():
+        yield (
+            "Collinear, so that the data determines neither the estimates nor their errors: "
+            f"{names.listed(chosen, found.is_undetermined)}."
         )
-    if checks.is_traced(clusters):
-        return jnp.unique(jnp.asarray(clusters), return_inverse=True, size=n)[1].astype(np.int32)
-    numbers = columns.numbered("clusters", clusters)
-    if not numbers.any():
-        raise ValueError("clusters has only one label; clustered errors need two or more.")
-    return numbers
+    if found.is_degenerate.any():
+        unit = "row" if found.num_clusters is None else "cluster"
+        yield (
+            f"No error is known for {names.listed(chosen, found.is_degenerate)}. Each rests on a "
+            f"single {unit}, or is measured from a level that does, and the fit leaves no residual "
+            "there for a sandwich to see."
+        )
 
 
 def places_of(subset: Any, size: int) -> Array:
@@ -190,29 +257,34 @@ def _of_part(
 ) -> Estimate:
     kind = OfStream if part.is_streamed else OfLinear if part.has_margins else OfSum
     of = kind(control, part, params, sample, options)
-    return inversion.whole(of) if subset is None else inversion.part(of, subset)
+    return inversion.estimate(of, subset)
 
 
-def _check(estimate: Estimate, options: Options, is_clustered: bool) -> None:
-    dtype, found = estimate.matrix.dtype, float(estimate.conditioning)
-    least = inversion.least_conditioning(dtype, options)
-    if found < -least:
+def _check(found: Estimate, dtype: np.dtype, options: Options, subset: Any, size: int) -> None:
+    """`dtype` is that in which it was computed."""
+    least, is_clustered = (
+        inversion.least_conditioning(dtype, options),
+        found.num_clusters is not None,
+    )
+    if found.conditioning < -least:
         raise ValueError(
             "The Hessian has a negative eigenvalue, so params is not a minimum. Pass the params of "
             "a solve that converged; if that was a saddle point, solve from another start."
         )
-    if found <= least:
-        sizes = np.abs(estimate.weakest)
-        places = np.flatnonzero(sizes > 0.1 * sizes.max())[:8].tolist()
+    if found.conditioning <= least or found.is_undetermined.all():
+        places = np.arange(size) if subset is None else places_of(subset, size)
+        which = places[found.is_undetermined][:8].tolist()
         raise ValueError(
-            f"The Hessian is singular in {dtype}: the data does not determine the parameters at "
-            f"{places}, counted from 0. Drop or centre collinear columns, or add a penalty"
-            + ", or use float64." * (dtype.itemsize < 8)
-            + "." * (dtype.itemsize == 8)
+            f"The Hessian is singular in {dtype}: the data does not determine the parameters"
+            + f" at {which}, counted from 0" * bool(which)
+            + ". Drop or centre collinear columns, or add a penalty"
+            + (", or use float64." if dtype.itemsize < 8 else ".")
         )
-    if estimate.spare_rows <= 0:
+    if found.num_clusters == 1:
+        raise ValueError("Only one cluster has any weight; clustered errors need two or more.")
+    if found.spare_rows <= 0:
         unknown = "the clustered errors are" if is_clustered else "the dispersion is"
         raise ValueError(f"There are no more rows than parameters, so {unknown} unknown.")
-    if not np.isfinite(estimate.matrix).all():
-        cause = "Only one cluster has any weight, or the" if is_clustered else "The"
-        raise ValueError(f"{cause} derivatives of the objective are not finite at params.")
+    is_told = ~(found.is_undetermined | found.is_degenerate)
+    if not np.isfinite(np.asarray(found.matrix)[np.ix_(is_told, is_told)]).all():
+        raise ValueError("The derivatives of the objective are not finite at params.")

@@ -5,16 +5,20 @@ loses half as many digits as forming H first, and with few columns in B it forms
 """
 
 import abc
+import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsan._analysis import nesting
+from jaxsan._analysis.nesting import Nesting
 from jaxsan._engine.model import Bend
 from jaxsan._jax import forward
 from jaxsan._jax.control import HOST, TRACED, Array, Control
@@ -111,23 +115,46 @@ class Information(abc.ABC):
         sums = self._of_clusters(weighted(slopes, self._weights))
         return self._weights * sums[clusters] / self._places
 
-    def num_observations(self) -> Array:
-        if self.options.by_frequency:
-            return self._sample.total
+    @property
+    def is_clustered(self) -> bool:
+        return self._sample.clusters is not None
+
+    def unclustered(self) -> Self:
+        other = copy.copy(self)
+        other._sample = self._sample._replace(clusters=None)
+        return other
+
+    def num_rows(self) -> Array:
+        """Those that have a weight."""
         return self._sum((self._weights != 0).sum(dtype=self.w.dtype))
+
+    def num_observations(self) -> Array:
+        return self._sample.total if self.options.by_frequency else self.num_rows()
 
     def num_clusters(self) -> Array:
         return (self._of_clusters(self._weights) > 0).sum(dtype=self.w.dtype)
 
-    def sandwich_factor(self, fitted: Array) -> tuple[Array, Array]:
-        """What multiplies the sandwich, and the rows that `fitted` parameters leave spare."""
-        if self._sample.clusters is None:
-            return (self.w.dtype.type(1),) * 2
-        n, count = self.num_observations(), self.num_clusters()
-        return count / (count - 1) * (n - 1) / (n - fitted), (n - fitted).astype(self.w.dtype)
+    def nesting(self, num_clusters: Array | None) -> Nesting:
+        part, n = self._part, self._part.num_examples
+        rows = self.control.xp.arange(n) + (n * lax.axis_index(part.axes) if part.axes else 0)
+        return self.nesting_from(self._sum(self.probed(rows, self._sample.clusters)), num_clusters)
+
+    def probed(self, rows: Array, clusters: Array | None) -> Array:
+        """The sums that `nesting` needs, over this part, whose rows have these numbers."""
+        labels = rows if clusters is None else clusters
+        return self._probed(nesting.probes(self.control.xp, rows, labels, self._weights))
+
+    def _probed(self, probes: Array) -> Array:
+        raise NotImplementedError
+
+    def nesting_from(self, sums: Array, num_clusters: Array | None) -> Nesting:
+        raise NotImplementedError
 
     def model_factor(self, fitted: Callable[[], Array]) -> tuple[Array, Array]:
-        """The same for H⁻¹. Only a dispersion needs the effective number of parameters."""
+        """What multiplies H⁻¹, and the rows that the `fitted` parameters leave spare.
+
+        Only a dispersion needs their effective number.
+        """
         if not self.has_dispersion:
             return 1 / self._sample.total, self.w.dtype.type(1)
         spare = (self.num_observations() - fitted()).astype(self.w.dtype)
@@ -210,8 +237,7 @@ class OfLinear(Information):
         # It is taken about the mean gradient, which is minus the penalty's.
         mean, within = self._sample.centre, 0 * self._weights
         mean = rows.pulled_back(rows.weighted(slopes)).ravel() if mean is None else mean
-        is_clustered = self._sample.clusters is not None
-        if self.options.by_frequency and not is_clustered:
+        if self.options.by_frequency and not self.is_clustered:
             counts = self._weights * (self._sample.total / self._places)
             within += rows.loss.variance_within(rows.targets, counts)
             within = self._factors(within)
@@ -222,7 +248,7 @@ class OfLinear(Information):
             terms = weighted(slopes, factors) + per_row(within, moves) * moves
             return rows.pulled_back(terms).ravel() - mean * rows.mean(factors)
 
-        if is_delicate or is_clustered:
+        if is_delicate or self.is_clustered:
             return images(self.control, times, basis, rows.n) @ basis
         shares = self._factors(0 * within + 1)
         shared = weighted(slopes, shares)
@@ -230,6 +256,15 @@ class OfLinear(Information):
         spread = basis.T @ rows.outer(own, (slopes, shared) if slopes.ndim > 1 else None) @ basis
         mean, cross = mean @ basis, rows.pulled_back(shared).ravel() @ basis
         return spread + xp.outer(mean, rows.mean(shares) * mean - cross) - xp.outer(cross, mean)
+
+    def _probed(self, probes: Array) -> Array:
+        """A row for each column, and a last one for a column of ones."""
+        return self.control.xp.vstack([self._rows.passes.combine(probes), probes.sum(axis=0)])
+
+    def nesting_from(self, sums: Array, num_clusters: Array | None) -> Nesting:
+        terms = nesting.terms_of(self._rows.problem.schema, self._shape[0])
+        is_free = self.is_free.reshape(len(terms), -1)
+        return nesting.of_linear(sums[:-1], sums[-1], terms, is_free, num_clusters)
 
     def pearson(self) -> Array:
         rows, (slopes, curvatures, _) = self._rows, self._terms
@@ -284,6 +319,17 @@ class OfSum(Information):
             return self._compiled("slopes_in", basis)
         along = functools.partial(forward.jvp, self._centred(), self.w)
         return self._weights * images(TRACED, lambda v: along(v)[1], basis, len(self._weights))
+
+    def _probed(self, probes: Array) -> Array:
+        if self.control is HOST:
+            return self._compiled("_probed", probes)
+        part = dataclasses.replace(self._part, penalty=None)  # type: ignore[arg-type]
+        terms, pull_back = jax.vjp(lambda w: part.row_values(self.layout.tree(w)), self.w)
+        return images(TRACED, lambda x: pull_back(x.astype(terms.dtype))[0], probes, len(terms)).T
+
+    def nesting_from(self, sums: Array, num_clusters: Array | None) -> Nesting:
+        sizes = [math.prod(shape) for shape in self.layout.shapes]
+        return nesting.of_sum(sums, np.repeat(range(len(sizes)), sizes), self.is_free, num_clusters)
 
     def _centred(self) -> Callable[[Array], Array]:
         """The rows' losses, less a linear function, so that their gradients have a mean of zero."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsan._analysis.information import Information, OfLinear, OfSum, Options, Sample
+from jaxsan._analysis.nesting import Nesting
 from jaxsan._jax.control import HOST, Array, Control
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.penalties import l2
@@ -38,9 +39,8 @@ class OfStream(Information):
     def determined(self, sizes: Array) -> tuple[Array, Array]:
         return self._held.determined(sizes)
 
-    def num_observations(self) -> Array:
-        source = self._stream.source
-        return np.float64(source.total_weight if self.options.by_frequency else source.num_present)
+    def num_rows(self) -> Array:
+        return np.float64(self._stream.source.num_present)
 
     def num_clusters(self) -> Array:
         source, clusters = self._stream.source, self._sample.clusters
@@ -48,6 +48,17 @@ class OfStream(Information):
             return np.float64(np.max(clusters) + 1)  # type: ignore[arg-type]
         weights = self._by_cluster(lambda chunk, _: chunk.weights[None], 1)
         return np.float64(np.count_nonzero(weights))
+
+    def nesting(self, num_clusters: Array | None) -> Nesting:
+        clusters = self._sample.clusters
+
+        def probed(chunk: Any, share: float, rows: slice) -> Array:
+            numbers = np.minimum(rows.start + np.arange(chunk.num_examples), rows.stop - 1)
+            labels = None if clusters is None else clusters[numbers]
+            return self._of(chunk, share).probed(numbers, labels)
+
+        sums = self._stream.total(probed, is_ordered=self.is_clustered)
+        return self._held.nesting_from(sums.astype(self.w.dtype), num_clusters)
 
     def pearson(self) -> Array:
         return self._stream.mean(lambda chunk: self._of(chunk, 1.0).pearson())
@@ -63,7 +74,7 @@ class OfStream(Information):
     def spread_in(self, basis: Array, is_delicate: bool) -> Array:
         bare = self._stream.with_penalty(l2(0.0))
         centre = self.layout.flat(np, bare.evaluate(self._params)[1])
-        if self._sample.clusters is None:
+        if not self.is_clustered:
             return self._stream.total(
                 lambda chunk, share, _: (
                     share**2 * self._of(chunk, share, centre).spread_in(basis, is_delicate)

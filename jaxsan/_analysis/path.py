@@ -16,7 +16,7 @@ from jaxsan._core import checks
 from jaxsan._core.node import Node, static
 from jaxsan._core.status import ConvergenceWarning, Status
 from jaxsan._driver.solve import solve_quietly
-from jaxsan._jax import placement, trees
+from jaxsan._jax import memory, placement, trees
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem, check_problem
@@ -149,6 +149,13 @@ def path_quietly(
 ) -> Path:
     """`path` without its warning."""
     start = problem.as_params(params)
+    count = (
+        checks.count("num", num, 1)
+        if strengths is None
+        else checks.real_array("strengths", strengths).size
+    )
+    # The fits are held twice while they are stacked.
+    memory.check_fits(2 * count * trees.nbytes(start), f"A path of {count:,} fits", "Take fewer.")
     problem = problem.with_snapshots(start)
     fit, origin = _fitter(problem, options), modules.without_tracers(start)
     if strengths is None:

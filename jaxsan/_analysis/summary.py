@@ -2,14 +2,18 @@
 
 import dataclasses
 import html
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsan._analysis.covariance import covariance, numbered, places_of
+from jaxsan._analysis.covariance import estimate, places_of, reasons_for_nan
+from jaxsan._analysis.inversion import Estimate
+from jaxsan._analysis.names import listed, of_params
 from jaxsan._core import checks, extras
+from jaxsan._jax import placement
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._stored import stored
@@ -26,13 +30,16 @@ class Summary:
     Attributes:
         names: Of the parameters.
         estimates: Their values.
-        errors: Their standard errors. That of a parameter which counts as known is 0.
-        z: Each estimate over its error, or NaN if that is 0.
-        p: The two-sided p-values of z, from the normal distribution.
+        errors: Their standard errors. That of a parameter which counts as known is 0. One that
+            cannot be had is NaN, and a note says why.
+        z: Each estimate over its error, or NaN if that is 0. With clusters it prints as t.
+        p: The two-sided p-values of z.
         intervals: The lower and the upper end of each confidence interval, (parameters, 2).
         level: The coverage of those.
         method: How the errors were computed, in words.
         notes: What makes them unreliable, in sentences.
+        degrees_of_freedom: Of the t distribution behind `p` and `intervals`: one fewer than the
+            clusters. Without clusters it is infinite, which gives the normal distribution.
     """
 
     names: list[str]
@@ -44,6 +51,7 @@ class Summary:
     level: float
     method: str
     notes: tuple[str, ...]
+    degrees_of_freedom: float = math.inf
 
     def to_pandas(self) -> Any:
         """A pandas DataFrame, with the names as its index."""
@@ -62,7 +70,14 @@ class Summary:
     def _cells(self) -> Iterator[list[str]]:
         """The header, and then the rows. The middle of a long table is left out."""
         tails = (f"{50 * (1 + side * self.level):g}%" for side in (-1, 1))
-        yield ["", "estimate", "error", "z", "p", *tails]
+        yield [
+            "",
+            "estimate",
+            "error",
+            "t" if self.degrees_of_freedom < math.inf else "z",
+            "p",
+            *tails,
+        ]
         count = len(self.names)
         for k, name in enumerate(self.names):
             if count > _MOST_ROWS and _ROWS_AT_AN_END <= k < count - _ROWS_AT_AN_END:
@@ -109,6 +124,7 @@ def _printable(text: str) -> str:
     return "".join(x if x.isprintable() else repr(x)[1:-1] for x in text)
 
 
+@placement.with_standard_arithmetic
 def summary(
     problem: Problem,
     params: PyTree,
@@ -145,52 +161,40 @@ def summary(
         "level", level, lambda x: (x > 0) & (x < 1), "it must lie between 0 and 1"
     )
     held = problem.as_params(params)
-    w, names = Layout.of(held).flat(np, held), _names(problem, held, names)
+    w, names = Layout.of(held).flat(np, held), of_params(problem, held, names)
     shown = np.arange(len(w))
     if options.get("subset") is not None:
         shown = options["subset"] = places_of(_looked_up(options["subset"], names), len(w))
-    variances = np.asarray(covariance(problem, params, **options), float).diagonal()
-    errors = np.sqrt(np.maximum(variances, 0))
+    found, chosen = estimate(problem, params, **options), [names[k] for k in shown]
+    errors = np.sqrt(np.maximum(np.asarray(found.matrix, float).diagonal(), 0))
     estimates, known = w[shown].astype(float), np.where(errors > 0, errors, np.nan)
-    z, half = estimates / known, scipy.special.ndtri((1 + level) / 2) * known
-    method, count = "Errors are from the model's likelihood.", None
-    if options.get("clusters") is not None:
-        count = numbered(options["clusters"], problem.num_examples).max() + 1
-        method = f"Errors are clustered (CR1), in {count:,} clusters."
-    elif options.get("kind") != "model":
-        method = "Errors are robust (HC0)."
+    degrees = math.inf if found.num_clusters is None else float(found.num_clusters - 1)
+    z, half = estimates / known, scipy.special.stdtrit(degrees, (1 + level) / 2) * known
+    notes = *reasons_for_nan(found, chosen), *_notes(problem, held, names, found.num_clusters)
     return Summary(
-        [names[k] for k in shown],
+        chosen,
         estimates,
         errors,
         z,
-        2 * scipy.special.ndtr(-np.abs(z)),
+        2 * scipy.special.stdtr(degrees, -np.abs(z)),
         np.column_stack([estimates - half, estimates + half]),
         level,
-        f"{method} There are {problem.num_examples:,} rows.",
-        tuple(_notes(problem, held, names, count)),
+        f"{_method(found, options.get('kind'))} There are {found.num_rows:,.0f} rows.",
+        notes,
+        degrees,
     )
 
 
-def _names(problem: Problem, params: Any, given: Sequence[str] | None) -> list[str]:
-    part: Any = problem.part_shapes()
-    if not part.has_margins:
-        names = [x for leaf in jax.tree.leaves_with_path(params) for x in _of_leaf(*leaf)]
-    else:
-        names = part.schema.features if part.schema else [f"x{k}" for k in range(part.num_features)]
-    if given is not None and len(given) != len(names):
-        things = "features" if part.has_margins else "parameters"
-        raise ValueError(f"names has {len(given)} entries, and there are {len(names)} {things}.")
-    names = names if given is None else list(map(str, given))
-    if not part.has_margins:
-        return names
-    classes = [f"[class {k}]" for k in range(params.shape[1])] if params.ndim > 1 else [""]
-    return [name + suffix for name in names + ["intercept"] * part.intercept for suffix in classes]
-
-
-def _of_leaf(path: Any, leaf: Any) -> Iterator[str]:
-    name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
-    return (name + (str(list(place)) if place else "") for place in np.ndindex(leaf.shape))
+def _method(found: Estimate, kind: str | None) -> str:
+    if kind == "model":
+        return "Errors are from the model's likelihood."
+    if (count := found.num_clusters) is None:
+        return "Errors are robust (HC0)."
+    nested = f" The {found.num_nested:,} effects nested in them are not counted."
+    return (
+        f"Errors are clustered (CR1), in {count:,.0f} clusters, so t has {count - 1:,.0f} degrees "
+        f"of freedom.{nested * bool(found.num_nested)}"
+    )
 
 
 def _looked_up(subset: Any, names: list[str]) -> Any:
@@ -205,20 +209,18 @@ def _looked_up(subset: Any, names: list[str]) -> Any:
     return places
 
 
-def _notes(problem: Problem, params: Any, names: list[str], clusters: int | None) -> Iterator[str]:
+def _notes(
+    problem: Problem, params: Any, names: list[str], clusters: float | None
+) -> Iterator[str]:
     layout, penalty = Layout.of(params), problem.get_penalty()
     w, kinks = layout.flat(np, params), problem.kinks(np, layout)
     is_known = ~problem.is_estimated(np, params)
     is_bounded = is_zero = np.zeros(len(w), bool)
+    is_reference = problem.part_shapes().is_reference(params)
     if kinks is not None:
         if kinks.bounds is not None:
-            is_bounded = (w <= kinks.bounds[0]) | (w >= kinks.bounds[1])
+            is_bounded = ((w <= kinks.bounds[0]) | (w >= kinks.bounds[1])) & ~is_reference
         is_zero = is_known & ~is_bounded & (kinks.least_slopes(w) > 0)
-
-    def listed(mask: np.ndarray) -> str:
-        places = np.flatnonzero(mask)
-        rest = f" and {len(places) - 8:,} more" if len(places) > 8 else ""
-        return ", ".join(names[k] for k in places[:8]) + rest
 
     if penalty is not None and any(np.any(x) for x in jax.tree.leaves(penalty.strength)):
         advice = " For none, pass penalty=jaxsan.l2(0)." * problem.part_shapes().has_margins
@@ -227,13 +229,14 @@ def _notes(problem: Problem, params: Any, names: list[str], clusters: int | None
             f"intervals are unreliable.{advice}"
         )
     if is_zero.any():
-        yield f"The penalty has set to zero: {listed(is_zero)}. The other errors ignore that."
+        zeros = listed(names, is_zero)
+        yield f"The penalty has set to zero: {zeros}. The other errors ignore that."
     if is_bounded.any():
         yield (
-            f"On an active bound: {listed(is_bounded)}. The other errors take that as known, and "
-            "so are unreliable."
+            f"On an active bound: {listed(names, is_bounded)}. The other errors take that as "
+            "known, and so are unreliable."
         )
-    if (is_reference := is_known & ~is_bounded & ~is_zero).any():
-        yield f"Reference levels: {listed(is_reference)}."
+    if is_reference.any():
+        yield f"Reference levels: {listed(names, is_reference)}."
     if clusters is not None and clusters < _FEW_CLUSTERS:
-        yield f"With only {clusters} clusters, the errors tend to be too small."
+        yield f"With only {clusters:.0f} clusters, the errors tend to be too small."

@@ -15,18 +15,11 @@ from jaxsan._core.lazy import jax, jnp
 _CONCRETE = np.ndarray, np.generic, float, int
 
 
-def flatten(tree: Any) -> tuple[list[Any], Any]:
-    """As in JAX. A matrix that borrows its arrays is one leaf, and so is not copied."""
-    return jax.tree.flatten(
-        tree, is_leaf=lambda x: hasattr(type(x), "borrowed") and bool(x.borrowed)
-    )
-
-
 def is_traced(tree: Any) -> bool:
     if isinstance(tree, _CONCRETE):  # Every call asks many times, so the usual answers are quick.
         return False
     tracer = jax.core.Tracer
-    return any(issubclass(kind, tracer) for kind in set(map(type, flatten(tree)[0])))
+    return any(issubclass(kind, tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def real_array(name: str, value: Any) -> Any:
@@ -36,6 +29,8 @@ def real_array(name: str, value: Any) -> Any:
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if array.dtype == object and value is not None:
+            if text := next((x for x in np.ravel(array) if isinstance(x, str)), None):
+                raise TypeError(f"it holds strings, such as {text!r}.")
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None

@@ -75,7 +75,7 @@ def row_hashes(block: Block) -> np.ndarray:
 
 def _bits(x: np.ndarray) -> np.ndarray:
     """Zero for a zero. The top half is folded down, or two changes of sign would cancel."""
-    bits = x.view(np.uint64) if x.itemsize == 8 else x.astype(np.float64).view(np.uint64)
+    bits = x if x.dtype == np.uint64 else x.astype(np.float64, copy=False).view(np.uint64)
     folded = bits >> np.uint64(32)
     folded ^= bits
     return folded

@@ -1,4 +1,4 @@
-"""Turns the user's X into a checked matrix, which borrows its memory if it can."""
+"""Turns the user's X into a checked matrix that owns its memory."""
 
 import sys
 from typing import Any
@@ -9,13 +9,12 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxsan._core import checks
-from jaxsan._data import jax_sparse
+from jaxsan._data import casts, jax_sparse
 from jaxsan._data.compress import FILL_LIMIT, compressed
-from jaxsan._data.loans import Loan
 from jaxsan._data.matrices import Dense, Matrix, Sparse
+from jaxsan._jax.memory import aligned
 
 _INDEX_LIMIT = 2**31 - 2**20  # int32, with room for padding.
-_CHEAP_COPY_BYTES = 2**20  # Up to here a copy costs next to nothing, and outlasts writes to X.
 
 
 def _is_scipy_sparse(X: Any) -> bool:
@@ -28,89 +27,54 @@ def is_sparse(X: Any) -> bool:
     return _is_scipy_sparse(X) or jax_sparse.is_of_jax(X)
 
 
-def as_matrix(X: Any, intercept: bool, name: str = "X") -> Matrix:
-    """X, with a last column of ones if there is an intercept."""
-    is_sparse, is_jax_sparse = _is_scipy_sparse(X), jax_sparse.is_jax_sparse(X)
-    array = X if is_sparse or is_jax_sparse else checks.real_array("X", X)
-    if array.ndim != 2:
-        raise ValueError(f"{name} has shape {array.shape}; it must be (rows, features).")
-    if 0 in array.shape:
-        raise ValueError(
-            f"{name} is empty, with shape {array.shape}; it needs a row and a feature."
-        )
-    if max(array.shape) > _INDEX_LIMIT:
-        raise ValueError(f"X has shape {array.shape}; neither side may exceed {_INDEX_LIMIT:,}.")
-    dtype = _working_dtype(array.dtype)
-    if is_jax_sparse:
-        if checks.is_traced(X):
-            return jax_sparse.traced_matrix(X, dtype, intercept)
-        return _sparse(jax_sparse.to_scipy(X, dtype), dtype, intercept, name)
-    if is_sparse:
-        return _sparse(X, dtype, intercept, name)
-    if not (isinstance(X, jax.Array) or checks.is_traced(array)):
-        is_worth_a_scan = jax.default_backend() == "cpu" and array.size <= _INDEX_LIMIT
-        if is_worth_a_scan and (csr := compressed(array)) is not None:
-            return _sparse(csr, dtype, intercept, name, from_dense=True)
-        return _dense(array, intercept)
-    if not checks.is_traced(array):
-        check_finite(name, array)
-    values = jnp.asarray(X, dtype)
-    return Dense(jnp.pad(values, ((0, 0), (0, 1)), constant_values=1) if intercept else values)
+def as_2d(X: Any, name: str = "X") -> Any:
+    """X as an array or a sparse matrix of real numbers. Its entries are not looked at."""
+    if not (_is_scipy_sparse(X) or jax_sparse.is_jax_sparse(X) or isinstance(X, jax.Array)):
+        X = checks.real_array(name, X)
+    if not any(jnp.issubdtype(X.dtype, x) for x in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise TypeError(f"{name} has dtype {X.dtype}; it must hold real numbers.")
+    if X.ndim != 2:
+        raise ValueError(f"{name} has shape {X.shape}; it must be (rows, features).")
+    if 0 in X.shape:
+        raise ValueError(f"{name} is empty, with shape {X.shape}; it needs a row and a feature.")
+    if max(X.shape) > _INDEX_LIMIT:
+        raise ValueError(f"{name} has shape {X.shape}; neither side may exceed {_INDEX_LIMIT:,}.")
+    return X
 
 
-def as_csr(matrix: Matrix) -> Any:
-    """A new sparse matrix from `as_matrix`, with no intercept, as SciPy's. It shares its arrays."""
-    import scipy.sparse
-
-    assert matrix.borrowed is not None
-    return scipy.sparse.csr_array(matrix.borrowed.arrays, shape=matrix.shape)
-
-
-def _working_dtype(dtype: Any) -> Any:
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(f"X has dtype {dtype}; it must hold real numbers.")
+def working_dtype(dtype: np.dtype) -> np.dtype:
     if jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4:
         return np.dtype(np.float32)
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def is_finite(X: np.ndarray) -> bool:
-    """One quick pass with no temporary, unless the sum overflows."""
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(X.sum()) or np.isfinite(X).all())
+def on_host(X: Any, name: str = "X") -> Any:
+    """X, checked, as a NumPy array or a CSR matrix with no repeated entry. It may be X itself."""
+    X = as_2d(X, name)
+    dtype = working_dtype(X.dtype)
+    if not is_sparse(X):
+        casts.check_range(name, X := np.asarray(X), dtype)
+        return X
+    X = checked_csr(X if _is_scipy_sparse(X) else jax_sparse.to_scipy(X, dtype), name)
+    if not X.has_canonical_format:
+        X = X.astype(np.promote_types(X.dtype, dtype), copy=True)
+        X.sum_duplicates()
+    if not casts.is_in_range(X.data, dtype):
+        with np.errstate(over="ignore"):
+            values = X.data.astype(dtype)
+        place = int(np.argmin(np.isfinite(values)))
+        row = np.searchsorted(X.indptr, place, side="right") - 1
+        raise ValueError(
+            f"{name}[{row}, {X.indices[place]}] is {values[place]} in {dtype}; "
+            "remove or replace NaN and inf."
+        )
+    return X
 
 
-def check_finite(name: str, X: np.ndarray) -> None:
-    if not is_finite(X):
-        checks.finite(name, X)
-
-
-def _readable(array: np.ndarray, dtype: DTypeLike, whole_bytes: int) -> np.ndarray:
-    """As the kernel reads it: `array` itself if that will do, and is worth the saving."""
-    is_copied = whole_bytes <= _CHEAP_COPY_BYTES or not array.flags.aligned
-    with np.errstate(over="ignore"):
-        return np.array(array, dtype, copy=is_copied or None, order="C")
-
-
-def as_array(X: np.ndarray) -> np.ndarray:
-    """A dense X, checked, as the kernel reads it."""
-    values = _readable(X, dtype := _working_dtype(X.dtype), X.nbytes)
-    if not is_finite(values):
-        checks.finite("X", X)
-        raise ValueError(f"X has entries too large for {dtype}; scale them, or use float64.")
-    return values
-
-
-def _dense(X: np.ndarray, intercept: bool) -> Dense:
-    (n, d), values = X.shape, as_array(X)
-    return Dense.borrowing(Loan((values,), intercept, (n, d + intercept), n * (d + intercept)))
-
-
-def capacity_for(entries: int) -> int:
-    """Rounds up coarsely, so that the folds of a cross-validation share one compilation."""
-    power = 1 << max(entries - 1, 15).bit_length()
-    step = power if power <= 2**20 else power // 8
-    return min(-(-entries // step) * step or power, _INDEX_LIMIT)
+def floats_on_host(X: Any, name: str = "X") -> Any:
+    """The same, with integers as floats."""
+    X = on_host(X, name)
+    return X if jnp.issubdtype(X.dtype, jnp.floating) else X.astype(float)
 
 
 def checked_csr(X: Any, name: str = "X") -> Any:
@@ -128,27 +92,52 @@ def checked_csr(X: Any, name: str = "X") -> Any:
     return X.tocsr()
 
 
-def _sparse(
-    X: Any, dtype: DTypeLike, intercept: bool, name: str, from_dense: bool = False
-) -> Sparse:
-    X = checked_csr(X)
+def as_matrix(X: Any, intercept: bool, name: str = "X", is_whole: bool = True) -> Matrix:
+    """A copy of X, with a last column of ones if there is an intercept.
+
+    Only if X `is_whole`, and not a few rows of many, can it tell that a column would lose its
+    variation in the working precision.
+    """
+    X = as_2d(X, name)
+    dtype, from_dense = working_dtype(X.dtype), False
+    if isinstance(X, jax.Array):  # It cannot change, so it needs no copy but for the ones.
+        if not checks.is_traced(X):
+            casts.check_range(name, np.asarray(X), dtype)
+        values = jnp.asarray(X, dtype)
+        return Dense(jnp.pad(values, ((0, 0), (0, 1)), constant_values=1) if intercept else values)
+    if checks.is_traced(X):
+        return jax_sparse.traced_matrix(X, dtype, intercept)
+    if isinstance(X, np.ndarray) and jax.default_backend() == "cpu" and X.size <= _INDEX_LIMIT:
+        X, from_dense = (X, False) if (csr := compressed(X)) is None else (csr, True)
+    X = on_host(X, name) if is_sparse(X) else X
+    if is_whole:
+        casts.check_variation(name, X, dtype)
+    if isinstance(X, np.ndarray):
+        return Dense(*casts.adopted([casts.copied(name, X, dtype, intercept)]))
+    return _sparse(X, dtype, intercept, from_dense)
+
+
+def capacity_for(entries: int) -> int:
+    """Rounds up coarsely, so that the folds of a cross-validation share one compilation."""
+    power = 1 << max(entries - 1, 15).bit_length()
+    step = power if power <= 2**20 else power // 8
+    return min(-(-entries // step) * step or power, _INDEX_LIMIT)
+
+
+def _sparse(X: Any, dtype: DTypeLike, intercept: bool, from_dense: bool) -> Sparse:
     n, d = X.shape
-    if not X.has_canonical_format:
-        X = X.astype(dtype, copy=True)
-        X.sum_duplicates()
     entries = X.nnz + n * intercept
     if entries > _INDEX_LIMIT:
         raise ValueError(f"X has {entries:,} entries; the limit is {_INDEX_LIMIT:,}.")
     # Arrays of one shape share a compilation, and a state, whatever their number of zeros.
     capacity = n * (d // FILL_LIMIT + 1 + intercept) if from_dense else capacity_for(entries)
-    values = _readable(X.data, dtype, X.data.nbytes)
-    columns, starts = (_readable(x, np.int32, X.data.nbytes) for x in (X.indices, X.indptr))
-    if not is_finite(values):
-        place = int(np.argmin(np.isfinite(values)))
-        row = np.searchsorted(starts, place, side="right") - 1
-        raise ValueError(
-            f"{name}[{row}, {columns[place]}] is {values[place]} in {dtype}; "
-            "remove or replace NaN and inf."
-        )
-    loan = Loan((values, columns, starts), intercept, (n, d + intercept), capacity)
-    return Sparse.borrowing(loan, num_columns=d + intercept, from_dense=from_dense)
+    values, columns = (aligned((capacity,), x, zeroed=True) for x in (dtype, np.int32))
+    starts = aligned((n + 1,), np.int32)
+    starts[:] = X.indptr + intercept * np.arange(n + 1)
+    places: slice | np.ndarray = slice(None)
+    if intercept:  # Each row ends in its one.
+        ones, places = starts[1:] - 1, np.ones(entries, bool)
+        values[ones], columns[ones], places[ones] = 1, d, False
+    values[:entries][places], columns[:entries][places] = X.data, X.indices
+    values, columns, starts = casts.adopted([values, columns, starts])  # type: ignore[assignment]
+    return Sparse(values, columns, starts, d + intercept, from_dense)  # type: ignore[arg-type]

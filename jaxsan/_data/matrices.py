@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from jaxsan._core.node import Node, static
-from jaxsan._data.loans import Loan
 from jaxsan._jax.linalg import matmul, per_row
 from jaxsan._stored import stored
 
@@ -27,41 +26,18 @@ def _add_at(array: jax.Array, index: jax.Array, amount: jax.Array) -> jax.Array:
 
 
 class _Matrix(Node):
-    """It may hold only a `loan`, which the kernel reads where it lies.
-
-    JAX would copy those arrays on every call. So when a field is first read, by JAX or anything
-    else, all are copied once, and the loan ends.
-    """
-
-    @classmethod
-    def borrowing(cls, loan: Loan, **options: Any) -> Self:
-        matrix = object.__new__(cls)
-        vars(matrix).update(options, loan=loan)
-        return matrix
-
-    @property
-    def borrowed(self) -> Loan | None:
-        return vars(self).get("loan")
-
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            names = [field.name for field in dataclasses.fields(self)]
-            if name in names and (loan := self.borrowed) is not None:
-                vars(self).update(zip(names, loan.copies(), strict=False))
-                vars(self).pop("loan", None)
-            return object.__getattribute__(self, name)
+    """Its arrays are its own. On the CPU, the kernel and NumPy read them where JAX keeps them."""
 
     values: jax.Array
 
     @property
     def dtype(self) -> np.dtype:
-        return (loan.arrays[0] if (loan := self.borrowed) else self.values).dtype
+        return self.values.dtype
 
     @property
     def capacity(self) -> int:
         """The entries that are stored, with any padding."""
-        return loan.capacity if (loan := self.borrowed) else self.values.size
+        return self.values.size
 
 
 @stored
@@ -70,11 +46,14 @@ class Dense(_Matrix):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return loan.shape if (loan := self.borrowed) else self.values.shape[-2:]  # type: ignore[return-value]
+        return self.values.shape[-2:]  # type: ignore[return-value]
 
     @property
     def arrays(self) -> tuple[jax.Array, ...]:
         return (self.values,)
+
+    def on_host(self) -> np.ndarray:
+        return np.asarray(self.values)
 
     def matvec(self, w: jax.Array) -> jax.Array:
         """X w."""
@@ -119,12 +98,17 @@ class Sparse(_Matrix):
 
     @property
     def shape(self) -> tuple[int, int]:
-        loan = self.borrowed
-        return loan.shape if loan else (self.starts.shape[-1] - 1, self.num_columns)
+        return self.starts.shape[-1] - 1, self.num_columns
 
     @property
     def arrays(self) -> tuple[jax.Array, ...]:
         return self.values, self.columns, self.starts
+
+    def on_host(self) -> Any:
+        """As SciPy's CSR matrix."""
+        import scipy.sparse
+
+        return scipy.sparse.csr_array(tuple(map(np.asarray, self.arrays)), shape=self.shape)
 
     def rows(self) -> jax.Array:
         """The row of each entry."""

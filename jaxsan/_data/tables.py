@@ -1,14 +1,18 @@
-"""DataFrames and model matrices: their names, and how their factors become features."""
+"""How a DataFrame or a model matrix becomes the features of a linear model."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsan._data import columns, ingest
+from jaxsan._core import checks
+from jaxsan._data import frames, ingest, labels
 from jaxsan._data.columns import Column, Levels, codes_among
+from jaxsan._data.frames import Names
 from jaxsan._stored import stored
+
+# What formulaic, patsy, statsmodels and R call their column of ones.
+_CONSTANT_NAMES = ("Intercept", "intercept", "const", "(Intercept)")
 
 
 @stored
@@ -19,164 +23,173 @@ class Schema(NamedTuple):
         names: Of the table's columns.
         levels: Of each column, or None if it holds numbers.
         references: The features that are left empty, so that a level serves as the reference.
+        constant: The feature that serves as the intercept, if the table brings its own.
     """
 
-    names: tuple[Hashable, ...]
+    names: Names
     levels: tuple[Levels | None, ...]
     references: tuple[int, ...] = ()
+    constant: int | None = None
 
     @property
     def has_factors(self) -> bool:
         return any(self.levels)
 
     @property
+    def has_names(self) -> bool:
+        return self.has_factors or not labels.are_default(self.names)
+
+    @property
     def widths(self) -> np.ndarray:
         return np.array([len(x) if x else 1 for x in self.levels])
 
     @property
+    def firsts(self) -> np.ndarray:
+        """Each column's first feature."""
+        return np.cumsum(self.widths) - self.widths
+
+    @property
+    def factors(self) -> dict[int, slice]:
+        """The features of each factor, by its place among the columns."""
+        each = enumerate(zip(self.firsts.tolist(), self.levels, strict=True))
+        return {k: slice(first, first + len(levels)) for k, (first, levels) in each if levels}
+
+    @property
     def features(self) -> list[str]:
         """Their names."""
+        prefix = "" if self.has_names else "x"
         return [
-            f"{name}[{level}]" if levels else str(name)
+            f"{name}[{level}]" if levels else f"{prefix}{name}"
             for name, levels in zip(self.names, self.levels, strict=True)
             for level in levels or [None]
         ]
 
-    def with_references(self, is_free: np.ndarray, intercept: bool) -> "Schema":
-        """The levels of a factor add up to the intercept. With no penalty, one must be left out."""
-        ends = np.cumsum(self.widths)
-        firsts = [
-            int(end - len(levels))
-            for end, levels in zip(ends, self.levels, strict=True)
-            if levels and is_free[end - len(levels) : end].all()
-        ]
-        return self._replace(references=tuple(firsts[0 if intercept else 1 :]))
-
-
-def is_data_frame(x: object) -> bool:
-    return any(kind.__name__ == "DataFrame" for kind in type(x).__mro__)
-
-
-def unwrapped(x: Any) -> Any:
-    """The array, sparse matrix or DataFrame inside a model matrix of formulaic."""
-    return x.__wrapped__ if type(x).__name__ == "ModelMatrix" else x
-
-
-def as_vector(x: Any) -> Any:
-    """The one column of a model matrix, which is how formulaic gives the targets."""
-    if (inner := unwrapped(x)) is x or inner.shape[1:] != (1,):
-        return inner
-    return np.ravel(inner.toarray() if hasattr(inner, "toarray") else inner)
-
-
-def read_columns(name: str, table: Any) -> list[Column]:
-    """A missing value is refused with its column and its row."""
-    if not len(labels := list(table.columns)):
-        raise ValueError(f"{name} has no columns.")
-    is_pandas = hasattr(table, "iloc")
-    each = [x for _, x in table.items()] if is_pandas else [table[x] for x in labels]
-    return [columns.read(f"{name}[{label!r}]", x) for label, x in zip(labels, each, strict=True)]
-
 
 class Table(NamedTuple):
-    """X, and its schema if it has names. `parts` stands in for an X that has factors."""
+    """X, and its schema if it has names.
+
+    Attributes:
+        columns: They stand in for an X that has factors or sparse columns.
+        has_weight: For a stream, whether each feature is in some row that has a weight.
+    """
 
     X: Any
     schema: Schema | None
-    parts: list[Column] | None = None
+    columns: list[Column] | None = None
+    has_weight: np.ndarray | None = None
 
-    def matrix(self, schema: Schema | None = None) -> Any:
-        """An array, or a SciPy CSR matrix if there are factors. `schema` may add references."""
-        return self.X if self.parts is None else _expanded(self.parts, schema or self.schema)
+    @property
+    def shape(self) -> tuple[int, int]:
+        if self.columns is None or self.schema is None:
+            return ingest.as_2d(self.X).shape
+        return len(self.columns[0].values), int(self.schema.widths.sum())
+
+    def matrix(self) -> Any:
+        """X, or the CSR matrix of the columns."""
+        if self.columns is None or self.schema is None:
+            return self.X
+        return _expanded(self.columns, self.schema)
+
+    def with_schema(self, **changes: Any) -> "Table":
+        return self._replace(schema=self.schema and self.schema._replace(**changes))
+
+    def with_constant(self) -> "Table":
+        """Finds a column of ones that is named as an intercept."""
+        if self.schema is None:
+            return self
+        for k in (k for k, name in enumerate(self.schema.names) if name in _CONSTANT_NAMES):
+            column = self.X[:, [k]] if self.columns is None else self.columns[k].values
+            if self.schema.levels[k] is None and column.min() == column.max() == 1:
+                return self.with_schema(constant=int(self.schema.firsts[k]))
+        return self
+
+    def weighted_features(self, weights: Any) -> np.ndarray:
+        """A mask that leaves out the levels which only rows of weight zero have."""
+        if self.has_weight is not None:
+            return self.has_weight
+        mask = np.ones(self.shape[1], bool)
+        if self.schema and self.columns and weights is not None and not checks.is_traced(weights):
+            for k, own in self.schema.factors.items():
+                mask[own] = np.bincount(self.columns[k].values, weights) > 0
+        return mask
+
+    def with_levels(self, is_kept: np.ndarray) -> "Table":
+        """Only with the levels in this mask of the features. Their rows stay."""
+        assert self.schema and self.columns
+        found = list(self.columns)
+        for k, own in self.schema.factors.items():
+            found[k] = _with_levels(found[k], is_kept[own])
+        return Table(None, Schema(self.schema.names, tuple(x.levels for x in found)), found)
 
 
-def read(X: Any, keeps_levels: bool = False) -> Table:
-    """Anything but a DataFrame or a model matrix of formulaic stays as it is.
-
-    Unless it `keeps_levels`, a factor loses those that no row has.
-    """
+def read(X: Any) -> Table:
+    """Anything but a DataFrame or a model matrix stays as it is. A level must occur to count."""
     if isinstance(X, Table):
         return X
-    names = X.model_spec.column_names if unwrapped(X) is not X else None
-    X = unwrapped(X)
-    if not is_data_frame(X):
-        return Table(X, names and Schema(tuple(names), (None,) * len(names)))
-    names = tuple(X.columns)
-    is_named = names != tuple(range(len(names)))
-    if all(map(columns.is_plain, X.dtypes)):
-        array = X.to_numpy(_common_dtype(X.dtypes))
-        if ingest.is_finite(array):  # Otherwise the columns are read one by one, to name the fault.
-            return Table(array, Schema(names, (None,) * len(names)) if is_named else None)
-    found = read_columns("X", X)
-    found = found if keeps_levels else list(map(_without_unused_levels, found))
+    names, X = frames.names_of(X), frames.unwrapped(X)
+    if names is None:
+        return Table(X, None)
+    array = frames.plain_array(X) if frames.is_frame(X) else X
+    if array is not None:
+        return Table(array, Schema(names, (None,) * len(names)))
+    found = frames.read("X", X)
+    found = [_with_levels(x, np.bincount(x.values) > 0) if x.levels else x for x in found]
+    return of_columns(names, found)
+
+
+def of_columns(names: Names, found: list[Column]) -> Table:
     schema = Schema(names, tuple(x.levels for x in found))
-    if schema.has_factors:
+    if len(found[0].values) and any(x.levels or x.is_sparse for x in found):
         return Table(None, schema, found)
-    dtype = _common_dtype(x.values.dtype for x in found)
-    return Table(np.stack([x.values for x in found], 1, dtype=dtype), schema if is_named else None)
+    return Table(frames.side_by_side(found, frames.common_dtype(x.dtype for x in found)), schema)
 
 
-def _common_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
-    """float32 if there are floats, and it holds every column exactly."""
-    common = np.result_type(bool, *dtypes)
-    return np.result_type(np.float32, common if common.kind == "f" else float)
+def _with_levels(column: Column, is_kept: np.ndarray) -> Column:
+    """A row of another level gets the code −1, and so has none of the factor's features."""
+    codes = np.where(is_kept, np.cumsum(is_kept) - 1, -1)[column.values]
+    return Column(codes, tuple(itertools.compress(column.levels or (), is_kept)))
 
 
-def _without_unused_levels(column: Column) -> Column:
-    if column.levels is None:
-        return column
-    is_used = np.bincount(column.values) > 0
-    codes = (np.cumsum(is_used) - 1)[column.values]
-    return Column(codes, tuple(itertools.compress(column.levels, is_used)))
-
-
-def _expanded(found: list[Column], schema: Any) -> Any:
+def _expanded(found: list[Column], schema: Schema) -> Any:
     import scipy.sparse
 
-    n, widths = len(found[0].values), schema.widths
-    dtype = _common_dtype(x.values.dtype for x in found if x.levels is None)
-    values, places = np.ones((n, len(found)), dtype), np.empty((n, len(found)), np.int32)
-    places[:] = np.cumsum(widths) - widths
-    for k, x in enumerate(found):
-        if x.levels is None:
-            values[:, k] = x.values
+    n, dtype = len(found[0].values), frames.common_dtype(x.dtype for x in found if not x.levels)
+    every_row, entries = np.arange(n, dtype=np.int32), []
+    for x, first in zip(found, schema.firsts.astype(np.int32), strict=True):
+        if x.levels:
+            places = (first + np.maximum(x.values, 0)).astype(np.int32)
+            is_stored = (x.values >= 0) & ~np.isin(places, schema.references)
+            entries.append((is_stored, every_row, places))
+        elif x.is_sparse:
+            rows = x.values.sp_index.to_int_index().indices
+            entries.append((x.values.sp_values, rows, np.full(len(rows), first)))
         else:
-            places[:, k] += x.values
-    values[np.isin(places, schema.references)] = 0
-    starts = np.arange(n + 1) * len(found)
-    matrix = scipy.sparse.csr_array((values.ravel(), places.ravel(), starts), (n, widths.sum()))
+            entries.append((x.values, every_row, np.full(n, first)))
+    values, rows, places = map(np.concatenate, zip(*entries, strict=True))
+    shape = n, int(schema.widths.sum())
+    matrix = scipy.sparse.csr_array((values.astype(dtype, copy=False), (rows, places)), shape)
     matrix.eliminate_zeros()
     return matrix
 
 
 def as_in(schema: Schema | None, X: Any) -> Any:
     """New rows, with the features of `schema`. Without names on both sides, they go by position."""
-    if schema and is_data_frame(frame := unwrapped(X)):
-        if tuple(frame.columns) not in (schema.names, tuple(range(len(schema.names)))):
-            _order(tuple(frame.columns), schema.names)
-            X = frame = frame[list(schema.names)]
-        if schema.has_factors:
-            each = zip(schema.names, schema.levels, read_columns("X", frame), strict=True)
-            return _expanded([_recoded(f"X[{x!r}]", known, new) for x, known, new in each], schema)
-    rows, own, _ = read(X)
-    if own and own.has_factors:
-        label = next(x for x, levels in zip(own.names, own.levels, strict=True) if levels)
+    names, places = frames.names_of(X), None
+    if schema and names and not labels.go_by_position(names, schema.names):
+        # A model matrix has a column for each level already.
+        is_expanded = schema.has_factors and not frames.is_frame(frames.unwrapped(X))
+        places = None if is_expanded else labels.places_among("X", names, schema.names)
+    if not frames.is_frame(X := frames.unwrapped(X)):
+        return X if places is None else X[:, places]
+    X = X if places is None else frames.select(X, places)
+    if schema and schema.has_factors and X.shape[1] == len(schema.names):
+        each = zip(schema.names, schema.levels, frames.read("X", X), strict=True)
+        return _expanded([_recoded(f"X[{x!r}]", known, new) for x, known, new in each], schema)
+    table = read(X)
+    if table.schema and table.schema.has_factors:
+        label = table.schema.names[next(iter(table.schema.factors))]
         raise TypeError(f"X[{label!r}] is a category, and the model was fitted to numbers.")
-    if schema and own and own.names != schema.names and not schema.has_factors:
-        return rows[:, _order(own.names, schema.names)]
-    return rows
-
-
-def _order(given: Sequence[Hashable], names: Sequence[Hashable]) -> np.ndarray:
-    order = codes_among(given, names)
-    if missing := [label for label, place in zip(names, order, strict=True) if place < 0]:
-        raise ValueError(
-            f"X lacks the columns {missing[:8]}, which the problem was made with; its own include "
-            f"{list(given[:8])}. To go by position, pass X.to_numpy()."
-        )
-    if len(set(given)) < len(given) or len(set(names)) < len(names):
-        raise ValueError("Several columns have one name, so X cannot be matched by names.")
-    return order
+    return table.matrix()
 
 
 def _recoded(name: str, levels: Levels | None, new: Column) -> Column:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -54,9 +55,9 @@ def check_batch_fits(token: jax.Array, nbytes: int, what: str, advice: str) -> j
     return identity(token)
 
 
-def aligned(shape: tuple[int, ...], dtype: np.dtype | type) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike, zeroed: bool = False) -> np.ndarray:
     """An array on a 64-byte boundary, which XLA's CPU device adopts with no further copy."""
     nbytes = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(nbytes + 64, np.uint8)
+    memory = (np.zeros if zeroed else np.empty)(nbytes + 64, np.uint8)
     skip = -memory.__array_interface__["data"][0] % 64
     return memory[skip : skip + nbytes].view(dtype).reshape(shape)

@@ -21,7 +21,8 @@ from jax.sharding import (
     Sharding,
 )
 
-from jaxsan._core import checks, fork
+from jaxsan._core import fork
+from jaxsan._core.node import Node
 from jaxsan._jax import memory_maps
 from jaxsan._jax.trees import PyTree
 
@@ -36,7 +37,7 @@ _CLOSURE_ADVICE = (
 
 def home(tree: PyTree) -> Sharding | None:
     """The sharding of the first array that is committed to its devices, if there is one."""
-    return next((x.sharding for x in checks.flatten(tree)[0] if _is_committed(x)), None)
+    return next((x.sharding for x in jax.tree.leaves(tree) if _is_committed(x)), None)
 
 
 def is_under_jit() -> bool:
@@ -63,13 +64,14 @@ def is_on_host(tree: PyTree) -> bool:
         return has_one_cpu and not isinstance(x.sharding, NamedSharding)
 
     has_mesh = not jax.sharding.get_abstract_mesh().empty
-    return not has_mesh and all(map(is_readable, checks.flatten(tree)[0])) and not is_under_jit()
+    return not has_mesh and all(map(is_readable, jax.tree.leaves(tree))) and not is_under_jit()
 
 
 def with_standard_arithmetic(fun: F) -> F:
     """Standard promotion, and products at full precision in the user's function too.
 
     Accelerators round the operands of a float32 product by default, and no fit converges on those.
+    If the first argument is a problem that was made with x64 on, x64 is on during the call.
     """
 
     @functools.wraps(fun)
@@ -79,9 +81,16 @@ def with_standard_arithmetic(fun: F) -> F:
             jax.numpy_rank_promotion("allow"),
             jax.default_matmul_precision("highest"),
         ):
-            return fun(*arguments, **options)
+            if jax.enable_x64.value or not (arguments and _needs_x64(arguments[0])):
+                return fun(*arguments, **options)
+            with jax.enable_x64(True):
+                return fun(*arguments, **options)
 
     return cast(F, run)
+
+
+def _needs_x64(x: Any) -> bool:
+    return isinstance(x, Node) and getattr(x, "needs_x64", False)
 
 
 def takes_data(fun: F) -> F:
@@ -106,7 +115,7 @@ def beside_problem(fun: F) -> F:
         fork.check()
         memory_maps.make_room()
         inputs = (problem, arguments, options)
-        leaves, context = checks.flatten(inputs)[0], jax.sharding.get_abstract_mesh()
+        leaves, context = jax.tree.leaves(inputs), jax.sharding.get_abstract_mesh()
         if context.empty and _are_together(leaves):
             return fun(problem, *arguments, **options)
 

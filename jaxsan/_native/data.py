@@ -21,7 +21,7 @@ class Data:
         xp: `jax.numpy`, to call the kernel from a traced program. With another, it runs at once.
         matrix: The values of X, and for CSR also the columns and the starts of the rows.
         rows: The targets, the weights and the offsets. The last two may be None.
-        num_columns: Of X, with the column of ones that it `has_ones` for and does not store.
+        num_columns: Of X.
         loss, parameter, reach: `Loss.native_id`, `native_parameter` and `reach`.
     """
 

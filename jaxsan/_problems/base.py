@@ -8,9 +8,12 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpy.typing as npt
 
 from jaxsan._core.node import Node, static
+from jaxsan._data import casts
+from jaxsan._jax import placement
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import newton
 from jaxsan._problems.kinks import Kinks
@@ -46,6 +49,12 @@ class Problem(Node):
         """The number n of terms."""
 
     @property
+    def needs_x64(self) -> bool:
+        """Whether it holds arrays of 64 bits, as it may if it was made with x64 on."""
+        arrays = (x for x in jax.tree.leaves(self) if isinstance(x, jax.Array))
+        return any(x.dtype in (jnp.float64, jnp.int64) for x in arrays)
+
+    @property
     def is_smooth(self) -> bool:
         """False if there are bounds, or the penalty has kinks, as an L1 term does."""
         penalty = self.get_penalty()
@@ -61,10 +70,15 @@ class Problem(Node):
         return False
 
     def is_estimated(self, xp: ModuleType, params: PyTree) -> Any:
-        """A mask of the flat parameters. The others sit on a kink, and so count as known."""
+        """A mask of the flat parameters. The others sit on a kink, or are a reference level."""
         layout = Layout.of(params)
         w, kinks = layout.flat(xp, params), self.kinks(xp, layout)
-        return xp.ones(len(w), bool) if kinks is None else xp.less(*kinks.face(w, 0 * w))
+        is_free = xp.ones(len(w), bool) if kinks is None else xp.less(*kinks.face(w, 0 * w))
+        return is_free & ~self.is_reference(params)
+
+    def is_reference(self, params: PyTree) -> np.ndarray:
+        """A mask of the flat parameters that stay at zero, as a factor's reference level does."""
+        return np.zeros(Layout.of(params).size, bool)
 
     def get_penalty(self) -> Penalty | None:
         """R, or None."""
@@ -73,8 +87,16 @@ class Problem(Node):
     def get_bounds(self) -> tuple[PyTree, PyTree] | None:
         return getattr(self, "bounds", None)
 
+    def get_row_labels(self) -> Any:
+        """The `labels.fingerprint` of the index that its rows had in pandas, or None."""
+        return getattr(self, "row_labels", None)
+
     def with_penalty(self, penalty: Penalty) -> Self:
         return dataclasses.replace(self, penalty=penalty)  # type: ignore[call-arg]
+
+    def widened(self) -> Self:
+        """The same numbers in float64. It needs x64, and its functions must not be traced yet."""
+        return casts.widened(self)
 
     def weight_sum(self) -> Any:
         """Σ s_i, of the sample weights as they were given."""
@@ -84,6 +106,7 @@ class Problem(Node):
     def value(self, params: PyTree) -> jax.Array:
         """f(w)."""
 
+    @placement.with_standard_arithmetic
     def grad(self, params: PyTree) -> PyTree:
         """∇f(w), or with bounds or a penalty that is not smooth, the smallest subgradient."""
         params = self.as_params(params)

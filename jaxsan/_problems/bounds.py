@@ -1,12 +1,14 @@
 """Checks the `bounds` of `glm` and `finite_sum`."""
 
 import functools
+import numbers
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsan._core import checks
+from jaxsan._data import labels
 from jaxsan._jax.stacked import Stacked
 from jaxsan._problems.penalties import checked_tree
 
@@ -33,6 +35,38 @@ def checked(bounds: Any) -> tuple[Any, Any] | None:
     return low, high
 
 
+def refuse_pairs(bounds: Any) -> None:
+    """For two coefficients, SciPy's list of a (low, high) for each looks just like our form.
+
+    Only a tuple of lists or arrays is surely ours. Anything else must mean one thing.
+    """
+    if not isinstance(bounds, tuple | list | np.ndarray) or checks.is_traced(bounds):
+        return
+    is_ours = isinstance(bounds, tuple) and not any(isinstance(x, tuple) for x in bounds)
+    if is_ours or [_is_pair(x) for x in bounds] != [True, True]:
+        return
+    table = np.array(bounds, float)
+    table[np.isinf(table)] = np.nan  # As None has become.
+    (a, b), (c, d) = table
+    if not (a > b or c > d or np.array_equal(table, table.T, equal_nan=True)):
+        ends = np.where(np.isnan(table), None, table)  # type: ignore[call-overload]
+        raise ValueError(
+            "bounds may be (low, high), or a pair for each of two coefficients as in SciPy. For "
+            f"the first, pass {tuple(ends.tolist())}. "
+            f"For the second, pass {tuple(ends.T.tolist())}."
+        )
+
+
+def _is_pair(x: Any) -> bool:
+    if isinstance(x, np.ndarray):
+        return x.shape == (2,)
+    return type(x) in (tuple, list) and len(x) == 2 and all(y is None or _is_number(y) for y in x)
+
+
+def _is_number(x: Any) -> bool:
+    return isinstance(x, numbers.Real) or getattr(x, "shape", None) == ()
+
+
 def _checked_end(name: str, tree: Any, end: float) -> Any:
     def check(name: str, x: Any) -> Any:
         if type(x) is np.ndarray and x.dtype == object:
@@ -41,6 +75,7 @@ def _checked_end(name: str, tree: Any, end: float) -> Any:
         needs = f"it must be a number, or None or {end} for no bound"
         return checks.require(name, array, lambda x: (x == x) & (x != -end), needs)
 
+    tree = labels.keeping_labels(tree)
     filled = jax.tree.map(lambda x: end if x is None else x, tree, is_leaf=lambda x: x is None)
     return checked_tree(name, filled, check)
 

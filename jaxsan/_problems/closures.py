@@ -6,6 +6,7 @@ the function read as arguments.
 """
 
 import dataclasses
+import functools
 import hashlib
 import itertools
 import weakref
@@ -75,6 +76,11 @@ class Program:
         for equation, inputs, outputs, _ in self._steps:
             values.update(zip(outputs, bind(equation, *map(read, inputs)), strict=True))
         return jax.tree.unflatten(self._result, map(read, self._outputs))
+
+
+@functools.lru_cache(maxsize=64)
+def jaxpr_of(program: Program) -> Any:
+    return program.as_jaxpr()
 
 
 class _Listing:

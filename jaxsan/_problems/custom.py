@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
 from jaxsan._core import checks
@@ -83,4 +84,24 @@ def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -
     if not callable(fun):
         raise TypeError(f"fun is a {type(fun).__name__}; pass a scalar function fun(w).")
     checks.scalar_function("The penalty fun(w)", lambda w: fun(w), 1)
+    _check_entrywise(fun)
     return CustomPenalty(checked_strength(strength), fun)
+
+
+def _check_entrywise(fun: Callable[[jax.Array], jax.Array]) -> None:
+    """Refuses a function that was written for the whole vector, and means another thing there."""
+    w: Any = np.array([0.3, 0.7, 1.9], jnp.result_type(float))
+    try:
+        programs = [str(jax.make_jaxpr(f)(w)) for f in (lambda w: fun(w), jax.vmap(fun))]
+    except Exception:  # It takes only scalars, and so has no other meaning.
+        return
+    if programs[0] == programs[1]:
+        return
+    with jax.ensure_compile_time_eval(), jax.debug_nans(False):
+        whole, each = jnp.sum(fun(jnp.asarray(w))), jnp.sum(jax.vmap(fun)(w))
+    if not checks.is_traced(whole) and not np.isclose(whole, each, rtol=1e-4, equal_nan=True):
+        raise ValueError(
+            "The penalty fun(w) ties the entries of a vector together, and it is given one entry "
+            "at a time. For a norm of groups use group_lasso, and for wᵀP w use quadratic. Any "
+            "other penalty of the whole vector belongs in the function of a finite_sum."
+        )

@@ -8,7 +8,7 @@ import numpy.typing as npt
 from jax.typing import DTypeLike
 
 from jaxsan._core import checks
-from jaxsan._data import columns, tables
+from jaxsan._data import columns, frames
 from jaxsan._jax.trees import PyTree
 
 
@@ -30,10 +30,12 @@ def in_precision(name: str, tree: PyTree, dtype: DTypeLike) -> Any:
 
 
 def row_values(name: str, values: npt.ArrayLike, shape: tuple[int, ...], table: str = "X") -> Any:
-    values = tables.as_vector(values) if len(shape) == 1 else values
-    columns.refuse_categories(name, values)
-    if hasattr(values, "dtype") and hasattr(values, "to_frame"):  # A column of a DataFrame.
-        values = columns.numbers(name, values)
+    inner = frames.unwrapped(values)
+    if inner is not values and len(shape) == 1 and inner.shape[1:] == (1,):
+        # formulaic gives the targets as a matrix of one column.
+        inner = np.ravel(inner.toarray() if hasattr(inner, "toarray") else inner)
+    columns.refuse_categories(name, inner)
+    values = columns.numbers(name, inner) if columns.is_series(inner) else inner
     array = checks.real_array(name, values)
     if array.shape != shape:
         many = " To fit several, vmap over them." * (array.shape[: len(shape)] == shape)
@@ -46,8 +48,12 @@ def row_values(name: str, values: npt.ArrayLike, shape: tuple[int, ...], table: 
 
 def targets(y: Any, n: int, are_classes: bool) -> Any:
     """The labels of classes may be a category."""
-    is_category = are_classes and columns.is_category(getattr(y, "dtype", None))
-    return row_values("y", checks.real_array("y", y) if is_category else y, (n,))
+    if are_classes and columns.is_category(y):
+        try:
+            y = np.asarray(y).astype(float)
+        except ValueError as error:
+            raise TypeError(f"y must be an array of real numbers: {error}") from None
+    return row_values("y", y, (n,))
 
 
 def offsets(offset: npt.ArrayLike, shape: tuple[int, ...]) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from jaxsan._core import checks
+from jaxsan._data import casts
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
 from jaxsan._stored import stored
@@ -124,7 +125,11 @@ def as_arguments(args: PyTree) -> PyTree:
     def convert(x: Any) -> Any:
         if not is_numeric(x):
             return Fixed(x)
-        return x if isinstance(x, jax.Array) else jnp.array(x)
+        if isinstance(x, jax.Array):
+            return x
+        array = np.asarray(x)
+        is_too_large = array.dtype.kind in "iu" and casts.narrowed(array).kind == "f"
+        return jnp.array(x * 1.0 if is_too_large else x)
 
     return jax.tree.map(convert, _held(args, is_numeric))
 

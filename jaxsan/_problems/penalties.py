@@ -1,6 +1,6 @@
 """What a penalty is, their sums, and those of the form R(w) = Σ strength_k · r(w_k).
 
-docs/extending.md shows how to add one. `structured` has those that tie coefficients together.
+docs/extending.md shows how to add one. `group_lasso` and `quadratic` tie coefficients together.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import numpy as np
 from jaxsan._core import checks
 from jaxsan._core.lazy import jax, jnp
 from jaxsan._core.node import Node
+from jaxsan._data import labels
 from jaxsan._stored import stored
 
 F = TypeVar("F", bound=Callable[..., "Penalty"])
@@ -89,6 +90,17 @@ class Penalty(Node):
     def __radd__(self, other: object) -> Penalty:
         """Python's `sum` starts from 0."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
+
+
+class Structured(Penalty):
+    """It has no part that acts entry by entry."""
+
+    is_entrywise, is_quadratic = False, True
+
+    def value(self, w: jax.Array) -> jax.Array:
+        return 0 * w
+
+    slope = curvature = value
 
 
 @stored
@@ -254,7 +266,7 @@ def checked_tree(what: str, tree: Any, checked: Callable[[str, Any], Any]) -> An
     def is_whole(x: object) -> bool:
         return tree is None or is_list_of_numbers(x) or modules.is_module(x)
 
-    return jax.tree.map_with_path(of_node, tree, is_leaf=is_whole)
+    return jax.tree.map_with_path(of_node, labels.keeping_labels(tree), is_leaf=is_whole)
 
 
 @register

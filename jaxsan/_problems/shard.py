@@ -66,6 +66,8 @@ def shard(problem: Problem, mesh: Mesh) -> Problem:
         problem = dataclasses.replace(problem, matrix=_as_given(problem.matrix))
     # With automatic axes, the results mix freely with the user's own arrays.
     dealer = _Dealer(problem, Mesh(mesh.devices, mesh.axis_names))
+    labels = problem.row_labels if len(dealer.facts) == 1 else None
+    problem = dataclasses.replace(problem, row_labels=labels)
     parts = _glm_parts(problem, dealer) if isinstance(problem, GLM) else _sum_parts(problem, dealer)
     return Sharded(parts, dealer.mesh, dealer.total("rows"))
 
@@ -90,10 +92,7 @@ def _as_given(matrix: Matrix) -> Matrix:
     """Processes that all gave arrays must agree, though only some of theirs were mostly zero."""
     if not (isinstance(matrix, Sparse) and matrix.from_dense):
         return matrix
-    import scipy.sparse
-
-    arrays = tuple(map(np.asarray, (matrix.values, matrix.columns, matrix.starts)))
-    return Dense(scipy.sparse.csr_array(arrays, shape=matrix.shape).toarray())
+    return Dense(matrix.on_host().toarray())
 
 
 class _Dealer:
@@ -213,7 +212,8 @@ def _glm_parts(problem: GLM, dealer: _Dealer) -> GLM:
     weights = np.ones(n, dtype) if problem.weights is None else np.asarray(problem.weights)
     penalty = problem.penalty
     if is_default:
-        penalty = dataclasses.replace(penalty, strength=np.array(1 / total, dtype))
+        strength = (np.asarray(penalty.strength) > 0) / total  # An intercept's stays zero.
+        penalty = dataclasses.replace(penalty, strength=np.asarray(strength, dtype))
     return dataclasses.replace(
         problem,
         matrix=_matrix_parts(problem.matrix, dealer),

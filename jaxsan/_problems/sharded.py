@@ -52,6 +52,9 @@ class Sharded(Problem):
     def get_bounds(self) -> Any:
         return self.parts.bounds
 
+    def get_row_labels(self) -> Any:
+        return self.parts.row_labels
+
     def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
         return self.parts.kinks(xp, layout)
 

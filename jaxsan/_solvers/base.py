@@ -245,7 +245,7 @@ _accepted: set[Any] = set()
 
 
 def _check_state(solver: Solver, problem: Problem, state: Any) -> None:
-    leaves, structure = checks.flatten((solver, problem, state))
+    leaves, structure = jax.tree.flatten((solver, problem, state))
     signature = (structure, *((getattr(x, "shape", ()), getattr(x, "dtype", None)) for x in leaves))
     if signature in _accepted:
         return

@@ -2,18 +2,19 @@
 
 import abc
 import warnings
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import numpy.typing as npt
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import check_random_state, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxsan._core import checks
 from jaxsan._core.status import Status
-from jaxsan._data import tables
+from jaxsan._data import frames, labels, tables
 from jaxsan._problems import inputs
 from jaxsan._problems.linear.features import Features
 from jaxsan._problems.penalties import checked_l1_ratio, checked_strength
@@ -36,8 +37,13 @@ class LinearModel(BaseEstimator, abc.ABC):
     l1_ratio: Any = 0.0
     bounds: Any = None
     _schema: tables.Schema | None = None
+    _has_offset = False
 
     _held_out_offset: np.ndarray | None = None  # Of the rows that a copy is being scored on.
+
+    # With scikit-learn's metadata routing on, cross-validation then passes each fold's offset.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"offset": True}
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"offset": True}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -61,11 +67,17 @@ class LinearModel(BaseEstimator, abc.ABC):
     def _adopt(self, task: Task, fit: Fit) -> None:
         """Sets the fitted attributes."""
 
+    def _begin_fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, np.ndarray]:
+        _check_rows(X=X, y=y, sample_weight=sample_weight, offset=offset)
+        X, y = self._validated(X, y)
+        self._has_offset = offset is not None
+        return X, y
+
     def _read(self, X: Any, y: npt.ArrayLike, **options: Any) -> tuple[Any, np.ndarray]:
         """scikit-learn's checks. A DataFrame's factors become a column for each level first."""
-        table = tables.read(X := tables.unwrapped(X))
-        self._schema = table.schema
-        if table.parts is None:
+        table, X = tables.read(X), frames.unwrapped(X)
+        self._schema = (table if self.fit_intercept else table.with_constant()).schema
+        if not frames.is_frame(X):
             return validate_data(self, X, y, **INPUT, **options)
         validate_data(self, X, y, skip_check_array=True)
         return check_X_y(table.matrix(), y, estimator=self, **INPUT, **options)
@@ -73,9 +85,18 @@ class LinearModel(BaseEstimator, abc.ABC):
     @property
     def coef_names_(self) -> np.ndarray:
         """The name of each coefficient, such as "shop[north]", if X was a DataFrame with names."""
-        if self._schema is None:
+        if not (self._schema and self._schema.has_names):
             raise AttributeError("coef_names_ needs a fit to a DataFrame whose columns have names.")
         return np.array(self._schema.features, object)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """A classifier's accuracy, or a regressor's R². A fit with an offset needs one here."""
+        _check_rows(X=X, y=y, sample_weight=sample_weight, offset=offset)
+        metric = accuracy_score if is_classifier(self) else r2_score
+        return metric(y, self.predict(X, offset), sample_weight=sample_weight)
+
+    @abc.abstractmethod
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray: ...
 
     def _per_feature(self, name: str, strengths: Any, X: Any, default: float) -> Any:
         checked = checked_strength(strengths, name)
@@ -109,9 +130,8 @@ class LinearModel(BaseEstimator, abc.ABC):
             stacklevel=stacklevel,
         )
 
-    def _margins(self, X: Any, offset: npt.ArrayLike | None) -> np.ndarray:
-        check_is_fitted(self)
-        X, schema = tables.unwrapped(X), self._schema
+    def _features(self, X: Any) -> Any:
+        schema = self._schema
         if schema and schema.has_factors:
             X = tables.as_in(schema, X)
             if (width := np.shape(X)[-1]) != self.coef_.shape[-1]:
@@ -119,12 +139,25 @@ class LinearModel(BaseEstimator, abc.ABC):
                     f"X has {width} features; pass a DataFrame with the columns "
                     f"{list(schema.names[:8])}."
                 )
-        else:
-            tables.as_in(None, X)  # It refuses a category, and names a missing value.
-            X = validate_data(self, X, reset=False, **INPUT)
-        margins = X @ self.coef_.T + self.intercept_
+            return X
+        # scikit-learn checks the names of a DataFrame if they are strings, and ignores any others.
+        if not hasattr(self, "feature_names_in_"):
+            return validate_data(self, tables.as_in(schema, X), reset=False, **INPUT)
+        tables.as_in(None, X)  # It refuses a category, and names a missing value.
+        return validate_data(self, frames.unwrapped(X), reset=False, **INPUT)
+
+    def _margins(self, X: Any, offset: npt.ArrayLike | None) -> np.ndarray:
+        check_is_fitted(self)
+        _check_rows(X=X, offset=offset)
         offset = self._held_out_offset if offset is None else offset
-        if offset is None:
+        if offset is None and self._has_offset:
+            raise ValueError(
+                f"This {type(self).__name__} was fitted with an offset, so it needs that of these "
+                "rows too. Pass it as offset, or offset=0 for none. In cross-validation, call "
+                "sklearn.set_config(enable_metadata_routing=True), and leave scoring as None."
+            )
+        margins = self._features(X) @ self.coef_.T + self.intercept_
+        if offset is None or (np.isscalar(offset) and offset == 0):
             return margins
         shape = margins.shape if margins[0].size > 1 else margins.shape[:1]
         return margins + inputs.offsets(offset, shape).reshape(margins.shape).astype(margins.dtype)
@@ -140,17 +173,22 @@ class GivenPenalty(LinearModel):
         """Fits to X, (n, features), and y, (n,), with weights of at least 0.
 
         `offset` is added to the margins, as a log exposure is. It is (n,), or (n, classes) for
-        three classes or more. To predict, pass that of the new rows.
+        three classes or more. To predict or to score, pass that of the new rows.
         """
-        X, y = self._validated(X, y)
+        X, y = self._begin_fit(X, y, sample_weight, offset)
         task = self._task(X, y, sample_weights(sample_weight, len(y)), offset)
-        options, alpha = self._options(self.l1_ratio, X), 1 / task.weights.sum()
-        if self.alpha is not None:
-            alpha = self._per_feature("alpha", self.alpha, X, 0.0)
+        options = self._options(self.l1_ratio, X)
+        alpha = 1 / task.weights.sum() if self.alpha is None else self.alpha
+        alpha = self._per_feature("alpha", alpha, X, 0.0)
         is_warm = flag("warm_start", self.warm_start) and hasattr(self, "coef_")
         start = self._start(task) if is_warm and self.coef_.shape[-1] == X.shape[1] else None
         self._fit(task, alpha, options, start)
         return self
+
+
+def _check_rows(**arguments: Any) -> None:
+    """In scikit-learn rows go by position, and transformers often renumber them."""
+    labels.common_index(arguments, only_order=True)
 
 
 def flag(name: str, value: object) -> bool:

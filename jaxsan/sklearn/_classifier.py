@@ -21,6 +21,7 @@ class Classifier(ClassifierMixin, LinearModel):
 
     class_weight: Mapping[Any, float] | str | None
     classes_: np.ndarray
+    score = LinearModel.score
 
     def _validated(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         X, y = self._read(X, y)

@@ -68,7 +68,7 @@ class _CrossValidated(LinearModel):
     penalty_factor: Any = None  # These two are for the pickles of earlier versions.
     one_standard_error: bool = False
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True, "offset": True}
 
     def fit(
         self,
@@ -89,7 +89,7 @@ class _CrossValidated(LinearModel):
             offset: Added to the margins, in the fits and in the scores.
             **params: With scikit-learn's metadata routing on, what `cv` and `scoring` request.
         """
-        X, y = self._validated(X, y)
+        X, y = self._begin_fit(X, y, sample_weight, offset)
         weights = sample_weights(sample_weight, len(y))
         to_split, to_score = self._routed(
             None if sample_weight is None else weights, groups, params
@@ -158,7 +158,7 @@ class _CrossValidated(LinearModel):
 
     def _factors(self, X: Any) -> Any:
         if self.penalty_factor is None:
-            return 1.0
+            return self._per_feature("penalty_factor", 1.0, X, 0.0)
         if not np.any(factors := self._per_feature("penalty_factor", self.penalty_factor, X, 1.0)):
             raise ValueError("penalty_factor is all zero, which leaves no penalty to choose.")
         return factors

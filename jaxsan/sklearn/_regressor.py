@@ -22,6 +22,7 @@ class Regressor(RegressorMixin, LinearModel):
     """What `SANRegressor` and `SANRegressorCV` share."""
 
     loss: str | Loss
+    score = LinearModel.score
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

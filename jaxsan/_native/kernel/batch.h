@@ -5,7 +5,7 @@
 
 namespace jaxsan {
 
-// Some rows of X with its ones, dense and in double, both row by row and column by column.
+// Some rows of X, dense and in double, both row by row and column by column.
 // A `line` is a vector that belongs to one member, and the products take kTile lines at once.
 class Panel {
  public:
@@ -54,7 +54,6 @@ class Panel {
       double* __restrict target = &rows_[b * across_];
       if (Rows::kIsSparse) std::fill_n(target, rows.d, 0);
       for (Index i = 0; i < row.size; ++i) target[row.column(i)] = row.values[i];
-      if (d_ > rows.d) target[rows.d] = 1;
     }
     for (Index b = 0, d = d_, step = across_; b < count_; b += Quad::kLanes) {
       const double* a = &rows_[b * step];

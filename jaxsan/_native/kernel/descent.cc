@@ -111,7 +111,7 @@ template <class T> struct Descent {
     std::copy_n(params.data, d * k, point.data), settled[0] = false;
 
     const std::vector<Index> chosen = may_move(params.data, grad.data, kinks, d * k);
-    const WorkingSet set(chosen, d, k, data.has_ones);
+    const WorkingSet set(chosen, d, k);
     const Index m = set.size();
     const bool has_intercept =
         member.attribute("intercept") && m >= k && chosen[m - k] == (d - 1) * k;
@@ -133,8 +133,8 @@ template <class T> struct Descent {
     data.with_matrix(d, [&](const auto& rows) {
       const Index stride = n / kSampleRows + 1;
       double entries = 0, pairs = 0;
-      std::vector<int32_t> places(m + 1);
-      Numbers values(m + 1);
+      std::vector<int32_t> places(m);
+      Numbers values(m);
       for (Index j = 0; j < n; j += stride) {
         double length = 0;
         for (Index e = set.gather(rows[j], places.data(), values.data()); e-- > 0;)

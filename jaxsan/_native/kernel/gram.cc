@@ -33,7 +33,7 @@ inline void unpack(S, const Rows& rows, Index j, double scale, double* target) {
   for (Index i = 0; i < row.size; ++i) target[row.column(i)] = scale * row.values[i];
 }
 
-// Both loops fill the lower triangle of a sum with d rows. One more than X has is that of the ones.
+// Both loops fill the lower triangle of a sum with d rows.
 template <class Rows, class T>
 void add_by_entries(const Rows& rows, Sample<T> sample, Index begin, Index end, Index d,
                     Index stride, double* sum) {
@@ -45,9 +45,8 @@ void add_by_entries(const Rows& rows, Sample<T> sample, Index begin, Index end, 
     if (sample.listed && place + 8 < end) rows.prefetch_start(sample.row(place + 8));
     if (sample.listed && place + 4 < end) rows.prefetch_row(sample.row(place + 4));
     const auto row = rows[sample.row(place)];
-    Index size = std::min(row.size, rows.d);
+    const Index size = std::min(row.size, rows.d);
     for (Index i = 0; i < size; ++i) columns[i] = row.column(i), values[i] = row.values[i];
-    if (d > rows.d) columns[size] = rows.d, values[size++] = 1;
     add_sparse_outer(weight, columns.data(), values.data(), size, stride, sum);
   }
 }
@@ -60,9 +59,7 @@ void add_by_tiles(S simd, const Rows& rows, Sample<T> sample, Index place, Index
     const double weight = sample.weight(place);
     if (weight == 0) continue;
     if (sample.listed && place + 4 < end) rows.prefetch_row(sample.row(place + 4));
-    double *target = outer.next(weight < 0), scale = std::sqrt(std::fabs(weight));
-    unpack(simd, rows, sample.row(place), scale, target);
-    if (d > rows.d) target[rows.d] = scale;
+    unpack(simd, rows, sample.row(place), std::sqrt(std::fabs(weight)), outer.next(weight < 0));
   }
   outer.flush();
 }

@@ -1,6 +1,4 @@
 // Products of X with vectors. See multiply, combine and moments in data.py.
-#include <numeric>
-
 #include "batch.h"
 
 namespace jaxsan {
@@ -17,14 +15,12 @@ template <class T> struct Multiply {
 
     data.with_matrix(d, [&](const auto& rows) {
       const Operand<T> w(vector.data, k == 1 ? rows.d : 0, data.is_sparse());
-      const T* bias = data.has_ones ? &vector[rows.d * k] : nullptr;
       Parts(data.n, rows.entries() * k, 0)
           .run(member.pool, [&](auto simd, Index begin, Index end, double*) {
             Scratch<double> t(std::max(kBlock, k));
             if (k != 1) {
               for (Index j = begin; j < end; ++j) {
                 multiply_row(simd, rows[j], reader(vector.data), k, &t[0]);
-                if (bias) add_scaled(&t[0], 1, bias, k);
                 std::copy_n(&t[0], k, &out[j * k]);
               }
               return;
@@ -32,7 +28,6 @@ template <class T> struct Multiply {
             for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
               if (squared) multiply(simd, block, first, count, w.data, &t[0], Square{});
               else multiply(simd, block, first, count, w.data, &t[0]);
-              for (Index b = 0; bias && b < count; ++b) t[b] += *bias;
               write(&t[0], count, &out[first]);
             });
           });
@@ -66,9 +61,9 @@ template <class T> struct Multiply {
 template <class T>
 void combine_one(const Member& member, const Data<T>& data, const T* terms, Array<T> out,
                  T* squares) {
-  const Index d = out.rows, width = padded<double>(d), ones = (squares ? 2 : 1) * width;
+  const Index d = out.rows, width = padded<double>(d), powers = squares ? 2 : 1;
   data.with_matrix(d, [&](const auto& rows) {
-    Parts parts(data.n, rows.entries() * (squares ? 2 : 1), ones + 1);
+    Parts parts(data.n, rows.entries() * powers, powers * width);
     const double* sums =
         parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
           for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
@@ -76,13 +71,10 @@ void combine_one(const Member& member, const Data<T>& data, const T* terms, Arra
             read(terms + first, count, own);
             accumulate(simd, block, first, count, own, sum);
             if (squares) accumulate(simd, block, first, count, own, sum + width, Square{});
-            if (data.has_ones) sum[ones] += std::accumulate(own, own + kBlock, 0.0);
           });
         });
     std::copy_n(sums, d, out.data);
     if (squares) std::copy_n(sums + width, d, squares);
-    if (data.has_ones) out[d - 1] = sums[ones];
-    if (data.has_ones && squares) squares[d - 1] = sums[ones];
   });
 }
 
@@ -133,7 +125,6 @@ template <class T> struct Combine {
             for (Index j = begin; j < end; ++j) {
               std::copy_n(&terms[j * k], k, &own[0]);
               add_outer(simd, rows[j], &own[0], k, sum);
-              if (data.has_ones) add_scaled(sum + rows.d * k, 1, &own[0], k);
             }
           });
       std::copy_n(sums, out.size(), out.data);

@@ -129,8 +129,7 @@ template <class T> class Data {
       : values_(member.input<T>()), columns_(member.input<int32_t>()),
         starts_(member.input<int32_t>()), targets_(member.input<T>().shaped(kAny)),
         weights_(member.input<T>().optional(targets_.rows)), offsets_(member.input<T>()),
-        n(targets_.rows), loss{Index(member.attribute("loss")), member.attribute("parameter")},
-        has_ones(member.attribute("has_ones")) {
+        n(targets_.rows), loss{Index(member.attribute("loss")), member.attribute("parameter")} {
     require(n > 0, "there are no rows");
   }
 
@@ -141,9 +140,8 @@ template <class T> class Data {
     with_matrix(d, body);
   }
 
-  // Checks X against d columns, and calls body(rows) with those that are stored.
+  // Checks X against d columns, and calls body(rows).
   template <class Body> void with_matrix(Index d, const Body& body) const {
-    d -= has_ones;
     require(d > 0, "there are no parameters");
     if (!is_sparse()) return body(DenseRows<T>{values_.shaped(n, d).data, n, d});
     const Index capacity = values_.shaped(kAny).rows;
@@ -186,7 +184,6 @@ template <class T> class Data {
  public:
   const Index n;
   const LossId loss;
-  const bool has_ones;  // Whether X has a last column of ones, which is not stored.
 };
 
 // Splits the rows into parts for the threads. The parts depend on the data alone, so that sums

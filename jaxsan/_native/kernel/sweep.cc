@@ -6,9 +6,8 @@
 namespace jaxsan {
 namespace {
 
-// What a pass adds up after the gradient. Whole vectors overrun its last entry, so the slope of the
-// ones, if there is one margin, has a place of its own.
-enum Total { kValue, kSize, kOnes, kTotals };
+// What a pass adds up after the gradient.
+enum Total { kValue, kSize, kTotals };
 
 // The totals of one member, with a lane for each row of a block.
 struct Totals {
@@ -24,7 +23,7 @@ struct Totals {
     for_terms(loss, t, y, [&](Index b, Terms unweighted) {
       const Terms terms = unweighted.times(weights[b]);
       lanes[kValue][b] += terms.value, lanes[kSize][b] += std::fabs(terms.value);
-      lanes[kOnes][b] += slopes[b] = terms.slope;
+      slopes[b] = terms.slope;
     });
   }
 
@@ -37,13 +36,12 @@ struct Totals {
 
 template <class S, class T, class Rows, class Loss>
 void sweep_rows(S simd, const Data<T>& data, const Rows& rows, Loss loss, Index begin, Index end,
-                const double* w, double bias, double* sum, double* totals, T* margins) {
+                const double* w, double* sum, double* totals, T* margins) {
   Totals own;
   for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
     double t[kBlock], slopes[kBlock];
     std::fill(t + count, t + kBlock, 0);
     multiply(simd, block, first, count, w, t);
-    for (Index b = 0; b < kBlock; ++b) t[b] += bias;
     own.add(data, loss, first, count, t, slopes);
     accumulate(simd, block, first, count, slopes, sum);
     write(t, count, margins + first);
@@ -59,13 +57,11 @@ void sweep_classes(S simd, const Data<T>& data, const Rows& rows, Index k, Index
   for (Index j = begin; j < end; ++j) {
     const double y = data.target(j), weight = data.weight(j);
     multiply_row(simd, rows[j], reader(w), k, t);
-    if (data.has_ones) add_scaled(t, 1, w + rows.d * k, k);
     if (const T* offsets = data.offsets()) add_scaled(t, 1, offsets + j * k, k);
     softmax.update();
     for (Index c = 0; c < softmax.width; c += S::kLanes)
       S::store(slopes + c, weight * (S::load(slopes + c) - softmax.label(y, c)));
     add_outer(simd, rows[j], slopes, k, sum);
-    if (data.has_ones) add_scaled(sum + rows.d * k, 1, slopes, k);
     std::copy_n(t, k, margins + j * k);
     totals[kValue] += weight * softmax.value(y);
   }
@@ -83,7 +79,6 @@ template <class T> struct Sweep {
 
     data.with_rows(d, k, [&](const auto& rows) {
       const Operand<T> w(params.data, has_classes ? 0 : rows.d, data.is_sparse());
-      const double bias = data.has_ones ? params[d - 1] : 0;
       Parts parts(n, (rows.entries() + 16 * n) * k, width + kTotals);
       const double* sums = parts.run(member.pool, [&](auto simd, Index begin, Index end,
                                                       double* sum) {
@@ -91,11 +86,10 @@ template <class T> struct Sweep {
         if (has_classes)
           return sweep_classes(simd, data, rows, k, begin, end, params.data, sum, totals, margins);
         with_loss(data.loss, [&](auto loss) {
-          sweep_rows(simd, data, rows, loss, begin, end, w.data, bias, sum, totals, margins);
+          sweep_rows(simd, data, rows, loss, begin, end, w.data, sum, totals, margins);
         });
       });
       for (Index i = 0; i < d * k; ++i) gradient[i] = sums[i] * (1.0 / n);
-      if (data.has_ones && !has_classes) gradient[d - 1] = sums[width + kOnes] / n;
       means[0] = sums[width + kValue] / n, means[1] = sums[width + kSize] / n;
     });
   }

@@ -50,23 +50,20 @@ template <class T> class Walk {
     require(laps > 0, "there are no laps");
     proposal = member.output<T>().shaped(d, k).data;
     order = member.output<int32_t>().shaped(laps * n).data;
-    centre_grad.resize(k), along_centre.resize(k), along_ones.resize(k);
+    centre_grad.resize(k), along_centre.resize(k);
   }
 
   // Finds each row's aᵀD a and a·centre, the factor on all of D, and the order.
   template <class Rows> void plan(const Pool& pool, const Rows& rows) {
     norms.resize(n + kBlock), overlaps.resize(n + kBlock);
     const Operand<T> s(scales, rows.d, Rows::kIsSparse), c(centre, rows.d, Rows::kIsSparse);
-    const double last_scale = data.has_ones ? scales[d - 1] : 0;
-    const double last_centre = data.has_ones ? centre[d - 1] : 0;
     Parts parts(n, 2 * rows.entries(), 1);
     const double total = *parts.run(pool, [&](auto simd, Index begin, Index end, double* sum) {
       for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
         multiply(simd, block, first, count, s.data, &norms[first], Square{});
         multiply(simd, block, first, count, c.data, &overlaps[first]);
         for (Index j = first; j < first + count; ++j) {
-          overlaps[j] += last_centre;
-          norms[j] = std::max(norms[j] + last_scale - overlaps[j] * overlaps[j], 0.0);
+          norms[j] = std::max(norms[j] - overlaps[j] * overlaps[j], 0.0);
           *sum += clamped_leverage(curvatures[j] * norms[j]);
         }
       });
@@ -112,37 +109,34 @@ template <class T> class Walk {
     }
   }
 
-  // What the centre and the ones add to margin c of row j, and what a step δ does to them.
-  double shared_move(Index j, Index c, double elapsed) const {
-    const double of_ones = data.has_ones ? along_ones[c].total - elapsed * drift(d - 1, c) : 0;
-    return margins[j * k + c] + overlaps[j] * along_centre[c].total + of_ones;
+  // What the centre adds to margin c of row j, and what a step δ does to it.
+  double shared_move(Index j, Index c) const {
+    return margins[j * k + c] + overlaps[j] * along_centre[c].total;
   }
 
   void shared_step(Index j, Index c, double delta, double share) {
     slopes[j * k + c] += delta;
     along_centre[c].add(factor * overlaps[j] * delta, share);
-    if (data.has_ones) along_ones[c].add(-scale(d - 1) * delta, share);
   }
 
   // The part of a step that does not depend on how the row is stored. Returns δ.
-  double settle(Index j, double moved, double elapsed, double share) {
-    const double t = shared_move(j, 0, elapsed) + moved;
+  double settle(Index j, double moved, double share) {
+    const double t = shared_move(j, 0) + moved;
     const double delta = project(data.loss, t, data.target(j), data.weight(j), slopes[j], norms[j]);
     shared_step(j, 0, delta, share);
     return delta;
   }
 
-  // Writes the mean of the last iterates. average(i, c) is that of `total`, in a stored column.
+  // Writes the mean of the last iterates. average(i, c) is that of `total`.
   template <class Average> void propose(const Average& average) {
     const double elapsed = n * mean_share();
     const auto write = [&](Index i, Index c, double own) {
       proposal[i * k + c] = own - elapsed * drift(i, c) + along_centre[c].average * centre[i];
     };
-    for (Index i = 0; k == 1 && i < d - data.has_ones; ++i) write(i, 0, average(i, 0));
-    for (Index i = 0; k > 1 && i < d - data.has_ones; ++i) {
+    for (Index i = 0; k == 1 && i < d; ++i) write(i, 0, average(i, 0));
+    for (Index i = 0; k > 1 && i < d; ++i) {
       for (Index c = 0; c < k; ++c) write(i, c, average(i, c));
     }
-    for (Index c = 0; data.has_ones && c < k; ++c) write(d - 1, c, along_ones[c].average);
   }
 
   // A step must wait for the exponential of the step before it. To fill that wait, the vectors lag
@@ -170,7 +164,7 @@ template <class T> class Walk {
       }
       const double shift = S::sum(moved) - newer_delta * S::sum(coupling);
       std::swap(older, newer), older_delta = newer_delta, older_shared = newer_shared;
-      newer_delta = settle(j, shift, elapsed, share), newer_shared = newer_delta * share;
+      newer_delta = settle(j, shift, share), newer_shared = newer_delta * share;
     });
     propose([&](Index i, Index) {
       return mean[i] - older_shared * older[i] - newer_shared * newer[i];
@@ -194,7 +188,7 @@ template <class T> class Walk {
       Index i = 0;
       for (; i + 1 < row.size; i += 2) moved += term(i) + term(i + 1);
       if (i < row.size) moved += term(i);
-      const double delta = settle(j, moved[0] - elapsed * moved[1], elapsed, share);
+      const double delta = settle(j, moved[0] - elapsed * moved[1], share);
       for (i = 0; i < row.size; ++i) {
         Column& column = columns[row.column(i)];
         const double change = delta * row.values[i] * column.scale;
@@ -218,7 +212,7 @@ template <class T> class Walk {
         return part.load(total + place) - elapsed * part.load(pull + place);
       };
       multiply_row(simd, rows[j], moved, k, t);
-      for (Index c = 0; c < k; ++c) t[c] += shared_move(j, c, elapsed);
+      for (Index c = 0; c < k; ++c) t[c] += shared_move(j, c);
       projection.run(data.target(j), data.weight(j), &slopes[j * k], norms[j]);
       for (Index c = 0; c < k; ++c) shared_step(j, c, delta[c], share), delta[c] *= factor;
       add_outer(simd, rows[j], scales, delta, k, [=](auto part, Index place, auto change) {
@@ -238,7 +232,7 @@ template <class T> class Walk {
   int32_t* order;
   std::vector<T> slopes;  // β, SAN's table.
   std::vector<double> norms, overlaps, centre_grad;
-  std::vector<Steps> along_centre, along_ones;
+  std::vector<Steps> along_centre;
 };
 
 }  // namespace

@@ -64,10 +64,9 @@ struct WorkingSet {
   std::vector<Index> columns, first_slots;  // Of each column in the set; the second has one more.
   std::vector<Index> members, classes;      // Of each slot: its column's place, and its class.
   std::vector<int32_t> places;              // Of each column of X in `columns`, or -1.
-  bool has_ones;                            // Whether the last one is the ones that X leaves out.
 
   // For some of the flat parameters of d columns and k classes, in increasing order.
-  WorkingSet(const std::vector<Index>& chosen, Index d, Index k, bool ones) : places(d, -1) {
+  WorkingSet(const std::vector<Index>& chosen, Index d, Index k) : places(d, -1) {
     for (Index i : chosen) {
       if (places[i / k] < 0) {
         places[i / k] = columns.size();
@@ -76,35 +75,32 @@ struct WorkingSet {
       members.push_back(places[i / k]), classes.push_back(i % k);
     }
     first_slots.push_back(members.size());
-    has_ones = ones && !places.empty() && places.back() >= 0;
   }
 
   Index size() const { return members.size(); }
 
   // Writes the places and values of the row's entries that are in the set, and returns their count.
-  // It may write one more. No branch asks whether an entry is in, since that cannot be predicted.
+  // No branch asks whether an entry is in, since that cannot be predicted.
   template <class T, class Place, class Value>
   Index gather(const SparseRow<T>& row, Place* found, Value* values) const {
-    const Index most = columns.size() - has_ones;
+    const Index most = columns.size();
     Index count = 0;
     for (Index i = 0; i < row.size && count < most; ++i) {
       const int32_t place = places[row.column(i)];
       found[count] = place, values[count] = row.values[i], count += place >= 0;
     }
-    found[count] = most, values[count] = 1;
-    return count + has_ones;
+    return count;
   }
 
   template <class T, class Place, class Value>
   Index gather(const DenseRow<T>& row, Place* found, Value* values) const {
-    const Index most = columns.size() - has_ones;
+    const Index most = columns.size();
     Index count = 0;
     for (Index place = 0; place < most; ++place) {
       const T value = row.values[columns[place]];
       found[count] = place, values[count] = value, count += value != 0;
     }
-    found[count] = most, values[count] = 1;
-    return count + has_ones;
+    return count;
   }
 };
 
@@ -140,8 +136,8 @@ class Gram {
       };
       // The row's entries. With several classes, those of all slots and then those of each class.
       const Index room = set.columns.size(), listed = curvature.coupling ? m + k * room : 0;
-      std::vector<int32_t> places(room + 1), slots(listed), counts(k);
-      Numbers entries(room + 1), values(listed);
+      std::vector<int32_t> places(room), slots(listed), counts(k);
+      Numbers entries(room), values(listed);
       for (Index j = begin; j < end; ++j) {
         const Index length = set.gather(rows[j], places.data(), entries.data());
         if (!curvature.coupling) {
@@ -203,8 +199,8 @@ template <class T> class Columns {
     std::vector<Index> next(parts * width);
     const auto for_entries = [&](const auto& body) {
       parallel_for(pool, parts, [&](Index part) {
-        std::vector<int32_t> places(width + 1);
-        std::vector<T> values(width + 1);
+        std::vector<int32_t> places(width);
+        std::vector<T> values(width);
         for (Index j = n_ * part / parts; j < n_ * (part + 1) / parts; ++j) {
           const Index count = set.gather(rows[j], places.data(), values.data());
           for (Index e = 0; e < count; ++e) body(next[part * width + places[e]]++, j, values[e]);

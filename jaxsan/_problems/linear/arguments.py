@@ -1,6 +1,7 @@
 """`glm`: checks the user's arguments, and makes the problem."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -9,9 +10,9 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsan._core import checks
-from jaxsan._data import tables
-from jaxsan._data.ingest import as_matrix
-from jaxsan._jax import placement
+from jaxsan._data import casts, labels, tables
+from jaxsan._data.ingest import as_matrix, working_dtype
+from jaxsan._jax import memory, placement
 from jaxsan._problems import inputs
 from jaxsan._problems.bounds import in_precision
 from jaxsan._problems.custom import custom_loss
@@ -22,6 +23,9 @@ from jaxsan._problems.penalties import Penalty, check_penalty, l2
 from jaxsan._problems.streams.linear_format import LinearFormat
 from jaxsan._problems.streams.problem import Streamed, check_eager
 from jaxsan._problems.streams.source import Source, Stream
+
+# At least so many arrays are held during a fit: of the size of the parameters, and of the margins.
+_PARAMS_ARRAYS, _MARGIN_ARRAYS = 24, 4
 
 
 @placement.takes_data
@@ -41,9 +45,7 @@ def glm(
 
     Its parameters are one array, (d,) or (d, classes), with one more last row b for an intercept.
     It computes in float32 if X is float32 or JAX's x64 mode is off, and otherwise in float64.
-
-    A large X is read where it lies, if it is a C-ordered array or a CSR matrix in that precision.
-    So do not write to X while the problem is in use, or else pass a copy.
+    It keeps a copy of the data, so a later write to X changes nothing.
 
     Args:
         X: The rows a_i, (n, d): a NumPy or JAX array, a SciPy sparse matrix, a BCOO, a BCSR, a
@@ -62,7 +64,8 @@ def glm(
         num_classes: k for the multinomial loss. None means the largest label plus one, which
             needs a `y` that is not traced.
         bounds: (low, high) on the coefficients, but never on the intercept. Each is a scalar, has
-            a value for each feature, or is a dict of a DataFrame's columns. None is no bound.
+            a value for each feature, or is a dict or Series of a DataFrame's columns. None is no
+            bound.
 
     Examples:
         >>> import numpy as np, jaxsan
@@ -83,22 +86,27 @@ def glm(
         return _streamed(X, loss, penalty, num_classes, intercept=intercept, bounds=bounds)
     if y is None:
         raise TypeError("y is missing; only a stream brings its own targets.")
+    index = labels.common_index({"X": X, "y": y, "sample_weight": sample_weight, "offset": offset})
     table = tables.read(X)
-    matrix = as_matrix(table.matrix(), intercept)
-    n, dtype = matrix.shape[0], matrix.dtype
-
+    n = table.shape[0]
     targets = inputs.targets(y, n, loss.max_classes > 0)
     loss = _with_classes(loss, targets, n, num_classes)
     targets = loss.encode(targets)
+    _check_fits(table, loss)
     offsets = None if offset is None else inputs.offsets(offset, (n, *loss.margin_shape))
     weights, total = (None, n) if sample_weight is None else inputs.weights(sample_weight, n)
     facts = (jnp if checks.is_traced(total) else np).array([total, penalty is None], float)
-    features = Features(matrix.shape[1] - intercept, table.schema, loss.margin_shape)
-    penalty = features.penalty(l2(1 / total) if penalty is None else penalty)
-    box = features.bounds(bounds)
-    schema = features.with_references(penalty, box, intercept)
-    if schema and schema.references:
-        matrix = as_matrix(table.matrix(schema), intercept)
+    penalty = l2(1 / total) if penalty is None else penalty
+
+    table = _without_absent_levels(table, weights, penalty, loss)
+    table = table if intercept else table.with_constant()
+    features = Features(table.shape[1], table.schema, loss.margin_shape)
+    penalty, box = features.penalty(penalty), features.bounds(bounds)
+    table = table.with_schema(references=features.references(penalty, box, intercept))
+    matrix = as_matrix(table.matrix(), intercept)
+    dtype = matrix.dtype
+    if not checks.is_traced(targets):
+        casts.check_variation("y", targets, dtype)
 
     named = {"y": targets, "sample_weight": weights, "offset": offsets}
     copies = [inputs.in_precision(name, x, dtype) for name, x in named.items()]
@@ -109,7 +117,33 @@ def glm(
         lambda x: jax.device_put(x) if x.ndim else x,
         (inputs.in_precision("penalty", penalty, dtype), in_precision(box, dtype)),
     )
-    return GLM(matrix, targets, weights, offsets, penalty, facts, loss, intercept, schema, box)
+    options = loss, intercept, table.schema, box, labels.fingerprint(index)
+    return GLM(matrix, targets, weights, offsets, penalty, facts, *options)
+
+
+def _check_fits(table: tables.Table, loss: Loss) -> None:
+    """A sparse X of a few rows can ask for any number of parameters."""
+    (n, d), classes = table.shape, math.prod(loss.margin_shape)
+    entries = classes * (_PARAMS_ARRAYS * d + _MARGIN_ARRAYS * n)
+    advice = "If most of the features or classes never occur, renumber those that do."
+    memory.check_fits(
+        entries * working_dtype(getattr(table.X, "dtype", np.dtype(float))).itemsize,
+        f"A fit of {n:,} rows, {d:,} features" + f" and {classes:,} classes" * (classes > 1),
+        advice if d * classes > n else "Read the rows in batches, with jaxsan.stream.",
+    )
+
+
+def _without_absent_levels(
+    table: tables.Table, weights: Any, penalty: Penalty, loss: Loss
+) -> tables.Table:
+    """Nothing determines a level that has no weight and no penalty, so it is left out."""
+    if table.columns is None or (has_weight := table.weighted_features(weights)).all():
+        return table
+    features = Features(len(has_weight), table.schema, loss.margin_shape)
+    is_kept = np.ones(len(has_weight), bool)
+    for own in features.free_factors(features.penalty(penalty)):
+        is_kept[own] = has_weight[own]
+    return table.with_levels(is_kept)
 
 
 def _streamed(
@@ -124,7 +158,7 @@ def _streamed(
     source.check_same("options", (loss.title, loss.options, penalty, num_classes, options))
     classes = _with_classes(loss, batches.labels, source.num_rows, num_classes).margin_shape
     problem = glm(
-        batches.table(sample),
+        batches.sample_table(sample),
         sample[2],
         loss=loss,
         penalty=l2(1 / source.total_weight) if penalty is None else penalty,

@@ -65,6 +65,7 @@ class ColumnPenalty:
                     function = Compiled(own, None if xp is np else StackedPrograms(shape[0]))
                 self._curved.append((self._wide(strengths), function))
         self.is_coupled = bool(self._matrices)
+        self.is_factored = all(x.factor is not None for x in self._matrices)
         self.bounds = bounds and tuple(map(self._of_columns, bounds, ENDS))
         self.kinks = Kinks.of(kinked, self.bounds and tuple(map(self._flat, self.bounds)))
 
@@ -85,11 +86,13 @@ class ColumnPenalty:
         return self._of_classes(x).ravel()
 
     def value(self, w: Array) -> Array:
-        total = self._xp.einsum("i,i", self._of_quadratic(w).ravel(), w.ravel()) / 2
+        total = self._xp.einsum("i,i", (self._ridges * w).ravel(), w.ravel()) / 2
+        for x in self._matrices:
+            total = total + self._xp.asarray(x.strength, w.dtype) * x.form(w[: self._features]) / 2
         return total + self._of_curved("value", w).sum() if self._curved else total
 
     def grad(self, w: Array) -> Array:
-        grad = self._of_quadratic(w)
+        grad = self.times(self._ridges, w)
         return grad + self._of_curved("slope", w) if self._curved else grad
 
     def curvature(self, w: Array) -> Array:
@@ -127,9 +130,6 @@ class ColumnPenalty:
 
     def _of_matrices(self, compute: Any) -> Array:
         return self._of_columns(sum(x.strength * compute(x) for x in self._matrices), 0)
-
-    def _of_quadratic(self, w: Array) -> Array:
-        return self.times(self._ridges, w)
 
     def _of_curved(self, method: str, w: Array) -> Array:
         """A parameter of strength 0 is free, even where r is not defined."""

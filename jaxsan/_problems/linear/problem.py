@@ -13,8 +13,7 @@ from jax.typing import ArrayLike
 from jaxsan._core import checks
 from jaxsan._core.node import static
 from jaxsan._core.status import Status, code, flag
-from jaxsan._data import tables
-from jaxsan._data.ingest import as_matrix
+from jaxsan._data import labels, tables
 from jaxsan._data.matrices import Matrix, map_entries
 from jaxsan._jax import placement
 from jaxsan._jax.linalg import per_row
@@ -23,8 +22,9 @@ from jaxsan._native.data import Data
 from jaxsan._problems import inputs
 from jaxsan._problems.base import Problem
 from jaxsan._problems.kinks import Kinks
-from jaxsan._problems.linear import woodbury
+from jaxsan._problems.linear import prediction, woodbury
 from jaxsan._problems.linear.column_penalty import ColumnPenalty
+from jaxsan._problems.linear.features import Features
 from jaxsan._problems.linear.losses import Loss
 from jaxsan._problems.linear.passes import Passes, weighted
 from jaxsan._problems.penalties import Penalty
@@ -46,6 +46,7 @@ class GLM(Problem):
             given weights, and 1 if the penalty is the default.
         schema: How a table with names became the columns of `matrix`, or None.
         bounds: The lower and the upper one, each a scalar or a vector over the features, or None.
+        row_labels: See `get_row_labels`.
     """
 
     matrix: Matrix
@@ -58,13 +59,15 @@ class GLM(Problem):
     intercept: bool = static()
     schema: tables.Schema | None = static(default=None, repr=False)
     bounds: tuple[jax.Array, jax.Array] | None = None
+    row_labels: np.ndarray | None = None
 
     has_margins = True
 
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""
         splits = jax.tree.map(lambda _: True, self)
-        shared = {x: getattr(self, x) for x in ("loss", "penalty", "join_facts", "bounds")}
+        names = "loss", "penalty", "join_facts", "bounds", "row_labels"
+        shared = {x: getattr(self, x) for x in names}
         return dataclasses.replace(splits, **jax.tree.map(lambda _: False, shared))
 
     def with_snapshots(self, params: PyTree) -> "GLM":
@@ -103,6 +106,8 @@ class GLM(Problem):
     def as_params(self, params: PyTree) -> jax.Array:
         if params is None:
             params = self.default_params(np)
+        if isinstance(named := labels.keeping_labels(params), labels.Labelled):
+            params = self._in_order(named)
         is_ready = isinstance(params, jax.Array) and not jnp.iscomplexobj(params)
         array = params if is_ready else checks.real_array("params", params)
         if array.shape != self.params_shape:
@@ -114,6 +119,14 @@ class GLM(Problem):
             return jax.device_put(array.astype(self.dtype))
         return jnp.asarray(array, self.dtype)
 
+    def _in_order(self, params: labels.Labelled) -> np.ndarray:
+        """A Series goes by the names of the features. Its one other entry is the intercept."""
+        places = Features(self.num_features, self.schema, ()).places_among("params", params.names)
+        if places is None:
+            return params.values
+        return np.r_[params.values[places], np.delete(params.values, places)]
+
+    @placement.with_standard_arithmetic
     def split(self, params: PyTree) -> tuple[jax.Array, jax.Array]:
         params = self.as_params(params)
         intercept = params[-1] if self.intercept else jnp.zeros_like(params[-1])
@@ -123,20 +136,21 @@ class GLM(Problem):
     def predict(
         self, params: PyTree, X: Any = None, offset: npt.ArrayLike | None = None
     ) -> jax.Array:
+        w, offsets = self.as_params(params), self.offsets if X is None else None
         if X is None:
-            margins, offsets = self.matrix.matvec(self.as_params(params)), self.offsets
+            labels.check_fingerprint("offset", offset, self.row_labels)
+            margins = prediction.on_own_rows(self.matrix, w)
         else:
-            matrix = as_matrix(tables.as_in(self.schema, X), False)
-            coefficients, intercept = self.split(params)
-            if matrix.shape[1] != self.num_features:
-                raise ValueError(
-                    f"X has {matrix.shape[1]} columns, and this problem has {self.num_features} "
-                    "features" + "; leave the intercept's column out" * self.intercept + "."
-                )
-            margins, offsets = matrix.matvec(coefficients) + intercept, None
+            labels.common_index({"X": X, "offset": offset})
+            margins = prediction.on_new_rows(tables.as_in(self.schema, X), w, self.intercept)
         if offset is not None:
-            offsets = jnp.asarray(inputs.offsets(offset, margins.shape), margins.dtype)
-        return self.loss.mean(margins if offsets is None else margins + offsets)
+            offsets = inputs.offsets(offset, margins.shape)
+        xp = np if isinstance(margins, np.ndarray) and not checks.is_traced(offsets) else jnp
+        with np.errstate(over="ignore"):
+            if offsets is not None:
+                margins = xp.asarray(margins) + xp.asarray(offsets, margins.dtype)
+            means = self.loss.mean(margins)
+            return jax.device_put(means) if xp is np else means
 
     def column_penalty(self, xp: ModuleType = jnp) -> ColumnPenalty:
         shape = self.params_shape
@@ -145,12 +159,9 @@ class GLM(Problem):
     def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
         return None if self.is_smooth else self.column_penalty(xp).kinks
 
-    def is_estimated(self, xp: ModuleType, params: Any) -> Any:
-        """Nor is the reference level of a factor."""
-        is_reference = np.isin(
-            np.arange(len(params)), self.schema.references if self.schema else ()
-        )
-        return super().is_estimated(xp, params) & ~is_reference.repeat(params.size // len(params))
+    def is_reference(self, params: Any) -> np.ndarray:
+        found = np.isin(np.arange(len(params)), self.schema.references if self.schema else ())
+        return found.repeat(params.size // len(params))
 
     def passes(self) -> Passes | Data:
         """Those of this problem's back end, for a traced program."""
@@ -159,13 +170,12 @@ class GLM(Problem):
         return Passes(self.matrix, self.targets, self.weights, self.offsets, self.loss)
 
     def kernel(self, xp: ModuleType) -> Data:
-        loan, loss = self.matrix.borrowed if xp is np else None, self.loss
+        loss = self.loss
         return Data(
             xp,
-            loan.arrays if loan else self.matrix.arrays,
+            self.matrix.arrays,
             (self.targets, self.weights, self.offsets),
             self.matrix.shape[1],
-            has_ones=bool(loan and loan.has_ones),
             loss=loss.native_id or 0,
             parameter=loss.native_parameter,
             reach=loss.reach,
@@ -200,6 +210,7 @@ class GLM(Problem):
         product = jnp.sum(per_row(row, params) * params, axis=0)
         return row, product if self.offsets is None else product + self.offsets[index]
 
+    @placement.with_standard_arithmetic
     def value(self, params: PyTree) -> jax.Array:
         params = self.as_params(params)
         value = jnp.mean(self.row_losses(params)) + self.penalty_value(params)

@@ -77,7 +77,12 @@ class Streamed(Problem):
         return self.total(weighted)
 
     def changed(self, change: Callable[[Any], Any]) -> Self:
-        return dataclasses.replace(self._with(change(self.sample)), change=change)
+        earlier = self.change
+        both = change if earlier is None else lambda part: change(earlier(part))
+        return dataclasses.replace(self._with(change(self.sample)), change=both)
+
+    def widened(self) -> Self:
+        return self.changed(lambda part: part.widened())
 
     def _with(self, sample: Any) -> Self:
         return dataclasses.replace(self, sample=sample, backend=sample.backend, notes=Notes())
@@ -100,6 +105,10 @@ class Streamed(Problem):
 
     def part_shapes(self) -> Problem:
         return self.sample
+
+    @property
+    def needs_x64(self) -> bool:
+        return self.source.has_x64
 
     @property
     def is_convex(self) -> bool:
@@ -148,6 +157,7 @@ class Streamed(Problem):
         value, grad = self.with_snapshots(params).mean(of_part)
         return jax.device_put((value.astype(layout.dtype), layout.tree(grad)))
 
+    @placement.with_standard_arithmetic
     def value(self, params: PyTree) -> jax.Array:
         value, layout = self.evaluate(params)[0], Layout.of(params := self.as_params(params))
         kinks = self.kinks(np, layout)

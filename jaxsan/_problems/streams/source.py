@@ -122,10 +122,11 @@ class Source:
         num_present: The rows that have a weight.
         inflation: No row has more than this times its share of f in the sample.
         is_joined: Whether other processes have parts of it.
+        has_x64: Whether x64 was on during the scan, as it then is whenever rows are converted.
     """
 
     def __init__(self, given: Stream, format: Format) -> None:
-        self._batches, self.format, self._has_x64 = given.batches, format, jax.enable_x64.value
+        self._batches, self.format, self.has_x64 = given.batches, format, jax.enable_x64.value
         self.is_joined = not given.local and jax.process_count() > 1
         self._first, self._marks = _Tally(), set[int]()
 
@@ -175,7 +176,7 @@ class Source:
         place in the stream. A part may end in padding of weight zero, so that all have one shape.
         If the read `is_ordered`, the rows must come as they did in the scan.
         """
-        device = jax.default_device.value
+        device, has_x64 = jax.default_device.value, jax.enable_x64.value
 
         @placement.with_standard_arithmetic
         def work(block: Block, rows: slice) -> Any:
@@ -184,8 +185,9 @@ class Source:
                 padding = [x[np.zeros(self._chunk_rows - count, int)] for x in block]
                 block = blocks.joined([block, [*padding[:-1], 0 * padding[-1]]])
             block = [*block[:-1], block[-1] * (len(block[-1]) / weight)]
-            with programs.on_host(), jax.enable_x64(self._has_x64), jax.default_device(device):
-                part = self.format.part(sample, self._conformed(block))
+            with programs.on_host(), jax.enable_x64(has_x64), jax.default_device(device):
+                with jax.enable_x64(self.has_x64):
+                    part = self.format.part(sample, self._conformed(block))
                 found = compute(part, weight / self.total_weight, rows)
                 return jax.tree.map(lambda x: np.asarray(x, float), found)
 
@@ -238,7 +240,7 @@ class Source:
                 error.add_note(f"The stream was reading batch {number + 1}, counted from 0.")
                 raise
             try:
-                with jax.enable_x64(self._has_x64):
+                with jax.enable_x64(self.has_x64):
                     block = self.format.block(batch)
             except (TypeError, ValueError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError

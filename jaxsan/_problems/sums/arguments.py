@@ -10,7 +10,8 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsan._core import checks
-from jaxsan._jax import batching, placement
+from jaxsan._data import labels
+from jaxsan._jax import placement
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import bounds as boxes
 from jaxsan._problems import closures, inputs, modules
@@ -43,8 +44,8 @@ def finite_sum(
     derivative rule or in a jitted function inside those, and a new callback. Products run at full
     precision unless they name their own, whatever `jax_default_matmul_precision` is.
 
-    A row of weight 0 is replaced by a copy of another, so its loss need not be finite. The
-    derivative in such a weight is reported as 0.
+    A row of weight 0 is replaced by a copy of another, so its loss need not be finite. Where it
+    is not, the derivative in that weight is 0.
 
     Args:
         fun: Maps the parameters, one example and `args` to a scalar. It must be twice
@@ -82,11 +83,18 @@ def finite_sum(
                 "multiply by them in fun."
             )
         return _streamed(fun, data, args=args, penalty=penalty, bounds=bounds)
-    problem = FiniteSum(rows.checked(data), fun, args=modules.as_arguments(tuple(args)))
+    leaves, structure = rows.named_leaves(data)
+    index = labels.common_index(leaves | {"sample_weight": sample_weight})
+    data = structure.unflatten(rows.owned(*leaf) for leaf in rows.read(leaves).items())
+    args = modules.as_arguments(tuple(args))
+    problem = FiniteSum(data, fun, args=args, row_labels=labels.fingerprint(index))
     if penalty is not None:
         problem = dataclasses.replace(problem, penalty=_checked_penalty(penalty))
+    if not isinstance(bounds, tuple):  # Tuples may be a prefix, as the parameters will tell.
+        boxes.refuse_pairs(bounds)
     if (box := boxes.checked(bounds)) is not None:
-        box = jax.tree.map(closures.as_argument, boxes.in_precision(box, jnp.result_type(float)))
+        box = boxes.in_precision(labels.as_dicts(box), jnp.result_type(float))
+        box = jax.tree.map(closures.as_argument, box)
         problem = dataclasses.replace(problem, bounds=box)
     if sample_weight is not None:
         problem = _with_weights(problem, sample_weight)
@@ -100,11 +108,13 @@ def _streamed(fun: Callable[..., jax.Array], data: Stream, **options: Any) -> St
     source = Source(data, batches := SumFormat())
     sample = source.scan()
     source.check_same("options", (problem.args, problem.penalty, problem.bounds))
-    return Streamed(batches.part(problem, [*sample[:-1], sample[-1] / sample[-1].mean()]), source)
+    sample[-1] = sample[-1] / sample[-1].mean()
+    return Streamed(batches.part(problem, sample, is_whole=True), source)
 
 
 def _checked_penalty(penalty: Penalty) -> Penalty:
     check_penalty(penalty)
+    penalty = labels.as_dicts(penalty)
     return jax.tree.map(
         closures.as_argument, inputs.in_precision("penalty", penalty, jnp.result_type(float))
     )
@@ -112,17 +122,14 @@ def _checked_penalty(penalty: Penalty) -> Penalty:
 
 def _with_weights(problem: FiniteSum, sample_weight: npt.ArrayLike) -> FiniteSum:
     n, data = problem.num_examples, problem.data
-    if checks.is_traced(sample_weight):  # An absent row has no derivative in its weight either.
-        given = inputs.row_values("sample_weight", sample_weight, (n,), "data")
-        sample_weight = jnp.where(given == 0, 0, given)
     found = inputs.weights(sample_weight, n, "data")
     weights, total = inputs.in_precision("sample_weight", found, jnp.result_type(float))
-    if checks.is_traced(weights) and batching.is_batched(weights) and not rows.has_sparse(data):
-        # Each member would otherwise have its own copy of the data.
+    if not checks.is_traced(weights):
+        data = data if weights.all() else rows.without_absent(data, weights)
+    elif not rows.has_sparse(data):
+        # The rows stay: a derivative needs them, and the members of a batch share them.
         heaviest = jnp.argmax(weights)
         stand_in = jax.tree.map(lambda x: x[heaviest], rows.placed(data))
         problem = dataclasses.replace(problem, stand_in=stand_in)
-    elif checks.is_traced(weights) or not weights.all():
-        data = rows.without_absent(data, weights)
     weights, total = rows.placed((weights, total))
     return dataclasses.replace(problem, data=data, weights=weights, total_weight=total)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxsan._engine.model import Form
+from jaxsan._problems import closures
 
 # How a value depends on the parameters. A square is that of something linear.
 _CONSTANT, _LINEAR, _SQUARE, _OTHER = range(4)
@@ -29,7 +30,7 @@ def form_of(problem: Any, num_leaves: int) -> Form:
 
 @functools.lru_cache(maxsize=64)
 def _form_of(program: Any, params: range) -> Form:
-    jaxpr, reader = program.as_jaxpr(), _Reader()
+    jaxpr, reader = closures.jaxpr_of(program), _Reader()
     reader.read(jaxpr, [_LINEAR * (place in params) for place in range(len(jaxpr.invars))])
     return Form(reader.is_curved, reader.squares_a_curve)
 

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxsan._core.node import Node, static
-from jaxsan._data import tables
+from jaxsan._data import casts
+from jaxsan._data.columns import Column
 from jaxsan._jax.trees import PyTree
 from jaxsan._stored import stored
 
@@ -39,18 +40,26 @@ def is_frame(x: object) -> bool:
     return isinstance(x, Frame)
 
 
-def as_frame(name: str, table: Any) -> Frame:
+def check_declared(name: str, is_declared: bool) -> None:
+    if not is_declared:
+        raise TypeError(
+            f"{name} holds strings, and its order of levels is unknown. Drop it, or make it a "
+            "pandas category or a polars Enum, whose codes 0, 1, … can index the parameters."
+        )
+
+
+def _kind(column: np.ndarray) -> str:
+    if column.dtype.kind in "iu":
+        return "i" if casts.fits_integers(column) else "f"
+    return "b" if column.dtype.kind == "b" else "f"
+
+
+def as_frame(name: str, names: tuple[Hashable, ...], found: list[Column]) -> Frame:
     """It holds NumPy arrays, which the caller moves to a device."""
-    names, found = tuple(table.columns), tables.read_columns(name, table)
     for label, x in zip(names, found, strict=True):
-        if x.levels is not None and not x.is_declared:
-            raise TypeError(
-                f"{name}[{label!r}] holds strings, and its order of levels is unknown. Drop it, or "
-                "make it a pandas category or a polars Enum, whose codes 0, 1, … can index the "
-                "parameters."
-            )
-    columns, is_coded = [x.values for x in found], [x.is_declared for x in found]
-    kinds = "".join({"i": "i", "u": "i", "b": "b"}.get(x.dtype.kind, "f") for x in columns)
+        check_declared(f"{name}[{label!r}]", x.levels is None or x.is_declared)
+    columns, is_coded = [np.asarray(x.values) for x in found], [x.is_declared for x in found]
+    kinds = "".join(map(_kind, columns))
     whole = [x.astype(int) for x, kind in zip(columns, kinds, strict=True) if kind != "f"]
     arrays = np.column_stack(columns), np.column_stack(whole) if whole else None
     return Frame(*arrays, names, kinds, tuple(itertools.compress(names, is_coded)))

@@ -9,6 +9,7 @@ import jax
 from jax.extend import core
 
 from jaxsan._jax.trees import Layout
+from jaxsan._problems import closures
 from jaxsan._problems.sums import rows
 
 _FEW = 1 / 8  # Of the parameters.
@@ -29,7 +30,7 @@ def looks_up(problem: Any, layout: Layout) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _work_of_row(program: Any, example: range) -> int:
-    jaxpr = program.as_jaxpr()
+    jaxpr = closures.jaxpr_of(program)
     return _work(jaxpr, [place in example for place in range(len(jaxpr.invars))])
 
 

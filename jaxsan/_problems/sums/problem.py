@@ -12,13 +12,13 @@ from jax.tree_util import KeyPath
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
-from jaxsan._jax import batching, placement, trees
+from jaxsan._jax import batching, forward, placement, trees
 from jaxsan._jax.trees import Layout, PyTree
-from jaxsan._problems import closures, modules
+from jaxsan._problems import bounds, closures, modules
 from jaxsan._problems.base import Problem
 from jaxsan._problems.kinks import Kinks
 from jaxsan._problems.penalties import Penalty
-from jaxsan._problems.sums import frames, rows, sparse_rows, tree_penalty
+from jaxsan._problems.sums import frames, indices, rows, sparse_rows, tree_penalty
 from jaxsan._stored import stored
 
 T = TypeVar("T")
@@ -42,6 +42,7 @@ class FiniteSum(Problem):
         bounds: The lower and the upper one, each a pytree prefix of the parameters, or None.
         stand_in: An example that takes the place of those of weight zero. It is None if `data`
             already has it there.
+        row_labels: See `get_row_labels`.
     """
 
     data: PyTree
@@ -53,6 +54,7 @@ class FiniteSum(Problem):
     total_weight: jax.Array | None = None
     bounds: tuple[PyTree, PyTree] | None = None
     stand_in: PyTree | None = None
+    row_labels: np.ndarray | None = None
 
     def per_row_leaves(self) -> Any:
         """This pytree, with True in place of the arrays that `shard` splits."""
@@ -78,8 +80,13 @@ class FiniteSum(Problem):
         program, constants = frames.traced_on_rows(snapshot, example)
         penalty = self.penalty and self.penalty.with_snapshots(trees.dtype(w))
         if self.bounds is not None and not checks.is_traced(self.bounds):
+            if jax.tree_util.all_leaves([w]):
+                bounds.refuse_pairs(self.bounds)
             tree_penalty.kinks(np, None, self.bounds, Layout.of(w))  # Crossed ones can still raise.
-        return dataclasses.replace(self, fun=program, constants=constants, penalty=penalty)
+        traced = dataclasses.replace(self, fun=program, constants=constants, penalty=penalty)
+        if not checks.is_traced(self.weights):  # Or it is not known which rows count.
+            indices.check_in_range(traced)
+        return traced
 
     def example_shapes(self) -> PyTree:
         """Those of one row. A sparse one is traced as if it were dense."""
@@ -125,7 +132,29 @@ class FiniteSum(Problem):
 
     @placement.with_standard_arithmetic
     def grad(self, params: PyTree) -> PyTree:
-        return modules.as_gradient(super().grad(params), params)
+        problem = self._with_absent_rows(params)
+        return modules.as_gradient(super(FiniteSum, problem).grad(params), params)
+
+    def _with_absent_rows(self, params: PyTree) -> "FiniteSum":
+        """The derivative in a weight of zero needs that row's own loss, and not its stand-in's.
+
+        So a row whose loss and derivatives are finite gets a weight that is too small to matter.
+        """
+        keeps_rows = self.stand_in is not None or rows.has_sparse(self.data)
+        if not (keeps_rows and checks.is_traced(self.weights)):
+            return self
+        params = self.as_params(params)
+        bare = dataclasses.replace(self._ready(params), weights=None, stand_in=None, penalty=None)
+        bare, params = jax.lax.stop_gradient((bare, modules.without_tracers(params)))
+        ones = jax.tree.map(jnp.ones_like, params)
+
+        def with_slopes(w: PyTree) -> jax.Array:
+            return jnp.add(*forward.jvp(bare.row_values, w, ones))
+
+        is_finite = jnp.isfinite(jnp.add(*forward.jvp(with_slopes, params, ones)))
+        weights: Any = self.weights
+        least = jnp.where((weights == 0) & is_finite, jnp.finfo(weights.dtype).tiny, 0)
+        return dataclasses.replace(self, weights=weights + least)
 
     def select(self, pick: Callable[[jax.Array], jax.Array], factors: Any) -> "FiniteSum":
         """The problem of `pick` of each array of rows, whose losses are multiplied by `factors`."""
@@ -163,7 +192,7 @@ class FiniteSum(Problem):
 
     @placement.with_standard_arithmetic
     def value(self, params: PyTree) -> jax.Array:
-        value = self._smooth_value(modules.hold(params))
+        value = self._with_absent_rows(params)._smooth_value(modules.hold(params))
         if self.is_smooth:
             return value
         layout = Layout.of(params := self.as_params(params))
@@ -193,11 +222,9 @@ class FiniteSum(Problem):
     def row_value(self, params: PyTree, index: jax.Array) -> jax.Array:
         params, weight = modules.hold(params), None if self.weights is None else self.weights[index]
 
-        def dense_row(matrix: Any) -> jax.Array:
-            weights = self.weights
-            return matrix.row(index if weights is None else rows.stand_ins(jnp, weights)[index])
-
-        example = rows.map_rows(lambda x: x[index], dense_row, self.data)
+        if self.weights is not None and rows.has_sparse(self.data):
+            index = rows.stand_ins(jnp, self.weights)[index]
+        example = rows.map_rows(lambda x: x[index], lambda x: x.row(index), self.data)
         return self._penalised(self._ready(params)._loss(params, example, weight), params)
 
     def shares(self, params: PyTree) -> jax.Array:
@@ -276,5 +303,6 @@ class FiniteSum(Problem):
 
 
 def _shape(x: Any, skip: int = 0) -> jax.ShapeDtypeStruct:
+    x = x if hasattr(x, "dtype") else jax.typeof(x)
     dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(x.shape[skip:], dtype, weak_type=getattr(x, "weak_type", False))

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jax.tree_util import KeyPath
 
 from jaxsan._core import checks
-from jaxsan._data import ingest, jax_sparse, tables
+from jaxsan._data import casts, ingest, jax_sparse, labels
+from jaxsan._data import frames as data_frames
 from jaxsan._data.columns import is_its_own_codes, refuse_categories
-from jaxsan._jax.memory import aligned
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.sums import frames
 from jaxsan._problems.sums.sparse_rows import is_sparse
@@ -33,43 +32,57 @@ def map_rows(of_array: Callable[[Any], Any], of_sparse: Callable[[Any], Any], da
     )
 
 
-def checked(data: PyTree) -> PyTree:
-    """The user's data. What was on the host is copied, and stays there until `placed`."""
-    lengths = {}
+def named_leaves(data: PyTree) -> tuple[dict[str, Any], Any]:
+    """The user's leaves by their names in messages, and the structure of `data`."""
+    found, structure = jax.tree.flatten_with_path(data, is_leaf=ingest.is_sparse)
+    leaves = {"data" + jax.tree_util.keystr(path): data_frames.unwrapped(x) for path, x in found}
+    return leaves, structure
 
-    def convert(path: KeyPath, leaf: Any) -> Any:
-        name = "data" + jax.tree_util.keystr(path)
-        leaf = tables.unwrapped(leaf)
-        if tables.is_data_frame(leaf):
-            lengths[name] = len(leaf)
-            return jax.tree.map(lambda x: _copy(name, x), frames.as_frame(name, leaf))
-        if ingest.is_sparse(leaf):
-            lengths[name] = leaf.shape[0]
-            return ingest.as_matrix(jax_sparse.unbatched(leaf), False, name)
-        if not is_its_own_codes(leaf):
-            refuse_categories(name, leaf)
-        array = leaf if isinstance(leaf, jax.Array) else checks.real_array(name, leaf)
-        if array.ndim == 0:
-            raise ValueError(f"{name} is a scalar; every leaf of data needs a leading axis n.")
-        lengths[name] = array.shape[0]
-        if jnp.issubdtype(array.dtype, jnp.floating) and not checks.is_traced(array):
-            ingest.check_finite(name, np.asarray(array))
-        return array if isinstance(array, jax.Array) else _copy(name, array)
 
-    data = jax.tree.map_with_path(convert, data, is_leaf=ingest.is_sparse)
+def read(leaves: dict[str, Any]) -> dict[str, Any]:
+    """Each as an array, a sparse matrix or a DataFrame, with the same rows. Nothing is copied."""
+    labels.common_index(leaves)
+    leaves = {name: _read(name, x) for name, x in leaves.items()}
+    lengths = {name: x.shape[0] for name, x in leaves.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The leaves of data have different numbers of rows: {lengths}.")
     if not any(lengths.values()):
         raise ValueError("data is empty; it needs at least one example.")
-    return data
+    return leaves
 
 
-def _copy(name: str, array: np.ndarray) -> np.ndarray:
-    """In the dtype that JAX would give it, and laid out so that JAX needs no second copy."""
-    copy = aligned(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
-    with np.errstate(over="ignore"):
-        copy[...] = array
-    return copy
+def _read(name: str, leaf: Any) -> Any:
+    if data_frames.is_frame(leaf):
+        return leaf
+    if ingest.is_sparse(leaf):
+        return jax_sparse.unbatched(leaf)
+    if not is_its_own_codes(leaf):
+        refuse_categories(name, leaf)
+    array = leaf if isinstance(leaf, jax.Array) else checks.real_array(name, leaf)
+    if array.ndim == 0:
+        raise ValueError(f"{name} is a scalar; every leaf of data needs a leading axis n.")
+    return array
+
+
+def owned(name: str, leaf: Any, is_whole: bool = True) -> Any:
+    """A checked copy of a leaf from `read`. What is on the host stays there until `placed`.
+
+    `is_whole` is as for `ingest.as_matrix`.
+    """
+    if data_frames.is_frame(leaf):
+        leaf = frames.as_frame(name, data_frames.column_names(leaf), data_frames.read(name, leaf))
+    if frames.is_frame(leaf):
+        return jax.tree.map(lambda x: owned(name, x, is_whole), leaf)
+    if ingest.is_sparse(leaf):
+        return ingest.as_matrix(leaf, False, name, is_whole)
+    if isinstance(leaf, jax.Array):
+        if jnp.issubdtype(leaf.dtype, jnp.floating) and not checks.is_traced(leaf):
+            casts.check_range(name, np.asarray(leaf), leaf.dtype)
+        return leaf
+    dtype = casts.narrowed(leaf)
+    if is_whole:
+        casts.check_variation(name, leaf, dtype)
+    return casts.copied(name, leaf, dtype)
 
 
 def placed(data: PyTree) -> PyTree:

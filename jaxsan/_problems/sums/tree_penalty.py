@@ -24,7 +24,7 @@ def value(penalty: Penalty, params: PyTree) -> jax.Array:
         if (matrix := term.get_matrix()) is not None:
             w = trees.flat(params).astype(dtype)
             matrix.check_size(len(w), "parameters")
-            total += (term.strength * jnp.sum(w * matrix.times(w)) / 2).astype(dtype)
+            total += (term.strength * matrix.form(w) / 2).astype(dtype)
         elif term.is_entrywise:
             for strength, w in prefixes.pairs(jnp, "strength", term.strength, params):
                 total += _of_leaf(term, jnp.asarray(strength, dtype), jnp.asarray(w, dtype))

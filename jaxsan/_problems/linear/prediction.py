@@ -1,0 +1,34 @@
+"""A linear model's margins on given rows. An eager call computes in NumPy, and compiles nothing."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsan._core import checks
+from jaxsan._data import ingest
+from jaxsan._data.matrices import Matrix
+from jaxsan._jax import placement
+from jaxsan._jax.control import Array
+
+
+def on_own_rows(matrix: Matrix, params: jax.Array) -> Array:
+    if not placement.is_on_host((matrix, params)):
+        return matrix.matvec(params)
+    return matrix.on_host() @ np.asarray(params)
+
+
+def on_new_rows(X: Any, params: jax.Array, intercept: bool) -> Array:
+    X, features = ingest.as_2d(X), len(params) - intercept
+    if X.shape[1] != features:
+        advice = "; leave the intercept's column out" * intercept
+        raise ValueError(
+            f"X has {X.shape[1]} columns, and this problem has {features} features{advice}."
+        )
+    w: Array = params
+    if checks.is_traced(params) or not placement.is_on_host(X):
+        products = ingest.as_matrix(X, False, is_whole=False).matvec(w[:features])
+    else:
+        w = np.asarray(params)
+        products = ingest.on_host(X) @ w[:features]
+    return products + w[-1] if intercept else products
