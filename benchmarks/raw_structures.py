@@ -124,18 +124,18 @@ class _Objective:
         low, high = structure.bounds or np.full((2, d), [[-np.inf], [np.inf]])
         self.low = np.repeat(np.r_[low * self.sizes, -np.inf], self.k)
         self.high = np.repeat(np.r_[high * self.sizes, np.inf], self.k)
-        self.least = [np.linalg.norm(x @ np.clip(0, self.low, self.high)) for x in self.norms]
+        self.nearest = np.clip(0, self.low, self.high)
+        self.least = [np.linalg.norm(x @ self.nearest) for x in self.norms]
 
     def value(self, u: np.ndarray, corner: float = 0) -> float:
         losses = raw_lasso.losses_of(self.loss, self.A @ u.reshape(-1, self.k), self.y)
-        # A bound may hold a norm so high that it would hide the rest.
+        # A bound may hold a norm or a square so high that it would hide the rest.
         norms = sum(
             np.hypot(np.linalg.norm(x @ u), corner) - least
             for x, least in zip(self.norms, self.least, strict=True)
         )
-        return np.nan_to_num(
-            self.shares @ losses + np.sum((self.root @ u) ** 2) / 2 + norms, nan=np.inf
-        )
+        squares = (self.root @ (u - self.nearest)) @ (self.root @ (u + self.nearest))
+        return np.nan_to_num(self.shares @ losses + squares / 2 + norms, nan=np.inf)
 
     def step(self, u: np.ndarray, corner: float) -> np.ndarray:
         A, s = self.A, self.shares
@@ -148,7 +148,8 @@ class _Objective:
             pull = x.T @ (x @ u / norm)
             grad, H = grad + pull, H + (x.T @ x - np.outer(pull, pull)) / norm
         unit = 1 / np.sqrt(abs(np.diag(H)) + 1e-12 * H[-1, -1] + 1e-300)
-        values, vectors = np.linalg.eigh(np.nan_to_num(unit[:, None] * H * unit))
+        # The default driver fails on a few of these, whose entries span hundreds of decades.
+        values, vectors = scipy.linalg.eigh(np.nan_to_num(unit[:, None] * H * unit), driver="ev")
         roots = np.sqrt(np.maximum(values, 1e-13))
         target = -(vectors / roots).T @ (unit * grad)
         unit, step = unit * (size := np.linalg.norm(target) + 1e-300), 0 * u

@@ -17,7 +17,13 @@ from jaxsan._engine import faces, metric, stop
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Point, Rows
-from jaxsan._engine.newton import MOST_PRODUCTS, NewtonStep, least_damping, newton_step
+from jaxsan._engine.newton import (
+    MOST_PRODUCTS,
+    MOST_PRODUCTS_TO_JUDGE,
+    NewtonStep,
+    least_damping,
+    newton_step,
+)
 from jaxsan._engine.plan import STEEPEST, STEEPEST_FOR_NEWTON, EpochPlan, Plan, secants_for
 from jaxsan._engine.scaling import Scaling
 from jaxsan._engine.search import search
@@ -381,7 +387,12 @@ class _Stepper:
         rho = number((model.num_params / self.plan.block_rows) ** 0.5)
         on_block = rho, number(_BLOCK_RTOL), np.int32(_BLOCK_PRODUCTS)
         on_the_way = least, number(_STEP_RTOL), self.now.products
-        options = control.select(examines, (least, finest, MOST_PRODUCTS), on_the_way)
+        to_judge = least, finest, MOST_PRODUCTS_TO_JUDGE if model.columns else MOST_PRODUCTS
+        if model.columns and self.plan.ranks[0] < model.columns.width and model.kinks is None:
+            # A rough metric is as stiff along collinear columns as along any, so ρ would hide them.
+            # With kinks ρ must stay: there f may have a slope along columns that are collinear.
+            to_judge = least * number(metric.ridge(model.dtype)), *to_judge[1:]
+        options = control.select(examines, to_judge, on_the_way)
         damping, rtol, most_products = control.select(
             self.order.kind == BLOCK_STEP, on_block, options
         )

@@ -23,6 +23,10 @@ FINEST = 1e-12
 MOST_PRODUCTS = np.int32(100)
 """For a step that need not be exact."""
 
+MOST_PRODUCTS_TO_JUDGE = np.int32(1000)
+"""For the step by which a linear model is judged. Nearly collinear columns are the last that
+conjugate gradients find, so a step that was cut short may be far too small."""
+
 
 def least_damping(eps: float) -> float:
     """The ρ of a Newton step. It keeps the step finite along directions that f does not see."""

@@ -98,6 +98,8 @@ def of_step(rows: Margins, w: Array, step: Array, stiffness: Array) -> tuple[Arr
         holds &= _fixes_intercept(rows, mean(rows.weighted(terms.curvatures)), curvature)
     allowed = ACCEPTABLE_ERROR * xp.maximum(slope, curvature * spread)
     # Where large terms cancel in the margins, their rounding bends f, and the step cannot see it.
+    if rows.penalty.is_coupled:  # Its share of the stiffness has no part in the margins.
+        stiffness = stiffness - xp.sum(per_row(rows.penalty.coupling_diagonal(), w) * w * w)
     cancelled = xp.maximum(stiffness - 2 * mean(shares * centred**2) * curvature, 0)
     blur = eps / 2 * xp.sqrt(cancelled) / xp.sqrt(curvature)
     holds &= all_rows(terms.curvatures * blur <= allowed)
@@ -110,4 +112,8 @@ def of_step(rows: Margins, w: Array, step: Array, stiffness: Array) -> tuple[Arr
     if rows.loss.can_escape is not False:
         # With a free column, a long step on saturated rows may lead to no minimum at all.
         is_acceptable &= ~rows.penalty.has_free_feature() | all_rows(relative <= _LONG)
+    if rows.penalty.kinks is not None and (groups := rows.penalty.kinks.groups) is not None:
+        # A group's norm is curved only near it, so a step beyond its size has been cut too short.
+        radii, lengths = (groups.polar(x.ravel())[0] for x in (w, step))
+        is_acceptable &= xp.all((lengths <= radii) | (radii * groups.strengths == 0))
     return is_small & holds, is_acceptable & holds

@@ -10,13 +10,13 @@ from jaxsan._engine import faces, metric, stop
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Bend, Columns, Point, Rows
-from jaxsan._engine.newton import NewtonStep, Times
+from jaxsan._engine.newton import MOST_PRODUCTS_TO_JUDGE, NewtonStep, Times
 from jaxsan._engine.plan import EpochPlan, Plan, averaged_steps, plan
 from jaxsan._engine.scaling import Scaling
 from jaxsan._engine.secants import Secants
 from jaxsan._jax.control import Array, Control
 from jaxsan._jax.linalg import per_row
-from jaxsan._problems.linear import accuracy, no_minimum
+from jaxsan._problems.linear import accuracy, no_minimum, resolution
 from jaxsan._problems.linear.margins import Margins, Terms
 from jaxsan._problems.linear.metrics import Family, Metrics
 from jaxsan._problems.linear.problem import GLM
@@ -278,8 +278,12 @@ class LinearModel(LocalModel):
         rows, found = self._rows, stop.examine(self, goal, point, rounding, newton, learned)
         w, step = point.params.reshape(self._shape), newton.step.reshape(self._shape)
         is_small, is_acceptable = accuracy.of_step(rows, w, step, rounding.stiffness)
-        is_small |= stop.has_vanished(self.control, goal, point.params)
-        found = found._replace(is_small=is_small, is_acceptable=is_acceptable)
+        is_acceptable &= newton.products < MOST_PRODUCTS_TO_JUDGE
+        is_resolved = self.control.when(
+            is_small | is_acceptable, lambda: self.is_resolved(point.params, rounding), np.False_
+        )
+        is_small = (is_small & is_resolved) | stop.has_vanished(self.control, goal, point.params)
+        found = found._replace(is_small=is_small, is_acceptable=is_acceptable & is_resolved)
         if rows.loss.can_escape is None:  # Of a user's loss, only looks along the step can tell.
             return found
         found = found._replace(fall=0 * found.fall)
@@ -293,6 +297,11 @@ class LinearModel(LocalModel):
         runaway = no_minimum.runaway(rows, w, solver_on)
         has_none = runaway.any() | no_minimum.is_plain_to_see(rows, w)
         return found._replace(has_no_minimum=has_none, runaway=runaway.ravel())
+
+    def is_resolved(self, params: Array, rounding: stop.Rounding) -> Array:
+        if not stop.is_coarse(self):
+            return np.True_
+        return resolution.is_resolved(self._rows, params.reshape(self._shape), rounding.roots)
 
     def is_separated_by(self, params: Array) -> Array:
         return no_minimum.is_separated_by(self._rows, params.reshape(self._shape))

@@ -143,11 +143,12 @@ class StreamModel(LocalModel):
             return found if found.is_small else judged(self._mean(lambda x: x.noise(w, step)))
 
         # With no limit on its length, this tells whether rounding has left the step any sense.
-        is_known = judged(self.dtype.type(np.inf)).is_small
+        is_known = judged(self.dtype.type(np.inf)).is_small & self.held.is_resolved(w, rounding)  # type: ignore[union-attr]
         is_small, is_acceptable = on_all_rows(
             self._problem, lambda part: part.judge(w, step, rounding.stiffness)
         )
         is_small = (is_small & is_known) | stop.has_vanished(HOST, goal, w)
+        is_acceptable &= newton.products < MOST_PRODUCTS  # Or the step was cut short.
         found = found._replace(is_small=is_small, is_acceptable=is_acceptable & is_known)
         if not self.may_saturate:
             return found

@@ -1,0 +1,82 @@
+"""Whether float32 holds the curvature of every column. If not, a short Newton step proves nothing.
+
+A column is lost if its squares underflow, or if it varies by too little beside its mean. That does
+no harm if the penalty would keep its coefficient from mattering anyway. Columns are also lost
+if a quadratic penalty is so stiff that the data's curvature is rounding error beside it.
+"""
+
+import numpy as np
+
+from jaxsan._engine.plan import MOST_FOR_HESSIAN
+from jaxsan._engine.stop import ACCEPTABLE_ERROR
+from jaxsan._jax.control import Array
+from jaxsan._problems.linear.margins import Margins
+
+# A column is lost if its variance over its squared mean is below the machine epsilon to this power.
+# The metric loses it at a power of 1, and conjugate gradients find it again down to nearly 2. They
+# cannot where a shift of all classes is free, as it is with kinks or a matrix in the penalty.
+_POWER, _POWER_WITH_FREE_SHIFT = 1.5, 1.0
+
+_SUSPECT = 0.75  # Below this power, a variance from the moments may be mere rounding error.
+
+
+def is_resolved(rows: Margins, w: Array, roots: Array) -> Array:
+    """At the point w, where the Hessian's diagonal has these `roots`."""
+    control, xp, kinks = rows.control, rows.control.xp, rows.penalty.kinks
+    thresholds = 0 * w if kinks is None else kinks.least_slopes(0 * w.ravel()).reshape(w.shape)
+    is_tiny = roots.reshape(w.shape) < np.sqrt(np.finfo(w.dtype).tiny)
+
+    def has_tiny_column() -> Array:
+        """One that is empty has no slope. The slopes are scaled up, since they may be tiny too."""
+        slopes = rows.weighted(rows.terms(rows.at(w)).slopes)
+        unit = xp.maximum(rows.problem.device_max(xp.abs(slopes).max()), np.finfo(w.dtype).tiny)
+        return xp.any(is_tiny & (xp.abs(rows.pulled_back(slopes / unit)) > thresholds / unit))
+
+    is_lost = control.when(is_tiny.any(), has_tiny_column, np.False_)
+    if rows.penalty.is_coupled:
+        is_lost |= _is_too_stiff(rows, w)
+    return ~(is_lost | _has_column_far_from_zero(rows, w, thresholds))
+
+
+def _is_too_stiff(rows: Margins, w: Array) -> Array:
+    """Only a full metric and a factor of the matrix let conjugate gradients see far beneath it."""
+    xp, penalty = rows.control.xp, rows.penalty
+    power = _POWER if penalty.is_factored and len(w) <= MOST_FOR_HESSIAN else 1.0
+    squares = rows.moments(rows.weighted(rows.over_classes(rows.curvatures(rows.at(w), 1.0))))[1]
+    own, stiffness = squares + penalty.strengths, penalty.coupling_diagonal()
+    return xp.any(stiffness > 0) & xp.all((stiffness == 0) | (own < rows.eps**power * stiffness))
+
+
+def _has_column_far_from_zero(rows: Margins, w: Array, thresholds: Array) -> Array:
+    control, xp, penalty = rows.control, rows.control.xp, rows.penalty
+    has_free_shift = w.ndim > 1 and (penalty.kinks is not None or penalty.is_coupled)
+    least = rows.eps ** (_POWER_WITH_FREE_SHIFT if has_free_shift else _POWER)
+    weights, places = rows.weighted(xp.ones(rows.n, w.dtype)), xp.arange(len(w))
+    means, squares = rows.moments(weights)
+    is_suspect = squares - means * means < rows.eps**_SUSPECT * squares
+
+    def read_next(s: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_next = places == xp.argmax(s[0])
+        column = rows.passes.multiply(is_next.astype(w.dtype))
+        # Measured from one of its entries, a constant column is exactly zero.
+        top = rows.problem.device_max(xp.where(weights > 0, column, -np.inf).max())
+        column = (column - top) / top
+        variance = rows.mean(weights * (column - rows.mean(weights * column)) ** 2)
+
+        def may_matter() -> Array:
+            """Whether the largest pull that it could have would move the margins."""
+            slopes, curvatures, _ = rows.terms(rows.at(w), 1.0)
+            slope, curvature = (rows.mean(xp.abs(rows.weighted(x))) for x in (slopes, curvatures))
+            threshold, ridge = (
+                xp.where(is_next, x.reshape(len(w), -1).min(axis=1), 0).sum()
+                for x in (thresholds, penalty.curvature(w))
+            )
+            spread = xp.sqrt(variance) * xp.abs(top)
+            move = (slope - threshold / spread) / (curvature + ridge / spread / spread)
+            return move > ACCEPTABLE_ERROR * slope / curvature
+
+        is_lost = control.when((variance > 0) & (variance < least), may_matter, np.False_)
+        return s[0] & ~is_next, is_lost
+
+    start = is_suspect & (places < rows.problem.num_features), np.False_
+    return control.loop(lambda s: s[0].any() & ~s[1], read_next, start)[1]
