@@ -41,8 +41,8 @@ def test_large_integers_in_args_keep_their_value_and_small_ones_stay_indices():
 @pytest.mark.parametrize(
     ("column", "cause"),
     [
-        (1e10 + NOISE, "cannot tell these apart"),
-        (1e-50 * NOISE, "cannot tell these apart"),
+        (1e10 + NOISE, "cannot tell its values apart"),
+        (1e-50 * NOISE, "cannot tell its values apart"),
         (1e50 * NOISE, "too large for float32|inf in float32"),
     ],
 )
@@ -55,11 +55,26 @@ def test_a_column_that_float32_would_spoil_is_refused(column, cause):
         lambda: jaxsan.glm(jaxsan.stream(lambda: [(X, y)])),
         lambda: jaxsan.glm(X[:, :1], column, loss="squared"),
         lambda: jaxsan.finite_sum(jnp.dot, X),
-        lambda: jaxsan.finite_sum(jnp.dot, pd.DataFrame(X)),
+        lambda: jaxsan.finite_sum(jnp.dot, pd.DataFrame(X)).value(np.ones(2)),
         lambda: jaxsan.finite_sum(jnp.dot, jaxsan.stream(lambda: [X])),
     ]:
         with pytest.raises(ValueError, match=cause):
             call()
+
+
+def test_targets_that_would_keep_only_a_few_values_are_refused():
+    with pytest.raises(ValueError, match="y runs from"):
+        jaxsan.glm(NOISE[:, None], 1e8 + 3 * NOISE, loss="squared")
+    jaxsan.glm(NOISE[:, None], 2**26 + 8 * NOISE.round(), loss="squared")  # These are exact.
+
+
+def test_a_spoilt_column_matters_only_if_the_function_reads_it():
+    table = pd.DataFrame({"id": 10**10 + np.arange(200), "y": NOISE})
+    np.testing.assert_allclose(
+        jaxsan.finite_sum(lambda w, r: r.y**2, table).value(0.0), np.mean(NOISE**2), rtol=1e-5
+    )
+    with pytest.raises(ValueError, match=r"data\['id'\] runs from"):
+        jaxsan.finite_sum(lambda w, r: w * r.id, table).value(0.0)
 
 
 def test_rounding_that_loses_nothing_is_no_error():
@@ -91,7 +106,13 @@ def test_bounds_with_one_meaning_are_taken():
 
 @pytest.mark.parametrize(
     "fun",
-    [lambda w: jnp.sum(w) ** 2, lambda w: (w - jnp.mean(w)) ** 2, lambda w: jnp.mean(w**2)],
+    [
+        lambda w: jnp.sum(w) ** 2,
+        lambda w: (w - jnp.mean(w)) ** 2,
+        lambda w: jnp.mean(w**2),
+        lambda w: jnp.sum(jnp.minimum(w, 0)) ** 2,
+        lambda w: jnp.maximum(jnp.sum(w) - 5, 0) ** 2,
+    ],
 )
 def test_a_custom_penalty_of_the_whole_vector_is_refused(fun):
     with pytest.raises(ValueError, match="one entry at a time"):

@@ -206,12 +206,30 @@ def test_a_level_with_one_row_has_no_robust_error(lone, unknown):
     assert np.isfinite(jaxsan.summary(*fit, kind="model").errors).all()
 
 
-def test_one_treated_cluster_has_no_error_and_two_have():
+@each_precision
+@pytest.mark.parametrize("coded", [lambda x: x, lambda x: 1 - x, scipy.stats.zscore])
+def test_one_treated_cluster_has_no_error_and_two_have(coded, has_x64):
     X, y = panel(periods=4)
     for count in (1, 2):
-        treated = (X.unit.cat.codes < count) & (np.arange(len(y)) % 4 > 1)
-        table = jaxsan.summary(*fitted(np.c_[X.x, treated], y), clusters=X.unit)
-        assert np.isnan(table.errors).tolist() == [False, count == 1, False]
+        treated = 1.0 * ((X.unit.cat.codes < count) & (np.arange(len(y)) % 4 > 1))
+        with jax.enable_x64(has_x64):
+            table = jaxsan.summary(*fitted(np.c_[X.x, coded(treated)], y), clusters=X.unit)
+        assert np.isnan(table.errors[:2]).tolist() == [False, count == 1]
+
+
+@pytest.mark.parametrize("is_streamed", [False, True])
+def test_a_reference_of_one_row_is_found_among_plain_dummies(is_streamed):
+    levels, (x, y) = np.r_[0, 1 + np.arange(99) % 2], np.random.default_rng(0).normal(size=(2, 100))
+    X = np.c_[x, np.eye(3)[levels, 1:]]
+    fit = fitted(jaxsan.stream(lambda: [(X, y)]), None) if is_streamed else fitted(X, y)
+    assert np.isnan(jaxsan.summary(*fit).errors).tolist() == [False, True, True, True]
+
+
+def test_matched_pairs_keep_their_small_error():
+    rng, pairs, after = np.random.default_rng(0), np.arange(400) // 2, np.arange(400.0) % 2
+    y = 300 * rng.normal(size=200)[pairs] + after + 0.1 * rng.normal(size=400)
+    peer = sm.OLS(y, np.c_[after, np.ones(400)]).fit(**clustered(pairs))
+    assert_allclose(jaxsan.summary(*fitted(after[:, None], y), clusters=pairs).errors, peer.bse)
 
 
 def test_with_five_clusters_true_nulls_are_rejected_at_near_the_nominal_rate():

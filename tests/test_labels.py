@@ -109,6 +109,9 @@ def test_rows_whose_indexes_differ_are_refused():
     same, (problem, params) = y[ordered.index], fitted(ordered, y[ordered.index])
     weights, groups = abs(y), y.rank() % 9
     sums = jaxsan.finite_sum(lambda w, r: (w - r["age"]) ** 2, ordered)
+    streamed = jaxsan.stream(
+        lambda: [(ordered[:50], same.iloc[:50]), (ordered[50:], same.iloc[50:])]
+    )
     for call in [
         lambda: jaxsan.glm(ordered, y),
         lambda: jaxsan.glm(X, y.set_axis(y.index + 1)),
@@ -117,6 +120,7 @@ def test_rows_whose_indexes_differ_are_refused():
         lambda: fitted(jaxsan.stream(lambda: [(ordered, y)])),
         lambda: jaxsan.summary(problem, params, clusters=groups),
         lambda: jaxsan.summary(*fitted(X, y), clusters=groups[::-1]),
+        lambda: jaxsan.covariance(*fitted(streamed), clusters=groups),
         lambda: jaxsan.covariance(sums, 1.0, clusters=groups),
         lambda: problem.predict(params, ordered, offset=y),
         lambda: problem.predict(params, offset=y),
@@ -131,7 +135,27 @@ def test_rows_whose_indexes_differ_are_refused():
             call()
     expected = results(X, y, groups)
     assert_same_results(results(ordered, same, groups[ordered.index]), expected)
+    assert_same_results(results(streamed, None, groups[ordered.index]), expected)
     assert_same_results(results(X, y.to_numpy(), groups.to_numpy()), expected)
+
+
+@pytest.mark.parametrize(
+    ("index", "dtype"),
+    [
+        (pd.Index(np.arange(120) * 2), "Int64"),
+        (pd.Index(np.arange(120)), float),
+        (pd.Index(np.arange(120) * 2), object),
+        (pd.Index(map(str, range(120))), object),
+        (pd.date_range("2020", periods=120), "datetime64[s]"),
+        (pd.date_range("2020", periods=120), "timestamp[ns][pyarrow]"),
+        (pd.MultiIndex.from_product([range(12), pd.date_range("2020", periods=10)]), object),
+    ],
+)
+def test_equal_labels_of_another_dtype_are_the_same(index, dtype):
+    _, X, y = draw(0)
+    groups, other = y.rank() % 9, index.astype(dtype)
+    found = results(X.set_axis(index), y.set_axis(other), groups.set_axis(other))
+    assert_same_results(found, results(X, y, groups))
 
 
 def test_an_estimator_takes_renumbered_rows_by_position():
@@ -139,6 +163,9 @@ def test_an_estimator_takes_renumbered_rows_by_position():
     rows = y.index[::2]
     found = SANRegressor().fit(X.loc[rows].reset_index(drop=True), y[rows])
     assert_close(found.coef_, SANRegressor().fit(X.loc[rows], y[rows]).coef_, 1e-8)
+    with pytest.warns(UserWarning, match="The rows go by position"):
+        found = SANRegressor().fit(X[::-1].reset_index(drop=True), y[::-1])
+    assert_close(found.coef_, SANRegressor().fit(X, y).coef_, 1e-8)
 
 
 @pytest.mark.parametrize(("first", "then"), [([2, 0, 1], [0, 1, 2]), ([0, 1, 2], [2, 0, 1])])
@@ -178,6 +205,11 @@ def test_a_series_is_a_dict_to_a_finite_sum():
     assert problem.value({"a": 1.0, "b": 3.0}) == 9
     with pytest.raises(ValueError, match=r"strength\['a'\] matches nothing"):
         problem.value(np.ones(2))
+    table, penalty = (
+        pd.DataFrame({"a": [0.0], "b": 0.0}),
+        jaxsan.l2(pd.Series({"b": 2.0, "a": 0.0})),
+    )
+    assert jaxsan.finite_sum(jnp.dot, table, penalty=penalty).value(np.array([1.0, 3.0])) == 9
 
 
 def cut(X, y, rng):
@@ -228,6 +260,10 @@ LOOKUPS = {
     "floats": (lambda w, r: w[r[1].astype(int)], np.c_[0 * CODES, CODES] * 1.0),
     "several a row": (lambda w, g: w[g].sum(), np.c_[0 * CODES, CODES]),
     "a table": (lambda w, g: jnp.outer(jnp.ones(9), w)[g[0], g[1]], np.c_[CODES, CODES]),
+    "through a table": (lambda w, g: w[jnp.array([0, 1, 2])[g]], CODES),
+    "divided": (lambda w, g: w[g // 2 % 5], 2 * CODES + 1),
+    "under another mask": (lambda w, g: jnp.where(g > 0, w[g], 0), CODES),
+    "a checkpoint": (jax.checkpoint(lambda w, g: w[g]), CODES),
     "within jit": (jax.jit(lambda w, g: w[g]), CODES),
 }
 
@@ -243,10 +279,19 @@ def test_a_code_beyond_the_end_of_the_parameters_is_an_error(form, is_streamed):
     problem.with_snapshots(np.zeros(3))
 
 
-def test_a_lookup_may_be_clipped_on_purpose_and_an_absent_row_is_not_read():
-    for fun, weights in [(lambda w, g: w[jnp.clip(g, 0, 1)], None), (lambda w, g: w[g], CODES < 2)]:
-        problem = jaxsan.finite_sum(fun, CODES, sample_weight=weights)
-        assert problem.with_snapshots(np.ones(2)).value(np.ones(2)) == 1
+@pytest.mark.parametrize(
+    ("fun", "weights"),
+    [
+        (lambda w, g: w[jnp.clip(g, 0, 1)], None),
+        (lambda w, g: w[g], CODES < 2),
+        (lambda w, g: jnp.where(g < 2, jnp.sqrt(w[g]), 1), None),
+        (lambda w, g: (g != 2) * w[g] + (g == 2), None),
+        (lambda w, g: jnp.where(g + jnp.arange(2) < 2, w[g + jnp.arange(2)], 1).mean(), None),
+    ],
+)
+def test_a_lookup_out_of_range_that_does_not_count_is_no_error(fun, weights):
+    problem = jaxsan.finite_sum(fun, CODES, sample_weight=weights)
+    assert problem.with_snapshots(np.ones(2)).value(np.ones(2)) == 1
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -285,6 +330,8 @@ def test_a_bound_on_a_level_is_measured_from_the_reference(low, reference):
     means = [1.5, 3, 1.5] if reference == 0 else [3.5, 1.5, 1]
     assert_close(problem.predict(params)[::2], np.array(means), 1e-8)
     assert params[reference] == 0
+    model = SANRegressor(0, bounds=(low, None)).fit(X, y)
+    assert_close(model.predict(X)[::2], np.array(means), 1e-8)
     assert f"Reference levels: f[{'abc'[reference]}]." in jaxsan.summary(problem, params).notes
     with pytest.raises(ValueError, match="one level must be zero"):
         fitted(X, y, bounds=(1, None))

@@ -5,6 +5,7 @@ import pickle
 import tracemalloc
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,6 +68,14 @@ def test_a_finite_sum_is_unchanged_by_writes_to_its_inputs(layout):
     for x in given:
         spoil(x)
     assert_close(problem.value(np.ones(10)), np.mean((X.sum(axis=1) - y) ** 2))
+
+
+def test_args_are_copied_at_once():
+    for _ in range(40):
+        scale = adoptable(np.ones(300_000))
+        problem = jaxsan.finite_sum(jnp.dot, np.ones(1), args=(scale,))
+        scale[::-1] *= 10
+        assert np.all(np.asarray(problem.args[0]) == 1)
 
 
 def test_a_mapped_file_may_be_replaced_and_closed(tmp_path):

@@ -10,6 +10,7 @@ import sklearn
 from helpers import assert_close
 from sklearn.metrics import mean_poisson_deviance, r2_score
 from sklearn.model_selection import KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
 from structures import D, N, raw
 
 import jaxsan
@@ -130,6 +131,10 @@ def test_a_fit_with_an_offset_is_scored_with_one_or_raises(kind):
             cross_val_score(model, X, y, scoring=scoring, **options)
     with sklearn.config_context(enable_metadata_routing=True):
         assert cross_val_score(model, X, y, **options).min() > 0.95
+        assert (
+            r2_score(y, make_pipeline(model).fit(X, y, offset=offset).predict(X, offset=offset))
+            > 0.95
+        )
     model.fit(X, y, offset=offset)
     assert model.score(X, y, offset=offset) == r2_score(y, model.predict(X, offset))
     assert_close(model.predict(X, offset=0) * np.exp(offset), model.predict(X, offset))

@@ -32,6 +32,7 @@ _KINDS = ("sandwich", "model")
 _MATRICES = 6  # About how many of the size of the result, or of its columns of H⁻¹, are held.
 
 
+@placement.with_standard_arithmetic
 def covariance(
     problem: Problem,
     params: PyTree,
@@ -97,14 +98,17 @@ def covariance(
     found = estimate(
         problem, params, kind, frequency_weights=frequency_weights, clusters=clusters, subset=subset
     )
-    if not checks.is_traced(found) and np.any(found.is_undetermined | found.is_degenerate):
+    if checks.is_traced(found):
+        return found.matrix
+    if np.any(found.is_undetermined | found.is_degenerate):
         every = names.of_params(problem, problem.as_params(params))
         chosen = every if subset is None else [every[k] for k in places_of(subset, len(every))]
-        warnings.warn(" ".join(reasons_for_nan(found, chosen)), RuntimeWarning, stacklevel=2)
-    return found.matrix
+        warnings.warn(" ".join(reasons_for_nan(found, chosen)), RuntimeWarning, stacklevel=3)
+    if found.matrix.dtype == (dtype := trees.dtype(problem.as_params(params))):
+        return found.matrix
+    return jax.device_put(np.asarray(found.matrix).astype(dtype), placement.home(found.matrix))
 
 
-@placement.with_standard_arithmetic
 def estimate(
     problem: Problem,
     params: PyTree,
@@ -114,7 +118,10 @@ def estimate(
     clusters: Any = None,
     subset: Any = None,
 ) -> Estimate:
-    """`covariance` with all that was found on the way, and without its warning."""
+    """`covariance` with all that was found on the way, and without its warning.
+
+    Its matrix is in the precision in which it was computed.
+    """
     check_problem(problem)
     options = Options(checks.option("kind", kind, _KINDS), bool(frequency_weights))
     if clusters is not None and kind != "sandwich":
@@ -140,31 +147,32 @@ def _eagerly(
     dtype, is_linear = trees.dtype(params), problem.part_shapes().has_margins
     can_widen = dtype.itemsize < 8 and device_obstacle(problem) is None
 
+    def as_given() -> Estimate:
+        return _estimate_beside(problem, params, options, clusters, subset)
+
     def in_float64() -> Estimate:
         with jax.enable_x64(True):
-            found = _estimate_beside(
-                problem.widened(), casts.widened(params), options, clusters, subset
-            )
-        matrix = jax.device_put(np.asarray(found.matrix).astype(dtype), placement.home(found))
-        return found._replace(matrix=matrix)
+            wide = problem.widened(), casts.widened(params)
+            return _estimate_beside(*wide, options, clusters, subset)
 
     # A linear model is quicker in float64 than with the care that float32 needs.
-    is_wide = can_widen and is_linear and not problem.is_sharded
-    found = (
-        in_float64() if is_wide else _estimate_beside(problem, params, options, clusters, subset)
-    )
+    found = in_float64() if can_widen and is_linear and not problem.is_sharded else as_given()
     if checks.is_traced(found):  # The user's function has closed over a tracer.
         return found
     if np.isnan(found.conditioning) and not is_linear:
         options = dataclasses.replace(options, by_differences=True)
-        found = _estimate_beside(problem, params, options, clusters, subset)
-    is_sound = found.conditioning > inversion.least_conditioning(dtype, options)
-    if can_widen and not is_wide and (not is_sound or np.any(found.is_undetermined)):
+        found = as_given()
+    if can_widen and found.matrix.dtype == dtype and _is_singular(found, options):
         with contextlib.suppress(TypeError):  # The user's function may take only float32.
-            found, is_wide = in_float64(), True
+            found = in_float64()
     found = Estimate(found.matrix, *jax.device_get(found[1:]))
-    _check(found, np.dtype(np.float64) if is_wide else dtype, options, subset, trees.size(params))
+    _check(found, options, subset, trees.size(params))
     return found
+
+
+def _is_singular(found: Estimate, options: Options) -> bool:
+    least = inversion.least_conditioning(found.matrix.dtype, options)
+    return not float(found.conditioning) > least or bool(np.asarray(found.is_undetermined).any())
 
 
 def reasons_for_nan(found: Estimate, chosen: Sequence[str]) -> Iterator[str]:
@@ -260,12 +268,9 @@ def _of_part(
     return inversion.estimate(of, subset)
 
 
-def _check(found: Estimate, dtype: np.dtype, options: Options, subset: Any, size: int) -> None:
-    """`dtype` is that in which it was computed."""
-    least, is_clustered = (
-        inversion.least_conditioning(dtype, options),
-        found.num_clusters is not None,
-    )
+def _check(found: Estimate, options: Options, subset: Any, size: int) -> None:
+    dtype, is_clustered = found.matrix.dtype, found.num_clusters is not None
+    least = inversion.least_conditioning(dtype, options)
     if found.conditioning < -least:
         raise ValueError(
             "The Hessian has a negative eigenvalue, so params is not a minimum. Pass the params of "

@@ -5,12 +5,11 @@ loses half as many digits as forming H first, and with few columns in B it forms
 """
 
 import abc
-import copy
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jax import lax
 from jaxsan._analysis import nesting
 from jaxsan._analysis.nesting import Nesting
 from jaxsan._engine.model import Bend
+from jaxsan._engine.plan import MOST_FOR_HESSIAN
 from jaxsan._jax import forward
 from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.linalg import per_row, segment_sums
@@ -119,11 +119,6 @@ class Information(abc.ABC):
     def is_clustered(self) -> bool:
         return self._sample.clusters is not None
 
-    def unclustered(self) -> Self:
-        other = copy.copy(self)
-        other._sample = self._sample._replace(clusters=None)
-        return other
-
     def num_rows(self) -> Array:
         """Those that have a weight."""
         return self._sum((self._weights != 0).sum(dtype=self.w.dtype))
@@ -134,20 +129,19 @@ class Information(abc.ABC):
     def num_clusters(self) -> Array:
         return (self._of_clusters(self._weights) > 0).sum(dtype=self.w.dtype)
 
-    def nesting(self, num_clusters: Array | None) -> Nesting:
-        part, n = self._part, self._part.num_examples
+    def over_rows(self, compute: Callable[[Any, Array, Array], Array]) -> Array:
+        """The sum of `compute(part, rows, clusters)` over the parts or the chunks of the problem.
+
+        `rows` numbers a part's rows among all. Without clusters, each row is its own.
+        """
+        part, n, clusters = self._part, self._part.num_examples, self._sample.clusters
         rows = self.control.xp.arange(n) + (n * lax.axis_index(part.axes) if part.axes else 0)
-        return self.nesting_from(self._sum(self.probed(rows, self._sample.clusters)), num_clusters)
+        return self._sum(compute(self, rows, rows if clusters is None else clusters))
 
-    def probed(self, rows: Array, clusters: Array | None) -> Array:
-        """The sums that `nesting` needs, over this part, whose rows have these numbers."""
-        labels = rows if clusters is None else clusters
-        return self._probed(nesting.probes(self.control.xp, rows, labels, self._weights))
+    def nesting(self, num_clusters: Array | None) -> Nesting:
+        return self.nesting_by(self.over_rows, num_clusters)
 
-    def _probed(self, probes: Array) -> Array:
-        raise NotImplementedError
-
-    def nesting_from(self, sums: Array, num_clusters: Array | None) -> Nesting:
+    def nesting_by(self, over_rows: Callable[..., Array], num_clusters: Array | None) -> Nesting:
         raise NotImplementedError
 
     def model_factor(self, fitted: Callable[[], Array]) -> tuple[Array, Array]:
@@ -257,14 +251,29 @@ class OfLinear(Information):
         mean, cross = mean @ basis, rows.pulled_back(shared).ravel() @ basis
         return spread + xp.outer(mean, rows.mean(shares) * mean - cross) - xp.outer(cross, mean)
 
-    def _probed(self, probes: Array) -> Array:
+    def _probed(self, rows: Array, clusters: Array) -> Array:
         """A row for each column, and a last one for a column of ones."""
+        probes = nesting.probes(self.control.xp, rows, clusters, self._weights)
         return self.control.xp.vstack([self._rows.passes.combine(probes), probes.sum(axis=0)])
 
-    def nesting_from(self, sums: Array, num_clusters: Array | None) -> Nesting:
-        terms = nesting.terms_of(self._rows.problem.schema, self._shape[0])
-        is_free = self.is_free.reshape(len(terms), -1)
-        return nesting.of_linear(sums[:-1], sums[-1], terms, is_free, num_clusters)
+    def _grams(self, rows: Array, clusters: Array) -> Array:
+        return self._rows.passes.gram(nesting.turns(self.control.xp, clusters, self._weights))
+
+    def nesting_by(self, over_rows: Callable[..., Array], num_clusters: Array | None) -> Nesting:
+        d, xp, penalty = self._shape[0], self.control.xp, self._rows.penalty
+        terms, is_free = nesting.terms_of(self._rows.problem.schema, d), self.is_free.reshape(d, -1)
+        sums = over_rows(OfLinear._probed)
+        found = nesting.of_linear(sums[:-1], sums[-1], terms, is_free, num_clusters)
+        if d > MOST_FOR_HESSIAN or self.w.dtype.itemsize < 8:
+            return found
+        is_plain = is_free.any(axis=1) & (penalty.strengths + penalty.coupling_diagonal() == 0)
+        in_any_coding = self.control.when(
+            is_plain.sum() > 1,
+            lambda: nesting.in_any_coding(over_rows(OfLinear._grams), is_plain),
+            xp.zeros(d, bool),
+        )
+        is_degenerate = found.is_degenerate | (in_any_coding[:, None] & is_free).ravel()
+        return found._replace(is_degenerate=is_degenerate)
 
     def pearson(self) -> Array:
         rows, (slopes, curvatures, _) = self._rows, self._terms
@@ -320,15 +329,16 @@ class OfSum(Information):
         along = functools.partial(forward.jvp, self._centred(), self.w)
         return self._weights * images(TRACED, lambda v: along(v)[1], basis, len(self._weights))
 
-    def _probed(self, probes: Array) -> Array:
+    def _probed(self, rows: Array, clusters: Array) -> Array:
         if self.control is HOST:
-            return self._compiled("_probed", probes)
+            return self._compiled("_probed", rows, clusters)
+        probes = nesting.probes(jnp, rows, clusters, self._weights)
         part = dataclasses.replace(self._part, penalty=None)  # type: ignore[arg-type]
         terms, pull_back = jax.vjp(lambda w: part.row_values(self.layout.tree(w)), self.w)
         return images(TRACED, lambda x: pull_back(x.astype(terms.dtype))[0], probes, len(terms)).T
 
-    def nesting_from(self, sums: Array, num_clusters: Array | None) -> Nesting:
-        sizes = [math.prod(shape) for shape in self.layout.shapes]
+    def nesting_by(self, over_rows: Callable[..., Array], num_clusters: Array | None) -> Nesting:
+        sums, sizes = over_rows(OfSum._probed), [math.prod(shape) for shape in self.layout.shapes]
         return nesting.of_sum(sums, np.repeat(range(len(sizes)), sizes), self.is_free, num_clusters)
 
     def _centred(self) -> Callable[[Array], Array]:

@@ -21,9 +21,6 @@ _MOST_PRODUCTS_FOR_HESSIAN = 128
 # The effective number of parameters is a trace. It is estimated from so many probes.
 _PROBES = 8
 
-# If the clusters leave less than this share of a variance, their gradients cancel by construction.
-_CANCELLED = 1e-6
-
 
 class Estimate(NamedTuple):
     """The covariance of the chosen parameters. The masks are of those.
@@ -79,7 +76,7 @@ def estimate(of: Information, subset: Array | None) -> Estimate:
     inverse = (_by_eigenvectors if subset is None or is_small else _by_solves)(of, places)
     basis, mixture, none = inverse.basis, inverse.mixture, xp.zeros(p, bool)
 
-    def sandwich(of: Information) -> Array:
+    def sandwich() -> Array:
         if mixture.shape[1] < basis.shape[1]:
             return of.spread_in(basis @ mixture, True)
         return mixture.T @ of.spread_in(basis, inverse.is_delicate) @ mixture
@@ -90,13 +87,12 @@ def estimate(of: Information, subset: Array | None) -> Estimate:
         matrix = basis[places] @ mixture
     else:
         clusters = of.num_clusters() if of.is_clustered else None
-        nesting, matrix, factor, spare = of.nesting(clusters), sandwich(of), 1, of.w.dtype.type(1)
+        nesting, matrix, factor, spare = of.nesting(clusters), sandwich(), 1, of.w.dtype.type(1)
         is_degenerate, nested = nesting.is_degenerate[places], nesting.is_effect.sum()
         if clusters is not None:  # CR1. As in Stata and fixest, nested effects do not count.
             n = of.num_observations()
             spare = n - inverse.rank(nesting.is_effect) - nesting.constants
             factor = clusters / (clusters - 1) * (n - 1) / spare
-            is_degenerate |= matrix.diagonal() < _CANCELLED * sandwich(of.unclustered()).diagonal()
 
     is_sound = (inverse.conditioning > least_conditioning(of.w.dtype, of.options)) & (spare > 0)
     is_told = is_sound & ~inverse.is_undetermined & ~is_degenerate & (places < p)

@@ -6,6 +6,9 @@ sees none of its noise. And if every cluster has some, they are effects nested i
 The test takes one pass, of sums that add up over chunks and devices. Each row gets a random weight
 a, and each cluster a random label r. For a column x, the ratio Σ a r x / Σ a x is the same for
 every draw of the weights just if x is zero outside one cluster.
+
+That test goes column by column, and so suits any number of them. Where a Hessian is affordable, a
+second test finds the combinations of columns that are zero outside one cluster.
 """
 
 import re
@@ -21,6 +24,11 @@ from jaxsan._jax.linalg import segment_sums
 
 # With so many draws of the weights and of the labels, ratios do not agree by chance.
 _WEIGHTS, _LABELS = 3, 2
+
+# A combination is in one cluster if less than this share of it lies outside. Gram matrices have the
+# digits for that only along directions whose scaled eigenvalue is above the second number.
+_OUTSIDE, _RESOLVED = 1e-8, 1e-6
+
 _SEED: Array = np.arange(2, dtype=np.uint32)
 
 
@@ -48,6 +56,34 @@ def probes(xp: ModuleType, rows: Array, clusters: Array, weights: Array) -> Arra
 
     each = [a * (weights != 0) for a in draws(0, rows, _WEIGHTS)]
     return xp.stack(each + [a * r for r in draws(1, clusters, _LABELS) for a in each], axis=1)
+
+
+def turns(xp: ModuleType, clusters: Array, weights: Array) -> Array:
+    """For each row 1, and the cosine and the sine of two random angles of its cluster."""
+    words = hashing.bits(_SEED, 2, clusters.astype(np.uint32))
+    angles = [
+        (x * (2 * np.pi / 2**16)).astype(weights.dtype) for x in (words >> 16, words & 0xFFFF)
+    ]
+    each = [xp.ones_like(weights), *map(xp.cos, angles), *map(xp.sin, angles)]
+    return xp.stack(each, axis=1) * (weights != 0)[:, None]
+
+
+def in_any_coding(grams: Array, is_used: Array) -> Array:
+    """Which of the used columns are part of a combination that is zero outside one cluster.
+
+    `grams` are XᵀD X, with each column of `turns` as the diagonal D. Turning a vector's entries by
+    their clusters' angles keeps its length. It stays within the span of X, so that projecting it
+    back loses nothing, only if all its entries turn alike.
+    """
+    xp, sizes = grams.__array_namespace__(), grams[0].diagonal()
+    scales = xp.where(is_used & (sizes > 0), 1 / xp.sqrt(xp.where(sizes > 0, sizes, 1)), 0)
+    grams = scales[:, None] * grams * scales
+    values, vectors = xp.linalg.eigh(grams[0])
+    basis = vectors * xp.where(values > _RESOLVED, 1 / xp.sqrt(xp.maximum(values, _RESOLVED)), 0)
+    turned = basis.T @ grams[1:] @ basis
+    lengths, combinations = xp.linalg.eigh((turned @ turned).mean(axis=0) * 2)
+    parts = (basis @ combinations) ** 2
+    return (parts * (lengths > 1 - _OUTSIDE)).sum(axis=1) > _RESOLVED * parts.sum(axis=1)
 
 
 def terms_of(schema: Schema | None, count: int) -> np.ndarray:

@@ -49,16 +49,18 @@ class OfStream(Information):
         weights = self._by_cluster(lambda chunk, _: chunk.weights[None], 1)
         return np.float64(np.count_nonzero(weights))
 
-    def nesting(self, num_clusters: Array | None) -> Nesting:
+    def over_rows(self, compute: Callable[[Any, Array, Array], Array]) -> Array:
         clusters = self._sample.clusters
 
-        def probed(chunk: Any, share: float, rows: slice) -> Array:
+        def of_chunk(chunk: Any, share: float, rows: slice) -> Array:
             numbers = np.minimum(rows.start + np.arange(chunk.num_examples), rows.stop - 1)
-            labels = None if clusters is None else clusters[numbers]
-            return self._of(chunk, share).probed(numbers, labels)
+            labels = numbers if clusters is None else clusters[numbers]
+            return compute(self._of(chunk, share), numbers, labels)
 
-        sums = self._stream.total(probed, is_ordered=self.is_clustered)
-        return self._held.nesting_from(sums.astype(self.w.dtype), num_clusters)
+        return self._stream.total(of_chunk, is_ordered=self.is_clustered).astype(self.w.dtype)
+
+    def nesting(self, num_clusters: Array | None) -> Nesting:
+        return self._held.nesting_by(self.over_rows, num_clusters)
 
     def pearson(self) -> Array:
         return self._stream.mean(lambda chunk: self._of(chunk, 1.0).pearson())

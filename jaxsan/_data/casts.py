@@ -60,32 +60,38 @@ def check_range(name: str, array: np.ndarray, dtype: DTypeLike) -> None:
         )
 
 
-def check_variation(name: str, table: Any, dtype: DTypeLike) -> None:
-    """Refuses a column of an array or a CSR matrix that `dtype` would turn into a constant."""
+def check_variation(name: str, table: Any, dtype: DTypeLike, steps: int = 1) -> None:
+    """Refuses a column of an array or a CSR matrix that `dtype` would turn into a constant.
+
+    With more `steps`, it refuses one whose range would be rounded to fewer than so many.
+    """
     if np.dtype(dtype).kind != "f" or not np.dtype(dtype).itemsize < table.dtype.itemsize:
         return
-    is_dense, step = isinstance(table, np.ndarray), max(1, table.shape[0] // _SAMPLE_ROWS)
+    is_dense, stride = isinstance(table, np.ndarray), max(1, table.shape[0] // _SAMPLE_ROWS)
     if is_dense:
-        suspects = np.argwhere(_is_flattened(table[::step], dtype))
+        suspects = np.argwhere(_is_flattened(table[::stride], dtype, steps))
     else:  # A sparse column that is nowhere zero has an entry in the first row.
         stored = table.indices[: table.indptr[1]]
-        suspects = stored[_is_flattened(table[::step][:, stored].toarray(), dtype), None]
+        suspects = stored[_is_flattened(table[::stride][:, stored].toarray(), dtype, steps), None]
     for place in suspects.tolist():
         column = table[:, *place] if is_dense else table[:, place].toarray()
-        if _is_flattened(column, dtype):
+        if _is_flattened(column, dtype, steps):
             where = f"[:, {', '.join(map(str, place))}]" if place else ""
             raise ValueError(
                 f"{name}{where} runs from {column.min().item()!r} to {column.max().item()!r}, and "
-                f"{dtype} cannot tell these apart. Centre and scale it, or {_USE_FLOAT64}."
+                f"{dtype} cannot tell its values apart. Centre and scale it, or {_USE_FLOAT64}."
             )
 
 
-def _is_flattened(columns: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+def _is_flattened(columns: np.ndarray, dtype: DTypeLike, steps: int) -> np.ndarray:
     low, high = columns.min(axis=0).astype(float), columns.max(axis=0).astype(float)
     size = np.maximum(-low, high)
     with np.errstate(all="ignore"):
-        is_lost = (low.astype(dtype) == high.astype(dtype)) | (size < np.finfo(dtype).tiny)
-        return is_lost & (high - low > _CONSTANT * size)
+        is_lost = (
+            high.astype(dtype) - low.astype(dtype) < steps * np.spacing(size.astype(dtype)) / 2
+        )
+        is_lost |= size < np.finfo(dtype).tiny
+        return is_lost & (high - low > _CONSTANT * size) & (columns.astype(dtype) != columns).any(0)
 
 
 def copied(name: str, array: np.ndarray, dtype: DTypeLike, with_ones: bool = False) -> np.ndarray:

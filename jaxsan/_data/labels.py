@@ -1,9 +1,10 @@
 """The labels that pandas gives to rows and columns. They are matched or refused, never ignored."""
 
-import hashlib
+import itertools
 import numbers
 import sys
-from collections.abc import Hashable, Mapping
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,39 +22,105 @@ def _index_of(x: Any) -> Any:
     return x.index if is_of(x := unwrapped(x), "pandas", "Series", "DataFrame") else None
 
 
-def common_index(arguments: Mapping[str, Any], only_order: bool = False) -> Any:
-    """The index that all the pandas objects among `arguments` have, or None if there is none.
+def common_index(arguments: Mapping[str, Any]) -> Any:
+    """The index that all the pandas objects among `arguments` have, or None if there is none."""
+    found = _indexes(arguments)
+    for pair in _mismatches(found):
+        raise ValueError(_mismatch(found, *pair))
+    return next(iter(found.values()), None)
 
-    With `only_order`, two indexes may differ, unless they hold the same labels in another order.
+
+def check_order(arguments: Mapping[str, Any]) -> None:
+    """For scikit-learn, where rows go by position: only the same labels in another order are wrong.
+
+    Even that is right if a transformer has numbered the first argument anew, so there it warns.
     """
-    found = {name: index for name, x in arguments.items() if (index := _index_of(x)) is not None}
-    if not found:
-        return None
-    first, index = next(iter(found.items()))
-    for name, other in found.items():
-        # Different lengths have an error of their own.
-        if len(other) != len(index) or other.equals(index):
+    found = _indexes(arguments)
+    for first, other in _mismatches(found):
+        if not _have_same_labels(found[first], found[other]):
             continue
-        is_reordered = other.isin(index).all() and index.isin(other).all()
-        if is_reordered or not only_order:
-            fault = "the same labels in another order" if is_reordered else "different labels"
-            raise ValueError(
-                f"The indexes of {first} and {name} have {fault}: they begin {index[:3].tolist()} "
-                f"and {other[:3].tolist()}. To match the rows by label, pass "
-                f"{name}.loc[{first}.index]. To match them by position, pass {name}.to_numpy()."
-            )
-    return index
+        if not _counts_from(found[first], 0):
+            raise ValueError(_mismatch(found, first, other))
+        warnings.warn(f"The rows go by position. {_mismatch(found, first, other)}", stacklevel=4)
 
 
-def fingerprint(index: Any) -> np.ndarray | None:
-    """Two words that tell an index from any other, so that a problem need not keep it."""
-    if index is None:
-        return None
+def _indexes(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: index for name, x in arguments.items() if (index := _index_of(x)) is not None}
+
+
+def _mismatches(indexes: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """The first name, with each whose index differs. Different lengths have their own error."""
+    for first, name in zip(itertools.repeat(next(iter(indexes), "")), indexes):
+        a, b = indexes[first], indexes[name]
+        if len(a) == len(b) and not (a.equals(b) or a.tolist() == b.tolist()):
+            yield first, name
+
+
+def _have_same_labels(a: Any, b: Any) -> bool:
+    return a.isin(b).all() and b.isin(a).all()
+
+
+def _counts_from(index: Any, first: int) -> bool:
+    return index.equals(sys.modules["pandas"].RangeIndex(first, first + len(index)))
+
+
+def _mismatch(indexes: dict[str, Any], first: str, name: str) -> str:
+    a, b = indexes[first], indexes[name]
+    fault = "the same labels in another order" if _have_same_labels(a, b) else "different labels"
+    return (
+        f"The indexes of {first} and {name} have {fault}: they begin {a[:3].tolist()} and "
+        f"{b[:3].tolist()}. To match the rows by label, pass {name}.loc[{first}.index]. To match "
+        f"them by position, pass {name}.to_numpy()."
+    )
+
+
+def fingerprint(index: Any, first: int = 0) -> np.ndarray | None:
+    """Two words that tell an index from any other, so that a problem need not keep it.
+
+    They are zero for 0, 1, …, and those of the parts of an index add up to those of the whole, if
+    each is told the number of its `first` row.
+    """
+    if index is None or _counts_from(index, first):
+        return None if index is None else np.zeros(2, np.uint32)
+    places = np.arange(first, first + len(index))
+    changes = _hashes(index) - _hashes(sys.modules["pandas"].Index(places))
+    return np.array([changes @ (2 * places + 1).astype(np.uint64)]).view(np.uint32)
+
+
+def _hashes(index: Any) -> np.ndarray:
+    """Equal labels get equal hashes, whatever their dtype."""
     pandas = sys.modules["pandas"]
-    if index.equals(pandas.RangeIndex(len(index))):
-        return np.zeros(2, np.uint32)
-    hashes = pandas.util.hash_pandas_object(index, categorize=False).to_numpy()
-    return np.frombuffer(hashlib.sha256(hashes.tobytes()).digest(), np.uint32, 2).copy()
+    if index.nlevels == 1 and (index := index.infer_objects()).dtype.kind in "iuf":
+        index = index.astype(float)
+    elif index.dtype.kind == "M":
+        index = pandas.DatetimeIndex(index).as_unit("us")
+    return pandas.util.hash_pandas_object(index, categorize=False).to_numpy()
+
+
+class StreamLabels:
+    """The `fingerprint` of the batches of a stream's first read.
+
+    Attributes:
+        value: It is None if a batch has no index, or numbers its own rows from 0 again.
+    """
+
+    def __init__(self) -> None:
+        self.value: np.ndarray | None = np.zeros(2, np.uint32)
+        self._rows, self._is_closed = 0, False
+
+    def add(self, index: Any) -> None:
+        if self._is_closed or self.value is None:
+            return
+        if index is None or (self._rows and _counts_from(index, 0)):
+            self.value = None
+        else:
+            own: Any = fingerprint(index, self._rows)
+            self.value = (self.value.view(np.uint64) + own.view(np.uint64)).view(np.uint32)
+            self._rows += len(index)
+
+    def closed(self) -> np.ndarray | None:
+        self._is_closed = True
+        return self.value
 
 
 def check_fingerprint(name: str, x: Any, expected: Any) -> None:
@@ -123,12 +190,18 @@ def keeping_labels(tree: Any) -> Any:
     return jax.tree.map(convert, tree) if "pandas" in sys.modules else tree
 
 
-def as_dicts(tree: Any) -> Any:
-    """`tree`, with a dict for each `Labelled`, or a vector if it has only the default labels."""
+def as_dicts(tree: Any, columns: Iterable[Names]) -> Any:
+    """`tree`, with a dict for each `Labelled`.
+
+    It becomes a vector instead if it has only the default labels, or just those of some `columns`.
+    """
+    orders = {frozenset(names): names for names in columns}
 
     def convert(x: Any) -> Any:
         if not isinstance(x, Labelled):
             return x
+        if order := orders.get(frozenset(x.names)):
+            return x.values[places_among("a Series", x.names, order)]
         return x.values if are_default(x.names) else x.as_dict()
 
     return jax.tree.map(convert, tree, is_leaf=lambda x: isinstance(x, Labelled))

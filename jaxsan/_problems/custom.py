@@ -90,16 +90,19 @@ def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -
 
 def _check_entrywise(fun: Callable[[jax.Array], jax.Array]) -> None:
     """Refuses a function that was written for the whole vector, and means another thing there."""
-    w: Any = np.array([0.3, 0.7, 1.9], jnp.result_type(float))
+    probes: Any = np.array(
+        [[0.3, 0.7, 1.9], [-2.1, -0.4, 0.9], [11, 23, 61]], jnp.result_type(float)
+    )
     try:
-        programs = [str(jax.make_jaxpr(f)(w)) for f in (lambda w: fun(w), jax.vmap(fun))]
+        programs = [str(jax.make_jaxpr(f)(probes[0])) for f in (lambda w: fun(w), jax.vmap(fun))]
     except Exception:  # It takes only scalars, and so has no other meaning.
         return
     if programs[0] == programs[1]:
         return
     with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-        whole, each = jnp.sum(fun(jnp.asarray(w))), jnp.sum(jax.vmap(fun)(w))
-    if not checks.is_traced(whole) and not np.isclose(whole, each, rtol=1e-4, equal_nan=True):
+        whole = jax.vmap(lambda w: jnp.sum(fun(w)))(probes)
+        each = jax.vmap(jax.vmap(fun))(probes).sum(axis=1)
+    if not checks.is_traced(whole) and not np.allclose(whole, each, rtol=1e-4, equal_nan=True):
         raise ValueError(
             "The penalty fun(w) ties the entries of a vector together, and it is given one entry "
             "at a time. For a norm of groups use group_lasso, and for wᵀP w use quadratic. Any "

@@ -3,6 +3,7 @@
 `hold` puts a `Fixed`, which has no leaves, in the place of each other one, and `restore` undoes it.
 """
 
+import copy
 import dataclasses
 import sys
 from collections.abc import Callable, Hashable
@@ -129,7 +130,8 @@ def as_arguments(args: PyTree) -> PyTree:
             return x
         array = np.asarray(x)
         is_too_large = array.dtype.kind in "iu" and casts.narrowed(array).kind == "f"
-        return jnp.array(x * 1.0 if is_too_large else x)
+        # JAX may make its own copy later, by when the user may have written to the array.
+        return jnp.array(x * 1.0 if is_too_large else copy.copy(x))
 
     return jax.tree.map(convert, _held(args, is_numeric))
 

@@ -17,7 +17,7 @@ from jaxsan._core.status import Status
 from jaxsan._data import frames, labels, tables
 from jaxsan._problems import inputs
 from jaxsan._problems.linear.features import Features
-from jaxsan._problems.penalties import checked_l1_ratio, checked_strength
+from jaxsan._problems.penalties import checked_l1_ratio, checked_strength, l2
 from jaxsan.sklearn._fitting import Fit, Options, Task, fit_glm
 
 INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -43,6 +43,7 @@ class LinearModel(BaseEstimator, abc.ABC):
 
     # With scikit-learn's metadata routing on, cross-validation then passes each fold's offset.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"offset": True}
+    __metadata_request__predict: ClassVar[dict[str, bool]] = {"offset": True}
     __metadata_request__score: ClassVar[dict[str, bool]] = {"offset": True}
 
     def __sklearn_tags__(self) -> Any:
@@ -68,7 +69,7 @@ class LinearModel(BaseEstimator, abc.ABC):
         """Sets the fitted attributes."""
 
     def _begin_fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, np.ndarray]:
-        _check_rows(X=X, y=y, sample_weight=sample_weight, offset=offset)
+        labels.check_order({"X": X, "y": y, "sample_weight": sample_weight, "offset": offset})
         X, y = self._validated(X, y)
         self._has_offset = offset is not None
         return X, y
@@ -91,7 +92,7 @@ class LinearModel(BaseEstimator, abc.ABC):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """A classifier's accuracy, or a regressor's R². A fit with an offset needs one here."""
-        _check_rows(X=X, y=y, sample_weight=sample_weight, offset=offset)
+        labels.check_order({"X": X, "y": y, "sample_weight": sample_weight, "offset": offset})
         metric = accuracy_score if is_classifier(self) else r2_score
         return metric(y, self.predict(X, offset), sample_weight=sample_weight)
 
@@ -102,14 +103,28 @@ class LinearModel(BaseEstimator, abc.ABC):
         checked = checked_strength(strengths, name)
         return Features(X.shape[1], self._schema, ()).each(name, checked, default)
 
-    def _options(self, l1_ratio: npt.ArrayLike, X: Any) -> Options:
+    def _bounds(self, task: Task, strengths: Any) -> Any:
+        """Bounds on the levels of a free factor need a reference level, which they hold at zero."""
+        features = Features(task.X.shape[1], self._schema, ())
+        if (box := features.bounds(self.bounds)) is None or not (
+            self._schema and self._schema.has_factors
+        ):
+            return box
+        low, high = (np.broadcast_to(x, features.count).astype(float) for x in box)
+        is_absent = abs(task.X).T @ task.weights == 0  # Such a level cannot be the reference.
+        ends = np.where(is_absent, np.nan, [low, high])
+        references = list(features.references(l2(strengths), ends, self.fit_intercept))
+        low[references] = high[references] = 0
+        return low, high
+
+    def _options(self, l1_ratio: npt.ArrayLike, task: Task, strengths: Any) -> Options:
         return Options(
             l1_ratio=checked_l1_ratio(l1_ratio),
             intercept=flag("fit_intercept", self.fit_intercept),
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
             tol=None if self.tol is None else non_negative("tol", self.tol),
             max_epochs=min(checks.count("max_iter", self.max_iter, 0), 2**31 - 2),
-            bounds=Features(X.shape[1], self._schema, ()).bounds(self.bounds),
+            bounds=self._bounds(task, strengths),
         )
 
     def _fit(self, task: Task, alpha: Any, options: Options, start: Any = None) -> None:
@@ -148,7 +163,7 @@ class LinearModel(BaseEstimator, abc.ABC):
 
     def _margins(self, X: Any, offset: npt.ArrayLike | None) -> np.ndarray:
         check_is_fitted(self)
-        _check_rows(X=X, offset=offset)
+        labels.check_order({"X": X, "offset": offset})
         offset = self._held_out_offset if offset is None else offset
         if offset is None and self._has_offset:
             raise ValueError(
@@ -177,18 +192,13 @@ class GivenPenalty(LinearModel):
         """
         X, y = self._begin_fit(X, y, sample_weight, offset)
         task = self._task(X, y, sample_weights(sample_weight, len(y)), offset)
-        options = self._options(self.l1_ratio, X)
         alpha = 1 / task.weights.sum() if self.alpha is None else self.alpha
         alpha = self._per_feature("alpha", alpha, X, 0.0)
+        options = self._options(self.l1_ratio, task, alpha)
         is_warm = flag("warm_start", self.warm_start) and hasattr(self, "coef_")
         start = self._start(task) if is_warm and self.coef_.shape[-1] == X.shape[1] else None
         self._fit(task, alpha, options, start)
         return self
-
-
-def _check_rows(**arguments: Any) -> None:
-    """In scikit-learn rows go by position, and transformers often renumber them."""
-    labels.common_index(arguments, only_order=True)
 
 
 def flag(name: str, value: object) -> bool:

@@ -1,7 +1,7 @@
 """`SANClassifier`, and how labels become a loss."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.special
@@ -22,6 +22,10 @@ class Classifier(ClassifierMixin, LinearModel):
     class_weight: Mapping[Any, float] | str | None
     classes_: np.ndarray
     score = LinearModel.score
+
+    __metadata_request__decision_function: ClassVar[dict[str, bool]] = {"offset": True}
+    __metadata_request__predict_proba: ClassVar[dict[str, bool]] = {"offset": True}
+    __metadata_request__predict_log_proba: ClassVar[dict[str, bool]] = {"offset": True}
 
     def _validated(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         X, y = self._read(X, y)

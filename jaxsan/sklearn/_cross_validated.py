@@ -104,7 +104,9 @@ class _CrossValidated(LinearModel):
         scorer, factors = Scorer(self, self.scoring, X, y, offset, to_score), self._factors(X)
         folds = _Folds(y, weights, offset, task, splits, scorer)
         is_cautious = flag("one_standard_error", self.one_standard_error)
-        candidates = [self._options(x, X)._replace(factors=factors) for x in self._l1_ratios()]
+        candidates = [
+            self._options(x, task, factors)._replace(factors=factors) for x in self._l1_ratios()
+        ]
         trials = [self._search(folds, options) for options in candidates]
 
         if scorer.ignores_weights:

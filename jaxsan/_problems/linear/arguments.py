@@ -27,6 +27,9 @@ from jaxsan._problems.streams.source import Source, Stream
 # At least so many arrays are held during a fit: of the size of the parameters, and of the margins.
 _PARAMS_ARRAYS, _MARGIN_ARRAYS = 24, 4
 
+# The stop knows what rounding does to X w, but would take coarsely rounded targets for the truth.
+_TARGET_STEPS = 100
+
 
 @placement.takes_data
 def glm(
@@ -49,9 +52,9 @@ def glm(
 
     Args:
         X: The rows a_i, (n, d): a NumPy or JAX array, a SciPy sparse matrix, a BCOO, a BCSR, a
-            DataFrame, or a model matrix of formulaic. A column of categories or strings becomes a
-            feature for each level. `predict` and `summary` then go by the names. Or it is a
-            `stream`, whose batches also hold y and any weights.
+            DataFrame, a table of pyarrow, or a model matrix of formulaic. A column of categories
+            or strings becomes a feature for each level. `predict` and `summary` then go by the
+            names. Or it is a `stream`, whose batches also hold y and any weights.
         y: The targets, (n,).
         loss: φ: `"logistic"` (labels ±1, 0/1 or bool, or proportions from 0 to 1), `"squared"`,
             `"pseudo_huber"`, `"poisson"` (y ≥ 0), `"gamma"` (y > 0), `"multinomial"` (labels
@@ -106,7 +109,7 @@ def glm(
     matrix = as_matrix(table.matrix(), intercept)
     dtype = matrix.dtype
     if not checks.is_traced(targets):
-        casts.check_variation("y", targets, dtype)
+        casts.check_variation("y", targets, dtype, _TARGET_STEPS)
 
     named = {"y": targets, "sample_weight": weights, "offset": offsets}
     copies = [inputs.in_precision(name, x, dtype) for name, x in named.items()]
@@ -166,7 +169,7 @@ def _streamed(
         num_classes=classes[0] if classes else None,
         **options,
     )
-    return Streamed(problem, source)
+    return Streamed(dataclasses.replace(problem, row_labels=batches.row_labels.closed()), source)
 
 
 def _with_classes(loss: Any, y: npt.ArrayLike, n: int, num_classes: int | None) -> Loss:

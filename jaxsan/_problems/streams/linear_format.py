@@ -32,6 +32,7 @@ class LinearFormat:
         self._num_classes, self.labels = num_classes, np.zeros(0)
         self._kind: Any = None
         self._frames: FrameBatches | None = None
+        self.row_labels = labels.StreamLabels()
 
     def block(self, batch: Any) -> Block | None:
         if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
@@ -43,7 +44,7 @@ class LinearFormat:
         X, y, weights = batch[0], batch[1], batch[2] if len(batch) == 3 else None
         if np.shape(X)[:1] == np.shape(y)[:1] == (0,):
             return None
-        labels.common_index({"X": X, "y": y, "sample_weight": weights})
+        self.row_labels.add(labels.common_index({"X": X, "y": y, "sample_weight": weights}))
         n = (X if frames.is_frame(X) else ingest.as_2d(frames.unwrapped(X))).shape[0]
         weights = (
             np.ones(n) if weights is None else inputs.row_values("sample_weight", weights, (n,))

@@ -120,6 +120,9 @@ class Streamed(Problem):
     def get_bounds(self) -> tuple[PyTree, PyTree] | None:
         return self.sample.get_bounds()
 
+    def get_row_labels(self) -> Any:
+        return self.sample.row_labels
+
     def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
         return self.sample.kinks(xp, layout)
 

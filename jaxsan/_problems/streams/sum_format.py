@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsan._data import casts, frames, ingest
+from jaxsan._data import casts, frames, ingest, labels
 from jaxsan._data.blocks import Block
 from jaxsan._data.columns import Column
 from jaxsan._data.frame_batches import FrameBatches
@@ -28,11 +28,13 @@ class SumFormat:
     def __init__(self) -> None:
         self._shapes: Any = None  # A pytree like a batch, which describes each leaf.
         self._frames: dict[str, FrameBatches] = {}
+        self.row_labels = labels.StreamLabels()
 
     def block(self, batch: Any) -> Block | None:
         leaves, structure = rows.named_leaves(batch)
         if all(np.shape(x)[:1] == (0,) for x in leaves.values()):
             return None
+        self.row_labels.add(labels.common_index(leaves))
         leaves = rows.read(leaves)
         self._agree(jax.tree.unflatten(structure, map(_shape, leaves.values())))
         arrays = [x for name, leaf in leaves.items() for x in self._arrays(name, leaf)]

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsan._core import checks
-from jaxsan._data import labels
+from jaxsan._data import frames, labels
 from jaxsan._jax import placement
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import bounds as boxes
@@ -85,15 +85,18 @@ def finite_sum(
         return _streamed(fun, data, args=args, penalty=penalty, bounds=bounds)
     leaves, structure = rows.named_leaves(data)
     index = labels.common_index(leaves | {"sample_weight": sample_weight})
+    columns = [frames.column_names(x) for x in leaves.values() if frames.is_frame(x)]
     data = structure.unflatten(rows.owned(*leaf) for leaf in rows.read(leaves).items())
     args = modules.as_arguments(tuple(args))
     problem = FiniteSum(data, fun, args=args, row_labels=labels.fingerprint(index))
     if penalty is not None:
-        problem = dataclasses.replace(problem, penalty=_checked_penalty(penalty))
+        problem = dataclasses.replace(
+            problem, penalty=_checked_penalty(labels.as_dicts(penalty, columns))
+        )
     if not isinstance(bounds, tuple):  # Tuples may be a prefix, as the parameters will tell.
         boxes.refuse_pairs(bounds)
     if (box := boxes.checked(bounds)) is not None:
-        box = boxes.in_precision(labels.as_dicts(box), jnp.result_type(float))
+        box = boxes.in_precision(labels.as_dicts(box, columns), jnp.result_type(float))
         box = jax.tree.map(closures.as_argument, box)
         problem = dataclasses.replace(problem, bounds=box)
     if sample_weight is not None:
@@ -109,12 +112,12 @@ def _streamed(fun: Callable[..., jax.Array], data: Stream, **options: Any) -> St
     sample = source.scan()
     source.check_same("options", (problem.args, problem.penalty, problem.bounds))
     sample[-1] = sample[-1] / sample[-1].mean()
+    problem = dataclasses.replace(problem, row_labels=batches.row_labels.closed())
     return Streamed(batches.part(problem, sample, is_whole=True), source)
 
 
 def _checked_penalty(penalty: Penalty) -> Penalty:
     check_penalty(penalty)
-    penalty = labels.as_dicts(penalty)
     return jax.tree.map(
         closures.as_argument, inputs.in_precision("penalty", penalty, jnp.result_type(float))
     )

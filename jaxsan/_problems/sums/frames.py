@@ -1,7 +1,8 @@
 """A DataFrame as data. A function may read its row by column names, or as a vector."""
 
+import dataclasses
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -27,6 +28,8 @@ class Frame(Node):
         names: The names of all the columns.
         kinds: A letter for each: `f` for floats, `i` for integers and `b` for booleans.
         categories: The names of those that hold a category's codes.
+        faults: For each column that the working precision has spoilt, its name and the error that
+            reading it raises. A column that the function never reads does no harm.
     """
 
     values: Any
@@ -34,6 +37,12 @@ class Frame(Node):
     names: tuple[Hashable, ...] = static()
     kinds: str = static()
     categories: tuple[Hashable, ...] = static()
+    faults: tuple[tuple[Hashable, str], ...] = static(default=())
+
+    def check_readable(self, names: Container[Hashable]) -> None:
+        for name, fault in self.faults:
+            if name in names:
+                raise ValueError(fault)
 
 
 def is_frame(x: object) -> bool:
@@ -65,6 +74,20 @@ def as_frame(name: str, names: tuple[Hashable, ...], found: list[Column]) -> Fra
     return Frame(*arrays, names, kinds, tuple(itertools.compress(names, is_coded)))
 
 
+def with_faults(name: str, frame: Frame) -> Frame:
+    """For one from `as_frame`, before it is cast."""
+
+    def faults() -> Iterator[tuple[Hashable, str]]:
+        for label, kind, column in zip(frame.names, frame.kinds, frame.values.T, strict=True):
+            try:
+                casts.check_variation(f"{name}[{label!r}]", column, dtype if kind == "f" else int)
+            except ValueError as error:
+                yield label, str(error)
+
+    dtype = casts.narrowed(frame.values)
+    return dataclasses.replace(frame, faults=tuple(faults()))
+
+
 class _NamedRow:
     """`row["age"]` and `row.age`. It tells `reads` of each name that is asked for."""
 
@@ -81,6 +104,7 @@ class _NamedRow:
         if frame.names.count(name) != 1:
             fault = "several columns" if name in frame.names else "no column"
             raise KeyError(f"The data has {fault} named {name!r}. It has {list(frame.names)}.")
+        frame.check_readable([name])
         place = frame.names.index(name)
         if frame.kinds[place] == "f":
             return frame.values[place]
@@ -99,6 +123,7 @@ def _as_vector(frame: Frame) -> jax.Array:
             f"The column {frame.categories[0]!r} is a category, so a row is not a vector. "
             f"Read the columns by name, and use row[{frame.categories[0]!r}] as an index."
         )
+    frame.check_readable(frame.names)
     return frame.values
 
 

@@ -3,11 +3,14 @@
 JAX would read the last entry instead, and the fit would be that of other data. So the indices are
 worked out for all the rows beforehand, in NumPy, which compiles nothing. Each value here has the
 shape that it has in the function, and then an axis for the rows, or of length 1 if they share it.
+
+Such a lookup is no fault if the function then drops its result, as `jnp.where` does.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +22,18 @@ from jaxsan._problems import closures
 from jaxsan._problems.sums.sparse_rows import is_sparse
 
 Lazy = Callable[[], np.ndarray]
+
+
+class _Fault(NamedTuple):
+    """The rows for which a value comes from a lookup out of range, and what to say of that."""
+
+    rows: np.ndarray
+    message: str
+
+
+class _Value(NamedTuple):
+    compute: Lazy
+    faults: tuple[_Fault, ...] = ()
 
 
 class _Unknown(Exception):
@@ -34,10 +49,18 @@ def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) 
 
 
 def _dynamic_slice(x: np.ndarray, *starts: np.ndarray, slice_sizes: Any) -> np.ndarray:
-    if any(start.size > 1 for start in starts):
+    """A part of the row, or the entries of a shared table that the rows pick."""
+    if all(start.size == 1 for start in starts):
+        each = zip(starts, slice_sizes, strict=True)
+        return x[*(slice(start.item(), start.item() + size) for start, size in each)]
+    if x.shape[-1] > 1 or set(slice_sizes) != {1}:
         raise _Unknown
-    each = zip(starts, slice_sizes, strict=True)
-    return x[*(slice(start.item(), start.item() + size) for start, size in each)]
+    places = (np.clip(start, 0, size - 1) for start, size in zip(starts, x.shape, strict=False))
+    return x[*places, 0].reshape(*slice_sizes, -1)
+
+
+def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
 
 
 def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
@@ -55,7 +78,18 @@ _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
     "add": lambda a, b, **_: a + b,
     "sub": lambda a, b, **_: a - b,
     "mul": lambda a, b, **_: a * b,
+    "div": _divide,
+    "rem": np.fmod,
+    "sign": np.sign,
     "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "not": np.invert,
     "select_n": lambda which, first, *rest: np.where(which, rest[0], first),
     "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype, copy=False),
     "squeeze": lambda x, dimensions: x.squeeze(dimensions),
@@ -73,7 +107,11 @@ def check_in_range(problem: Any) -> None:
     shared, own = jax.tree.leaves(problem.args), jax.tree.leaves(problem.data, is_leaf=is_sparse)
     num_params = len(jaxpr.invars) - len(problem.constants) - len(own) - len(shared)
     inputs = [*map(_shared, problem.constants), *[_unknown] * num_params]
-    _walk(jaxpr, [*inputs, *map(_of_rows, own), *map(_shared, shared)])
+    inputs += [*map(_of_rows, own), *map(_shared, shared)]
+    with np.errstate(all="ignore"):
+        (loss,) = _walk(jaxpr, [*map(_Value, inputs)])
+    if loss.faults:
+        raise ValueError(loss.faults[0].message)
 
 
 def _on_host(x: Any) -> np.ndarray:
@@ -90,30 +128,57 @@ def _of_rows(x: Any) -> Lazy:
     return lambda: np.moveaxis(_on_host(x), 0, -1)
 
 
-def _walk(jaxpr: Any, inputs: Sequence[Lazy]) -> list[Lazy]:
-    """Checks the lookups, and returns the outputs. Only what an index needs is computed."""
+def _walk(jaxpr: Any, inputs: Sequence[_Value]) -> list[_Value]:
+    """Only what an index needs is computed, unless one is out of range."""
     values = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def find(atom: Any) -> Lazy:
-        return _shared(atom.val) if isinstance(atom, core.Literal) else values.get(atom, _unknown)
+    def find(atom: Any) -> _Value:
+        if isinstance(atom, core.Literal):
+            return _Value(_shared(atom.val))
+        return values.get(atom, _Value(_unknown))
 
     for equation in jaxpr.eqns:
         given, name = [*map(find, equation.invars)], equation.primitive.name
-        if equation.primitive is core.primitives.jit_p:
+        if name in ("jit", "checkpoint", "remat2"):
             outputs = _walk(equation.params["jaxpr"], given)
-            values.update(zip(equation.outvars, outputs, strict=True))
-        elif name in _OPERATIONS:
-            values[equation.outvars[0]] = _deferred(_OPERATIONS[name], given, equation.params)
-        if name in ("gather", "dynamic_slice"):
-            _check_lookup(equation, given[1:])
+        else:
+            compute, faults = _unknown, tuple(_passed_on(name, given))
+            if name in _OPERATIONS:
+                compute = _deferred(_OPERATIONS[name], [x.compute for x in given], equation.params)
+            if name in ("gather", "dynamic_slice"):
+                faults += tuple(_out_of_range(equation, [x.compute for x in given[1:]]))
+            outputs = [_Value(compute, faults)] * len(equation.outvars)
+        values.update(zip(equation.outvars, outputs, strict=True))
     return [*map(find, jaxpr.outvars)]
+
+
+def _passed_on(name: str, given: list[_Value]) -> Iterator[_Fault]:
+    """The faults of the inputs, but for the rows in which a mask from the data drops them."""
+    found: dict[str, np.ndarray] = {}
+    for place, value in enumerate(given):
+        for rows, message in value.faults:
+            with contextlib.suppress(_Unknown, RecursionError):
+                rows = rows & _keeps(name, given, place)
+            found[message] = found.get(message, False) | rows
+    return (_Fault(rows, message) for message, rows in found.items() if rows.any())
+
+
+def _keeps(name: str, given: list[_Value], place: int) -> np.ndarray:
+    """For each row, whether the operation uses all of its input at `place`."""
+    if name == "mul":
+        is_used = given[1 - place].compute() != 0
+    elif name == "select_n" and place > 0:
+        is_used = given[0].compute() == place - 1
+    else:
+        return np.ones(1, bool)
+    return is_used.reshape(-1, is_used.shape[-1]).all(axis=0)
 
 
 def _deferred(operation: Callable[..., np.ndarray], given: list[Lazy], options: Any) -> Lazy:
     return functools.cache(lambda: operation(*(x() for x in given), **options))
 
 
-def _check_lookup(equation: Any, starts: list[Lazy]) -> None:
+def _out_of_range(equation: Any, starts: list[Lazy]) -> Iterator[_Fault]:
     """A window, or a lookup that names what it does out of range, may be meant to reach there."""
     shape, options = equation.invars[0].aval.shape, equation.params
     if equation.primitive.name == "gather":
@@ -133,8 +198,10 @@ def _check_lookup(equation: Any, starts: list[Lazy]) -> None:
         if index.shape[-1] > 1 and index.size and not 0 <= index.min() <= index.max() < shape[axis]:
             # JAX has added the length to a negative index, so that it counts from the end.
             worst = index.max() if index.max() >= shape[axis] else index.min() - shape[axis]
-            raise ValueError(
+            is_outside = ((index < 0) | (index >= shape[axis])).reshape(-1, index.shape[-1])
+            yield _Fault(
+                is_outside.any(axis=0),
                 f"fun looks up the index {worst}, which comes from the data, in an array of shape "
                 f"{shape}: it is out of range. Give the array an entry for every code, and count "
-                "the codes from 0. If that is meant, limit the index with jnp.clip."
+                "the codes from 0. If that is meant, limit the index with jnp.clip.",
             )

@@ -35,7 +35,8 @@ def pairs(
                 known = ", ".join("params" + keystr(path) for path, _ in leaves[:8])
                 raise ValueError(
                     f"{name} matches nothing in params, whose leaves include {known}. "
-                    f"The {what} must be a scalar or a pytree prefix of params."
+                    f"The {what} must be a scalar or a pytree prefix of params. A Series counts as "
+                    "a dict, so to go by position pass its to_numpy()."
                 )
             given[place] = name, x
 

@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsan._core import checks
-from jaxsan._data import casts, ingest, jax_sparse, labels
+from jaxsan._data import casts, ingest, jax_sparse
 from jaxsan._data import frames as data_frames
 from jaxsan._data.columns import is_its_own_codes, refuse_categories
 from jaxsan._jax.trees import PyTree
@@ -41,7 +41,6 @@ def named_leaves(data: PyTree) -> tuple[dict[str, Any], Any]:
 
 def read(leaves: dict[str, Any]) -> dict[str, Any]:
     """Each as an array, a sparse matrix or a DataFrame, with the same rows. Nothing is copied."""
-    labels.common_index(leaves)
     leaves = {name: _read(name, x) for name, x in leaves.items()}
     lengths = {name: x.shape[0] for name, x in leaves.items()}
     if len(set(lengths.values())) > 1:
@@ -71,7 +70,8 @@ def owned(name: str, leaf: Any, is_whole: bool = True) -> Any:
     """
     if data_frames.is_frame(leaf):
         leaf = frames.as_frame(name, data_frames.column_names(leaf), data_frames.read(name, leaf))
-    if frames.is_frame(leaf):
+        return jax.tree.map(lambda x: owned(name, x, False), frames.with_faults(name, leaf))
+    if frames.is_frame(leaf):  # Of a stream, whose chunks must all have one structure.
         return jax.tree.map(lambda x: owned(name, x, is_whole), leaf)
     if ingest.is_sparse(leaf):
         return ingest.as_matrix(leaf, False, name, is_whole)
