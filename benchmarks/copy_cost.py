@@ -30,7 +30,7 @@ jax.config.update("jax_enable_x64", True)
 X, y, loss = pickle.load(open(sys.argv[1], "rb"))
 make = lambda: jaxsan.glm(X, y, loss=loss, intercept=True)
 fit, problem = lambda: jaxsan.solve(make()).params, make()
-times = common.best_in_turns([make, lambda: jaxsan.solve(problem).params, fit], 7)
+times = common.best_in_turns([lambda: make().dtype, lambda: jaxsan.solve(problem).params, fit], 7)
 del problem
 print(json.dumps([*times, common.extra_peak_bytes(fit)]))
 """

@@ -132,6 +132,11 @@ def test_structured_multinomial_draws_that_were_falsely_converged(seed):
 
 
 @needs_kernel
+def test_the_huge_margins_of_a_saturated_class_excuse_no_error_in_the_others():
+    assert not trust.run(9104687).is_wrong
+
+
+@needs_kernel
 @pytest.mark.parametrize(("dtype", "gap"), [(np.float32, 3e-5), (np.float64, 1e-6)])
 def test_nearly_collinear_columns_among_more_than_a_thousand(dtype, gap):
     for seed in range(3):

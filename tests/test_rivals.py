@@ -219,8 +219,8 @@ def test_a_traced_step_size_is_used_or_flagged():
 
 
 def test_states_that_cannot_fit_are_refused_with_their_size(monkeypatch):
-    monkeypatch.setattr(memory, "capacity", lambda: 1e6)
     problem = jaxsan.glm(np.ones((1000, 200)), np.arange(1000) % 2)
+    monkeypatch.setattr(memory, "capacity", lambda: 1e6)
     for make, size in [
         (jaxsan.sag, "1,000 × 200"),
         (jaxsan.iqn, "1,000 × 40,400"),

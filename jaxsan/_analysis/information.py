@@ -32,6 +32,7 @@ from jaxsan._problems.sums import differences
 from jaxsan._problems.sums.problem import FiniteSum
 
 _BATCH_ENTRIES = 2**23  # Of rows × columns of a matrix that are computed at once.
+_ROWS_PER_COLUMN = 20  # In a sample that is likely to show every column in several clusters.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -251,6 +252,20 @@ class OfLinear(Information):
         mean, cross = mean @ basis, rows.pulled_back(shared).ravel() @ basis
         return spread + xp.outer(mean, rows.mean(shares) * mean - cross) - xp.outer(cross, mean)
 
+    def nesting(self, num_clusters: Array | None) -> Nesting:
+        """Most tables show on a few rows that nothing rests on one cluster, which saves passes."""
+        n, d, clusters = self._rows.n, self._shape[0], self._sample.clusters
+        if self.control is HOST and d <= MOST_FOR_HESSIAN and self.w.dtype == np.float64:
+            rows = np.arange(0, n, max(1, n // (_ROWS_PER_COLUMN * d)), dtype=np.int32)
+            turns = nesting.turns(
+                np, rows if clusters is None else clusters[rows], self._weights[rows]
+            )
+            grams, is_free = self._rows.passes.gram(turns, rows), self.is_free.reshape(d, -1)
+            is_lone, are_independent = nesting.in_any_coding(grams, is_free.any(axis=1))
+            if are_independent and not is_lone.any():
+                return Nesting(*np.zeros((2, len(self.w)), bool), 0)  # type: ignore[call-arg]
+        return super().nesting(num_clusters)
+
     def _probed(self, rows: Array, clusters: Array) -> Array:
         """A row for each column, and a last one for a column of ones."""
         probes = nesting.probes(self.control.xp, rows, clusters, self._weights)
@@ -269,7 +284,7 @@ class OfLinear(Information):
         is_plain = is_free.any(axis=1) & (penalty.strengths + penalty.coupling_diagonal() == 0)
         in_any_coding = self.control.when(
             is_plain.sum() > 1,
-            lambda: nesting.in_any_coding(over_rows(OfLinear._grams), is_plain),
+            lambda: nesting.in_any_coding(over_rows(OfLinear._grams), is_plain)[0],
             xp.zeros(d, bool),
         )
         is_degenerate = found.is_degenerate | (in_any_coding[:, None] & is_free).ravel()

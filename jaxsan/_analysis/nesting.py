@@ -68,8 +68,10 @@ def turns(xp: ModuleType, clusters: Array, weights: Array) -> Array:
     return xp.stack(each, axis=1) * (weights != 0)[:, None]
 
 
-def in_any_coding(grams: Array, is_used: Array) -> Array:
+def in_any_coding(grams: Array, is_used: Array) -> tuple[Array, Array]:
     """Which of the used columns are part of a combination that is zero outside one cluster.
+
+    It also tells whether those columns are independent, so that no combination is zero throughout.
 
     `grams` are XᵀD X, with each column of `turns` as the diagonal D. Turning a vector's entries by
     their clusters' angles keeps its length. It stays within the span of X, so that projecting it
@@ -83,7 +85,8 @@ def in_any_coding(grams: Array, is_used: Array) -> Array:
     turned = basis.T @ grams[1:] @ basis
     lengths, combinations = xp.linalg.eigh((turned @ turned).mean(axis=0) * 2)
     parts = (basis @ combinations) ** 2
-    return (parts * (lengths > 1 - _OUTSIDE)).sum(axis=1) > _RESOLVED * parts.sum(axis=1)
+    is_part = (parts * (lengths > 1 - _OUTSIDE)).sum(axis=1) > _RESOLVED * parts.sum(axis=1)
+    return is_part, (values > _RESOLVED).sum() == is_used.sum()
 
 
 def terms_of(schema: Schema | None, count: int) -> np.ndarray:

@@ -96,7 +96,9 @@ def of_step(rows: Margins, w: Array, step: Array, stiffness: Array) -> tuple[Arr
     holds = all_rows(xp.abs(further - changes) <= ACCEPTABLE_ERROR * slope)
     if problem.intercept:
         holds &= _fixes_intercept(rows, mean(rows.weighted(terms.curvatures)), curvature)
-    allowed = ACCEPTABLE_ERROR * xp.maximum(slope, curvature * spread)
+    # The spread of the predictions. That of probabilities is below 1, however far the margins go.
+    variation = xp.minimum(curvature * spread, 1) if rows.loss.max_classes else curvature * spread
+    allowed = ACCEPTABLE_ERROR * xp.maximum(slope, variation)
     # Where large terms cancel in the margins, their rounding bends f, and the step cannot see it.
     if rows.penalty.is_coupled:  # Its share of the stiffness has no part in the margins.
         stiffness = stiffness - xp.sum(per_row(rows.penalty.coupling_diagonal(), w) * w * w)
