@@ -126,8 +126,10 @@ def test_a_column_that_is_constant_but_for_rounding_is_no_obstacle_under_a_penal
 
 
 @needs_kernel
-@pytest.mark.parametrize("seed", [7004051, 8068367, 8043827, 8059439, 8032020, 7000860])
-def test_structured_multinomial_draws_that_were_falsely_converged(seed):
+@pytest.mark.parametrize(
+    "seed", [7004051, 8068367, 8043827, 8059439, 8032020, 7000860, 9502461, 9505528]
+)
+def test_structured_draws_that_were_falsely_converged(seed):
     assert not trust.run(seed, structured=True).is_wrong
 
 

@@ -280,7 +280,7 @@ class LinearModel(LocalModel):
         is_small, is_acceptable = accuracy.of_step(rows, w, step, rounding.stiffness)
         is_acceptable &= newton.products < MOST_PRODUCTS_TO_JUDGE
         is_resolved = self.control.when(
-            is_small | is_acceptable, lambda: self.is_resolved(point.params, rounding), np.False_
+            is_small | is_acceptable, lambda: self.is_resolved(point, rounding), np.False_
         )
         is_small = (is_small & is_resolved) | stop.has_vanished(self.control, goal, point.params)
         found = found._replace(is_small=is_small, is_acceptable=is_acceptable & is_resolved)
@@ -298,10 +298,10 @@ class LinearModel(LocalModel):
         has_none = runaway.any() | no_minimum.is_plain_to_see(rows, w)
         return found._replace(has_no_minimum=has_none, runaway=runaway.ravel())
 
-    def is_resolved(self, params: Array, rounding: stop.Rounding) -> Array:
+    def is_resolved(self, point: Point, rounding: stop.Rounding) -> Array:
         if not stop.is_coarse(self):
             return np.True_
-        return resolution.is_resolved(self._rows, params.reshape(self._shape), rounding.roots)
+        return resolution.is_resolved(self._rows, point, rounding.roots)
 
     def is_separated_by(self, params: Array) -> Array:
         return no_minimum.is_separated_by(self._rows, params.reshape(self._shape))

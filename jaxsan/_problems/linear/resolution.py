@@ -3,13 +3,18 @@
 A column is lost if its squares underflow, or if it varies by too little beside its mean. That does
 no harm if the penalty would keep its coefficient from mattering anyway. Columns are also lost
 if a quadratic penalty is so stiff that the data's curvature is rounding error beside it.
+
+And a column far from zero may sit on a kink by mistake, since what is left of the intercept's
+gradient, times the column's mean, is part of its own.
 """
 
 import numpy as np
 
+from jaxsan._engine.model import Point
 from jaxsan._engine.plan import MOST_FOR_HESSIAN
 from jaxsan._engine.stop import ACCEPTABLE_ERROR
 from jaxsan._jax.control import Array
+from jaxsan._jax.linalg import per_row
 from jaxsan._problems.linear.margins import Margins
 
 # A column is lost if its variance over its squared mean is below the machine epsilon to this power.
@@ -20,8 +25,9 @@ _POWER, _POWER_WITH_FREE_SHIFT = 1.5, 1.0
 _SUSPECT = 0.75  # Below this power, a variance from the moments may be mere rounding error.
 
 
-def is_resolved(rows: Margins, w: Array, roots: Array) -> Array:
-    """At the point w, where the Hessian's diagonal has these `roots`."""
+def is_resolved(rows: Margins, point: Point, roots: Array) -> Array:
+    """At this point, where the Hessian's diagonal has these `roots`."""
+    w = point.params.reshape(rows.problem.params_shape)
     control, xp, kinks = rows.control, rows.control.xp, rows.penalty.kinks
     thresholds = 0 * w if kinks is None else kinks.least_slopes(0 * w.ravel()).reshape(w.shape)
     is_tiny = roots.reshape(w.shape) < np.sqrt(np.finfo(w.dtype).tiny)
@@ -35,7 +41,7 @@ def is_resolved(rows: Margins, w: Array, roots: Array) -> Array:
     is_lost = control.when(is_tiny.any(), has_tiny_column, np.False_)
     if rows.penalty.is_coupled:
         is_lost |= _is_too_stiff(rows, w)
-    return ~(is_lost | _has_column_far_from_zero(rows, w, thresholds))
+    return ~(is_lost | _has_column_far_from_zero(rows, point, thresholds))
 
 
 def _is_too_stiff(rows: Margins, w: Array) -> Array:
@@ -47,13 +53,26 @@ def _is_too_stiff(rows: Margins, w: Array) -> Array:
     return xp.any(stiffness > 0) & xp.all((stiffness == 0) | (own < rows.eps**power * stiffness))
 
 
-def _has_column_far_from_zero(rows: Margins, w: Array, thresholds: Array) -> Array:
+def _hidden_pulls(rows: Margins, point: Point, means: Array) -> Array:
+    """How hard each column on a kink would be pulled off it, if the column were centred."""
+    xp, kinks = rows.control.xp, rows.penalty.kinks
+    if kinks is None or not rows.problem.intercept:
+        return 0 * means
+    grad = point.smooth_grad.reshape(len(means), -1)
+    pulls = kinks.subgradient(point.params, (grad - per_row(means, grad) * grad[-1:]).ravel())
+    is_held = xp.equal(*kinks.face(point.params, point.grad))
+    return xp.where(is_held, xp.abs(pulls), 0).reshape(grad.shape).max(axis=1)
+
+
+def _has_column_far_from_zero(rows: Margins, point: Point, thresholds: Array) -> Array:
+    w = point.params.reshape(rows.problem.params_shape)
     control, xp, penalty = rows.control, rows.control.xp, rows.penalty
     has_free_shift = w.ndim > 1 and (penalty.kinks is not None or penalty.is_coupled)
     least = rows.eps ** (_POWER_WITH_FREE_SHIFT if has_free_shift else _POWER)
     weights, places = rows.weighted(xp.ones(rows.n, w.dtype)), xp.arange(len(w))
     means, squares = rows.moments(weights)
     is_suspect = squares - means * means < rows.eps**_SUSPECT * squares
+    pulls = _hidden_pulls(rows, point, means)
 
     def read_next(s: tuple[Array, Array]) -> tuple[Array, Array]:
         is_next = places == xp.argmax(s[0])
@@ -63,8 +82,10 @@ def _has_column_far_from_zero(rows: Margins, w: Array, thresholds: Array) -> Arr
         column = (column - top) / top
         variance = rows.mean(weights * (column - rows.mean(weights * column)) ** 2)
 
+        pull, is_unseen = xp.where(is_next, pulls, 0).sum(), variance < least
+
         def may_matter() -> Array:
-            """Whether the largest pull that it could have would move the margins."""
+            """Whether its pull would move the margins. If it is unseen, that may be any size."""
             slopes, curvatures, _ = rows.terms(rows.at(w), 1.0)
             slope, curvature = (rows.mean(xp.abs(rows.weighted(x))) for x in (slopes, curvatures))
             threshold, ridge = (
@@ -72,10 +93,11 @@ def _has_column_far_from_zero(rows: Margins, w: Array, thresholds: Array) -> Arr
                 for x in (thresholds, penalty.curvature(w))
             )
             spread = xp.sqrt(variance) * xp.abs(top)
-            move = (slope - threshold / spread) / (curvature + ridge / spread / spread)
+            force = xp.where(is_unseen, slope - threshold / spread, pull / spread)
+            move = force / (curvature + ridge / spread / spread)
             return move > ACCEPTABLE_ERROR * slope / curvature
 
-        is_lost = control.when((variance > 0) & (variance < least), may_matter, np.False_)
+        is_lost = control.when((variance > 0) & (is_unseen | (pull > 0)), may_matter, np.False_)
         return s[0] & ~is_next, is_lost
 
     start = is_suspect & (places < rows.problem.num_features), np.False_

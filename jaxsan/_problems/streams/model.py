@@ -143,7 +143,7 @@ class StreamModel(LocalModel):
             return found if found.is_small else judged(self._mean(lambda x: x.noise(w, step)))
 
         # With no limit on its length, this tells whether rounding has left the step any sense.
-        is_known = judged(self.dtype.type(np.inf)).is_small & self.held.is_resolved(w, rounding)  # type: ignore[union-attr]
+        is_known = judged(self.dtype.type(np.inf)).is_small & self.held.is_resolved(point, rounding)  # type: ignore[union-attr]
         is_small, is_acceptable = on_all_rows(
             self._problem, lambda part: part.judge(w, step, rounding.stiffness)
         )
