@@ -153,3 +153,18 @@ def test_nearly_collinear_columns_among_more_than_a_thousand(dtype, gap):
             best = Z @ np.linalg.solve(Z.T @ Z, Z.T @ y)
             found = X @ np.asarray(solution.params, float)
             assert solution.converged and abs(found - best).max() < 0.01 * best.std()
+
+
+@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
+def test_the_members_of_a_batch_are_judged_as_they_are_alone(loss):
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(300, 2))
+    y = np.digitize(Z.sum(axis=1) + rng.logistic(size=300), [0] if loss == "logistic" else [-1, 1])
+    tables = np.float32([Z + np.array([0, centre]) for centre in (0, 600, 3e7)])
+
+    def status(X):
+        problem = jaxsan.glm(X, y, loss=loss, penalty=NONE, intercept=True, bounds=(0, None))
+        return quietly(problem).status_code
+
+    expected = [Status.CONVERGED, Status.CONVERGED, Status.PRECISION_LIMIT]
+    assert jax.vmap(status)(tables).tolist() == list(map(status, tables)) == expected
