@@ -30,7 +30,7 @@ import threadpoolctl
 
 import jaxsan
 from benchmarks import common, raw_lasso, raw_problems, raw_structures, raw_sums, sum_draws
-from jaxsan._jax import programs
+from jaxsan._jax import threads
 
 ALLOWED_ERROR, CONVERGING_SHARE = 0.01, 0.99
 
@@ -183,7 +183,6 @@ def _start_worker() -> None:
     """The workers fill the cores already."""
     common.set_up(needs_data=False)
     threadpoolctl.threadpool_limits(1)
-    programs.THREADS = 1
 
 
 def main() -> bool:
@@ -203,7 +202,7 @@ def main() -> bool:
     # A family shares its compiled programs.
     seeds.sort(key=sum_draws.kind if arguments.sums else raw_problems.family)
     results, one = [], functools.partial(one, structured=arguments.structured)
-    with multiprocessing.get_context("spawn").Pool(programs.THREADS, _start_worker) as pool:
+    with multiprocessing.get_context("spawn").Pool(threads.count(), _start_worker) as pool:
         for result in pool.imap(one, seeds, chunksize=30):
             results.append(result)
             if result.is_wrong:

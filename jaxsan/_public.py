@@ -19,14 +19,14 @@ from jaxsan._problems.sums.arguments import finite_sum
 from jaxsan._snrvm.solver import snrvm
 from jaxsan._solvers.adaptive.solver import adaptive_san
 from jaxsan._solvers.base import Solver
+from jaxsan._solvers.baselines.iqn import iqn
+from jaxsan._solvers.baselines.sag import sag
+from jaxsan._solvers.baselines.snm import snm
+from jaxsan._solvers.baselines.svrg import svrg
 from jaxsan._solvers.paper.san import san
 from jaxsan._solvers.paper.san_id import san_id
 from jaxsan._solvers.paper.sana import sana
 from jaxsan._solvers.paper.state import SANState
-from jaxsan._solvers.rivals.iqn import iqn
-from jaxsan._solvers.rivals.sag import sag
-from jaxsan._solvers.rivals.snm import snm
-from jaxsan._solvers.rivals.svrg import svrg
 from jaxsan._storage.restore import restore
 
 __all__ = [

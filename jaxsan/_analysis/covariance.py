@@ -242,7 +242,7 @@ def _estimate_beside(
     return found._replace(matrix=jax.device_put(found.matrix, placement.home(problem)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(programs.jit, static_argnums=0)
 def _traced_estimate(
     options: Options, problem: Problem, params: PyTree, sample: Sample, subset: Array | None
 ) -> Estimate:

@@ -18,9 +18,9 @@ from jax import lax
 
 from jaxsan._analysis import nesting
 from jaxsan._analysis.nesting import Nesting
-from jaxsan._engine.model import Bend
+from jaxsan._engine.model import GroupHessian
 from jaxsan._engine.plan import MOST_FOR_HESSIAN
-from jaxsan._jax import forward
+from jaxsan._jax import forward, programs
 from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.linalg import per_row, segment_sums
 from jaxsan._jax.trees import Layout, PyTree
@@ -87,18 +87,18 @@ class Information(abc.ABC):
         self.control, self.curved, self._part, xp = control, part, part, control.xp
         self._params, self._sample, self.options = params, sample, options
         self.layout = Layout.of(params)
-        self.w, self._kinks = self.layout.flat(xp, params), part.kinks(xp, self.layout)
-        self.is_free, self.bend = part.is_estimated(xp, params), self._bend()
+        self.w, self._nonsmooth = self.layout.flat(xp, params), part.nonsmooth(xp, self.layout)
+        self.is_free, self.group_hessian = part.is_estimated(xp, params), self._group_hessian()
         n, weights = part.num_examples, part.weights
         self._weights = xp.ones(n, self.w.dtype) if weights is None else xp.asarray(weights)
         # The rows of all parts, with their padding. The weights sum to this.
         self._places = n * (lax.axis_size(part.axes) if part.axes else 1)
 
-    def _bend(self) -> Bend | None:
-        return self._kinks and self._kinks.bend(self.w, 0 * self.w, 0 * self.w + 1)
+    def _group_hessian(self) -> GroupHessian | None:
+        return self._nonsmooth and self._nonsmooth.group_hessian(self.w, 0 * self.w, 0 * self.w + 1)
 
-    def _bent(self, v: Array) -> Array:
-        return 0 if self.bend is None else self.bend.times(v)
+    def _of_groups(self, v: Array) -> Array:
+        return 0 if self.group_hessian is None else self.group_hessian.times(v)
 
     def _sum(self, x: Array) -> Array:
         """Over all the parts."""
@@ -196,18 +196,18 @@ class OfLinear(Information):
 
     def of_penalty(self, v: Array) -> Array:
         smooth = self._rows.penalty.times(self._ridges, v.reshape(self._shape))
-        return smooth.ravel() + self._bent(v)
+        return smooth.ravel() + self._of_groups(v)
 
     def hessian(self) -> Array:
         found = hessian_matrix(self._rows, self._terms, self._ridges)
-        return found if self.bend is None else found + self.bend.blocks(1)[0]
+        return found if self.group_hessian is None else found + self.group_hessian.blocks(1)[0]
 
     def hessian_in(self, basis: Array) -> Array:
         rows = self._rows
 
         def times(v: Array) -> Array:
             moves = rows.passes.multiply(v.reshape(self._shape))
-            of_loss = rows.pulled_back(rows.weighted(rows.bent(self._terms, moves)))
+            of_loss = rows.pulled_back(rows.weighted(rows.hessian_times(self._terms, moves)))
             return of_loss.ravel() + self.of_penalty(v)
 
         return images(self.control, times, basis, rows.n) @ basis
@@ -300,7 +300,9 @@ class OfLinear(Information):
         if len(shape) == 1:
             return projection, sizes
         stiffness = self._ridges + self._rows.penalty.coupling_diagonal()[:, None]
-        stiffness += 0 if self.bend is None else self.bend.diagonal().reshape(shape)
+        stiffness += (
+            0 if self.group_hessian is None else self.group_hessian.diagonal().reshape(shape)
+        )
         is_ignored = xp.all(self.is_free.reshape(shape) & (stiffness == 0), axis=1)
         shifts = xp.kron(xp.diag(is_ignored / shape[1]), xp.ones((shape[1], shape[1])))
         # One scale for a row's classes, so that scaling keeps their sum at zero.
@@ -320,8 +322,8 @@ class OfSum(Information):
 
         def times(v: Array) -> Array:
             if self.options.by_differences:
-                return differences.product(grad, jnp, w, v, self._kinks) + self._bent(v)
-            return jax.jvp(grad, (w,), (v,))[1] + self._bent(v)
+                return differences.product(grad, jnp, w, v, self._nonsmooth) + self._of_groups(v)
+            return jax.jvp(grad, (w,), (v,))[1] + self._of_groups(v)
 
         return images(TRACED, times, basis, self._part.num_examples) @ basis
 
@@ -369,7 +371,7 @@ class OfSum(Information):
         return np.asarray(_traced(method, self.options, given, *arguments))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(programs.jit, static_argnums=(0, 1))
 def _traced(method: str, options: Options, given: Any, *arguments: Any) -> Array:
     part, params, sample = given
     return getattr(OfSum(TRACED, part, params, sample, options), method)(*arguments)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsan._analysis.information import Information, Options, images
-from jaxsan._engine import faces, inspection
+from jaxsan._engine import inspection
+from jaxsan._engine.model import with_group_hessian
 from jaxsan._engine.plan import MOST_FOR_HESSIAN
 from jaxsan._jax import hashing
 from jaxsan._jax.control import HOST, Array, Control
@@ -162,27 +163,27 @@ def _by_solves(of: Information, places: Array) -> _Inverse:
     control, xp, w, rows = of.control, of.control.xp, of.w, of.curved.num_examples
     model, every = local_model(control, of.curved, of.layout), xp.arange(len(w), dtype=np.int32)
     learned, times = inspection.metric_at_minimum(model, w), model.hessian_at(w, None)
-    times = faces.with_bend(times, of.bend)
+    times = with_group_hessian(times, of.group_hessian)
     solve = functools.partial(
         inspection.solve_exactly,
         control,
         learned,
-        lambda v: model.seen(xp.where(of.is_free, v, 0)),
-        lambda v: times(v)[0],
+        lambda v: model.off_null_space(xp.where(of.is_free, v, 0)),
+        times,
     )
     columns = images(control, solve, (every[:, None] == places).astype(w.dtype), rows).T
     # One over the factor by which the other parameters inflate a variance. It is NaN if unsolved.
-    shares = 1 / (columns[places, xp.arange(len(places))] * learned.roots[places] ** 2)
+    shares = 1 / (columns[places, xp.arange(len(places))] * learned.sqrt_diagonal[places] ** 2)
     shares = xp.where(of.is_free[places], xp.where(xp.abs(shares) < np.inf, shares, 0), 1)
     is_undetermined = xp.abs(shares) <= least_conditioning(w.dtype, of.options)
 
     counts = of.is_free.astype(w.dtype)
     if len(model.shapes[0]) == 2 and of.curved.part_shapes().has_margins:
         # Less the shifts of all classes that f ignores.
-        counts *= 1 - (1 - model.seen(xp.ones_like(w))) / model.shapes[0][1]
+        counts *= 1 - (1 - model.off_null_space(xp.ones_like(w))) / model.shapes[0][1]
 
     def shrinkage() -> Array:
-        signs = hashing.sign_rows(np.arange(2, dtype=np.uint32), np.arange(1), every, w.dtype)[0]
+        signs = hashing.fixed_signs(1, len(w), w.dtype)[0]
         vs = (every[:, None] % _PROBES == xp.arange(_PROBES)) * (signs * of.is_free)[:, None]
         return xp.sum(images(control, lambda v: solve(of.of_penalty(v)), vs, rows) * vs.T)
 

@@ -67,11 +67,13 @@ class OfStream(Information):
 
     def hessian(self) -> Array:
         found = self._model.hessian(self.w)[:, : len(self.w)]
-        return found if self.bend is None else found + self.bend.blocks(1)[0]
+        return found if self.group_hessian is None else found + self.group_hessian.blocks(1)[0]
 
     def hessian_in(self, basis: Array) -> Array:
         found = self._model.products(self.w, np.ascontiguousarray(basis.T))[:, : len(self.w)]
-        return np.stack([x + self._bent(v) for x, v in zip(found, basis.T, strict=True)]) @ basis
+        return (
+            np.stack([x + self._of_groups(v) for x, v in zip(found, basis.T, strict=True)]) @ basis
+        )
 
     def spread_in(self, basis: Array, is_delicate: bool) -> Array:
         bare = self._stream.with_penalty(l2(0.0))

@@ -230,16 +230,16 @@ def _default_grid(
     dtype, bare, fit = trees.dtype(start), with_strength(0.0), _fitter(problem, options)
     penalty: Any = with_strength(1.0).get_penalty()
     if not penalty.is_smooth:
-        unit, is_exact = strongest.kinked_part(penalty)
+        unit, is_exact = strongest.nonsmooth_part(penalty)
         unit_problem, layout = problem.with_penalty(unit), trees.Layout.of(start)
         start = layout.tree(strongest.measured(unit_problem, start, strongest.emptied))
         # The smooth terms of a sum are left out of the fit in which all that can be is zero.
-        kinked = problem if len(penalty.terms) == 1 else unit_problem
+        nonsmooth_terms = problem if len(penalty.terms) == 1 else unit_problem
         # Solved at the exact threshold, a coefficient could come out as rounding error, not zero.
-        null = _fitter(kinked, options)(np.sqrt(np.finfo(dtype).max), start)
+        null = _fitter(nonsmooth_terms, options)(np.sqrt(np.finfo(dtype).max), start)
         top = _on_host(strongest.measured(unit_problem, null.params, strongest.zeroing_strength))
         span, xp = strongest.SPARSE_RANGE, _module_for((top, is_exact))
-        if kinked is problem:
+        if nonsmooth_terms is problem:
             first = fit(xp.where(is_exact, null.strength, top), null.params)
         else:
             first = fit(top := top * (1 + 2 * np.finfo(dtype).eps ** 0.5), null.params)

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsan._core import checks
@@ -32,7 +31,7 @@ def measured(problem: Problem, params: PyTree, compute: Callable[[LocalModel, Po
         return _of_part(HOST, compute, adaptive_san()._bind(problem), params)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(programs.jit, static_argnums=2)
 def _traced_at(problem: Problem, params: PyTree, compute: Callable[..., Any]) -> Any:
     return problem.on_devices(functools.partial(_of_part, TRACED, compute), params)
 
@@ -43,7 +42,7 @@ def _of_part(control: Control, compute: Callable[..., Any], part: Problem, param
     return compute(model, model.evaluate(layout.flat(control.xp, params), None))
 
 
-def kinked_part(penalty: Penalty) -> tuple[Penalty, Any]:
+def nonsmooth_part(penalty: Penalty) -> tuple[Penalty, Any]:
     """The terms that set coefficients to zero, and whether they can: not at an `l1_ratio` of 0."""
     terms = [x for x in penalty.terms if not x.is_smooth]
     is_exact: Any = np.True_
@@ -57,23 +56,25 @@ def kinked_part(penalty: Penalty) -> tuple[Penalty, Any]:
 
 def emptied(unit: Any, point: Point) -> Any:
     """The parameters, with zeros where the kinks press on them."""
-    return unit.control.xp.where(unit.kinks.least_slopes(point.params) > 0, 0, point.params)
+    return unit.control.xp.where(unit.nonsmooth.least_slopes(point.params) > 0, 0, point.params)
 
 
 def zeroing_strength(unit: Any, null: Point) -> Any:
     """From the model at a strength of 1, and the fit of its free parameters alone."""
-    control, xp, kinks, w = unit.control, unit.control.xp, unit.kinks, null.params
-    slopes = kinks.least_slopes(w)
-    pulls = kinks._replace(thresholds=None, groups=None).subgradient(w, null.smooth_grad)
+    control, xp, nonsmooth, w = unit.control, unit.control.xp, unit.nonsmooth, null.params
+    slopes = nonsmooth.least_slopes(w)
+    pulls = nonsmooth._replace(thresholds=None, groups=None).subgradient(w, null.smooth_grad)
     top = xp.max(xp.abs(pulls) / xp.where(slopes > 0, slopes, np.inf))
 
     def halve(s: tuple[Any, ...]) -> tuple[Any, ...]:
         count, low, high = s
         middle = (low + high) / 2
-        moves = xp.any((kinks.subgradient(w, pulls / middle) != 0) & (slopes > 0) & (w == 0))
+        moves = xp.any((nonsmooth.subgradient(w, pulls / middle) != 0) & (slopes > 0) & (w == 0))
         return count + 1, *control.select(moves, (middle, high), (low, middle))
 
-    if kinks.groups is not None:  # The members of a group share its threshold, so that is too high.
+    if (
+        nonsmooth.groups is not None
+    ):  # The members of a group share its threshold, so that is too high.
         top = control.loop(lambda s: s[0] < _HALVINGS, halve, (np.int32(0), 0 * top, top))[2]
     return xp.where(top > 0, top, 1).astype(unit.dtype)
 
@@ -81,6 +82,6 @@ def zeroing_strength(unit: Any, null: Point) -> Any:
 def stiff_strength(bare: LocalModel, point: Point) -> Any:
     """From the loss's curvature along its gradient."""
     direction = point.grad / point.grad_norm
-    of_loss = bare.control.dot(direction, bare.hessian_at(point.params, None)(direction)[0])
+    of_loss = bare.control.dot(direction, bare.hessian_at(point.params, None)(direction))
     top = _OVER_CURVATURE * abs(of_loss)
     return bare.control.xp.where((top > 0) & (top < np.inf), top, 1).astype(bare.dtype)

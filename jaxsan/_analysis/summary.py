@@ -213,14 +213,14 @@ def _notes(
     problem: Problem, params: Any, names: list[str], clusters: float | None
 ) -> Iterator[str]:
     layout, penalty = Layout.of(params), problem.get_penalty()
-    w, kinks = layout.flat(np, params), problem.kinks(np, layout)
+    w, nonsmooth = layout.flat(np, params), problem.nonsmooth(np, layout)
     is_known = ~problem.is_estimated(np, params)
     is_bounded = is_zero = np.zeros(len(w), bool)
     is_reference = problem.part_shapes().is_reference(params)
-    if kinks is not None:
-        if kinks.bounds is not None:
-            is_bounded = ((w <= kinks.bounds[0]) | (w >= kinks.bounds[1])) & ~is_reference
-        is_zero = is_known & ~is_bounded & (kinks.least_slopes(w) > 0)
+    if nonsmooth is not None:
+        if nonsmooth.bounds is not None:
+            is_bounded = ((w <= nonsmooth.bounds[0]) | (w >= nonsmooth.bounds[1])) & ~is_reference
+        is_zero = is_known & ~is_bounded & (nonsmooth.least_slopes(w) > 0)
 
     if penalty is not None and any(np.any(x) for x in jax.tree.leaves(penalty.strength)):
         advice = " For none, pass penalty=jaxsan.l2(0)." * problem.part_shapes().has_margins

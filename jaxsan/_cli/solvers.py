@@ -17,7 +17,7 @@ def make_solver(name: str, arguments: argparse.Namespace, **options: Any) -> jax
             "has none; choose other solvers, such as adaptive_san or san."
         )
     solver = getattr(jaxsan, name)(backend=arguments.backend, **options)
-    if not (PENALTIES[arguments.penalty](0.0).is_smooth or solver.can_take_kinks):
+    if not (PENALTIES[arguments.penalty](0.0).is_smooth or solver.can_take_nonsmooth):
         raise ValueError(
             f"{name} needs a smooth objective, and --penalty {arguments.penalty} has an L1 term; "
             "choose adaptive_san alone as the solver."

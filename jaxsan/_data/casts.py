@@ -3,7 +3,7 @@
 A float may be rounded. It may not overflow, and a column may not lose all that varies in it.
 """
 
-from concurrent.futures import ThreadPoolExecutor
+import itertools
 from typing import Any, TypeVar
 
 import jax
@@ -12,8 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxsan._core import checks
-from jaxsan._jax import memory, placement
-from jaxsan._jax.programs import THREADS
+from jaxsan._jax import memory, placement, threads
 
 T = TypeVar("T")
 
@@ -102,8 +101,8 @@ def copied(name: str, array: np.ndarray, dtype: DTypeLike, with_ones: bool = Fal
     memory.check_fits(nbytes, f"A copy of {name}", "Read it in batches, with jaxsan.stream.")
     copy, step = memory.aligned(shape, dtype), max(1, _BLOCK_BYTES * n // max(nbytes, 1))
 
-    def fill(first: int, end: int) -> bool:
-        is_finite = True
+    def fill(span: tuple[int, int]) -> bool:
+        (first, end), is_finite = span, True
         for start in range(first, end, step):
             rows = slice(start, min(start + step, end))
             with np.errstate(over="ignore"):
@@ -115,12 +114,11 @@ def copied(name: str, array: np.ndarray, dtype: DTypeLike, with_ones: bool = Fal
         return is_finite
 
     # NumPy releases the GIL, and much of the time goes to touching fresh pages.
-    if (threads := min(nbytes // _BYTES_PER_THREAD, THREADS)) > 1:
-        ends = [n * k // threads for k in range(threads + 1)]
-        with ThreadPoolExecutor(threads) as pool:
-            is_finite = all(list(pool.map(fill, ends[:-1], ends[1:])))
+    if (parts := nbytes // _BYTES_PER_THREAD) > 1:
+        ends = np.linspace(0, n, min(parts, threads.count()) + 1, dtype=int)
+        is_finite = all(threads.each(fill, list(itertools.pairwise(ends))))
     else:
-        is_finite = fill(0, n)
+        is_finite = fill((0, n))
     if not is_finite:
         check_range(name, array, dtype)
     return copy

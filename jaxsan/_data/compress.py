@@ -1,11 +1,10 @@
 """Stores a large array that is mostly zero, such as a one-hot table, by its non-zero entries."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from jaxsan._jax.programs import THREADS
+from jaxsan._jax import threads
 
 FILL_LIMIT = 12
 """An array counts as mostly zero if it has this many places for each non-zero entry."""
@@ -30,8 +29,7 @@ def compressed(X: np.ndarray) -> Any:
         columns = places - d * rows
         return block[rows, columns], columns.astype(np.int32), np.bincount(rows, None, len(block))
 
-    with ThreadPoolExecutor(THREADS) as pool:
-        pieces = zip(*pool.map(scan, range(0, n, step)), strict=True)
+    pieces = zip(*threads.each(scan, range(0, n, step)), strict=True)
     values, columns, lengths = map(np.concatenate, pieces)
     if FILL_LIMIT * len(values) > X.size:
         return None

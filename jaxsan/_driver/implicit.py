@@ -19,7 +19,7 @@ from jaxsan._driver.no_derivative import refused_tangent
 from jaxsan._driver.run import Run
 from jaxsan._engine import inspection
 from jaxsan._engine.metric import Metric
-from jaxsan._jax import placement, trees
+from jaxsan._jax import placement, programs, trees
 from jaxsan._jax.control import TRACED
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
@@ -76,14 +76,14 @@ def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]
     return run, tangent._replace(verdict=verdict)
 
 
-@jax.jit
+@programs.jit
 def _objective(problem: Problem, params: PyTree) -> tuple[jax.Array, PyTree, PyTree | None]:
     """f, ∇f, and if there are bounds the parameters, of which those on a bound move with it."""
     params = problem.inside(params)
     return problem.value(params), problem.grad(params), problem.get_bounds() and params
 
 
-@jax.jit
+@programs.jit
 def _solve_hessian(problem: Problem, params: PyTree, rhs: PyTree) -> PyTree:
     layout = trees.Layout.of(params)
     fixed, point = without_derivatives((problem, params))
@@ -91,14 +91,16 @@ def _solve_hessian(problem: Problem, params: PyTree, rhs: PyTree) -> PyTree:
     def at_minimum(part: Problem, w: jax.Array) -> Metric:
         return inspection.metric_at_minimum(local_model(TRACED, part, layout), w)
 
-    def seen(v: jax.Array) -> jax.Array:
-        return fixed.on_devices(lambda part, v: local_model(TRACED, part, layout).seen(v), v)
+    def off_null_space(v: jax.Array) -> jax.Array:
+        return fixed.on_devices(
+            lambda part, v: local_model(TRACED, part, layout).off_null_space(v), v
+        )
 
     solve = functools.partial(
         inspection.solve_exactly,
         TRACED,
         fixed.on_devices(at_minimum, layout.flat(jnp, point)),
-        seen,
+        off_null_space,
     )
 
     def grad(w: jax.Array) -> jax.Array:

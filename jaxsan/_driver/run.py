@@ -1,62 +1,103 @@
-"""What both loops of the driver carry from one epoch to the next."""
+"""What the driver's two loops have in common: where a run starts, and where it stands."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import numpy as np
+from jax import lax
 
 from jaxsan._core.status import Status
+from jaxsan._engine.accuracy import Goal
 from jaxsan._jax.batching import batch_max
-from jaxsan._jax.control import TRACED, Array, Control
-from jaxsan._jax.stacked import Stacked
-from jaxsan._jax.trees import PyTree
+from jaxsan._jax.control import TRACED, Array, Control, norm
+from jaxsan._jax.trees import Layout, PyTree
+from jaxsan._solvers.base import State
+
+SolverState = TypeVar("SolverState", bound=State)
+Notes = TypeVar("Notes")
+
+_DEFAULT_TOL, _DEFAULT_TOL_IN_FLOAT32 = 1e-6, 1e-5
 
 Report = Callable[[Array, Array, Array], None]
 """Hears the epochs made, the gradient norm, and whether the run goes on."""
+
+
+class DefaultTol(NamedTuple):
+    """Asks for the default test, with another tolerance for the gradient in float64."""
+
+    in_float64: float
+
+
+class Origin(NamedTuple, Generic[SolverState]):
+    """The checked arguments of `solve` that say where a run starts, and when it ends."""
+
+    key: Array
+    params: PyTree | None
+    state: SolverState | None
+    tol: Array | float | DefaultTol | None
 
 
 class Verdict(NamedTuple):
     """The latest finite measurement, and what follows from it.
 
     Attributes:
-        start_size: That of the engine's `Goal`.
-        runaway: The flat parameters that grow without bound, as a mask.
+        culprits: If there is no minimum, the flat parameters that this is due to, as a mask.
     """
 
     params: PyTree
     value: Array
     grad_norm: Array
-    tol: Array
     status: Array
-    start_size: Array | None
-    runaway: Array
+    culprits: Array
 
 
-class Run(NamedTuple):
+class Run(NamedTuple, Generic[SolverState, Notes]):
     """A run between two epochs.
 
     Attributes:
-        state: The solver's.
-        verdict: See `Verdict`.
         epochs, passes: The work of this call so far.
         history: A row (value, gradient norm) for each epoch.
-        watch: For a solver that does not stop by itself, a `stopping.Watch`.
+        notes: Whatever else its loop must remember.
     """
 
-    state: Any
+    state: SolverState
+    goal: Goal
     verdict: Verdict
     epochs: Array
     passes: Array
     history: Array
-    watch: Any = None
+    notes: Notes
 
 
-def tell(control: Control, report: Report | None, epochs: Array, verdict: Verdict) -> None:
+def goal_of(control: Control, layout: Layout, start: Array, origin: Origin) -> Goal:
+    """`start` has the flat parameters."""
+    xp, tol = control.xp, origin.tol
+    if not (tol is None or isinstance(tol, DefaultTol)):
+        return Goal(xp.asarray(tol, layout.dtype)[()], None)
+    default: Array | float = _DEFAULT_TOL if tol is None else tol.in_float64
+    if layout.eps > np.finfo(np.float64).eps:
+        default = _DEFAULT_TOL_IN_FLOAT32
+    # XLA would work out the norm of a constant start while compiling, which takes seconds.
+    size = norm(control, lax.optimization_barrier(start) if control is TRACED else start)
+    return Goal(xp.asarray(default, layout.dtype)[()], size)
+
+
+def tol_of(xp: ModuleType, run: Run) -> Array:
+    """The tolerance to report. The default one gives way to rounding."""
+    is_converged, tol = xp.asarray(run.verdict.status) == Status.CONVERGED, run.goal.tol
+    return xp.where(is_converged, xp.maximum(tol, run.verdict.grad_norm), tol)[()]
+
+
+def tell(
+    control: Control, report: Report | None, epochs: Array, norm: Array, status: Array
+) -> None:
     """Once for a whole batch."""
     if report is None:
         return
-    news = epochs, verdict.grad_norm, verdict.status == Status.RUNNING
+    news = epochs, norm, status == Status.RUNNING
     if control is TRACED:
         jax.debug.callback(report, *map(batch_max, news))
     else:
-        report(*(x.values.max() if isinstance(x, Stacked) else x for x in news))
+        report(*news)

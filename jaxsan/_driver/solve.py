@@ -1,7 +1,7 @@
 """`solve`: the one entry point that runs a solver to its tolerance."""
 
 import warnings
-from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxsan._core import checks
 from jaxsan._core.status import NO_MINIMUM, ConvergenceWarning, Status
-from jaxsan._driver import batch, eager, implicit, stopping
+from jaxsan._driver import eager, implicit, loop
 from jaxsan._driver.progress import ProgressBar
-from jaxsan._driver.run import Run
+from jaxsan._driver.run import DefaultTol, Origin, Run, tol_of
 from jaxsan._driver.solution import History, Solution
-from jaxsan._jax import placement
+from jaxsan._jax import placement, programs
+from jaxsan._jax.control import Array
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
@@ -109,68 +110,93 @@ def solve_quietly(
         raise TypeError(f"solver is {solver!r}; pass one such as jaxsan.san(), with the brackets.")
     problem = solver._bind(problem)
     max_epochs = min(checks.count("max_epochs", max_epochs, 0), 2**31 - 2)
-    if not stopping.is_default(tol):
+    if tol is not None and not isinstance(tol, DefaultTol):
         tol = checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
     if state is not None:
         if params is not None:
             raise ValueError("Both params and state were given; a state has its own params.")
         solver.check_state(problem, state)
-    bar = ProgressBar(max_epochs) if progress else None
 
     length = min(max_epochs + 1, history_limit)
     padded = max(1024, 1 << (length - 1).bit_length())  # Most budgets share one compilation.
     params = None if params is None else problem.as_params(params)
     start = params if state is None else params_shapes(state)
     problem = problem.with_snapshots(start)
-    origin = (check_key(key), modules.without_tracers(params), state, tol)
-    run = eager.run_to_end(solver, problem, origin, padded, max_epochs, bar)
-    if run is None:
-        constants = implicit.without_derivatives((solver, problem, origin))
-        if eager.needs_no_program(*constants):  # As in an eager `grad`.
-            run = eager.run_to_end(*constants, padded, max_epochs, bar)
+    origin = Origin(check_key(key), modules.without_tracers(params), state, tol)
+    run = _run(solver, problem, origin, padded, max_epochs, progress)
+    return _solution(run, length, problem, start)
+
+
+def _run(
+    solver: Solver,
+    problem: Problem,
+    origin: Origin,
+    history_length: int,
+    max_epochs: int,
+    progress: bool,
+) -> Run:
+    """Chooses between NumPy and a trace."""
+    bar = ProgressBar(max_epochs) if progress else None
+    budget, given = (
+        (history_length, max_epochs, bar.report if bar else None),
+        (solver, problem, origin),
+    )
+    try:
+        if eager.runs_on_host(*given):
+            return eager.run_on_host(*given, *budget)
+        if not (checks.is_traced(given) or placement.is_under_jit()):
+            return eager.run_compiled(*given, *budget)
+        # The epochs are never differentiated. Under an eager `grad`, that leaves plain arrays.
+        solver, constant, origin = implicit.without_derivatives(given)
+        if eager.runs_on_host(solver, constant, origin):
+            run = eager.run_on_host(solver, constant, origin, *budget)
         else:
-            run = batch.run_to_end(*constants, max_epochs, padded, bar.report if bar else None)
-        run = implicit.with_derivatives(run, problem)
-        return _solution(run, length, problem, start, lambda x: x)
-    return _solution(run, length, problem, start, lambda x: np.asarray(x)[()])
+            run = loop.run_to_end(solver, constant.specialised(), origin, *budget)
+        return implicit.with_derivatives(run, problem)
+    finally:
+        if bar and not placement.is_under_jit():
+            bar.close()
 
 
-def _known(xp: Any, history: Any, epochs: Any, length: int, has_nans: bool) -> History:
-    padding = np.nan if has_nans else np.inf
-    is_known = xp.arange(length, dtype=epochs.dtype) <= epochs
-    return History(*(xp.where(is_known, history[:length, k], padding) for k in (0, 1)))
+def _summary(xp: ModuleType, run: Run, length: int, has_nans: bool) -> tuple[History, Array]:
+    """The history, and the tolerance to report."""
+    is_known = xp.arange(length, dtype=run.epochs.dtype) <= run.epochs
+    known = xp.where(is_known, run.history[:length].T, np.nan if has_nans else np.inf)
+    return History(*known), tol_of(xp, run)
 
 
 # An eager `vmap` would otherwise compile each of its operations.
-_traced_known = jax.jit(_known, static_argnames=("xp", "length", "has_nans"))
+_traced_summary = programs.jit(_summary, static_argnames=("xp", "length", "has_nans"))
 
 
-def _solution(
-    run: Run, length: int, problem: Problem, start: PyTree, fetch: Callable[[Any], Any]
-) -> Solution:
-    verdict, history, epochs = run.verdict, fetch(run.history), fetch(run.epochs)
-    runaway: list[int] = []
-    if not checks.is_traced(run):
-        known = _known(np, history, epochs, length, True)
-        if fetch(verdict.status) in NO_MINIMUM:
-            culprits = fetch(verdict.runaway)
-            if isinstance(part := problem.part_shapes(), GLM):
-                culprits = culprits.reshape(part.matrix.shape[1], -1).any(axis=1)[
-                    : part.num_features
-                ]
-            runaway = np.flatnonzero(culprits).tolist()
-    else:  # `debug_nans` would take a padding of NaN for a fault.
-        known = _traced_known(jnp, history, epochs, length, not jax.debug_nans.value)
+def _solution(run: Run, length: int, problem: Problem, start: PyTree) -> Solution:
+    params, state, runaway = run.verdict.params, run.state, []
+    run = run._replace(state=None, notes=None, verdict=run.verdict._replace(params=None))
+    if checks.is_traced(run):  # `debug_nans` would take a padding of NaN for a fault.
+        history, tol = _traced_summary(jnp, run, length, not jax.debug_nans.value)
+    else:
+        if isinstance(run.history, jax.Array):
+            run = jax.tree.map(lambda x: np.asarray(x)[()], run)
+        history, tol = _summary(np, run, length, has_nans=True)
+        if run.verdict.status in NO_MINIMUM:
+            runaway = _culprits(problem.part_shapes(), run.verdict.culprits)
     return Solution(
-        params=modules.restore(verdict.params, start),
-        value=fetch(verdict.value),
-        grad_norm=fetch(verdict.grad_norm),
-        tol=fetch(verdict.tol),
-        epochs=epochs,
-        history=known,
-        state=run.state,
-        status_code=fetch(verdict.status),
+        params=modules.restore(params, start),
+        value=run.verdict.value,
+        grad_norm=run.verdict.grad_norm,
+        tol=tol,
+        epochs=run.epochs,
+        history=history,
+        state=state,
+        status_code=run.verdict.status,
         backend=problem.backend,
         runaway=tuple(runaway),
-        passes=fetch(run.passes),
+        passes=run.passes,
     )
+
+
+def _culprits(part: Problem, mask: Array) -> list[int]:
+    """Those of a `glm` are its features, whatever the class."""
+    if isinstance(part, GLM):
+        mask = mask.reshape(part.matrix.shape[1], -1).any(axis=1)[: part.num_features]
+    return np.flatnonzero(mask).tolist()

@@ -1,62 +1,64 @@
 """`solve` on a stream: the sample's minimum is the start, if it is better on all the rows."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsan._core.status import Status
-from jaxsan._driver import engine_loop
-from jaxsan._driver.run import Report, Run
+from jaxsan._driver import host
+from jaxsan._driver.adaptive_loop import AdaptiveRun
+from jaxsan._driver.run import Origin, Report, goal_of
 from jaxsan._engine.plan import ROWS_PER_VECTOR
 from jaxsan._jax import programs
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import HOST, Array, single
 from jaxsan._jax.trees import Layout
 from jaxsan._problems.base import Problem
 from jaxsan._problems.streams.model import StreamModel
 from jaxsan._problems.streams.problem import Streamed
 from jaxsan._solvers.adaptive.epochs import Options
+from jaxsan._solvers.adaptive.state import AdaptiveState
 
 _MOST_EPOCHS = 100  # On the sample.
-_USABLE = Status.CONVERGED, Status.MAX_EPOCHS, Status.PRECISION_LIMIT, Status.SEPARABLE
+_USABLE_IF_LINEAR = Status.MAX_EPOCHS, Status.PRECISION_LIMIT, Status.SEPARABLE
 
 
 def run_to_end(
     solver: Options,
     problem: Streamed,
-    origin: tuple[Any, ...],
+    origin: Origin[AdaptiveState],
     history_length: int,
     max_epochs: int,
     report: Report | None,
-) -> Run:
+) -> AdaptiveRun:
     """Its `passes` are the reads that it has made."""
-    run = engine_loop.start_on_host(problem, origin, history_length)
-    anchor, has_state = run.state.anchor, origin[2] is not None
-    problem.source.check_same("start or options", (anchor.params, run.verdict.tol, max_epochs))
-    layout = Layout.of(anchor.params)
+    params = origin.params if origin.state is None else origin.state.anchor.params
+    params = problem.default_params(np) if params is None else params
+    layout = Layout.of(params)
+    start = layout.flat(np, params)
+    problem.source.check_same("start or options", (start, origin.tol, max_epochs))
     # With fewer rows for each parameter, a sample's minimum fits mostly its noise.
     fewest = min(ROWS_PER_VECTOR * layout.size, problem.source.num_present)
-    if max_epochs and not has_state and problem.sample.num_examples >= fewest:
-        with programs.on_host():
-            model, start = StreamModel(problem, layout), layout.flat(np, anchor.params)
-            guess = _on_sample(solver, problem.sample, origin, start, model.form.is_curved)
-            start = _better(model, start, guess)
-        anchor = anchor._replace(params=layout.tree(start))
-        run = run._replace(state=run.state._replace(anchor=anchor))
-    run = engine_loop.run_on_host(solver, problem, run, max_epochs, max_epochs, report)
-    return run._replace(passes=np.float32(problem.notes.reads))
+    with programs.on_host():
+        goal = goal_of(HOST, layout, start, origin)
+        if max_epochs and origin.state is None and problem.sample.num_examples >= fewest:
+            guess = _on_sample(solver, problem.sample, origin, start)
+            better = _better(StreamModel(problem, layout), start, guess)
+            origin = origin._replace(params=layout.tree(better))
+    run = host.start(solver, problem, origin, history_length)._replace(goal=goal)
+    run = host.advance(solver, problem, run, max_epochs, max_epochs, report)
+    return run._replace(passes=single(problem.notes.reads))
 
 
 def _on_sample(
-    solver: Options, sample: Problem, origin: tuple[Any, ...], start: Array, is_curved: bool
+    solver: Options, sample: Problem, origin: Origin[AdaptiveState], start: Array
 ) -> Array:
-    run = engine_loop.start_on_host(sample, (*origin[:2], None, None), 1)
-    verdict = engine_loop.run_on_host(solver, sample, run, _MOST_EPOCHS, _MOST_EPOCHS).verdict
+    run = host.start(solver, sample, origin._replace(tol=None), 1)
+    verdict = host.advance(solver, sample, run, _MOST_EPOCHS, _MOST_EPOCHS).verdict
     # Far down a curve's valley, only a run that has come all the way can tell it from a minimum.
-    if verdict.status not in (_USABLE[:1] if is_curved else _USABLE):
+    is_usable = sample.has_margins and verdict.status in _USABLE_IF_LINEAR
+    if verdict.status != Status.CONVERGED and not is_usable:
         return start
     # A rare column may separate the few rows that it has in the sample, and not those of the rest.
-    is_astray = verdict.runaway & (verdict.status == Status.SEPARABLE)
-    return np.where(is_astray, start, Layout.of(verdict.params).flat(np, verdict.params))
+    found = Layout.of(verdict.params).flat(np, verdict.params)
+    return HOST.xp.where(verdict.culprits, start, found)
 
 
 def _better(model: StreamModel, start: Array, guess: Array) -> Array:

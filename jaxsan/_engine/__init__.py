@@ -1,8 +1,8 @@
 """The engine: it minimises any function that can give it a `local_model`.
 
-Read it from `epoch`, which calls `descent`. That has the model build a `metric`, and takes steps
-that are made of `secants`, `newton`, `search` and `stop`, and with kinks of `proximal` and `faces`.
-`plan` holds every choice that goes by size. docs/adaptive-san.md is the guide.
+Start at `epoch`. Its four parts are `san_steps`, a `metric`, a `descent` and the `convergence`
+test. A step of the descent is one of the `directions`, or a `proximal` step if f is not smooth, and
+then a `line_search`. `plan` picks the method for a problem. docs/adaptive-san.md is the guide.
 
 The anchor is SVRG's (Johnson and Zhang), the renewed slopes are SAGA's (Defazio, Bach and
 Lacoste-Julien), and the implicit row step is Point-SAGA's (Defazio). That is also a step of dual

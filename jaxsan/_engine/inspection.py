@@ -1,68 +1,72 @@
-"""The engine's pieces at a point that a run has reached: for a derivative, or another's stop."""
-
-import dataclasses
-from collections.abc import Callable
+"""The engine's pieces at a point that something else has reached: another solver, or a fit."""
 
 import numpy as np
 
-from jaxsan._engine import descent, epoch, stop
+from jaxsan._core.status import Status
+from jaxsan._engine import convergence
+from jaxsan._engine.accuracy import Goal
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric
-from jaxsan._engine.model import Point, Rows
+from jaxsan._engine.model import LinearMap, Point
 from jaxsan._engine.newton import newton_step
 from jaxsan._engine.plan import plan
-from jaxsan._engine.scaling import Scaling
-from jaxsan._jax.control import Array, Control
+from jaxsan._engine.progress import Record
+from jaxsan._engine.rounding import is_rounding_error, rounding_at
+from jaxsan._jax.control import FALSE, Array, Control, integer
 
-_SEED = np.arange(2, dtype=np.uint32)
 _MOST_PRODUCTS = 10_000
 
 
-def examine(model: LocalModel, params: Array, start_size: Array) -> epoch.Outcome:
-    """An epoch that takes no step, and so only judges `params`, as if the gradient were small."""
-    zero, goal = model.dtype.type(0), stop.Goal(model.dtype.type(np.inf), start_size)
-    anchor, no = Point(params, zero, 0 * params, zero, zero), np.False_
-    request = epoch.Request(anchor, no, anchor.grad, no, zero, np.int32(0), np.True_)
-    is_linear, record = model.columns is not None, epoch.first_record(model.dtype)
-    memory = descent.empty_memory(model.control, model.num_params, model.dtype, is_linear)
-    chosen = dataclasses.replace(plan(model), blocks=0, laps=0)
-    return epoch.epoch(model, chosen, goal, _SEED, request, record, memory)[0]
+def judge(
+    model: LocalModel, goal: Goal, point: Point, record: Record, is_last: Array
+) -> tuple[Array, Array]:
+    """The status that an epoch would give `point`, and the culprits if there is no minimum."""
+    control, chosen = model.control, plan(model)
+    nothing, is_small = convergence.untested(model, goal, point), point.grad_norm <= goal.tol
+
+    def tested() -> tuple[convergence.Test, Array]:
+        metric = model.metric_at(chosen, point, chosen.for_judging())
+        rounding = rounding_at(model, point, metric.sqrt_diagonal)
+        # With all of `tol`, a slow run would seem to be at the floor just before it converged.
+        is_at_floor = is_rounding_error(model, point.grad, rounding, goal.tol / 2, record.is_slow)
+        is_level, allowed = is_small | is_at_floor, convergence.Allowed(steps=FALSE, delay=FALSE)
+        test = convergence.test(model, chosen, goal, metric, None, point, is_level, allowed)
+        return test, is_level
+
+    may_end = is_small | is_last if goal.start_size is None else FALSE
+    test, is_level = control.when(~may_end, tested, (nothing, is_small))
+    failure = integer(Status.RUNNING)
+    status = convergence.status(model, goal, record, None, test, is_level, failure, is_last)
+    return status, test.culprits
 
 
 def metric_at_minimum(model: LocalModel, params: Array) -> Metric:
-    """With kinks, it holds still the parameters that sit on one."""
-    chosen, scaling = plan(model), Scaling(model.control.xp.ones_like(params), np.True_, np.True_)
+    """It holds still the parameters that sit on a kink or a bound."""
     # At a minimum the gradient is too small to put a floor under the curvature.
-    zero, rows = model.dtype.type(0), Rows(np.int32(model.num_rows), _SEED)
-    point = Point(params, zero, 0 * params, zero, zero)
-    learned = model.learn(chosen, chosen.at_one_point(), point, scaling, np.False_, rows)[0]
-    return model.on_face(learned, point)
+    zero = model.number(0)
+    point = Point(params, zero, model.control.xp.zeros_like(params), zero, zero)
+    return model.restricted(model.metric_at(plan(model), point), point)
 
 
 def solve_exactly(
-    control: Control,
-    learned: Metric,
-    seen: Callable[[Array], Array],
-    multiply: Callable[[Array], Array],
-    rhs: Array,
+    control: Control, metric: Metric, project: LinearMap, multiply: LinearMap, rhs: Array
 ) -> Array:
-    """For `lax.custom_linear_solve` in the Hessian. The solution is NaN if none is found."""
-    xp, zero = control.xp, rhs.dtype.type(0)
-    eps, tiny = float(np.finfo(rhs.dtype).eps), np.finfo(rhs.dtype).tiny
-    scales = xp.where((learned.scales != 0) & (learned.roots > 0), 1 / learned.roots, 0)
-    rhs = xp.where(learned.scales != 0, seen(rhs), 0)  # The others are held still.
+    """Solves a system in the Hessian, off the directions that `project` removes, or gives NaN."""
+    xp, limits = control.xp, np.finfo(rhs.dtype)
+    is_free, eps = metric.scales != 0, float(limits.eps)
+    scales = xp.where(is_free & (metric.sqrt_diagonal > 0), 1 / metric.sqrt_diagonal, 0)
+    rhs = xp.where(is_free, project(rhs), 0)
     # At unit size, the squares of a tiny right-hand side cannot underflow.
-    unit = xp.maximum(xp.abs(scales * rhs).max(), tiny)
+    unit = xp.maximum(xp.abs(scales * rhs).max(), limits.tiny)
     rhs = rhs / unit
-    found = newton_step(
+    solution = newton_step(
         control,
-        lambda v: (seen(multiply(v)), zero),
-        lambda v: seen(learned.solve(control, v)),
+        lambda v: project(multiply(v)),
+        lambda v: project(metric.solve(control, v)),
         rhs,
-        damping=zero,
+        damping=0,
         rtol=eps**0.75,
-        most_products=np.int32(min(100 + 20 * len(rhs), _MOST_PRODUCTS)),
-        is_checked=np.True_,
-    )
-    is_solved = xp.abs(scales * (found.image - rhs)).max() <= eps ** (1 / 3)
-    return xp.where(is_solved, unit * found.step, np.nan)
+        most_products=min(100 + 20 * len(rhs), _MOST_PRODUCTS),
+    ).step
+    is_solved = xp.abs(scales * (project(multiply(solution)) - rhs)).max() <= eps ** (1 / 3)
+    return xp.where(is_solved, unit * solution, np.nan)

@@ -1,176 +1,172 @@
-"""Learns a metric from Hessian products, in up to three stages that share one loop.
+"""Learns a metric for any function, from its Hessian products.
 
-Probes find the scales of the parameters. A sketch then finds the largest curvatures, or all of
-them. A sample misses rare parameters, such as the effects of small groups, which then seem coupled
-to no other. So a full metric is mended last: those get their curvature from all the rows.
+With few parameters that is the Hessian itself. With many, products with random signs first find
+the scales of the parameters, and a sketch may then find the largest curvatures.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._engine import metric, proximal, scaling, symmetry
-from jaxsan._engine.metric import Metric
+from jaxsan._engine import metric as metrics
+from jaxsan._engine import proximal, scaling, symmetry
+from jaxsan._engine.metric import Learned, Metric
 from jaxsan._engine.model import Function, Point, Rows
-from jaxsan._engine.plan import EpochPlan, Plan
+from jaxsan._engine.plan import Plan, Stage
 from jaxsan._engine.scaling import PROBES, Scaling
 from jaxsan._jax import hashing
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import TRUE, Array, integer, single
 
-_MOST_ROUNDS = 8  # Of probes. Each halves the digits by which the scales are off.
-_PRODUCTS_A_READ = 32  # So many products of a sketch are taken on one reading of a row.
-
-_PROBING, _SKETCHING, _MENDING, _DONE = map(np.int32, range(4))
+_MOST_ROUNDS = 8  # Of equilibration. Each halves the digits by which the scales are off.
+_PRODUCTS_A_PASS = 32  # So many products of a sketch are taken on one reading of a row.
 
 
-class _Round(NamedTuple):
-    stage: Array
-    number: Array
-    scaling: Scaling
-    scales: Array  # Those of this round's vectors.
-    images: Array  # Of the sketch.
-    slopes: Array  # Along its vectors.
-    is_isolated: Array
-    passes: Array
+class _Source(NamedTuple):
+    """Where the products come from.
+
+    Attributes:
+        point: Where H is taken.
+        floor: What is added to its diagonal.
+        rows: A block, or None for all the rows.
+        sample: A sample of at most as many, or None for all the rows.
+        seed: Of the random signs.
+    """
+
+    point: Point
+    floor: Array
+    rows: Rows | None
+    sample: Rows | None
+    seed: Array
 
 
 def learn(
     model: Function,
     plan: Plan,
-    now: EpochPlan,
+    stage: Stage,
     point: Point,
     known: Scaling,
     is_first: Array,
-    rows: Rows,
-) -> tuple[Metric, Scaling, Array]:
-    """The metric at `point`, from `rows` or a sample of them, and the passes that it cost."""
-    control, xp, p = model.control, model.control.xp, model.num_params
-    floor = metric.floor_at(point.params, point.grad)
-    room = plan.ranks[-1] if plan.is_always_full else max(plan.ranks[-1], PROBES)
-    learner = _Learner(model, plan, now, point.params, floor, rows, is_first, room)
-
-    stage, scales = _SKETCHING, known.scales
-    if not plan.is_always_full:
-        first = (_PROBING, scales), (_SKETCHING, scaling.in_use(model, known))
-        stage, scales = control.select(now.balances, *first)
-    blank, nothing = xp.broadcast_to(model.dtype.type(0), (room, p)), xp.zeros(p, bool)
-    slopes = xp.zeros((room, model.folds), model.dtype)
-    start = _Round(stage, np.int32(0), known, scales, blank, slopes, nothing, np.float32(0))
-    end = control.loop(lambda s: s.stage != _DONE, learner.next_round, start)
-
+    seed: Array,
+    block: Rows | None,
+) -> Learned:
+    control, sample = model.control, None
+    if plan.takes_samples:
+        count = stage.sample if block is None else control.xp.minimum(stage.sample, block.count)
+        sample = Rows(control.common(count), seed)
+    source = _Source(point, metrics.floor_at(point.params, point.grad), block, sample, seed)
     if plan.is_always_full:
-        if plan.keeps_hessian:
-            learned = proximal.full(model, end.images[:p], point)[0]
-        else:
-            learned = learner.built(end, p)
-        if not model.folds:
-            return learned, end.scaling, end.passes
-        rank = control.select(is_first, np.int32(0), known.rank)
-        health, rank = symmetry.judge(control, end.slopes, learned, rank)
-        return learned._replace(health=health), known._replace(rank=rank), end.passes
-    learned = metric.diagonal(control, end.scales, 1 / end.scaling.scales, plan.room)
-    for rank in () if plan.has_kinks else plan.ranks:
-        build = functools.partial(learner.built, end, rank)
-        learned = control.when(now.rank == rank, build, learned)
-    return learned, end.scaling, end.passes
+        return _full(model, plan, source, known, is_first)
+
+    known, passes = control.when(
+        stage.balances, lambda: _equilibrated(model, source, known, is_first), (known, single(0))
+    )
+    scales = scaling.in_use(model, known)
+    found = metrics.diagonal(control, scales, 1 / known.scales, plan.metric_shape), single(0)
+    for rank in () if plan.is_nonsmooth else plan.ranks:
+        build = functools.partial(_of_rank, model, plan, source, scales, rank)
+        found = control.when(stage.rank == rank, build, found)
+    metric, metric_passes = found
+    return Learned(metric, known, passes + metric_passes)
 
 
-@dataclasses.dataclass
-class _Learner:
-    """`floor` is added to the Hessian's diagonal, and `room` is the most products of a round."""
+def _full(model: Function, plan: Plan, source: _Source, known: Scaling, is_first: Array) -> Learned:
+    control, point = model.control, source.point
+    hessian, slopes, passes = _hessian(model, source)
+    if plan.keeps_hessian:
+        metric, _ = proximal.full(model, hessian, point)
+    else:
+        metric = metrics.full(control, hessian, source.floor, point.params)
+    if model.has_margins:  # A stream of a linear model, whose own test needs no eigenvalues.
+        metric = metric._replace(spectrum=None)
+    if not model.sketch_size:
+        return Learned(metric, known, passes)
+    metric, rank = symmetry.judged(control, metric, slopes, known.rank, is_first)
+    return Learned(metric, known._replace(rank=rank), passes)
 
-    model: Function
-    plan: Plan
-    now: EpochPlan
-    params: Array
-    floor: Array
-    rows: Rows
-    is_first: Array
-    room: int
 
-    def next_round(self, s: _Round) -> _Round:
-        model, plan, control = self.model, self.plan, self.model.control
-        stage = -control.common(-s.stage)  # The members of a batch go through the stages together.
-        count = control.select(stage == _PROBING, np.int32(PROBES), np.int32(1))
-        sketch = self.now.rank, control.xp.minimum(self.now.sample, self.rows.count)
-        count, size = control.select(stage == _SKETCHING, sketch, (count, self.rows.count))
-        rows = Rows(control.common(size), self.rows.seed)
+def _hessian(model: Function, source: _Source) -> tuple[Array, Array, Array]:
+    """H on the sample, the sketch of the terms' slopes that comes with it, and the passes."""
+    control, xp, p, w = model.control, model.control.xp, model.num_params, source.point.params
+    table, passes = _products(model, source, xp.eye(p, dtype=model.dtype))
+    hessian, slopes = table[:, :p], table[:, p:]
+    if source.sample is None:
+        return hessian, slopes, passes
 
-        vectors = functools.partial(self._vectors, s, stage)
-        images = model.multiply_many(self.params, vectors, count, rows, self.room)
-        images = control.xp.where(control.xp.isfinite(images), images, 0)
-        images, slopes = images[:, : model.num_params], images[:, model.num_params :]
-        reads = control.select(stage == _PROBING, count, -(-count // _PRODUCTS_A_READ))
-        cost = reads.astype(np.float32) * (rows.count.astype(np.float32) / model.num_rows)
-        done = s._replace(stage=_DONE, number=s.number + 1, passes=s.passes + cost)
-        if plan.is_always_full:
-            done = done._replace(slopes=control.select(stage == _SKETCHING, slopes, s.slopes))
+    # A sample misses rare parameters, such as the effects of small groups, which then seem coupled
+    # to no other. One product gives them their curvature from all the rows.
+    is_diagonal = xp.eye(p, dtype=bool)
+    is_isolated = xp.all((hessian == 0) | is_diagonal, axis=0)
 
-        endings = [(_SKETCHING, self._sketched)]
-        endings += [(_PROBING, self._probed)] * (not plan.is_always_full)
-        endings += [(_MENDING, self._mended)] * self._may_mend
-        is_due = s.stage == stage
-        for own, ending in endings:
-            s = control.when(is_due & (stage == own), functools.partial(ending, done, images), s)
-        return s
+    def mended() -> tuple[Array, Array]:
+        product = _finite(model, model.hessian_at(w, source.rows)(is_isolated.astype(model.dtype)))
+        found = xp.where(is_isolated & is_diagonal, xp.abs(product), hessian)
+        return found, passes + _share(model, source.rows)
 
-    def built(self, end: _Round, rank: int) -> Metric:
-        control = self.model.control
-        if rank == self.model.num_params:
-            return metric.full(control, end.images[:rank], self.floor)
-        found = metric.nystroem(control, end.scales, *self._scaled(end.scales, end.images, rank))
-        return metric.padded(control, found, self.plan.room)
+    is_partial = _share(model, source.sample) < _share(model, source.rows)
+    hessian, passes = control.when(is_partial & is_isolated.any(), mended, (hessian, passes))
+    return hessian, slopes, passes
 
-    @property
-    def _may_mend(self) -> bool:
-        return self.plan.takes_samples and self.plan.ranks[-1] == self.model.num_params
 
-    @property
-    def _places(self) -> Array:
-        return self.model.control.xp.arange(self.model.num_params, dtype=np.int32)
+def _of_rank(
+    model: Function, plan: Plan, source: _Source, scales: Array, rank: int
+) -> tuple[Metric, Array]:
+    """A Nyström approximation, or with full rank the Hessian itself. Also its passes."""
+    control = model.control
+    if rank == model.num_params:
+        hessian, _, passes = _hessian(model, source)
+        return metrics.full(control, hessian, source.floor), passes
+    signs = _signs(model, source, rank)
+    table, passes = _products(model, source, scales * signs)
+    found = metrics.nystroem(control, scales, signs, _scaled(source, scales, signs, table))
+    return metrics.padded(control, found, plan.metric_shape), passes
 
-    def _signs(self, numbers: Array) -> Array:
-        return hashing.sign_rows(self.rows.seed, numbers, self._places, self.model.dtype)
 
-    def _vectors(self, s: _Round, stage: Array, numbers: Array) -> Array:
-        """Random signs in the units of the parameters, or for a full metric the unit vectors."""
-        control = self.model.control
+class _Round(NamedTuple):
+    scaling: Scaling
+    number: Array
+    goes_on: Array
 
-        def units() -> Array:
-            is_own = numbers[:, None] == self._places
-            return control.xp.where(stage == _MENDING, s.is_isolated, is_own).astype(s.scales.dtype)
 
-        if self.plan.is_always_full:
-            return units()
-        is_full = (self.now.rank == self.model.num_params) & (stage != _PROBING)
-        return control.when(is_full, units, s.scales * self._signs(numbers))
+def _equilibrated(
+    model: Function, source: _Source, known: Scaling, is_first: Array
+) -> tuple[Scaling, Array]:
+    """Scales with which the rows of H are of like size, and the passes that they cost."""
+    signs, w = _signs(model, source, PROBES), source.point.params
 
-    def _scaled(self, scales: Array, images: Array, count: int) -> tuple[Array, Array]:
-        """The first random signs, and their products with the scaled Hessian."""
-        signs = self._signs(self.model.control.xp.arange(count, dtype=np.int32))
-        return signs, scales * (images[:count] + self.floor * scales * signs)
+    def next_round(s: _Round) -> _Round:
+        scales = s.scaling.scales
+        multiply = model.hessian_at(w, source.rows)
+        table = model.control.xp.stack(model.control.map(multiply, list(scales * signs)))
+        products = _scaled(source, scales, signs, _finite(model, table))
+        new, is_uneven = scaling.rebalanced(model, s.scaling, signs, products, is_first)
+        return _Round(new, s.number + 1, is_uneven & (s.number + 1 < _MOST_ROUNDS))
 
-    def _probed(self, s: _Round, images: Array) -> _Round:
-        model, control = self.model, self.model.control
-        probes, images = self._scaled(s.scales, images, PROBES)
-        new, is_uneven = scaling.rebalanced(model, s.scaling, probes, images, self.is_first)
-        onward = control.select(self.now.rank > 0, _SKETCHING, _DONE), scaling.in_use(model, new)
-        again = is_uneven & (s.number < _MOST_ROUNDS)
-        stage, scales = control.select(again, (_PROBING, new.scales), onward)
-        return s._replace(stage=stage, scaling=new, scales=scales)
+    end = model.control.loop(lambda s: s.goes_on, next_round, _Round(known, integer(0), TRUE))
+    return end.scaling, PROBES * end.number.astype(np.float32) * _share(model, source.rows)
 
-    def _sketched(self, s: _Round, images: Array) -> _Round:
-        control, p, places = self.model.control, self.model.num_params, self._places
-        if not self._may_mend or len(images) < p:
-            return s._replace(images=images)
-        is_isolated = control.xp.all((images == 0) | (places[:, None] == places), axis=0)
-        needs_all = (self.now.rank == p) & (self.now.sample < self.rows.count) & is_isolated.any()
-        stage = control.select(needs_all, _MENDING, _DONE)
-        return s._replace(stage=stage, images=images, is_isolated=is_isolated)
 
-    def _mended(self, s: _Round, images: Array) -> _Round:
-        xp, places = self.model.control.xp, self._places
-        is_mended = s.is_isolated & (places[:, None] == places)
-        return s._replace(images=xp.where(is_mended, xp.abs(images[0]), s.images))
+def _products(model: Function, source: _Source, vectors: Array) -> tuple[Array, Array]:
+    """Those with each row of `vectors` on the sample, and their passes."""
+    table = model.multiply_many(source.point.params, vectors, source.sample)
+    return _finite(model, table), -(-len(vectors) // _PRODUCTS_A_PASS) * _share(
+        model, source.sample
+    )
+
+
+def _signs(model: Function, source: _Source, count: int) -> Array:
+    rows, columns = (model.control.xp.arange(k, dtype=np.int32) for k in (count, model.num_params))
+    return hashing.sign_rows(source.seed, rows, columns, model.dtype)
+
+
+def _scaled(source: _Source, scales: Array, signs: Array, products: Array) -> Array:
+    """The products of the scaled H with `signs`, from those of H with `scales * signs`."""
+    return scales * (products[:, : len(scales)] + source.floor * scales * signs)
+
+
+def _finite(model: Function, products: Array) -> Array:
+    return model.control.xp.where(model.control.xp.isfinite(products), products, 0)
+
+
+def _share(model: Function, rows: Rows | None) -> Array:
+    return single(1) if rows is None else rows.count.astype(np.float32) / model.num_rows

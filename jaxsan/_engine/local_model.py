@@ -3,36 +3,41 @@
 The defaults suit any smooth function. A linear model knows its rows, and so can do better.
 """
 
-import numpy as np
-
-from jaxsan._engine import learning, proximal, stop
-from jaxsan._engine.metric import Metric
+from jaxsan._engine import accuracy, learning, proximal
+from jaxsan._engine.accuracy import Examination, Goal
+from jaxsan._engine.metric import Learned, Metric
 from jaxsan._engine.model import Function, Point, Rows
-from jaxsan._engine.newton import NewtonStep
-from jaxsan._engine.plan import EpochPlan, Plan
+from jaxsan._engine.plan import Plan, Stage
+from jaxsan._engine.rounding import Rounding
 from jaxsan._engine.scaling import Scaling
 from jaxsan._engine.secants import Secants
-from jaxsan._jax.control import Array
+from jaxsan._jax import hashing
+from jaxsan._jax.control import FALSE, TRUE, Array
 
 
 class LocalModel(Function):
     def learn(
-        self, plan: Plan, now: EpochPlan, point: Point, known: Scaling, is_first: Array, rows: Rows
-    ) -> tuple[Metric, Scaling, Array]:
-        """The metric at `point`, what it hands on to the next, and the passes that it cost."""
-        return learning.learn(self, plan, now, point, known, is_first, rows)
+        self,
+        plan: Plan,
+        stage: Stage,
+        point: Point,
+        known: Scaling,
+        is_first: Array,
+        seed: Array,
+        block: Rows | None = None,
+    ) -> Learned:
+        """The metric at `point`, on a block or on all rows. `known` is from the last one."""
+        return learning.learn(self, plan, stage, point, known, is_first, seed, block)
 
-    def confined(self, v: Array) -> Array:
-        """`v` without the directions that a metric gets wrong, and `balanced` takes care of."""
-        return v
+    def metric_at(self, plan: Plan, point: Point, stage: Stage | None = None) -> Metric:
+        """The metric with no run before it to learn from."""
+        known = Scaling(self.control.xp.ones_like(point.params), TRUE, TRUE)
+        stage = stage or plan.at_one_point()
+        return self.learn(plan, stage, point, known, FALSE, hashing.FIXED_SEED).metric
 
-    def balanced(self, point: Point, direction: Array) -> Array:
-        """`direction`, with the best move along those."""
-        return direction
-
-    def seen(self, v: Array) -> Array:
-        """`v` without any directions that f is known to ignore."""
-        return v
+    def entered(self, params: Array) -> Array:
+        """A start for these parameters, which may lie outside the bounds."""
+        return self.inside(params)
 
     def row_steps(
         self, plan: Plan, point: Point, damping: Array, seed: Array
@@ -40,38 +45,49 @@ class LocalModel(Function):
         """The move that an epoch of SAN's row steps proposes, and about its best multiple."""
         raise NotImplementedError
 
-    def entered(self, params: Array) -> Array:
-        """A start for these parameters, which may lie outside the bounds."""
-        return self.inside(params)
+    # A softmax does not change if all classes shift alike. Only its penalty sees that direction, so
+    # a metric is far too stiff along it, and the model takes care of it by these three methods.
 
-    def on_face(self, learned: Metric, point: Point) -> Metric:
-        """A metric from `learn`, which now holds still what sits on a kink at `point`."""
-        return learned if self.kinks is None else proximal.on_face(self, learned, point)
+    def off_class_shift(self, v: Array) -> Array:
+        """`v` without that direction."""
+        return v
+
+    def with_best_shift(self, point: Point, direction: Array) -> Array:
+        """`direction`, with the best move along it."""
+        return direction
+
+    def off_null_space(self, v: Array) -> Array:
+        """`v` without the part of it that no penalty sees either."""
+        return v
+
+    # With a nonsmooth term.
+
+    def restricted(self, metric: Metric, point: Point) -> Metric:
+        """A metric from `learn`, which now holds still the active set of `point`."""
+        return metric if self.nonsmooth is None else proximal.restricted(self, metric, point)
 
     def proximal_step(
-        self, plan: Plan, point: Point, learned: Metric, secants: Secants, is_thorough: Array
+        self, plan: Plan, point: Point, metric: Metric, secants: Secants | None, is_thorough: Array
     ) -> tuple[Array, Array]:
-        """If there are `kinks`, the minimum of the Newton model with them, and its passes.
+        """The minimum of the Newton model plus the nonsmooth term, and the passes that it cost.
 
-        Unless it `is_thorough`, a cheaper way may stand in for Newton's steps on the faces.
+        Unless it `is_thorough`, a cheaper way may stand in for the active-set method.
         """
-        return proximal.step(self, point, learned, secants, is_thorough)
+        assert secants is not None
+        return proximal.step(self, point, metric, secants, is_thorough)
+
+    # For the convergence test.
 
     def bound(self, point: Point) -> tuple[Array, Array]:
         """With no Newton step: whether the minimum is surely close, and whether it soon will be."""
-        return np.False_, np.False_
+        return FALSE, FALSE
 
     def examine(
-        self,
-        goal: stop.Goal,
-        point: Point,
-        rounding: stop.Rounding,
-        newton: NewtonStep,
-        learned: Metric,
-    ) -> stop.Examination:
-        """What a Newton step says of `point`."""
-        return stop.examine(self, goal, point, rounding, newton, learned)
+        self, goal: Goal, point: Point, step: Array, metric: Metric, rounding: Rounding
+    ) -> Examination:
+        """What Newton's step says of `point`."""
+        return accuracy.examine(self, goal, point, step, metric, rounding)
 
     def is_separated_by(self, params: Array) -> Array:
         """Whether `params` alone proves that f has no minimum."""
-        return np.False_
+        return FALSE

@@ -7,9 +7,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._jax.control import HOST, TRACED, Array, Control
+from jaxsan._engine.scaling import Scaling
+from jaxsan._jax.control import FALSE, HOST, Array, Control, integer
 
 _REACH = 100  # Where f is nearly straight, a step moves w_k by at most this times 1 + |w_k|.
+
+
+class Spectrum(NamedTuple):
+    """What the convergence test reads from the eigenvalues of a full metric.
+
+    Attributes:
+        params: Where the Hessian was formed.
+        lowest: The least eigenvalue of the scaled H, whose vector comes first in the metric.
+        has_symmetry, is_degenerate: What `symmetry` has found, if it was asked.
+    """
+
+    params: Array
+    lowest: Array
+    has_symmetry: Array = FALSE
+    is_degenerate: Array = FALSE
+
+    @property
+    def is_indefinite(self) -> Array:
+        return self.lowest < -ridge(self.params.dtype)
 
 
 class Metric(NamedTuple):
@@ -21,10 +41,9 @@ class Metric(NamedTuple):
 
     Attributes:
         rank: How many of the vectors are in use.
-        roots: Of an estimate of H's diagonal, from which the stop knows the rounding error of ∇f.
-        lowest: If it is full, the least eigenvalue of the scaled H, whose vector comes first.
-        health: What `symmetry.judge` has said of it, if that was asked.
-        hessian: H itself, if the plan keeps it, so that each face can have a metric of its own.
+        sqrt_diagonal: Of an estimate of H, from which the rounding error of ∇f follows.
+        spectrum: Only if every metric of the run is full, and comes from eigenvalues.
+        hessian: H itself, if the plan keeps it, so that each active set can have its own metric.
     """
 
     scales: Array
@@ -32,18 +51,13 @@ class Metric(NamedTuple):
     factors: Array
     rest: Array
     rank: Array
-    roots: Array
-    lowest: Array = np.float32(1)
-    health: Array = np.int32(0)
-    hessian: Array = None
+    sqrt_diagonal: Array
+    spectrum: Spectrum | None = None
+    hessian: Array | None = None
 
-    def bend(self, control: Control) -> Array:
-        """A direction along which H has a curvature of −1, or zero if none is known."""
-
-        def found() -> Array:
-            return self.scales * self.vectors[0] * control.xp.sqrt(self.factors[0])
-
-        return control.when(self.lowest < -ridge(self.scales.dtype), found, 0 * self.scales)
+    def least_eigenvector(self, control: Control) -> Array:
+        """Of a full metric. Along it, H has a curvature of ±1."""
+        return self.scales * self.vectors[0] * control.xp.sqrt(self.factors[0])
 
     def solve(self, control: Control, v: Array) -> Array:
         """M⁻¹ v."""
@@ -60,12 +74,28 @@ class Metric(NamedTuple):
         return self.scales * (self.rest * u + control.when(self.rank > 0, along, 0 * u))
 
 
-def diagonal(control: Control, scales: Array, roots: Array, room: tuple[int, ...]) -> Metric:
-    """With `room` for vectors, since a traced program has one shape for all its metrics."""
-    xp, zero = control.xp, scales.dtype.type(0)
-    room = room if control is TRACED else (0,) * len(room)
-    vectors, factors = xp.zeros(room, zero.dtype), xp.zeros(room[-2], zero.dtype)
-    return Metric(scales, vectors, factors, zero + 1, np.int32(0), roots)
+class Learned(NamedTuple):
+    """A new metric, what it hands on to the next, and the passes that it cost."""
+
+    metric: Metric
+    scaling: Scaling
+    passes: Array
+
+
+def diagonal(
+    control: Control, scales: Array, sqrt_diagonal: Array, shape: tuple[int, ...]
+) -> Metric:
+    """In a trace it has unused vectors of this `shape`, since all branches must agree on one."""
+    xp, dtype = control.xp, scales.dtype
+    shape = (0,) * len(shape) if control is HOST else shape
+    vectors, factors = xp.zeros(shape, dtype), xp.zeros(shape[-2], dtype)
+    return Metric(scales, vectors, factors, dtype.type(1), integer(0), sqrt_diagonal)
+
+
+def no_metric(control: Control, params: Array, shape: tuple[int, ...]) -> Metric:
+    """It stands in where none is needed."""
+    zeros = control.xp.zeros_like(params)
+    return diagonal(control, zeros, zeros, shape)
 
 
 def floor_at(params: Array, grad: Array) -> Array:
@@ -83,8 +113,11 @@ def _inverse_root(control: Control, x: Array) -> Array:
     return is_positive / control.xp.sqrt(control.xp.where(is_positive, x, 1))
 
 
-def full(control: Control, hessian: Array, floor: Array) -> Metric:
-    """From H itself, scaled to a unit diagonal, which undoes any units."""
+def full(control: Control, hessian: Array, floor: Array, params: Array | None = None) -> Metric:
+    """From H itself, scaled to a unit diagonal, which undoes any units.
+
+    It has a `spectrum` if it is told the `params` at which H was formed.
+    """
     xp = control.xp
     hessian = (hessian + hessian.T) / 2 + xp.diag(floor)
     sizes = xp.maximum(xp.abs(xp.diagonal(hessian)), floor)
@@ -95,10 +128,9 @@ def full(control: Control, hessian: Array, floor: Array) -> Metric:
     unused = xp.diag((scales == 0).astype(floor.dtype))  # They must not make H seem singular.
     values, vectors = _eigenpairs(control, scales[:, None] * hessian * scales + unused)
     factors = 1 / (xp.abs(values) + ridge(floor.dtype))
-    rest, rank = floor.dtype.type(0), np.int32(len(floor))
-    return Metric(
-        scales, vectors, factors, rest, rank, xp.sqrt(sizes), values[0].astype(np.float32)
-    )
+    rest, rank = floor.dtype.type(0), integer(len(floor))
+    spectrum = None if params is None else Spectrum(params, values[0])
+    return Metric(scales, vectors, factors, rest, rank, xp.sqrt(sizes), spectrum)
 
 
 def nystroem(control: Control, scales: Array, sketch: Array, images: Array) -> Metric:
@@ -115,10 +147,10 @@ def nystroem(control: Control, scales: Array, sketch: Array, images: Array) -> M
     least = xp.maximum(xp.maximum(values[0], eps**0.7 * values[-1]), tiny**0.5)
     values = xp.maximum(values, least)
     vectors = dot(vectors / xp.sqrt(values)[:, None], root)
-    roots = xp.sqrt((dot(values, vectors**2) + least) * unit) / scales
+    sqrt_diagonal = xp.sqrt((dot(values, vectors**2) + least) * unit) / scales
     factors = 1 / (values + least) - 1 / least
     scales = scales / xp.sqrt(unit)
-    return Metric(scales, vectors, factors, 1 / least, np.int32(len(sketch)), roots)
+    return Metric(scales, vectors, factors, 1 / least, integer(len(sketch)), sqrt_diagonal)
 
 
 def _eigenpairs(control: Control, matrix: Array) -> tuple[Array, Array]:
@@ -128,14 +160,12 @@ def _eigenpairs(control: Control, matrix: Array) -> tuple[Array, Array]:
     return values, vectors.T
 
 
-def padded(control: Control, metric: Metric, room: tuple[int, ...]) -> Metric:
-    """With vectors of the shape `room`. Unless it is traced, their number stays as it is."""
+def padded(control: Control, metric: Metric, shape: tuple[int, ...]) -> Metric:
+    """In a trace, with vectors of this `shape`, as for `diagonal`."""
     if control is HOST:
         return metric
-    xp, (vectors, factors) = control.xp, metric[1:3]
-    if control is TRACED:
-        more = (0, room[-2] - len(factors))
-        vectors = xp.pad(vectors, [(0, 0)] * (vectors.ndim - 2) + [more, (0, 0)])
-        factors = xp.pad(factors, more)
-    vectors = xp.broadcast_to(vectors, (*room[:-2], len(factors), room[-1]))
-    return metric._replace(vectors=vectors, factors=factors)
+    xp, more = control.xp, (0, shape[-2] - len(metric.factors))
+    vectors = xp.pad(metric.vectors, [(0, 0)] * (metric.vectors.ndim - 2) + [more, (0, 0)])
+    return metric._replace(
+        vectors=xp.broadcast_to(vectors, shape), factors=xp.pad(metric.factors, more)
+    )

@@ -1,15 +1,18 @@
 """A function to minimise: its values, gradients and Hessian products. w is one flat vector."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxsan._engine.newton import Times
 from jaxsan._jax import hashing
 from jaxsan._jax.control import Array, Control, norm
 from jaxsan._stored import stored
+
+LinearMap = Callable[[Array], Array]
+"""Such as a product with the Hessian, or with the inverse of a metric."""
 
 FEW_PARAMS = 128
 """Up to this many, the Hessian of a sample costs about a pass, so every epoch forms it."""
@@ -20,9 +23,9 @@ class Point(NamedTuple):
     """w, f(w) and ∇f(w).
 
     Attributes:
-        grad: With `Kinks`, the smallest subgradient.
+        grad: With a nonsmooth term, the smallest subgradient.
         size: The mean size of f's terms, which sets its rounding error.
-        smooth_grad: With `Kinks`, the gradient of the rest of f. Otherwise None.
+        smooth_grad: With one, the gradient of the rest of f. Otherwise None.
     """
 
     params: Array
@@ -30,11 +33,15 @@ class Point(NamedTuple):
     grad: Array
     grad_norm: Array
     size: Array
-    smooth_grad: Array = None
+    smooth_grad: Array | None = None
 
     @classmethod
     def of(cls, control: Control, params: Array, value: Array, grad: Array, size: Array) -> "Point":
         return cls(params, value, grad, norm(control, grad), size)
+
+    def is_finite(self, control: Control) -> Array:
+        xp = control.xp
+        return xp.isfinite(self.value + self.grad_norm) & xp.isfinite(self.params).all()
 
     @property
     def smooth(self) -> Array:
@@ -42,8 +49,8 @@ class Point(NamedTuple):
         return self.grad if self.smooth_grad is None else self.smooth_grad
 
 
-class Bend(Protocol):
-    """The curvature of the kinked part on a face, which only the norms of groups have."""
+class GroupHessian(Protocol):
+    """The Hessian of the norms of a group lasso. No other nonsmooth term has any curvature."""
 
     def times(self, v: Array) -> Array: ...
 
@@ -56,11 +63,20 @@ class Bend(Protocol):
         """How far along `step` each coordinate's group comes to zero, or inf."""
 
     def excess(self, move: Array) -> Array:
-        """By how much the kinked part then lies above its tangent."""
+        """By how much the norms then lie above their tangent."""
 
 
-class Kinks(Protocol):
-    """The bounds, and the part of a penalty that is convex and not smooth."""
+def with_group_hessian(multiply: LinearMap, of_groups: GroupHessian | None) -> LinearMap:
+    """The product with the whole Hessian, from that with the Hessian of f's smooth part."""
+    return multiply if of_groups is None else lambda v: multiply(v) + of_groups.times(v)
+
+
+class Nonsmooth(Protocol):
+    """The bounds, and the part of a penalty that is convex and not smooth.
+
+    Its kinks are where it has no gradient: at a bound, or at a zero of an L1 term or a group. The
+    coordinates that it holds on a kink are the active set, and the others are free.
+    """
 
     @property
     def bounds(self) -> tuple[Array, Array] | None: ...
@@ -70,15 +86,17 @@ class Kinks(Protocol):
     def subgradient(self, w: Array, grad: Array) -> Array:
         """The smallest one of this plus a smooth function, whose gradient is `grad`."""
 
-    def face(self, w: Array, subgradient: Array) -> tuple[Array, Array]:
-        """The lower and upper ends of a box around w, in which this is linear but for its `bend`.
+    def smooth_box(self, w: Array, subgradient: Array) -> tuple[Array, Array]:
+        """The lower and upper ends of a box around w, in which this is smooth.
 
         A coordinate on a kink gets the side that `subgradient` leads down to. If that is zero it is
         held there, and its two ends are equal. The others are free.
         """
 
-    def bend(self, w: Array, subgradient: Array, roots: Array) -> Bend | None:
-        """On that face. `roots` are those of the diagonal of the smooth part's Hessian."""
+    def group_hessian(
+        self, w: Array, subgradient: Array, sqrt_diagonal: Array
+    ) -> GroupHessian | None:
+        """In that box. `sqrt_diagonal` is that of the smooth part's Hessian."""
 
     def together(self, pulls: Array) -> Array:
         """Adds up the sizes of the pulls on coordinates that can only leave their kinks as one."""
@@ -110,20 +128,6 @@ class Columns(NamedTuple):
     has_row_steps: bool
 
 
-class Form(NamedTuple):
-    """What can be read from the code of a user's function.
-
-    Attributes:
-        is_curved: Whether it combines its parameters otherwise than a linear model does, and so
-            may have saddles and winding valleys.
-        squares_a_curve: Whether it squares something that is not linear in them, as a curve fit
-            does. It then has no classes to be separable.
-    """
-
-    is_curved: bool = False
-    squares_a_curve: bool = False
-
-
 class Rows(NamedTuple):
     """A sample: one row at random from each of `count` equal ranges. A count of n is all rows."""
 
@@ -141,9 +145,6 @@ class Rows(NamedTuple):
 class Function(abc.ABC):
     """A mean over n rows, near any point. Where `rows` is None, it is the mean over all of them.
 
-    In a traced program, each call of `evaluate`, `multiply_many` or a product is one more copy of
-    the user's function to compile. The engine calls each from one place.
-
     Attributes:
         control: How the engine is to compute with the results.
         num_rows: n. Of a sharded problem, the rows of one device.
@@ -155,10 +156,12 @@ class Function(abc.ABC):
         has_cheap_samples: Whether the gradient of a sample costs only its share of a pass.
         looks_up: Whether a row touches only a few parameters. A pass is then far cheaper than n
             times their number, and a product with many vectors is no cheaper than many products.
+        has_margins: Whether it is a linear model, in memory or not.
+        may_run_away: Whether only a probe can tell if f falls for ever along a direction.
         may_saturate: Whether a parameter may have gone so far that it has no effect on f.
-        form: Of a `finite_sum`.
-        columns: Of a linear model, or None.
-        kinks: Those of the penalty and the bounds, or None if f is smooth.
+        sketch_size: Of the sketch that follows each product of `multiply_many`, or 0 for none.
+        columns: Of a linear model in memory, or None.
+        nonsmooth: That part of f, or None if f is smooth.
         held: Of a stream, the function on the sample that is in memory. Otherwise None.
     """
 
@@ -171,50 +174,51 @@ class Function(abc.ABC):
     sound_digits: float = 0.5
     has_cheap_samples: bool = False
     looks_up: bool = False
+    has_margins: bool = False
+    may_run_away: bool = True
     may_saturate: bool = True
-    form: Form = Form()
+    sketch_size: int = 0
     columns: Columns | None = None
-    kinks: Kinks | None = None
+    nonsmooth: Nonsmooth | None = None
     held: "Function | None" = None
 
-    @property
-    def folds(self) -> int:
-        """The length of the sketch that follows each product of `multiply_many`, or 0 for none."""
-        return (
-            2 * self.num_params + 8 if self.form.is_curved and self.num_params <= FEW_PARAMS else 0
-        )
+    @functools.cached_property
+    def number(self) -> Callable[[float], Array]:
+        """Makes a scalar of w's type."""
+        return self.dtype.type
 
     def prepare(self, needs_many: bool) -> None:  # noqa: B027
         """Starts to compile, side by side, what every run needs. That may be `multiply_many`."""
 
     def inside(self, params: Array) -> Array:
-        return params if self.kinks is None else self.kinks.inside(params)
+        return params if self.nonsmooth is None else self.nonsmooth.inside(params)
 
     def evaluate(self, params: Array, rows: Rows | None) -> Point:
         """f and ∇f, at the nearest point that is within the bounds."""
         point = self.evaluate_smooth(self.inside(params), rows)
-        if self.kinks is None:
+        if self.nonsmooth is None:
             return point
-        w, value, grad, _, size, _ = point
-        extra, least = self.kinks.value(w), self.kinks.subgradient(w, grad)
-        point = Point.of(self.control, w, value + extra, least, size + extra)
-        return point._replace(smooth_grad=grad)
+        w, extra = point.params, self.nonsmooth.value(point.params)
+        least = self.nonsmooth.subgradient(w, point.grad)
+        whole = Point.of(self.control, w, point.value + extra, least, point.size + extra)
+        return whole._replace(smooth_grad=point.grad)
 
     @abc.abstractmethod
     def evaluate_smooth(self, params: Array, rows: Rows | None) -> Point:
-        """The same without the kinks."""
+        """The same without the nonsmooth term."""
 
     @abc.abstractmethod
-    def hessian_at(self, params: Array, rows: Rows | None) -> Times:
+    def hessian_at(self, params: Array, rows: Rows | None) -> LinearMap:
         """Multiplies by ∇²f, of the smooth part."""
 
-    def multiply_many(
-        self, params: Array, vectors: Callable[[Array], Array], count: Array, rows: Rows, most: int
-    ) -> Array:
-        """A table whose first `count` rows are the products of ∇²f with `vectors(numbers)`.
+    def along(self, params: Array, v: Array) -> tuple[Array, Array]:
+        """vᵀ∇²f v, and the mean size of the terms' slopes along v. Only `accuracy` asks for it."""
+        raise NotImplementedError
 
-        `count` is at most `most`. A traced table has that many rows, whatever the count. Only
-        `learning` asks for it. After each product come the terms' slopes along that vector, added
-        up with random signs into `folds` numbers.
+    def multiply_many(self, params: Array, vectors: Array, rows: Rows | None) -> Array:
+        """The product of ∇²f with each row of `vectors`. Only `learning` asks for it.
+
+        After each product come the terms' slopes along that vector, added up with random signs
+        into `sketch_size` numbers.
         """
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""The Newton step, by conjugate gradients. SAN's block step, the stop and derivatives all take it.
+"""Newton's system, by preconditioned conjugate gradients.
 
 It solves (ρM + H) d = r, where M is the metric and also preconditions the iterations. On all rows,
 with r = −∇f and next to no ρ, that is Newton's step. On a block of rows it is SAN's.
@@ -9,23 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._jax.control import Array, Control
+from jaxsan._engine.model import LinearMap
+from jaxsan._engine.rounding import FINEST, ROUNDING
+from jaxsan._jax.control import FALSE, TRUE, Array, Control, integer
 
-Times = Callable[[Array], tuple[Array, Array]]
-"""Maps v to H v, and to the mean size of the terms' slopes along v."""
-
-ROUNDING = 4
-"""A gradient entry counts as rounding error within this many epsilons of its scale."""
-
-FINEST = 1e-12
-"""Numbers that agree to this count as equal, whatever the precision."""
-
-MOST_PRODUCTS = np.int32(100)
+MOST_PRODUCTS = 100
 """For a step that need not be exact."""
-
-MOST_PRODUCTS_TO_JUDGE = np.int32(1000)
-"""For the step by which a linear model is judged. Nearly collinear columns are the last that
-conjugate gradients find, so a step that was cut short may be far too small."""
 
 
 def least_damping(eps: float) -> float:
@@ -34,91 +23,74 @@ def least_damping(eps: float) -> float:
 
 
 class NewtonStep(NamedTuple):
-    """d, and what further products say.
+    """d, and how the iterations ended.
 
     Attributes:
-        step: d.
-        image: H d.
-        noise: The mean size of the terms' slopes along d.
-        extent: vᵀH v for the vector v that was to be measured.
-        products: How many products were taken.
-        is_solved, is_indefinite: Whether they reached `rtol`, and whether they met a direction
-            along which H does not curve upward.
+        products: How many Hessian products they took.
+        is_solved: Whether they reached their tolerance.
+        curvature: vᵀH v for their last direction v. If that is not positive, neither is H.
     """
 
     step: Array
-    image: Array
-    noise: Array
-    extent: Array
     products: Array
     is_solved: Array
-    is_indefinite: Array
+    curvature: Array
 
 
 class _Iterate(NamedTuple):
     found: NewtonStep
     residual: Array
+    size: Array  # Of the residual, squared, in the norm of M⁻¹.
     direction: Array
-    stiff: Array  # M·direction.
-    size: Array  # Of the residual, squared, in M⁻¹.
-    checks: Array  # The products made since the system was solved, or −1 until then.
+    metric_direction: Array  # M times the direction. Only M⁻¹ is at hand, so this is kept up.
+    goes_on: Array
 
 
 def newton_step(
     control: Control,
-    multiply: Times,
-    solve: Callable[[Array], Array],
+    multiply: LinearMap,
+    solve: LinearMap,
     residual: Array,
     *,
-    damping: Array,
-    rtol: Array,
-    most_products: Array,
-    is_checked: Array = np.False_,
-    measured: Array | None = None,
+    damping: Array | float,
+    rtol: Array | float,
+    most_products: Array | int,
     rounding: Callable[[Array], Array] | None = None,
 ) -> NewtonStep:
     """`multiply` applies H, and `solve` applies M⁻¹.
 
     The iterations end with `rtol` of the residual left, or at negative curvature, which counts by
-    its size. `image`, `noise` and `extent` mean nothing unless the step `is_checked`. `rounding`
-    gives the rounding error of the residual's slope along a direction.
+    its size. `rounding` gives the rounding error of the residual's slope along a direction.
     """
-    dot, xp, guess = control.dot, control.xp, solve(residual)
-    first_size, zero = dot(residual, guess), residual.dtype.type(0)
-    most_checks = control.select(is_checked, np.int32(1 + (measured is not None)), np.int32(0))
+    dot, xp, first_direction = control.dot, control.xp, solve(residual)
+    first_size, zero = dot(residual, first_direction), residual.dtype.type(0)
 
     def iterate(s: _Iterate) -> _Iterate:
-        step, has_ended = s.found.step, s.checks >= 0
-        v = control.select(has_ended, step, s.direction)
-        if measured is not None:
-            v = control.select(s.checks == 0, measured, v)
-        image, noise = multiply(v)
-        curvature = dot(v, image)
-        stiffness = damping * dot(s.direction, s.stiff) + xp.abs(curvature)
-        moves = ~has_ended & (stiffness > 0) & (stiffness < np.inf)
-        length = control.select(moves, s.size / stiffness, zero)
+        product = multiply(s.direction)
+        curvature = dot(s.direction, product)
+        damped = damping * dot(s.direction, s.metric_direction) + xp.abs(curvature)
+        moves = (damped > 0) & (damped < np.inf)
+        length = control.select(moves, s.size / damped, zero)
         if rounding is not None:
             # Solving for rounding error would lead far along the directions that f does not see.
             is_noise = s.size <= rounding(s.direction)
             length = control.select(is_noise, xp.minimum(length, 1), length)
             moves &= ~is_noise
-        extent = control.select(s.checks == 0, curvature, s.found.extent)
 
-        left = s.residual - length * (damping * s.stiff + image)
+        left = s.residual - length * (damping * s.metric_direction + product)
         solved = solve(left)
         size = dot(left, solved)
-        ending = size <= rtol**2 * first_size, (curvature <= 0) & (s.size > 0)
-        step, products = step + length * s.direction, s.found.products + 1
-        found = NewtonStep(step, image, noise, extent, products, *ending)
-        goes_on = (
-            moves & (curvature > 0) & (size > rtol**2 * first_size) & (products < most_products)
+        step, products = s.found.step + length * s.direction, s.found.products + 1
+        is_solved, keep = size <= rtol**2 * first_size, size / s.size
+        return _Iterate(
+            NewtonStep(step, products, is_solved, curvature),
+            residual=left,
+            size=size,
+            direction=solved + keep * s.direction,
+            metric_direction=left + keep * s.metric_direction,
+            goes_on=moves & (curvature > 0) & (size > 0) & ~is_solved & (products < most_products),
         )
-        keep = size / s.size
-        directions = solved + keep * s.direction, left + keep * s.stiff
-        direction, stiff = control.select(goes_on, directions, (s.direction, s.stiff))
-        return _Iterate(found, left, direction, stiff, size, s.checks + ~goes_on)
 
-    found = NewtonStep(0 * residual, residual, zero, zero, np.int32(0), np.False_, np.False_)
-    checks = control.select(most_products > 0, np.int32(-1), most_checks)
-    start = _Iterate(found, residual, guess, residual, first_size, checks)
-    return control.loop(lambda s: s.checks < most_checks, iterate, start).found
+    nothing = NewtonStep(xp.zeros_like(residual), integer(0), FALSE, zero)
+    first = _Iterate(nothing, residual, first_size, first_direction, residual, TRUE)
+    return control.loop(lambda s: s.goes_on, iterate, first).found

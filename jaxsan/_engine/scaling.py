@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsan._engine.model import Function
-from jaxsan._jax.control import Array, Control
+from jaxsan._jax.control import FALSE, TRUE, Array, Control, integer
 from jaxsan._stored import stored
 
 PROBES = 4  # Products with random signs, which estimate the size of each row of H.
@@ -14,6 +14,7 @@ _EVEN = 3.0  # The rows count as balanced once they are within e³ of the typica
 _DOMINANT = 0.85  # In a table of effects, the diagonal entry is over this share of a typical row.
 _ALIKE = math.log(1e3)  # Scales within this of the typical one share the same units.
 _SPREAD = 1.0  # The rows of an array, or its columns, count as unlike if their scales span over e.
+_SLOW = 0.25  # The share of the gradient that a slow epoch leaves.
 
 
 @stored
@@ -26,13 +27,13 @@ class Scaling(NamedTuple):
             in tables. The scales alone then make it nearly the identity.
         is_balanced: Whether any other H gets them too. They undo unlike units, but they also
             spread the eigenvalues that an L2 penalty holds together, which may cost more.
-        rank: The most directions that have had an effect on the terms, for `symmetry.judge`.
+        rank: The most directions that have had an effect on the terms, for `symmetry`.
     """
 
     scales: Array
     is_table: Array
     is_balanced: Array
-    rank: Array = np.int32(0)
+    rank: Array = integer(0)
 
 
 def rebalanced(
@@ -48,11 +49,16 @@ def rebalanced(
     # Against its own probe, a row's diagonal entry adds up, and the others cancel.
     shares = probes * images / sizes
     dominance = shares.sum() / (PROBES * seen)
-    first = dominance > _DOMINANT, np.bool_(model.looks_up)
-    is_table, is_balanced = control.select(is_first, first, old[1:3])
+    first = dominance > _DOMINANT, TRUE if model.looks_up else FALSE
+    is_table, is_balanced = control.select(is_first, first, (old.is_table, old.is_balanced))
     # One round is enough for a row that is mostly its diagonal entry.
     is_uneven = xp.any((xp.abs(logs - logs.mean()) > _EVEN) & (shares.min(axis=0) < 0.5))
     return Scaling(old.scales * xp.exp(-logs / 2), is_table, is_balanced, old.rank), is_uneven
+
+
+def switched_if_slow(scaling: Scaling, is_due: Array, gradient_left: Array) -> Scaling:
+    """Nothing tells beforehand whether balanced scales help, so a slow run tries both kinds."""
+    return scaling._replace(is_balanced=scaling.is_balanced ^ (is_due & (gradient_left > _SLOW)))
 
 
 def in_use(model: Function, scaling: Scaling) -> Array:

@@ -3,13 +3,12 @@
 So a metric that is rough, or was learned some steps ago, still gives a fast finish.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._jax.control import Array, Control
-from jaxsan._jax.stacked import take
+from jaxsan._engine.model import LinearMap
+from jaxsan._jax.control import Array, Control, integer
 from jaxsan._stored import stored
 
 
@@ -29,7 +28,7 @@ class Secants(NamedTuple):
     inverse: Array
     newest: Array
 
-    def solve(self, control: Control, solve: Callable[[Array], Array], v: Array) -> Array:
+    def solve(self, control: Control, solve: LinearMap, v: Array) -> Array:
         """Applies the corrected inverse, where `solve` applies that of the metric."""
         if control.surely(~self.inverse.any()):
             return solve(v)
@@ -39,13 +38,13 @@ class Secants(NamedTuple):
         return rest + dot(dot(shares - dot(self.changes, rest), self.inverse), self.moves)
 
     def applied_to(self, control: Control, root: Array, is_free: Array) -> Array:
-        """The root R of a matrix RᵀR after BFGS's updates, by the moves that were on this face."""
+        """The root R of a matrix RᵀR after BFGS's updates, by the moves of what `is_free`."""
         dot, xp, count = control.dot, control.xp, len(self.moves)
 
         def update(s: tuple[Array, Array]) -> tuple[Array, Array]:
             number, root = s
             place = (self.newest + 1 + number) % count
-            move, change = take(self.moves, place), xp.where(is_free, take(self.changes, place), 0)
+            move, change = self.moves[place], xp.where(is_free, self.changes[place], 0)
 
             def updated() -> Array:
                 image = dot(root, move)
@@ -56,17 +55,17 @@ class Secants(NamedTuple):
             is_known = self._has_pair(place) & xp.all(is_free | (move == 0))
             return number + 1, control.when(is_known, updated, root)
 
-        return control.loop(lambda s: s[0] < count, update, (np.int32(0), root))[1]
+        return control.loop(lambda s: s[0] < count, update, (integer(0), root))[1]
 
-    def stretch(self, control: Control, solve: Callable[[Array], Array]) -> Array:
+    def best_factor(self, control: Control, solve: LinearMap) -> Array:
         """The factor on `solve` with which it agrees best with the last pair. It is 1 if none."""
-        change = take(self.changes, self.newest)
+        change = self.changes[self.newest]
         size = control.dot(change, solve(change))
         is_known = self._has_pair(self.newest) & (size > 0) & (size < np.inf)
         return 1 / control.select(is_known, size, size.dtype.type(1))
 
     def _has_pair(self, place: Array) -> Array:
-        return take(self.inverse.diagonal(), place) > 0
+        return self.inverse.diagonal()[place] > 0
 
     def forgotten(self, control: Control, condition: Array) -> "Secants":
         return self._replace(inverse=control.select(condition, 0 * self.inverse, self.inverse))
@@ -81,7 +80,7 @@ class Secants(NamedTuple):
             return self
         unit = xp.sqrt(control.select(is_sound, curvature, curvature.dtype.type(1)))
         place = (self.newest + 1) % len(self.moves)
-        pair, oldest = (move / unit, change / unit), tuple(take(x, place) for x in self[:2])
+        pair, oldest = (move / unit, change / unit), (self.moves[place], self.changes[place])
         move, change = control.select(is_sound, pair, oldest)
         moves = control.with_row(self.moves, place, move)
         changes = control.with_row(self.changes, place, change)
@@ -90,4 +89,6 @@ class Secants(NamedTuple):
         kept = xp.where(is_new[:, None] | is_new, 0, self.inverse)
         column = is_new - control.dot(kept, control.dot(moves, change))
         added = xp.where(is_new, column[:, None], kept), place
-        return Secants(moves, changes, *control.select(is_sound, added, self[2:]))
+        return Secants(
+            moves, changes, *control.select(is_sound, added, (self.inverse, self.newest))
+        )

@@ -1,9 +1,9 @@
 """Turns a byte stream into whole lines of text, however it was compressed and encoded."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import zlib
 from collections.abc import Iterator
@@ -24,13 +24,6 @@ _OTHER_ARCHIVES = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
     b"\x28\xb5\x2f\xfd": "a Zstandard archive",
     b"7z\xbc\xaf": "a 7z archive",
-}
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
 }
 
 
@@ -114,21 +107,9 @@ def _decompress(stream: BinaryIO, name: str) -> Any:
 
 def _decode(stream: BinaryIO) -> io.TextIOWrapper:
     head, stream = _peek(stream)
-    # Outside comments the formats are ASCII, so a legacy code page needs no guess: whatever is
-    # replaced is either in a comment or refused by the parser.
-    return io.TextIOWrapper(stream, encoding=_encoding(head), errors="replace")
-
-
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0::2], head[1::2]
-    if odd and all(even) and not any(odd):
-        return "utf-16-le"
-    if odd and all(odd) and not any(even):
-        return "utf-16-be"
-    return "utf-8"
+    # Like JSON, the formats begin in ASCII, which tells UTF-8, UTF-16 and UTF-32 apart. In a legacy
+    # code page, whatever is replaced is either in a comment or refused by the parser.
+    return io.TextIOWrapper(stream, encoding=json.detect_encoding(head), errors="replace")
 
 
 def _peek(stream: BinaryIO, size: int = 6) -> tuple[bytes, io.BufferedReader]:

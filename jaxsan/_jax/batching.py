@@ -25,25 +25,6 @@ def _batch_max_rule(size: int, batched: list[bool], x: jax.Array) -> tuple[jax.A
     return batch_max(jnp.max(x, axis=0) if batched[0] else x), False
 
 
-def is_batched(tree: Any, holds: Callable[[Any], bool] = lambda _: True) -> bool:
-    """Whether some `vmap`s batch any of it, and `holds` of the arrays of their whole batch.
-
-    A `vmap` around the function being traced is not seen.
-    """
-    seen = []
-    probe = jax.custom_batching.custom_vmap(lambda tree: tree)
-
-    @probe.def_vmap
-    def _(size: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
-        seen.append(holds(tree) or is_batched(tree, holds))
-        return tree, batched[0]
-
-    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
-    # A function with its own rule for `vmap` has no derivative in reverse mode.
-    probe([lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x for x in arrays])
-    return any(seen)
-
-
 def select(condition: jax.Array, new: T, old: T) -> T:
     """`jnp.where` over pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
@@ -72,6 +53,15 @@ def if_any(condition: jax.Array, fun: Callable[[T, jax.Array], T], carry: T) -> 
         return jnp.zeros((), bool), fun(loop[1], _given_any(condition))
 
     return lax.while_loop(lambda loop: loop[0], turn, (batch_max(condition), carry))[1]
+
+
+def while_any(goes_on: Callable[[T], jax.Array], fun: Callable[[T, jax.Array], T], carry: T) -> T:
+    """Repeats `if_any` for as long as the condition holds for some member."""
+    return lax.while_loop(
+        lambda carry: batch_max(goes_on(carry)),
+        lambda carry: fun(carry, _given_any(goes_on(carry))),
+        carry,
+    )
 
 
 def when_any(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:

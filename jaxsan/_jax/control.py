@@ -1,33 +1,35 @@
 """Arrays and control flow for code that is written once, and either runs in Python or is traced.
 
 `HOST` computes with NumPy and Python's own loops, so it compiles nothing and sees Ctrl-C at once.
-`LOCKSTEP` does the same for all the members of a batch at once.
 `TRACED` builds the same steps into one XLA program, for `jit`, `vmap`, meshes and accelerators.
 """
 
 import abc
-import contextlib
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan._jax import batching, linalg, stacked, trees
-from jaxsan._jax.stacked import Stacked
+from jaxsan._jax import batching, linalg, trees
 
-Array: TypeAlias = Any
-"""An array or a scalar, of NumPy or of JAX. Their static types have too little in common."""
+Array: TypeAlias = jax.Array
+"""An array or a scalar. On the host it is NumPy's, of which only what JAX's has too is used."""
+
+# Scalars that both controls take. In a trace they stay plain numbers, so a branch that they rule
+# out is never traced.
+TRUE, FALSE = cast(Array, np.True_), cast(Array, np.False_)
+integer = cast(Callable[[float], Array], np.int32)
+single = cast(Callable[[float], Array], np.float32)
 
 _THREADED_ENTRIES = 2**13  # OpenBLAS computes a smaller product on one thread.
 
 T = TypeVar("T")
-Order = TypeVar("Order")
-Result = TypeVar("Result")
-Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Condition: TypeAlias = Array | bool
 
 
 class Control(abc.ABC):
@@ -40,20 +42,37 @@ class Control(abc.ABC):
         """Applies `turn` for as long as `goes_on` holds."""
 
     @abc.abstractmethod
-    def when(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    def loop_together(
+        self, goes_on: Callable[[T], Array], turn: Callable[[T, Array], T], start: T
+    ) -> T:
+        """The same, for a `turn` that is told whether it goes on, and otherwise changes nothing.
+
+        A batch then does no work for the members that have ended, and copies nothing for them.
+        """
+
+    @abc.abstractmethod
+    def map(self, compute: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+        """`compute` of each item. A trace holds it once, in a loop."""
+
+    @abc.abstractmethod
+    def when(self, condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
         """`compute()` if `condition` holds. It costs nothing if it does not."""
 
     @abc.abstractmethod
-    def select(self, condition: Array, new: Any, old: Any) -> Any:
+    def either(self, condition: Condition, first: Callable[[], T], second: Callable[[], T]) -> T:
+        """`first()` if `condition` holds for any member of a batch, and otherwise `second()`."""
+
+    @abc.abstractmethod
+    def select(self, condition: Condition, new: T, old: T) -> T:
         """One of two pytrees of the same shape."""
 
     @abc.abstractmethod
-    def surely(self, condition: Array) -> bool:
-        """Whether it is known now to hold for every member, so that a shortcut may be taken."""
+    def surely(self, condition: Condition) -> bool:
+        """Whether it is known now to hold, so that a shortcut may be taken."""
 
     @abc.abstractmethod
     def common(self, x: Array) -> Array:
-        """In a traced batch its largest `x`, so that all members take one branch. Else `x`."""
+        """In a batch its largest `x`, so that all members take one branch. Otherwise `x`."""
 
     @abc.abstractmethod
     def dot(self, a: Array, b: Array) -> Array:
@@ -68,21 +87,7 @@ class Control(abc.ABC):
 
     @abc.abstractmethod
     def with_row(self, table: Array, index: Array, row: Array) -> Array:
-        """`table` with one row replaced. It may be overwritten, so the caller must own it."""
-
-    @abc.abstractmethod
-    def carry_out(
-        self,
-        script: Callable[[], Generator[Order, Result, T]],
-        work: Callable[[Order, Shared], tuple[Result, Shared]],
-        shared: Shared,
-        blank: Result,
-    ) -> tuple[T, Shared]:
-        """Runs a generator, and answers each `result = yield order` by a call of `work`.
-
-        This is how a script can use the user's function in many places, and still hold one copy
-        of it. `shared` passes from each call to the next, and `blank` is shaped like a result.
-        """
+        """`table` with one row replaced, if it has that row. The caller must own it."""
 
 
 class _Host(Control):
@@ -93,13 +98,26 @@ class _Host(Control):
             start = turn(start)
         return start
 
-    def when(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    def loop_together(
+        self, goes_on: Callable[[T], Array], turn: Callable[[T, Array], T], start: T
+    ) -> T:
+        while goes_on(start):
+            start = turn(start, TRUE)
+        return start
+
+    def map(self, compute: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+        return [compute(item) for item in items]
+
+    def when(self, condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
         return compute() if condition else otherwise
 
-    def select(self, condition: Array, new: Any, old: Any) -> Any:
+    def either(self, condition: Condition, first: Callable[[], T], second: Callable[[], T]) -> T:
+        return first() if condition else second()
+
+    def select(self, condition: Condition, new: T, old: T) -> T:
         return new if condition else old
 
-    def surely(self, condition: Array) -> bool:
+    def surely(self, condition: Condition) -> bool:
         return bool(condition)
 
     def common(self, x: Array) -> Array:
@@ -107,94 +125,21 @@ class _Host(Control):
 
     def dot(self, a: Array, b: Array) -> Array:
         if a.size + b.size < _THREADED_ENTRIES or a.ndim + b.ndim == 4:
-            return a.dot(b)
+            return a @ b
         # BLAS's threads would spin after this product, and take cores from the next pass.
-        return np.einsum("...i,i" if b.ndim == 1 else "i,ij", a, b)
+        return self.xp.einsum("...i,i" if b.ndim == 1 else "i,ij", a, b)
 
     def inverse_root(self, matrix: Array, is_used: Array | None = None) -> Array:
+        stack = np.asarray(matrix)
         if is_used is None or not is_used.any():
-            return linalg.inverse_root_on_host(matrix)
-        root, used = matrix.copy(), np.ix_(range(len(matrix)), is_used, is_used)
-        root[used] = linalg.inverse_root_on_host(matrix[used])
-        return root
+            return cast(Array, linalg.inverse_root_on_host(stack))
+        root, used = stack.copy(), np.ix_(range(len(stack)), is_used, is_used)
+        root[used] = linalg.inverse_root_on_host(stack[used])
+        return cast(Array, root)
 
     def with_row(self, table: Array, index: Array, row: Array) -> Array:
-        table[index] = row
+        table[index : index + 1] = row
         return table
-
-    def carry_out(
-        self,
-        script: Callable[[], Generator[Order, Result, T]],
-        work: Callable[[Order, Shared], tuple[Result, Shared]],
-        shared: Shared,
-        blank: Result,
-    ) -> tuple[T, Shared]:
-        running = script()
-        order = next(running)
-        while True:
-            result, shared = work(order, shared)
-            try:
-                order = running.send(result)
-            except StopIteration as end:
-                return end.value, shared
-
-
-class _Lockstep(_Host):
-    """Where the members disagree, only those that have work to do are at work."""
-
-    xp = stacked.xp
-
-    def loop(self, goes_on: Callable[[T], Array], turn: Callable[[T], T], start: T) -> T:
-        left_behind = []
-        with contextlib.ExitStack() as narrowings:
-            while np.ndim(mask := _agreed(goes_on(start))) or mask:
-                if np.ndim(mask):
-                    left_behind.append((stacked.members(), start))
-                    narrowings.enter_context(stacked.at_work(stacked.members()[mask]))
-                start = turn(start)
-            numbers = stacked.members()
-        for wider, old in reversed(left_behind):
-            with stacked.at_work(wider):
-                numbers, start = wider, stacked.merged(numbers, start, old)
-        return start
-
-    def when(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-        if not np.ndim(mask := _agreed(condition)):
-            return compute() if mask else otherwise
-        with stacked.at_work(numbers := stacked.members()[mask]):
-            new = compute()
-        return stacked.merged(numbers, new, otherwise)
-
-    def select(self, condition: Array, new: Any, old: Any) -> Any:
-        if not np.ndim(mask := _agreed(condition)):
-            return new if mask else old
-        return jax.tree.map(lambda a, b: a if a is b else np.where(condition, a, b), new, old)
-
-    def surely(self, condition: Array) -> bool:
-        return bool(np.all(_agreed(condition)))
-
-    def dot(self, a: Array, b: Array) -> Array:
-        return a @ b
-
-    def inverse_root(self, matrix: Array, is_used: Array | None = None) -> Array:
-        if not (isinstance(matrix, Stacked) or isinstance(is_used, Stacked)):
-            return super().inverse_root(matrix, is_used)
-        if is_used is None:  # With the least ridge only, or one member would set it for all.
-            whole = matrix.values.reshape(-1, *matrix.shape[1:])
-            if not np.isnan(found := linalg.inverse_root_on_host(whole, tries=1)).all():
-                return Stacked(found.reshape(-1, *matrix.shape))
-        return stacked.each(super().inverse_root, matrix, is_used)
-
-    def with_row(self, table: Array, index: Array, row: Array) -> Array:
-        return stacked.with_row(table, index, row)
-
-
-def _agreed(condition: Array) -> Array:
-    """One truth value if the members at work agree, and otherwise that of each."""
-    if not isinstance(condition, Stacked):
-        return condition
-    count = np.count_nonzero(mask := condition.values)
-    return mask if 0 < count < len(mask) else mask[0]
 
 
 class _Traced(Control):
@@ -203,17 +148,36 @@ class _Traced(Control):
     def loop(self, goes_on: Callable[[T], Array], turn: Callable[[T], T], start: T) -> T:
         return lax.while_loop(goes_on, turn, start)
 
-    def when(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-        return batching.when_any(condition, compute, otherwise)
+    def loop_together(
+        self, goes_on: Callable[[T], Array], turn: Callable[[T, Array], T], start: T
+    ) -> T:
+        return batching.while_any(goes_on, turn, start)
 
-    def select(self, condition: Array, new: Any, old: Any) -> Any:
-        return batching.select(condition, new, old)
+    def map(self, compute: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+        table = lax.map(compute, jax.tree.map(lambda *xs: jnp.stack(xs), *items))
+        leaves, structure = jax.tree.flatten(table)
+        return [structure.unflatten(row) for row in zip(*map(jnp.unstack, leaves), strict=True)]
 
-    def surely(self, condition: Array) -> bool:
-        return False
+    def when(self, condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
+        if isinstance(condition, jax.Array):
+            return batching.when_any(condition, compute, otherwise)
+        return compute() if condition else otherwise
+
+    def either(self, condition: Condition, first: Callable[[], T], second: Callable[[], T]) -> T:
+        if isinstance(condition, jax.Array):
+            return lax.cond(batching.batch_max(condition), first, second)
+        return first() if condition else second()
+
+    def select(self, condition: Condition, new: T, old: T) -> T:
+        if isinstance(condition, jax.Array):
+            return batching.select(condition, new, old)
+        return new if condition else old
+
+    def surely(self, condition: Condition) -> bool:
+        return not isinstance(condition, jax.Array) and bool(condition)
 
     def common(self, x: Array) -> Array:
-        return batching.batch_max(x)
+        return batching.batch_max(x) if isinstance(x, jax.Array) else x
 
     def dot(self, a: Array, b: Array) -> Array:
         return linalg.matmul(a, b)
@@ -222,44 +186,10 @@ class _Traced(Control):
         return jax.vmap(linalg.inverse_root)(matrix).mT
 
     def with_row(self, table: Array, index: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
-
-    def carry_out(
-        self,
-        script: Callable[[], Generator[Order, Result, T]],
-        work: Callable[[Order, Shared], tuple[Result, Shared]],
-        shared: Shared,
-        blank: Result,
-    ) -> tuple[T, Shared]:
-        """Turn k of a loop replays the script on the results so far, and works on its kth order."""
-
-        def replay(results: Callable[[int], Result]) -> tuple[list[Order], T]:
-            running = script()
-            orders = [next(running)]
-            while True:
-                try:
-                    orders.append(running.send(results(len(orders) - 1)))
-                except StopIteration as end:
-                    return orders, end.value
-
-        def row(k: int, table: Any) -> Result:
-            return jax.tree.map(lambda x: lax.index_in_dim(x, k, keepdims=False), table)
-
-        def turn(k: Array, carry: tuple[Any, Shared]) -> tuple[Any, Shared]:
-            table, shared = carry
-            orders, _ = replay(lambda i: row(i, table))
-            order = jax.tree.map(lambda *choices: lax.select_n(k, *choices), *orders)
-            new, shared = work(order, shared)
-            return jax.tree.map(lambda x, y: self.with_row(x, k, y), table, new), shared
-
-        count = len(jax.eval_shape(lambda: replay(lambda _: blank)[0]))
-        table = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), blank)
-        table, shared = lax.fori_loop(np.int32(0), np.int32(count), turn, (table, shared))
-        return replay(lambda i: row(i, table))[1], shared
+        return jnp.asarray(table).at[index].set(row, mode="drop", wrap_negative_indices=False)
 
 
 HOST: Control = _Host()
-LOCKSTEP: Control = _Lockstep()
 TRACED: Control = _Traced()
 
 
@@ -267,11 +197,9 @@ def norm(control: Control, x: Array) -> Array:
     """The Euclidean norm of a vector, with no overflow or underflow in the squares."""
     if control is TRACED:
         return trees.norm(x)
-    plain = np.sqrt(control.dot(x, x))
-    if control.surely(is_safe := (plain > 1e-15) & (plain < np.inf)):
+    xp = control.xp
+    plain = xp.sqrt(control.dot(x, x))
+    if 1e-15 < plain < np.inf:
         return plain
-    unit = np.abs(x).max()
-    scaled = np.sqrt(np.square(x / unit).sum()) * unit
-    return control.select(
-        is_safe, plain, control.select((unit > 0) & (unit < np.inf), scaled, unit)
-    )
+    unit = xp.abs(x).max()
+    return xp.sqrt(xp.square(x / unit).sum()) * unit if 0 < unit < np.inf else unit

@@ -1,7 +1,7 @@
 """Random numbers as a hash of a seed and a counter. They cost a few nanoseconds each."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,10 @@ import numpy as np
 from jax.typing import DTypeLike
 
 _u32 = np.uint32
+_GOLDEN = _u32(0x9E3779B9)  # 2³² over the golden ratio, whose multiples spread evenly.
+
+FIXED_SEED = cast(jax.Array, np.arange(2, dtype=_u32))
+"""For random numbers that must not depend on the user's key."""
 
 
 def mix(x: jax.Array) -> jax.Array:
@@ -20,7 +24,7 @@ def mix(x: jax.Array) -> jax.Array:
 
 def bits(seed: jax.Array, stream: int, counter: jax.Array) -> jax.Array:
     """32 random bits for each counter. Streams are independent of each other."""
-    return mix(mix(counter ^ seed[0]) + seed[1] + _u32(stream * 0x9E3779B9 % 2**32))
+    return mix(mix(counter ^ seed[0]) + seed[1] + _u32(stream * int(_GOLDEN) % 2**32))
 
 
 def uniform(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
@@ -39,3 +43,13 @@ def sign_rows(seed: Any, rows: Any, columns: Any, dtype: DTypeLike) -> Any:
     """Some rows of an endless table of random signs. The arrays may be NumPy's or JAX's."""
     multipliers = bits(seed, 10, rows.astype(_u32))[:, None] | _u32(1)
     return 1 - 2 * ((multipliers * bits(seed, 11, columns.astype(_u32))) >> 31).astype(dtype)
+
+
+def fixed_signs(count: int, size: int, dtype: DTypeLike) -> jax.Array:
+    """Rows of random signs that are the same in every run. They are NumPy's, even in a trace."""
+    return sign_rows(FIXED_SEED, np.arange(count), np.arange(size), dtype)
+
+
+def advanced(seed: jax.Array, count: jax.Array) -> jax.Array:
+    """Another seed for each count."""
+    return seed + count.astype(_u32) * _GOLDEN

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan._jax.stacked import Stacked, each
-
 _SMALL_TRIANGLE = 32  # NumPy inverts a triangle as any other matrix, so larger ones go by halves.
 
 
@@ -25,8 +23,6 @@ def per_row(vector: jax.Array, like: jax.Array) -> jax.Array:
 
 def segment_sums(x: Any, labels: Any, count: int) -> Any:
     """The sum of the rows of x that have each label, in NumPy or in JAX."""
-    if Stacked in (type(x), type(labels)):
-        return each(segment_sums, x, labels, count)
     if not isinstance(x, np.ndarray):
         return jax.ops.segment_sum(x, labels, count)
     sums = np.zeros((count, *x.shape[1:]), x.dtype)
@@ -57,13 +53,13 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     return scales[:, None] * jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
 
 
-def inverse_root_on_host(stack: np.ndarray, tries: int | None = None) -> np.ndarray:
+def inverse_root_on_host(stack: np.ndarray) -> np.ndarray:
     """The transpose of `inverse_root` for each of a stack, in NumPy. They share one ridge."""
     diagonals = stack.diagonal(0, 1, 2)
     scales = 1 / np.sqrt(np.where(diagonals > 0, diagonals, 1))[:, None]
     scaled = scales.mT * stack * scales
     diagonals = scaled.reshape(len(stack), -1)[:, :: stack.shape[1] + 1]
-    for ridge in _ridges(stack.dtype)[:tries]:
+    for ridge in _ridges(stack.dtype):
         diagonals += ridge
         try:
             return _inverted(np.linalg.cholesky(scaled)) * scales
@@ -73,21 +69,10 @@ def inverse_root_on_host(stack: np.ndarray, tries: int | None = None) -> np.ndar
 
 
 def _inverted(lower: np.ndarray) -> np.ndarray:
-    if len(lower) > 4 * lower.shape[1]:
-        return _substituted(np.ascontiguousarray(lower.transpose(1, 2, 0))).transpose(2, 0, 1)
     if (half := lower.shape[1] // 2) <= _SMALL_TRIANGLE // 2:
         return np.linalg.inv(lower)
     inverse = np.zeros_like(lower)
     inverse[:, :half, :half] = first = _inverted(lower[:, :half, :half])
     inverse[:, half:, half:] = last = _inverted(lower[:, half:, half:])
     inverse[:, half:, :half] = -last @ lower[:, half:, :half] @ first
-    return inverse
-
-
-def _substituted(lower: np.ndarray) -> np.ndarray:
-    """The inverses of many small triangles, row by row. Their last axis runs over the stack."""
-    inverse = np.zeros_like(lower)
-    for i, row in enumerate(lower):
-        inverse[i, i] = 1 / row[i]
-        inverse[i, :i] = -inverse[i, i] * np.einsum("jb,jkb->kb", row[:i], inverse[:i, :i])
     return inverse

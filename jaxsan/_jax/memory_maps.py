@@ -8,13 +8,13 @@ import gc
 import time
 from pathlib import Path
 
-import jax
+from jaxsan._jax import programs
 
 _MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _SECONDS_BETWEEN_COUNTS = 2  # A count takes milliseconds, and compiling adds under 1,000 a second.
 
 _last_count_time = time.monotonic()
-_kept = 0  # The maps that were left after the last clearing, which are not JAX's to free.
+_kept = 0  # The maps that were left after the last clearing, which are not ours to free.
 
 
 def _count() -> int:
@@ -22,14 +22,14 @@ def _count() -> int:
 
 
 def make_room() -> None:
-    """Clears JAX's caches once half of the room is used. What is called again compiles again."""
+    """Frees this library's programs once half of the room is used."""
     global _last_count_time, _kept
     if (now := time.monotonic()) < _last_count_time + _SECONDS_BETWEEN_COUNTS:
         return
     _last_count_time = now
     try:
         if _count() > (_kept + int(_LIMIT.read_text())) / 2:
-            jax.clear_caches()
+            programs.forget_all()
             gc.collect()
             _kept = _count()
     except (OSError, ValueError):  # Other systems have no such limit.

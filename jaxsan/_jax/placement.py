@@ -23,7 +23,7 @@ from jax.sharding import (
 
 from jaxsan._core import fork
 from jaxsan._core.node import Node
-from jaxsan._jax import memory_maps
+from jaxsan._jax import memory_maps, programs
 from jaxsan._jax.trees import PyTree
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -43,13 +43,6 @@ def home(tree: PyTree) -> Sharding | None:
 def is_under_jit() -> bool:
     """Concrete arguments do not prove an eager call: they may be a traced function's constants."""
     return _is_traced(jax.device_put(np.False_))
-
-
-def has_mesh(tree: PyTree) -> bool:
-    """Whether this is called on a mesh, or some array is known to lie on one."""
-    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
-    return not all(mesh.empty for mesh in meshes)
 
 
 def is_on_host(tree: PyTree) -> bool:
@@ -270,7 +263,7 @@ def _moved(x: Any, place: Sharding | None) -> Any:
     return jax.device_put(x if x.devices() == place.device_set else _on_host(x), place)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(programs.jit, static_argnums=1)
 def _retyped(x: jax.Array, mesh: AbstractMesh) -> jax.Array:
     # Under jit, which finds the devices of an abstract mesh from its argument.
     with jax.sharding.use_abstract_mesh(mesh):

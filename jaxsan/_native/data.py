@@ -38,10 +38,7 @@ class Data:
         arrays = [*matrix, *[self._no_index] * (3 - len(matrix))]
         arrays += [self._none if x is None else x for x in rows]
         self._n, self._d = len(arrays[3]), num_columns
-        self._arrays = self._matrix = arrays if xp is jnp else library.Operands(arrays)
-        if isinstance(self._arrays, library.Operands) and self._arrays.is_stacked:
-            unread = np.empty(self._n, self._dtype), self._none, self._none
-            self._matrix = library.Operands([*arrays[:3], *unread])
+        self._arrays = arrays if xp is jnp else library.Operands(arrays)
 
     def call(
         self,
@@ -54,11 +51,11 @@ class Data:
         """A result that is given by its shape alone has the dtype of X."""
         shapes = [x if isinstance(x, Shape) else Shape(x, self._dtype) for x in results]
         options |= self._options
-        data = self._matrix if name in _OF_MATRIX else self._arrays
-        if isinstance(data, library.Operands):
+        if isinstance(data := self._arrays, library.Operands):
             return library.call_on_host(name, data, inputs, shapes, options)
-        operands: list[Array] = [*data, *inputs]
-        return library.call(name, operands, in_place=in_place, results=shapes, **options)
+        if name in _OF_MATRIX:  # The kernel takes n from the targets, and never reads these.
+            data = [*data[:3], jnp.empty(self._n, self._dtype), self._none, self._none]
+        return library.call(name, [*data, *inputs], in_place=in_place, results=shapes, **options)
 
     def sweep(self, w: Array) -> tuple[Array, Array, Array]:
         means, grad, margins = self.call("sweep", [w], (2,), w.shape, (self._n, *w.shape[1:]))
@@ -90,23 +87,25 @@ class Data:
         w: Array,
         grad: Array,
         hessian: tuple[Array, Array | None, Array],
-        kinks: Sequence[Array | None],
+        nonsmooth: Sequence[Array | None],
         noise: Array,
         intercept: bool,
     ) -> tuple[Array, Array]:
-        """Coordinate descent on a Newton model with kinks: its end, and whether that will do.
+        """Coordinate descent on a Newton model plus a nonsmooth term.
+
+        It returns where it has ended, and whether that will do.
 
         Args:
-            w, grad: The point, and the gradient there without the kinks.
+            w, grad: The point, and the gradient there without that term.
             hessian: Each row's, in its margins, is diag(first) − second·secondᵀ. The third is the
                 diagonal one of the penalty.
-            kinks: For each of the flat parameters: the strength of an L1 term, the two bounds, and
-                the label and the strength of its group. Each may be None.
+            nonsmooth: For each of the flat parameters: the strength of an L1 term, the two bounds,
+                and the label and the strength of its group. Each may be None.
             noise: The scale against which a decrease of f is small.
             intercept: Whether the last column is one of ones.
         """
-        inputs = [self._none if x is None else x for x in (w, grad, *hessian, *kinks, noise)]
-        inputs[-3] = self._no_index if kinks[-2] is None else kinks[-2]
+        inputs = [self._none if x is None else x for x in (w, grad, *hessian, *nonsmooth, noise)]
+        inputs[-3] = self._no_index if nonsmooth[-2] is None else nonsmooth[-2]
         point, is_settled = self.call("descent", inputs, w.shape, (), intercept=intercept)
         return point, is_settled != 0
 
@@ -118,7 +117,7 @@ class Data:
         damping: Array,
         seed: Array,
         averaged: int,
-        laps: int,
+        passes: int,
     ) -> tuple[Array, Array]:
         """Row steps of SAN: the move to the mean of the last iterates, and the rows visited.
 
@@ -129,11 +128,11 @@ class Data:
             damping: Above 1, it shortens all steps.
             seed: Two words.
             averaged: How many iterates are in the mean.
-            laps: How many times n steps are made.
+            passes: How many times n steps are made.
         """
         inputs, order = (
             [*rows, grad, *metric, damping, seed],
-            Shape((laps * self._n,), np.dtype(np.int32)),
+            Shape((passes * self._n,), np.dtype(np.int32)),
         )
-        move, order = self.call("walk", inputs, grad.shape, order, averaged=averaged, laps=laps)
+        move, order = self.call("walk", inputs, grad.shape, order, averaged=averaged, passes=passes)
         return move, order

@@ -5,19 +5,20 @@ import ctypes
 import functools
 import importlib.util
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan._jax import placement, programs, stacked
-from jaxsan._jax.stacked import Stacked
+from jaxsan._jax import placement, threads
+from jaxsan._jax.control import Array
 
 _PASSES = ("sweep", "terms", "multiply", "combine", "moments", "gram", "descent", "walk")
 _STEPS = ("san_steps", "sag_steps", "svrg_steps")
 _DTYPES = {np.dtype(x): code for code, x in enumerate(["float64", "float32", "int32", "uint32"])}
+_OTHER_DTYPE = len(_DTYPES)
 
 
 class Shape(NamedTuple):
@@ -73,40 +74,17 @@ def say_it_is_missing() -> None:
 
 
 class Operands:
-    """NumPy arrays, and the words that tell the kernel where they are."""
+    """NumPy arrays, and the words that tell the kernel their addresses, types and shapes."""
 
-    def __init__(self, arrays: Sequence[Any]) -> None:
-        self.arrays = [x if type(x) is Stacked else np.asarray(x, order="C") for x in arrays]
-        self.is_stacked = Stacked in map(type, arrays)
-        self.words = array.array("q")
-        for x in () if self.is_stacked else self.arrays:
-            self.words.extend(_words(x))
-
-
-def _address(x: Any) -> int:
-    return x.__array_interface__["data"][0]
-
-
-def _words(x: Any, places: Any = None) -> tuple[int, ...]:
-    """One operand. `places` are those of the members at work along its first axis."""
-    chosen = 0 if places is None else _address(places)
-    return _address(x), chosen, _DTYPES.get(x.dtype, -1), x.ndim, *x.shape
-
-
-def _for_members(arrays: Sequence[Any], held: list[Any]) -> array.array:
-    """The words for the members at work. What they point to is added to `held`."""
-    words = array.array("q")
-    for x in arrays:
-        whole, places = (x.stored, x.places()) if isinstance(x, Stacked) else (x[None], None)
-        if not whole.flags.c_contiguous:
-            whole, places = np.ascontiguousarray(x.values), None
-        held += [whole, places]
-        words.extend(_words(whole, places))
-    return words
+    def __init__(self, arrays: Sequence[Array]) -> None:
+        self.arrays, self.words = [np.asarray(x, order="C") for x in arrays], array.array("q")
+        for x in self.arrays:
+            kind = _DTYPES.get(x.dtype, _OTHER_DTYPE)
+            self.words.extend((x.__array_interface__["data"][0], kind, x.ndim, *x.shape))
 
 
 @functools.cache
-def _on_host(name: str) -> Any:
+def _on_host(name: str) -> Callable[[bytes, bytes, bytes], bytes | None]:
     function = getattr(_library(), f"jaxsan_{name}_on_host")
     function.argtypes, function.restype = [ctypes.c_char_p] * 3, ctypes.c_char_p
     return function
@@ -115,24 +93,17 @@ def _on_host(name: str) -> Any:
 def call_on_host(
     name: str,
     data: Operands,
-    inputs: Sequence[Any],
+    inputs: Sequence[Array],
     results: Sequence[Shape],
     attributes: dict[str, float],
-) -> list[Any]:
-    """Runs a kernel on `data` and then `inputs`. It compiles nothing, and releases the GIL.
-
-    If any of them is `Stacked`, it is still one call, and so are the results.
-    """
-    size = len(stacked.members()) if data.is_stacked or Stacked in map(type, inputs) else 0
-    outputs = [
-        Stacked(np.empty((size, *x.shape), x.dtype)) if size else np.empty(*x) for x in results
-    ]
+) -> list[Array]:
+    """Runs a kernel on `data` and then `inputs`. It compiles nothing, and releases the GIL."""
+    outputs: list[Array] = [np.empty(*x) for x in results]
     own = Operands([*inputs, *outputs])
-    held: list[Any] = []
-    words = array.array("q", (programs.THREADS, size, len(data.arrays) + len(inputs), len(outputs)))
-    words += _for_members(data.arrays + own.arrays, held) if size else data.words + own.words
-    names, values = "\0".join(attributes) + "\0", array.array("d", attributes.values())
-    if error := _on_host(name)(words.tobytes(), names.encode(), values.tobytes()):
+    counts = array.array("q", (threads.count(), len(data.arrays) + len(inputs), len(outputs)))
+    words, values = counts + data.words + own.words, array.array("d", attributes.values())
+    names = "\0".join(attributes) + "\0"
+    if error := _on_host(name)(bytes(words), names.encode(), bytes(values)):
         kind = MemoryError if error == b"out of memory" else ValueError
         raise kind(f"jaxsan kernel: {error.decode()}")
     return outputs

@@ -13,10 +13,10 @@ import numpy.typing as npt
 
 from jaxsan._core.node import Node, static
 from jaxsan._data import casts
-from jaxsan._jax import placement
+from jaxsan._jax import hashing, placement
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import newton
-from jaxsan._problems.kinks import Kinks
+from jaxsan._problems.nonsmooth import Nonsmooth
 from jaxsan._problems.penalties import Penalty
 
 T = TypeVar("T")
@@ -43,6 +43,10 @@ class Problem(Node):
         """The problem with the user's functions as they behave at this moment, on such params."""
         return self
 
+    def specialised(self) -> Self:
+        """With what its plain numbers show now, and a trace of it could no longer tell."""
+        return self
+
     @property
     @abc.abstractmethod
     def num_examples(self) -> int:
@@ -60,7 +64,7 @@ class Problem(Node):
         penalty = self.get_penalty()
         return (penalty is None or penalty.is_smooth) and self.get_bounds() is None
 
-    def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
+    def nonsmooth(self, xp: ModuleType, layout: Layout) -> Nonsmooth | None:
         """On the flat parameters, in NumPy or in JAX."""
         raise NotImplementedError
 
@@ -72,8 +76,10 @@ class Problem(Node):
     def is_estimated(self, xp: ModuleType, params: PyTree) -> Any:
         """A mask of the flat parameters. The others sit on a kink, or are a reference level."""
         layout = Layout.of(params)
-        w, kinks = layout.flat(xp, params), self.kinks(xp, layout)
-        is_free = xp.ones(len(w), bool) if kinks is None else xp.less(*kinks.face(w, 0 * w))
+        w, nonsmooth = layout.flat(xp, params), self.nonsmooth(xp, layout)
+        is_free = (
+            xp.ones(len(w), bool) if nonsmooth is None else xp.less(*nonsmooth.smooth_box(w, 0 * w))
+        )
         return is_free & ~self.is_reference(params)
 
     def is_reference(self, params: PyTree) -> np.ndarray:
@@ -111,9 +117,9 @@ class Problem(Node):
         """∇f(w), or with bounds or a penalty that is not smooth, the smallest subgradient."""
         params = self.as_params(params)
         grad, layout = self.smooth_grad(params), Layout.of(params)
-        if (kinks := self.kinks(jnp, layout)) is None:
+        if (nonsmooth := self.nonsmooth(jnp, layout)) is None:
             return grad
-        return layout.tree(kinks.subgradient(layout.flat(jnp, params), layout.flat(jnp, grad)))
+        return layout.tree(nonsmooth.subgradient(layout.flat(jnp, params), layout.flat(jnp, grad)))
 
     def smooth_grad(self, params: PyTree) -> PyTree:
         """That of f without its kinks, in a form that JAX can differentiate."""
@@ -123,8 +129,8 @@ class Problem(Node):
         """The nearest parameters within the bounds."""
         if self.get_bounds() is None:
             return params
-        kinks = self.kinks(jnp, layout := Layout.of(params))
-        return layout.tree(kinks.inside(layout.flat(jnp, params)))  # type: ignore[union-attr]
+        nonsmooth = self.nonsmooth(jnp, layout := Layout.of(params))
+        return layout.tree(nonsmooth.inside(layout.flat(jnp, params)))  # type: ignore[union-attr]
 
     def predict(
         self, params: PyTree, X: Any = None, offset: npt.ArrayLike | None = None
@@ -202,7 +208,7 @@ class Problem(Node):
         """A different seed on each device."""
         if not self.axes:
             return seed
-        return seed + jax.lax.axis_index(self.axes).astype(seed.dtype) * jnp.uint32(0x9E3779B9)
+        return hashing.bits(seed, 12, seed + jax.lax.axis_index(self.axes).astype(seed.dtype))
 
     def newton_direction(
         self, params: PyTree, index: jax.Array, alpha: PyTree, ridge: float, linear_solver: str
@@ -234,14 +240,6 @@ class Problem(Node):
             lambda w: self.row_value(w, index), params, alpha, linear_solver
         )
 
-    def gradient_scale(self, params: PyTree) -> PyTree:
-        """What rounding does to each entry of ∇f(w), in units of the machine epsilon.
-
-        This is the mean over rows of |∇f_i(w)| + |∇²f_i(w)|·|w|: the terms that cancel in the
-        gradient, and the effect of rounding w itself.
-        """
-        raise NotImplementedError
-
     @property
     def has_rank_one_hessians(self) -> bool:
         """Whether a term's Hessian changes only along a_i a_iᵀ."""
@@ -271,8 +269,8 @@ def check_smooth(problem: Problem, method: str) -> None:
     if problem.is_smooth:
         return
     penalty = problem.get_penalty()
-    kinked = (x.title for x in (penalty.terms if penalty else ()) if not x.is_smooth)
+    titles = (x.title for x in (penalty.terms if penalty else ()) if not x.is_smooth)
     raise ValueError(
-        f"{method} needs a smooth objective, and this problem has {next(kinked, 'bounds')}. Use "
+        f"{method} needs a smooth objective, and this problem has {next(titles, 'bounds')}. Use "
         "adaptive_san, the default."
     )

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxsan._core import checks
 from jaxsan._data import labels
-from jaxsan._jax.stacked import Stacked
 from jaxsan._problems.penalties import checked_tree
 
 NAMES, ENDS = ("bounds[0]", "bounds[1]"), (-np.inf, np.inf)
@@ -81,8 +80,8 @@ def _checked_end(name: str, tree: Any, end: float) -> Any:
 
 
 def check_order(low: Any, high: Any, place: str = "") -> None:
-    """Traced bounds cannot raise, nor those of a batch. `solve` then reports invalid input."""
-    if checks.is_traced((low, high)) or Stacked in (type(low), type(high)):
+    """Traced bounds cannot raise. `solve` then reports invalid input."""
+    if checks.is_traced((low, high)):
         return
     low, high = np.broadcast_arrays(low, high)
     if (is_crossed := low > high).any():

@@ -1,14 +1,13 @@
 """Chooses how the engine reaches a problem: from Python, or from within a traced program."""
 
 from jaxsan._engine.local_model import LocalModel
-from jaxsan._jax.control import HOST, LOCKSTEP, Control
+from jaxsan._jax.control import HOST, Control
 from jaxsan._jax.trees import Layout
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.model import LinearModel
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.streams.model import StreamModel
 from jaxsan._problems.streams.problem import Streamed, refuse_trace
-from jaxsan._problems.sums.batch_model import BatchModel
 from jaxsan._problems.sums.host_model import HostModel
 from jaxsan._problems.sums.problem import FiniteSum
 from jaxsan._problems.sums.traced_model import TracedModel
@@ -21,6 +20,4 @@ def local_model(control: Control, part: Problem, layout: Layout) -> LocalModel:
     if isinstance(part, Streamed):
         return StreamModel(part, layout) if control is HOST else refuse_trace()
     assert isinstance(part, FiniteSum)
-    if control is LOCKSTEP:
-        return BatchModel(part, layout)
     return HostModel(part, layout) if control is HOST else TracedModel(part, layout)

@@ -108,16 +108,16 @@ def euclidean_moves(
 def _solved(times: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The solution of a positive definite system to working precision, and a status code."""
     # At unit size, the squares of a tiny right-hand side cannot underflow.
-    finfo, zero = jnp.finfo(rhs.dtype), jnp.zeros((), rhs.dtype)
-    unit, most = (
-        jnp.maximum(jnp.max(jnp.abs(rhs)), finfo.tiny),
-        jnp.int32(min(20 + 5 * rhs.size, 2000)),
+    finfo, most = jnp.finfo(rhs.dtype), min(20 + 5 * rhs.size, 2000)
+    unit, rtol = jnp.maximum(jnp.max(jnp.abs(rhs)), finfo.tiny), 100 * float(finfo.eps)
+    found = newton_step(
+        TRACED, times, lambda v: v, rhs / unit, damping=0, rtol=rtol, most_products=most
     )
-    options = {"damping": zero, "rtol": 100 * finfo.eps, "most_products": most}
-    found = newton_step(TRACED, lambda v: (times(v), zero), lambda v: v, rhs / unit, **options)
-    status = flag(code(Status.RUNNING), found.is_indefinite, Status.NEGATIVE_CURVATURE)
-    has_failed = ~found.is_solved & jnp.isfinite(found.image).all()
-    return unit * found.step + 0 * found.image, flag(status, has_failed, Status.CG_FAILED)
+    is_indefinite = (found.curvature <= 0) & jnp.any(rhs != 0)
+    status = flag(code(Status.RUNNING), is_indefinite, Status.NEGATIVE_CURVATURE)
+    has_failed = ~found.is_solved & jnp.isfinite(found.curvature)
+    # A Hessian that is not finite makes the solution NaN.
+    return unit * found.step + 0 * found.curvature, flag(status, has_failed, Status.CG_FAILED)
 
 
 def _is_dense(linear_solver: str, size: int) -> bool:

@@ -17,7 +17,6 @@ import numpy.typing as npt
 from jaxsan._core import checks
 from jaxsan._core.node import static
 from jaxsan._data import frames, ingest, jax_sparse, labels
-from jaxsan._jax import stacked
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import per_row, segment_sums
 from jaxsan._problems.penalties import Penalty, Structured
@@ -71,12 +70,12 @@ class Quadratic(Structured):
         return np.maximum(total, 0)
 
     def _product(self, entries: Any, places: Any, v: Array, transposed: bool = False) -> Array:
-        xp = jnp if isinstance(v, jax.Array) else stacked.xp
+        xp = jnp if isinstance(v, jax.Array) else np
         entries = xp.asarray(entries, v.dtype)
         if places is None:
             return (entries.T if transposed else entries) @ v
         rows, columns = map(xp.asarray, places[::-1] if transposed else places)
-        return segment_sums(per_row(entries, v) * stacked.take(v, columns), rows, self.size)
+        return segment_sums(per_row(entries, v) * v[columns], rows, self.size)
 
     def diagonal(self, xp: Any) -> Array:
         entries = xp.asarray(self.entries)

@@ -12,12 +12,12 @@ import numpy.typing as npt
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsan._core.node import static
-from jaxsan._jax import placement
+from jaxsan._jax import placement, programs
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
-from jaxsan._problems.kinks import Kinks
 from jaxsan._problems.linear.problem import GLM
+from jaxsan._problems.nonsmooth import Nonsmooth
 from jaxsan._problems.sums.problem import FiniteSum
 
 T = TypeVar("T")
@@ -55,8 +55,8 @@ class Sharded(Problem):
     def get_row_labels(self) -> Any:
         return self.parts.row_labels
 
-    def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
-        return self.parts.kinks(xp, layout)
+    def nonsmooth(self, xp: ModuleType, layout: Layout) -> Nonsmooth | None:
+        return self.parts.nonsmooth(xp, layout)
 
     def is_estimated(self, xp: ModuleType, params: PyTree) -> Any:
         return self.parts.is_estimated(xp, params)
@@ -102,6 +102,9 @@ class Sharded(Problem):
     def with_snapshots(self, params: PyTree | None) -> Problem:
         return dataclasses.replace(self, parts=self.parts.with_snapshots(params))  # type: ignore[arg-type]
 
+    def specialised(self) -> Self:
+        return dataclasses.replace(self, parts=self.parts.specialised())
+
     def as_params(self, params: PyTree | None) -> PyTree:
         return self.parts.as_params(params)
 
@@ -137,6 +140,6 @@ class Sharded(Problem):
         return self.parts.native_obstacle(one_margin_method)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(programs.jit, static_argnums=1)
 def _mean_of_parts(problem: Sharded, method: str, params: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.mean(x, axis=0), problem._of_each_part(method, params))

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from jax.flatten_util import ravel_pytree
 
 from jaxsan._core import checks
-from jaxsan._jax import trees
+from jaxsan._jax import programs, trees
 from jaxsan._jax.trees import PyTree, flat
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
@@ -42,7 +42,7 @@ def residual(problem: Problem, params: PyTree, alphas: PyTree) -> jax.Array:
     return _residual(splitting(problem), (problem.as_params(params), alphas))
 
 
-@jax.jit
+@programs.jit
 def _residual(F: System, x: PyTree) -> jax.Array:
     mean, rows = F(x)
     return jnp.append(flat(mean), jax.vmap(flat)(rows))
@@ -71,7 +71,7 @@ def _probabilities(F: System, distribution: Distribution, x: PyTree, count: int)
     return np.full(count, 1 / count) if weights is None else np.asarray(weights, float)
 
 
-@jax.jit
+@programs.jit
 def _matrices(F: System, distribution: Distribution, x: PyTree, index: Any) -> tuple[Any, Any]:
     """SᵀJ and W⁻¹."""
     sketch, inverse = distribution.pair(F, x, index)
@@ -79,7 +79,7 @@ def _matrices(F: System, distribution: Distribution, x: PyTree, index: Any) -> t
     return projection.linearise(F, x, sketch)[1], projection.solve_metric(inverse, x, identity)
 
 
-@jax.jit
+@programs.jit
 def _jacobian_and_value(F: System, x: PyTree, at: PyTree) -> tuple[jax.Array, jax.Array]:
     point, unravel = ravel_pytree(x)
     return jax.jacfwd(lambda v: flat(F(unravel(v))))(point), flat(F(at))

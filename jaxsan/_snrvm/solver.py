@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxsan._core import checks
 from jaxsan._core.node import Node
 from jaxsan._core.status import ConvergenceWarning, Status, code, flag
-from jaxsan._jax import trees
+from jaxsan._jax import programs, trees
 from jaxsan._jax.batching import select
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
@@ -121,7 +121,7 @@ def _is_valid(solver: SNRVM) -> jax.Array:
     return ~jnp.any(jnp.array([jnp.isnan(x).any() for x in options]))
 
 
-@jax.jit
+@programs.jit
 def _init(solver: SNRVM, F: System, x: PyTree, key: Any) -> SNRVMState:
     num_equations(F, x)
     solver.distribution.num_outcomes(F, x)
@@ -130,7 +130,7 @@ def _init(solver: SNRVM, F: System, x: PyTree, key: Any) -> SNRVMState:
     return SNRVMState(x, sampling.start(key), status)
 
 
-@jax.jit
+@programs.jit
 def _update(solver: SNRVM, F: System, state: SNRVMState, index: jax.Array | None) -> SNRVMState:
     x, sampler, status = state
     valid = _is_valid(solver)
@@ -149,7 +149,7 @@ def _update(solver: SNRVM, F: System, state: SNRVMState, index: jax.Array | None
     return SNRVMState(select(taken, moved, x), sampler, flag(status, ~taken, outcome))
 
 
-@jax.jit
+@programs.jit
 def _epoch(solver: SNRVM, F: System, state: SNRVMState) -> SNRVMState:
     length = solver.distribution.epoch_length(F, state.x)
     return lax.scan(lambda s, _: (_update(solver, F, s, None), None), state, length=length)[0]
@@ -166,14 +166,14 @@ def _judged(F: System, state: SNRVMState, epochs: jax.Array, history: Any, tol: 
     return Root(state, norm, epochs, history.at[epochs].set(norm), tol, status)
 
 
-@functools.partial(jax.jit, static_argnames="max_epochs")
+@functools.partial(programs.jit, static_argnames="max_epochs")
 def _start(F: System, state: SNRVMState, tol: ArrayLike, max_epochs: int) -> Root:
     dtype = trees.dtype((state.x, jax.eval_shape(F, state.x)))
     history = jnp.full(max_epochs + 1, jnp.nan, dtype)
     return _judged(F, state, jnp.zeros((), jnp.int32), history, jnp.asarray(tol, dtype))
 
 
-@jax.jit
+@programs.jit
 def _advance(solver: SNRVM, F: System, root: Root, limit: Any) -> Root:
     return lax.while_loop(
         lambda r: (r.status_code == int(Status.RUNNING)) & (r.epochs < limit),

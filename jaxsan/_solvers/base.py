@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxsan._core import checks
 from jaxsan._core.node import Node, static
 from jaxsan._core.status import ConvergenceWarning, Status, flag
-from jaxsan._jax import placement, trees
+from jaxsan._jax import placement, programs, trees
 from jaxsan._jax.trees import PyTree
 from jaxsan._native import library
 from jaxsan._problems import modules
@@ -50,7 +50,7 @@ class Solver(Node, Generic[S]):
 
     can_shard: ClassVar[bool] = False
     can_stream: ClassVar[bool] = False
-    can_take_kinks: ClassVar[bool] = False
+    can_take_nonsmooth: ClassVar[bool] = False
 
     backend: str = static(default="auto", kw_only=True)
 
@@ -100,7 +100,7 @@ class Solver(Node, Generic[S]):
                 f"{self.name} cannot run a stream: it draws its rows one by one. Use adaptive_san, "
                 "the default, or load the rows into memory."
             )
-        if not self.can_take_kinks:
+        if not self.can_take_nonsmooth:
             check_smooth(problem, self.name)
         if self.backend == "xla":
             return "xla"
@@ -219,10 +219,10 @@ def initial_state(solver: Solver[S], problem: Problem, key: Any, params: PyTree 
     return _flag_invalid(state, ~solver._is_valid())
 
 
-_init = jax.jit(initial_state)
+_init = programs.jit(initial_state)
 
 
-@jax.jit
+@programs.jit
 def _update(solver: Solver[S], problem: Problem, state: S, index: jax.Array | None) -> S:
     # Only when traced. Otherwise JAX would keep the values of NumPy arrays, for `solve` too.
     problem = problem.with_snapshots(state.params)
@@ -235,7 +235,7 @@ def _update(solver: Solver[S], problem: Problem, state: S, index: jax.Array | No
     return solver._update(problem, _flag_invalid(state, ~valid), index)
 
 
-@jax.jit
+@programs.jit
 def _epoch(solver: Solver[S], problem: Problem, state: S) -> S:
     valid = solver._is_valid()
     return solver._epoch(problem, _flag_invalid(state, ~valid), valid)

@@ -19,8 +19,8 @@ from jaxsan._engine.plan import averaged_steps
 from jaxsan._jax.control import HOST, norm
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.adaptive.state import AdaptiveState, unmeasured
-from jaxsan._solvers.streaming.curvature import FULL_LIMIT
-from jaxsan._solvers.streaming.state import Numbers, Tally, Tempo, Vectors
+from jaxsan._solvers.minibatches.curvature import FULL_LIMIT
+from jaxsan._solvers.minibatches.state import Numbers, Tally, Tempo, Vectors
 
 Path = tuple[str, ...]
 Fields = dict[str, Any]

@@ -1,6 +1,6 @@
 """SAN as optax gradient transformations: `adaptive_san` for raw data, and the paper's `san`."""
 
-from jaxsan._solvers.streaming.state import AdaptiveSANOptState
+from jaxsan._solvers.minibatches.state import AdaptiveSANOptState
 from jaxsan.optax._adaptive import adaptive_san
 from jaxsan.optax._flax import apply_gradients
 from jaxsan.optax._san import SANOptState, san

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsan._jax import trees
+from jaxsan._jax import programs, trees
 from jaxsan._jax.placement import is_under_jit, with_standard_arithmetic
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
-from jaxsan._solvers.streaming.state import AdaptiveSANOptState, Anchor, start
-from jaxsan._solvers.streaming.step import step
+from jaxsan._solvers.minibatches.state import AdaptiveSANOptState, Anchor, start
+from jaxsan._solvers.minibatches.step import step
 from jaxsan.optax import _call
 
 
@@ -43,7 +43,7 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
         >>> def loss(w, batch):
         ...     return jnp.mean((w / 1000 - batch) ** 2)
         >>> optimizer = jaxsan.optax.adaptive_san(num_examples=2)
-        >>> @jax.jit
+        >>> @programs.jit
         ... def step(w, state, j, batch):
         ...     grads = jax.grad(loss)(w, batch)
         ...     updates, state = optimizer.update(
@@ -92,7 +92,7 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(programs.jit, static_argnums=(0, 1))
 def _step(
     program: Callable[..., jax.Array], eps: float, constants: tuple[Any, ...], *arguments: Any
 ) -> tuple[PyTree, AdaptiveSANOptState]:

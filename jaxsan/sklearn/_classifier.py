@@ -76,7 +76,7 @@ class Classifier(ClassifierMixin, LinearModel):
             self.coef_, self.intercept_ = fit.coef[None], fit.intercept[None]
         elif task.loss:
             # A shift of all classes alike changes no probability. scikit-learn's is zero.
-            shift = 0 if fit.has_kinks else fit.coef.mean(axis=1)
+            shift = 0 if fit.is_nonsmooth else fit.coef.mean(axis=1)
             self.coef_[task.kept] = fit.coef.T - shift
             self.intercept_[task.kept] = fit.intercept - fit.intercept.mean()
         self.classes_, self.n_iter_ = task.classes, np.array([fit.epochs], np.int32)

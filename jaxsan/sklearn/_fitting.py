@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxsan._analysis.path import SolveOptions, default_strengths, path_quietly
 from jaxsan._core.status import Status
+from jaxsan._driver.run import DefaultTol
 from jaxsan._driver.solve import explain, solve_quietly
-from jaxsan._driver.stopping import DefaultTol
 from jaxsan._jax import programs
 from jaxsan._jax.control import HOST
 from jaxsan._jax.trees import PyTree
@@ -67,7 +67,7 @@ class Fit(NamedTuple):
 
     coef: np.ndarray
     intercept: np.ndarray
-    has_kinks: bool
+    is_nonsmooth: bool
     epochs: int
     status: Status
     message: str

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxsan._core.status import Status
 from jaxsan._driver import eager, loop
-from jaxsan._jax import memory, trees
+from jaxsan._driver.run import Origin, tol_of
+from jaxsan._jax import memory, programs, trees
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.adaptive.solver import AdaptiveSAN
@@ -69,8 +70,10 @@ def run_in_batches(
 
 
 # Over solvers, and their keys and starts or their runs.
-_start_batch = jax.jit(jax.vmap(loop.start, (0, None, 0, 0, *[None] * 3)), static_argnums=6)
-_advance_batch = jax.jit(jax.vmap(loop.advance, (0, None, 0, None, None)), donate_argnums=2)
+_start_batch = programs.jit(
+    jax.vmap(loop.start, (0, None, Origin(0, 0, None, None), None)), static_argnums=3
+)
+_advance_batch = programs.jit(jax.vmap(loop.advance, (0, None, 0, None, None)), donate_argnums=2)
 
 
 def _run(task: Task, members: Sequence[tuple[Solver, int]]) -> list[Outcome]:
@@ -82,8 +85,7 @@ def _run(task: Task, members: Sequence[tuple[Solver, int]]) -> list[Outcome]:
 
     # One pass a call: Python then sees Ctrl-C, and can read the clock.
     began = time.perf_counter()
-    origin = (key, params, None, task.tol)
-    run = start(solver, task.problem, *origin, task.history_length)
+    run = start(solver, task.problem, Origin(key, params, None, task.tol), task.history_length)
     seconds: list[float] = []
     while np.any(np.asarray(run.verdict.status) == Status.RUNNING):
         done = len(seconds)
@@ -91,14 +93,14 @@ def _run(task: Task, members: Sequence[tuple[Solver, int]]) -> list[Outcome]:
         run = advance(solver, task.problem, run, task.max_epochs, done)
     seconds.append(time.perf_counter() - began)
 
-    verdict, epochs, histories = jax.tree.map(
+    verdict, tols, epochs, histories = jax.tree.map(
         lambda x: np.asarray(x)[None] if alone else np.asarray(x),
-        (run.verdict, run.epochs, run.history),
+        (run.verdict, tol_of(np, run), run.epochs, run.history),
     )
     return [
         Outcome(
             Status(int(verdict.status[i])),
-            float(verdict.tol[i]),
+            float(tols[i]),
             jax.tree.map(lambda x, i=i: x[i], verdict.params),
             histories[i, : last + 1].copy(),
             np.array(seconds[: last + 1]),

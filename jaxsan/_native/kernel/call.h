@@ -51,7 +51,6 @@ struct Buffer {
   void* data;
   Index type, rank;
   const Index* shape;
-  const Index* places = nullptr;  // If only some of a batch is at work, where each member lies.
 };
 
 struct Call {
@@ -104,12 +103,7 @@ class Member {
     if (array.rank >= 1) array.rows = shape[leading];
     if (array.rank == 2) array.columns = shape[leading + 1];
     Index offset = 0, stride = array.size(), rest = number_;
-    if (buffer.places) {
-      const Index place = buffer.places[number_];
-      require(leading == 1 && place >= 0 && place < shape[0], "a member is not in its batch");
-      offset = place * stride;
-    }
-    for (Index axis = leading - 1; axis >= 0 && !buffer.places; rest /= batch[axis--]) {
+    for (Index axis = leading - 1; axis >= 0; rest /= batch[axis--]) {
       const bool own = shape[axis] == batch[axis];
       require(own || (may_be_shared && shape[axis] == 1), "an operand has the wrong batch shape");
       if (own) offset += rest % batch[axis] * stride;
@@ -180,20 +174,17 @@ ffi::Error from_xla(ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
   }
 }
 
-// `words` has the number of threads, of members (0 for no batch), of inputs and of outputs, and
-// then each operand's address, places, type, rank and shape. Each of the `names` ends in a zero.
-// Returns an error, or null.
+// `words` has the number of threads, of inputs and of outputs, and then each operand's address,
+// type, rank and shape. Each of the `names` ends in a zero. Returns an error, or null.
 template <template <class> class Kernel>
 const char* from_python(const Index* words, const char* names, const double* values) {
   try {
     Call call;
     call.pool = Helpers::pool(words[0]);
-    if (words[1]) call.batch = {words[1]};
-    const Index* next = words + 4;
-    for (Index i = 0; i < words[2] + words[3]; ++i, next += 4 + next[3]) {
-      const Buffer buffer{reinterpret_cast<void*>(next[0]), next[2], next[3], next + 4,
-                          reinterpret_cast<const Index*>(next[1])};
-      (i < words[2] ? call.inputs : call.outputs).push_back(buffer);
+    const Index inputs = words[1], outputs = words[2], *next = words + 3;
+    for (Index i = 0; i < inputs + outputs; ++i, next += 3 + next[2]) {
+      const Buffer buffer{reinterpret_cast<void*>(next[0]), next[1], next[2], next + 3};
+      (i < inputs ? call.inputs : call.outputs).push_back(buffer);
     }
     call.attribute = [&](const char* wanted) -> std::optional<double> {
       const double* value = values;

@@ -11,8 +11,9 @@ constexpr double kGroupSettled = 1e-3;  // A sweep's gain over the whole visit's
 
 struct Coefficient : Limits {
   double start, value, grad, ridge;
-  Index intercept;              // The slot of its class's intercept, or -1.
-  double centre = 0, bend = 0;  // The intercept moves by −centre with it. That move's curvature.
+  Index intercept;  // The slot of its class's intercept, or -1.
+  double centre = 0,
+         stiffness = 0;  // The intercept moves by −centre with it. That move's curvature.
 };
 
 struct Group {
@@ -21,13 +22,13 @@ struct Group {
   Numbers hessian, values, slopes;  // Of its members, as each moves with its intercept.
 };
 
-// The x ≥ 0 with bend·x + strength·x / √(x² + others²) = pull. Newton's steps rise towards it.
-inline double shrunk_size(double pull, double bend, double strength, double others) {
-  double x = pull > strength ? (pull - strength) / bend : 0;
+// The x ≥ 0 with stiffness·x + strength·x / √(x² + others²) = pull. Newton's steps rise towards it.
+inline double shrunk_size(double pull, double stiffness, double strength, double others) {
+  double x = pull > strength ? (pull - strength) / stiffness : 0;
   for (Index step = 0; others > 0 && step < kRootSteps; ++step) {
     const double norm = std::sqrt(x * x + others * others), share = others / norm;
-    const double change =
-        (pull - bend * x - strength * x / norm) / (bend + strength * share * share / norm);
+    const double change = (pull - stiffness * x - strength * x / norm) /
+                          (stiffness + strength * share * share / norm);
     if (!(change > 1e-14 * x)) break;
     x += change;
   }
@@ -42,10 +43,10 @@ template <class Model> class Coordinates {
     for (Index a = all.size() - 1; a >= 0;
          --a) {  // The intercepts come last, and are needed first.
       Coefficient& x = all[a];
-      const double own = model.own(a), pivot = x.intercept < 0 ? 0 : all[x.intercept].bend;
+      const double own = model.own(a), pivot = x.intercept < 0 ? 0 : all[x.intercept].stiffness;
       const double mixed = pivot > 0 ? model.with_intercept(a, x.intercept) : 0;
       x.centre = pivot > 0 ? mixed / pivot : 0;
-      x.bend = (own - x.centre * mixed > 1e-13 * own ? own - x.centre * mixed : 0) + x.ridge;
+      x.stiffness = (own - x.centre * mixed > 1e-13 * own ? own - x.centre * mixed : 0) + x.ridge;
     }
     for (Group& group : groups) {
       const Index size = group.slots.size();
@@ -61,15 +62,15 @@ template <class Model> class Coordinates {
   // Each visit goes to the minimum over its own coefficients, and returns twice the gain.
   double visit(Index a) {
     const Coefficient& x = all_[a];
-    const double slope = slope_of(a), pull = x.bend * x.value - slope;
+    const double slope = slope_of(a), pull = x.stiffness * x.value - slope;
     const bool is_zero = std::fabs(pull) < x.threshold;
-    if (!is_zero && !(x.bend > 0)) {
+    if (!is_zero && !(x.stiffness > 0)) {
       is_stuck |= x.least(x.value, slope) != 0;
       return 0;
     }
-    const double delta = is_zero ? 0 : -(slope + std::copysign(x.threshold, pull)) / x.bend;
+    const double delta = is_zero ? 0 : -(slope + std::copysign(x.threshold, pull)) / x.stiffness;
     const double moved = move_to(a, x.inside(is_zero ? 0 : x.value + delta));
-    return x.bend * moved * moved;
+    return x.stiffness * moved * moved;
   }
 
   double visit(Group& group) {
@@ -112,10 +113,10 @@ template <class Model> class Coordinates {
 
   double between(Index a, Index b) const {
     const Coefficient &x = all_[a], &y = all_[b];
-    if (a == b) return x.bend;
+    if (a == b) return x.stiffness;
     const double plain = model_.between(a, b);
     if (x.centre != 0 && y.centre != 0 && x.intercept == y.intercept)
-      return plain - x.centre * y.centre * all_[x.intercept].bend;
+      return plain - x.centre * y.centre * all_[x.intercept].stiffness;
     const auto term = [&](double factor, Index c, Index e) {
       return factor == 0 ? 0 : factor * model_.between(c, e);
     };
@@ -154,16 +155,17 @@ template <class Model> class Coordinates {
   double on_member(Group& group, Index i) {
     const Index size = group.slots.size();
     const Coefficient& x = all_[group.slots[i]];
-    const double pull = x.bend * group.values[i] - group.slopes[i];
+    const double pull = x.stiffness * group.values[i] - group.slopes[i];
     double others = 0;
     for (Index j = 0; j < size; ++j) others += j == i ? 0 : group.values[j] * group.values[j];
     const double left = std::fmax(std::fabs(pull) - x.threshold, 0);
     const double value = x.inside(
-        std::copysign(shrunk_size(left, x.bend, group.strength, std::sqrt(others)), pull) + 0.0);
+        std::copysign(shrunk_size(left, x.stiffness, group.strength, std::sqrt(others)), pull) +
+        0.0);
     if (!std::isfinite(value)) return is_stuck = true, 0;
     const double delta = value - std::exchange(group.values[i], value);
     if (delta != 0) add_scaled(group.slopes.data(), delta, &group.hessian[i * size], size);
-    return x.bend * delta * delta;
+    return x.stiffness * delta * delta;
   }
 
   Model& model_;

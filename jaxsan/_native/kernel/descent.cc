@@ -1,4 +1,4 @@
-// Coordinate descent on a Newton model with kinks, over a working set. See Data.descend.
+// Coordinate descent on a Newton model with a nonsmooth term, over a working set. See Data.descend.
 #include <map>
 
 #include "coordinates.h"
@@ -105,12 +105,12 @@ template <class T> struct Descent {
                                  member.input<T>().optional(n, k), k};
     require(k == 1 || (k > 1 && curvature.coupling), "classes need a coupling");
     const auto ridges = member.input<T>().shaped(d, k);
-    const Kinks<T> kinks(member, d * k);
+    const Nonsmooth<T> nonsmooth(member, d * k);
     const double noise = member.input<T>().shaped(1)[0];
     const auto point = member.output<T>().shaped(d, k), settled = member.output<T>().shaped(1);
     std::copy_n(params.data, d * k, point.data), settled[0] = false;
 
-    const std::vector<Index> chosen = may_move(params.data, grad.data, kinks, d * k);
+    const std::vector<Index> chosen = may_move(params.data, grad.data, nonsmooth, d * k);
     const WorkingSet set(chosen, d, k);
     const Index m = set.size();
     const bool has_intercept =
@@ -121,10 +121,10 @@ template <class T> struct Descent {
     double in_groups = 0;              // The entries of their own Hessians.
     for (Index a = 0; a < m; ++a) {
       const Index i = chosen[a], intercept = has_intercept && a < m - k ? m - k + i % k : -1;
-      all.push_back({kinks[i], params[i], params[i], grad[i], ridges[i], intercept});
-      if (!kinks.is_grouped(i)) continue;
-      const auto [place, is_new] = numbers.emplace(kinks.labels[i], groups.size());
-      if (is_new) groups.push_back({kinks.strengths[i]});
+      all.push_back({nonsmooth[i], params[i], params[i], grad[i], ridges[i], intercept});
+      if (!nonsmooth.is_grouped(i)) continue;
+      const auto [place, is_new] = numbers.emplace(nonsmooth.labels[i], groups.size());
+      if (is_new) groups.push_back({nonsmooth.strengths[i]});
       groups[place->second].slots.push_back(a);
       in_groups += 2 * groups[place->second].slots.size();
     }

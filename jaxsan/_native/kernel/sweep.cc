@@ -142,7 +142,8 @@ template <class T> struct RowTerms {
     const auto margins = member.input<T>().shaped(data.n, has_classes ? kAny : 1);
     const Index n = data.n, k = margins.columns;
     require(k > 0, "there are no classes");
-    const auto slopes = member.output<T>().shaped(n, k), bends = member.output<T>().shaped(n, k);
+    const auto slopes = member.output<T>().shaped(n, k),
+               curvatures = member.output<T>().shaped(n, k);
     T* chances = has_classes ? member.output<T>().shaped(n, k).data : nullptr;
     const double reach = member.attribute("reach"), share = member.attribute("secant_share");
     // See Loss.secant.
@@ -161,7 +162,7 @@ template <class T> struct RowTerms {
           first_terms[b] = terms.slope;
           second_terms[b] = at_least(terms.curvature, terms.slope, distance);
         });
-        write(first_terms, count, &slopes[first]), write(second_terms, count, &bends[first]);
+        write(first_terms, count, &slopes[first]), write(second_terms, count, &curvatures[first]);
       }
     };
     const auto many_margins = [&](auto simd, Index begin, Index end) {
@@ -174,7 +175,7 @@ template <class T> struct RowTerms {
         for (int c = 0; c < int(k); ++c) {
           const double slope = p[c] - (c == y ? 1 : 0);
           slopes[j * k + c] = slope, chances[j * k + c] = p[c];
-          bends[j * k + c] = at_least(p[c] * (1 - p[c]), slope, 1 + std::fabs(t[c]));
+          curvatures[j * k + c] = at_least(p[c] * (1 - p[c]), slope, 1 + std::fabs(t[c]));
         }
       }
     };

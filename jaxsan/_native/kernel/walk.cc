@@ -1,6 +1,6 @@
 // An epoch of SAN's row steps, in the metric D = diag(scales) − centre·centreᵀ. See Data.walk.
 //
-// A step moves w by −δ D a, and in the first lap also by −D g, which is counted and never written.
+// A step moves w by −δ D a, and in the first pass also by −D g, which is counted and never written.
 // So w − anchor is total − elapsed·drift + centre_total·centre, and a step touches only its row's
 // entries of total.
 #include "project.h"
@@ -9,7 +9,7 @@
 namespace jaxsan {
 namespace {
 
-// A row needs about as many visits as its leverage, and a lap has only n to give.
+// A row needs about as many visits as its leverage, and a pass has only n to give.
 constexpr double kMostLeverage = 2;
 
 // The sum of the steps along one direction, and the same with each weighted by its share.
@@ -46,10 +46,10 @@ template <class T> class Walk {
     damping = member.input<T>().shaped(1)[0];
     const auto words = member.input<uint32_t>().shaped(2);
     seed = uint64_t(words[0]) << 32 | words[1];
-    averaged = member.attribute("averaged"), laps = member.attribute("laps");
-    require(laps > 0, "there are no laps");
+    averaged = member.attribute("averaged"), passes = member.attribute("passes");
+    require(passes > 0, "there are no passes");
     proposal = member.output<T>().shaped(d, k).data;
-    order = member.output<int32_t>().shaped(laps * n).data;
+    order = member.output<int32_t>().shaped(passes * n).data;
     centre_grad.resize(k), along_centre.resize(k);
   }
 
@@ -75,8 +75,8 @@ template <class T> class Walk {
     for (Index j = 0; j < n; ++j)
       leverages[j] = clamped_leverage(curvatures[j] * (norms[j] *= factor));
     Random random(seed);
-    for (Index lap = 0; lap < laps; ++lap)
-      draw_visits(leverages.data(), n, random, order + lap * n);
+    for (Index pass = 0; pass < passes; ++pass)
+      draw_visits(leverages.data(), n, random, order + pass * n);
     if (k == 1) {
       double sum = 0;
 #pragma omp simd reduction(+ : sum)
@@ -86,8 +86,8 @@ template <class T> class Walk {
     for (Index i = 0; k > 1 && i < d; ++i) add_scaled(&centre_grad[0], centre[i], grad + i * k, k);
   }
 
-  // How much of the first lap's drift the mean of the last `averaged` iterates holds.
-  double mean_share() const { return laps > 1 ? 1 : 1 - (averaged - 1) / (2 * n); }
+  // How much of the first pass's drift the mean of the last `averaged` iterates holds.
+  double mean_share() const { return passes > 1 ? 1 : 1 - (averaged - 1) / (2 * n); }
   double scale(Index i) const { return factor * scales[i]; }
   double drift(Index i, Index c) const {
     return factor * (double(scales[i]) * grad[i * k + c] - centre[i] * centre_grad[c]);
@@ -96,7 +96,7 @@ template <class T> class Walk {
   // Calls step(j, next row, elapsed, share) for each step, with its row on the way to the cache.
   template <class Rows, class Step> void for_steps(const Rows& rows, const Step& step) const {
     const Index ahead = rows.entries() > 64 * n ? 4 : 8;  // Steps between a prefetch and its use.
-    const Index end = laps * n;
+    const Index end = passes * n;
     const auto at = [&](Index position) { return order[std::min(position, end - 1)]; };
     const double inverse = 1 / averaged;
     for (Index position = 0; position < end; ++position) {
@@ -224,7 +224,7 @@ template <class T> class Walk {
   }
 
   Data<T> data;
-  Index n, d, k, laps;
+  Index n, d, k, passes;
   uint64_t seed;
   double damping, averaged, factor = 1;
   const T *margins, *curvatures, *grad, *scales, *centre;

@@ -3,7 +3,7 @@
 
 #include <numeric>
 
-#include "kinks.h"
+#include "nonsmooth.h"
 #include "outer.h"
 
 namespace jaxsan {
@@ -15,16 +15,17 @@ using Numbers = std::vector<double>;
 
 // The flat parameters that are off their kinks, and those that are nearest to leaving them.
 template <class T>
-std::vector<Index> may_move(const T* params, const T* grad, const Kinks<T>& kinks, Index size) {
+std::vector<Index> may_move(const T* params, const T* grad, const Nonsmooth<T>& nonsmooth,
+                            Index size) {
   std::vector<Index> chosen;
   std::vector<std::pair<double, Index>> candidates;  // Past `size`, the label of a group.
   // Each group's squared pull as a share of its strength, or infinity if it is not at zero.
-  Numbers pulls(kinks.labels ? size + 1 : 0);
+  Numbers pulls(nonsmooth.labels ? size + 1 : 0);
   for (Index i = 0; i < size; ++i) {
-    const Limits x = kinks[i];
-    if (kinks.is_grouped(i)) {
-      const double pull = x.least(0, grad[i]) / kinks.strengths[i];
-      pulls[kinks.labels[i]] += params[i] != 0 ? kUnbounded : pull * pull;
+    const Limits x = nonsmooth[i];
+    if (nonsmooth.is_grouped(i)) {
+      const double pull = x.least(0, grad[i]) / nonsmooth.strengths[i];
+      pulls[nonsmooth.labels[i]] += params[i] != 0 ? kUnbounded : pull * pull;
     } else if (params[i] == 0 && x.threshold > 0) {
       const double pull = std::fabs(grad[i]);
       if (pull > kNearlyIn * x.threshold && x.room(0, -grad[i]) > 0)
@@ -35,7 +36,7 @@ std::vector<Index> may_move(const T* params, const T* grad, const Kinks<T>& kink
     }
   }
   const Index members =
-      pulls.empty() ? 0 : size - std::count(kinks.strengths, kinks.strengths + size, 0);
+      pulls.empty() ? 0 : size - std::count(nonsmooth.strengths, nonsmooth.strengths + size, 0);
   Index present = chosen.size(), groups = 0;
   for (Index label = 0; label < Index(pulls.size()); ++label) {
     const double pull = std::sqrt(pulls[label]);
@@ -52,8 +53,8 @@ std::vector<Index> may_move(const T* params, const T* grad, const Kinks<T>& kink
     if (i < size) chosen.push_back(i);
     if (i >= size) pulls[i - size] = kUnbounded;
   }
-  for (Index i = 0; kinks.labels && i < size; ++i) {
-    if (kinks.is_grouped(i) && pulls[kinks.labels[i]] == kUnbounded) chosen.push_back(i);
+  for (Index i = 0; nonsmooth.labels && i < size; ++i) {
+    if (nonsmooth.is_grouped(i) && pulls[nonsmooth.labels[i]] == kUnbounded) chosen.push_back(i);
   }
   std::sort(chosen.begin(), chosen.end());
   return chosen;
@@ -217,7 +218,7 @@ template <class T> class Columns {
   }
 
   double own(Index a) const {
-    return sum(a, [&](Index, Index i, double value) { return value * value * bend(i); });
+    return sum(a, [&](Index, Index i, double value) { return value * value * row_curvature(i); });
   }
 
   double between(Index a, Index b) const {
@@ -240,7 +241,7 @@ template <class T> class Columns {
   double with_intercept(Index a, Index) const {
     const Index length = starts_[set_.members[a] + 1] - starts_[set_.members[a]];
     if (4 * length < n_) return 0;
-    return sum(a, [&](Index, Index i, double value) { return value * bend(i); });
+    return sum(a, [&](Index, Index i, double value) { return value * row_curvature(i); });
   }
 
   double slope(Index a) const {
@@ -272,7 +273,7 @@ template <class T> class Columns {
   Numbers effects;  // The margins' moves times `diagonal`, and then each row's times `coupling`.
 
  private:
-  double bend(Index i) const {
+  double row_curvature(Index i) const {
     const double coupling = curvature_.coupling ? curvature_.coupling[i] : 0;
     return curvature_.diagonal[i] - coupling * coupling;
   }

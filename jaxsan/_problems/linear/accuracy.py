@@ -6,7 +6,7 @@ data. That is the mean of |φ'| over the mean of φ'': for least squares, the me
 
 import numpy as np
 
-from jaxsan._engine.stop import ACCEPTABLE_ERROR, TYPICAL_ERROR
+from jaxsan._engine.accuracy import ACCEPTABLE_ERROR, TYPICAL_ERROR
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import per_row
 from jaxsan._problems.linear.margins import Margins
@@ -17,7 +17,7 @@ _LONG = 0.1
 
 # If the bound misses by less than this, more steps cost less than an examination. With an L1 term
 # the bound is looser, and a step gains more digits.
-_WITHIN_REACH, _WITHIN_REACH_WITH_KINKS = 100, 10_000
+_WITHIN_REACH, _WITHIN_REACH_IF_NONSMOOTH = 100, 10_000
 
 
 def bound(rows: Margins, w: Array, grad: Array) -> tuple[Array, Array]:
@@ -46,11 +46,14 @@ def bound(rows: Margins, w: Array, grad: Array) -> tuple[Array, Array]:
     # Divided first, or the squares of a tiny gradient would underflow.
     aim = _BOUNDED * slope / xp.sqrt(curvature)
     squared, reach = xp.where(ridges > 0, (grad / aim) ** 2 / ridges, np.inf).sum(), _WITHIN_REACH
-    if penalty.kinks is not None:
-        room = 2 * penalty.kinks.value(w.ravel()) + slope * (slope / curvature)
-        thresholds = penalty.kinks.least_slopes(w.ravel()).reshape(w.shape)[: len(grad)]
+    if penalty.nonsmooth is not None:
+        room = 2 * penalty.nonsmooth.value(w.ravel()) + slope * (slope / curvature)
+        thresholds = penalty.nonsmooth.least_slopes(w.ravel()).reshape(w.shape)[: len(grad)]
         excess = xp.where(thresholds > 0, xp.abs(grad) / thresholds, np.inf).max()
-        squared, reach = xp.minimum(squared, excess * (room / aim / aim)), _WITHIN_REACH_WITH_KINKS
+        squared, reach = (
+            xp.minimum(squared, excess * (room / aim / aim)),
+            _WITHIN_REACH_IF_NONSMOOTH,
+        )
     miss = xp.maximum(xp.sqrt(squared), of_intercept)
     return miss <= 1, miss <= reach
 
@@ -91,8 +94,8 @@ def of_step(rows: Margins, w: Array, step: Array, stiffness: Array) -> tuple[Arr
     is_small = all_rows(relative <= _LARGEST) & (mean(shares * relative**2) <= TYPICAL_ERROR**2)
 
     # A change of slope is one of prediction. The step counts only if the curvature holds along it.
-    changes = rows.bent(terms, moves)
-    further = rows.bent(rows.terms(t + moves + xp.sign(moves) * rounding), moves)
+    changes = rows.hessian_times(terms, moves)
+    further = rows.hessian_times(rows.terms(t + moves + xp.sign(moves) * rounding), moves)
     holds = all_rows(xp.abs(further - changes) <= ACCEPTABLE_ERROR * slope)
     if problem.intercept:
         holds &= _fixes_intercept(rows, mean(rows.weighted(terms.curvatures)), curvature)
@@ -111,10 +114,10 @@ def of_step(rows: Margins, w: Array, step: Array, stiffness: Array) -> tuple[Arr
         for sign in (1, -1):
             holds &= sign * mean(rows.weighted(rows.terms(t + sign * shift).slopes)) >= eps * slope
     is_acceptable = all_rows(xp.abs(changes) <= allowed + terms.curvatures * rounding)
-    if rows.loss.can_escape is not False:
+    if rows.loss.can_escape is not False and not rows.control.surely(~rows.has_free_feature()):
         # With a free column, a long step on saturated rows may lead to no minimum at all.
-        is_acceptable &= ~rows.penalty.has_free_feature() | all_rows(relative <= _LONG)
-    if rows.penalty.kinks is not None and (groups := rows.penalty.kinks.groups) is not None:
+        is_acceptable &= ~rows.has_free_feature() | all_rows(relative <= _LONG)
+    if rows.penalty.nonsmooth is not None and (groups := rows.penalty.nonsmooth.groups) is not None:
         # A group's norm is curved only near it, so a step beyond its size has been cut too short.
         radii, lengths = (groups.polar(x.ravel())[0] for x in (w, step))
         is_acceptable &= xp.all((lengths <= radii) | (radii * groups.strengths == 0))

@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import per_row
-from jaxsan._jax.stacked_programs import StackedPrograms
 from jaxsan._problems.bounds import ENDS
-from jaxsan._problems.kinks import Kinks
 from jaxsan._problems.linear.passes import Compiled
+from jaxsan._problems.nonsmooth import Nonsmooth
 from jaxsan._problems.penalties import Penalty
 
 
@@ -23,7 +22,7 @@ class ColumnPenalty:
 
     Attributes:
         strengths: Of each column, over all the terms but P. That of an intercept is zero.
-        kinks: The part that is not smooth, on flat parameters, or None.
+        nonsmooth: The part that is not smooth, on flat parameters, or None.
         bounds: The lower and the upper one of each column, or None.
     """
 
@@ -42,7 +41,7 @@ class ColumnPenalty:
         self._ridges = self._wide(self.strengths)
         self._curved: list[tuple[Array, Any]] = []
         self._matrices: list[Any] = []
-        kinked = []
+        nonsmooth_terms = []
         for term in penalty.terms:
             own = jax.tree.map(xp.asarray, term) if xp is not jnp and term.is_native else term
             if own.get_matrix() is not None:
@@ -52,7 +51,9 @@ class ColumnPenalty:
             if labels is not None:
                 labels = self._flat(self._of_columns(labels, -1, np.int32))
             if not own.is_smooth:
-                kinked.append((self._flat(strengths * xp.asarray(own.l1_share, dtype)), labels))
+                nonsmooth_terms.append(
+                    (self._flat(strengths * xp.asarray(own.l1_share, dtype)), labels)
+                )
             if labels is not None:
                 strengths = strengths * (labels.reshape(shape[0], -1) >= 0).any(axis=1)
             self.strengths = self.strengths + strengths
@@ -62,12 +63,14 @@ class ColumnPenalty:
             else:
                 function: Any = own
                 if xp is not jnp and not own.is_native:
-                    function = Compiled(own, None if xp is np else StackedPrograms(shape[0]))
+                    function = Compiled(own)
                 self._curved.append((self._wide(strengths), function))
         self.is_coupled = bool(self._matrices)
         self.is_factored = all(x.factor is not None for x in self._matrices)
         self.bounds = bounds and tuple(map(self._of_columns, bounds, ENDS))
-        self.kinks = Kinks.of(kinked, self.bounds and tuple(map(self._flat, self.bounds)))
+        self.nonsmooth = Nonsmooth.of(
+            nonsmooth_terms, self.bounds and tuple(map(self._flat, self.bounds))
+        )
 
     def _of_columns(self, x: Array, of_intercept: float, dtype: Any = None) -> Array:
         xp, x = self._xp, self._xp.asarray(x, dtype or self._dtype)
@@ -161,8 +164,8 @@ class ColumnPenalty:
         xp = self._xp
         v = xp.where(per_row(self.may_escape(), v), v, 0)
         # With classes, a shift of all of them turns any direction away from a bound on one side.
-        if self.kinks is not None and v.ndim == 1:
-            v = self.kinks.unopposed(v)
+        if self.nonsmooth is not None and v.ndim == 1:
+            v = self.nonsmooth.unopposed(v)
         if not self.is_coupled:
             return v
         sizes = per_row(self.coupling_diagonal(), v)

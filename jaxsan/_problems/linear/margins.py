@@ -5,20 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxsan._jax.control import HOST, TRACED, Array, Control
+from jaxsan._jax.control import FALSE, TRACED, Array, Control
 from jaxsan._jax.linalg import per_row
-from jaxsan._jax.stacked import is_same
-from jaxsan._jax.stacked_programs import StackedPrograms
 from jaxsan._problems.linear.passes import Compiled, weighted
 from jaxsan._problems.linear.problem import GLM
 
 
 class Terms(NamedTuple):
-    """φ' and φ'' for each margin. `chances`, the probabilities of any classes, couple them."""
+    """φ' and φ'' for each margin. The `probabilities` of any classes couple them."""
 
     slopes: Array
     curvatures: Array
-    chances: Array | None
+    probabilities: Array | None
 
 
 class Margins:
@@ -35,13 +33,16 @@ class Margins:
         elif control is TRACED:
             self.passes = problem.passes()
         else:
-            for_batch = None if control is HOST else StackedPrograms(self.n)
-            self.passes = Compiled(problem.passes(), for_batch)
+            self.passes = Compiled(problem.passes())
         self._last: tuple[Array, Array] | None = None
 
     @property
     def targets(self) -> Array:
         return self.control.xp.asarray(self.problem.targets)
+
+    def has_free_feature(self) -> Array:
+        """Whether some coefficient may be able to grow for ever at no cost."""
+        return FALSE if self.problem.penalises_all else self.penalty.has_free_feature()
 
     def sweep(self, w: Array) -> tuple[Array, Array]:
         """The mean loss beside the mean of its size, and its gradient."""
@@ -52,7 +53,7 @@ class Margins:
 
     def at(self, w: Array) -> Array:
         """The margins. In Python, those of the last sweep are at hand."""
-        if self._last is not None and is_same(self._last[0], w):
+        if self._last is not None and self._last[0].tobytes() == w.tobytes():
             return self._last[1]
         t, offsets = self.passes.multiply(w), self.problem.offsets
         return t if offsets is None else t + self.control.xp.asarray(offsets)
@@ -83,7 +84,7 @@ class Margins:
         is_finite = self.control.surely(self.control.xp.isfinite(plain.sum()))
         return plain if is_finite else weighted(terms, self.weights)
 
-    def bent(self, terms: Terms, moves: Array) -> Array:
+    def hessian_times(self, terms: Terms, moves: Array) -> Array:
         """Each row's Hessian in its margins times its moves, with no weights."""
         _, curvatures, p = terms
         if p is None:

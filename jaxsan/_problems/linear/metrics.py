@@ -7,25 +7,24 @@ import numpy as np
 
 from jaxsan._engine import metric
 from jaxsan._engine.metric import Metric
-from jaxsan._engine.model import Bend, Rows
+from jaxsan._engine.model import GroupHessian, Rows
 from jaxsan._engine.proximal import diagonal_scales
 from jaxsan._jax import hashing
 from jaxsan._jax.control import Array
-from jaxsan._jax.stacked import take
 from jaxsan._problems.linear.margins import Margins
 
 
 class Family(NamedTuple):
-    """A metric for each face.
+    """A metric for each active set.
 
     Attributes:
-        roots: Of the Hessian's diagonal.
-        on_face: Maps a mask of the free parameters, or None for all, and the bend of their face to
-            a metric that holds the others still.
+        sqrt_diagonal: Of the Hessian.
+        restricted: Maps a mask of the free parameters, or None for all, and the Hessian of any
+            groups to a metric that holds the others still.
     """
 
-    roots: Array
-    on_face: Callable[[Array | None, Bend | None], Metric]
+    sqrt_diagonal: Array
+    restricted: Callable[[Array | None, GroupHessian | None], Metric]
 
 
 _SKETCH_WIDTH = 32  # Products that are taken on one reading of X.
@@ -82,19 +81,19 @@ class Metrics:
 
     def diagonal(self) -> Family:
         xp, (inverse, centre, sizes) = self._xp, self.centred_diagonal()
-        scales, roots = xp.sqrt(inverse), self._for_all_classes(xp.sqrt(sizes))
+        scales, sqrt_diagonal = xp.sqrt(inverse), self._for_all_classes(xp.sqrt(sizes))
         vectors = xp.where(scales > 0, centre / scales, 0).reshape(1, 1, -1)
         one, scales = self._dtype.type(1), self._for_all_classes(scales)
-        whole = Metric(scales, vectors, -xp.ones(1, self._dtype), one, np.int32(1), roots)
+        whole = Metric(scales, vectors, -xp.ones(1, self._dtype), one, np.int32(1), sqrt_diagonal)
 
-        def on_face(is_free: Array | None, bend: Bend | None) -> Metric:
+        def restricted(is_free: Array | None, group_hessian: GroupHessian | None) -> Metric:
             if is_free is None:
                 return whole
             # The means of columns that are held still must not count, so nothing is centred.
-            plain = diagonal_scales(self._control, roots, is_free, bend)
+            plain = diagonal_scales(self._control, sqrt_diagonal, is_free, group_hessian)
             return whole._replace(scales=plain, vectors=0 * vectors)
 
-        return Family(roots, on_face)
+        return Family(sqrt_diagonal, restricted)
 
     def sketched(self, rank: int, seed: Array) -> Family:
         """A Nyström approximation, which all classes share."""
@@ -115,9 +114,11 @@ class Metrics:
 
         found = xp.concatenate([images(first) for first in range(0, rank, _SKETCH_WIDTH)])
         whole = metric.nystroem(self._control, scales, signs, found)
-        scales, roots = map(self._for_all_classes, (whole.scales, xp.sqrt(sizes)))
-        whole = whole._replace(scales=scales, vectors=whole.vectors[None], roots=roots)
-        return Family(roots, lambda is_free, bend: whole)
+        scales, sqrt_diagonal = map(self._for_all_classes, (whole.scales, xp.sqrt(sizes)))
+        whole = whole._replace(
+            scales=scales, vectors=whole.vectors[None], sqrt_diagonal=sqrt_diagonal
+        )
+        return Family(sqrt_diagonal, lambda is_free, group_hessian: whole)
 
     def full(self, blocks: int, sample: Rows | None) -> Family:
         """Each class's own block of the Hessian, or with one block their mean."""
@@ -133,27 +134,29 @@ class Metrics:
         stack = stack + identity * penalty.T[:, None]
         if rows.penalty.is_coupled:
             stack = stack + rows.penalty.coupling()
-        roots = xp.broadcast_to(xp.sqrt(stack.diagonal(0, 1, 2)).T, self._penalty.shape).ravel()
+        sqrt_diagonal = xp.broadcast_to(
+            xp.sqrt(stack.diagonal(0, 1, 2)).T, self._penalty.shape
+        ).ravel()
 
-        def on_face(is_free: Array | None, bend: Bend | None) -> Metric:
-            scales, factors = (xp.ones(k, self._dtype) for k in (len(roots), len(penalty)))
+        def restricted(is_free: Array | None, group_hessian: GroupHessian | None) -> Metric:
+            scales, factors = (xp.ones(k, self._dtype) for k in (len(sqrt_diagonal), len(penalty)))
             if is_free is None:
                 vectors = self._control.inverse_root(stack)
             else:
                 moves = is_free.reshape(len(penalty), blocks, -1).any(axis=2).T
                 own = stack
-                if bend is not None:
-                    own = own + bend.blocks(self._classes).reshape(blocks, -1, *own.shape[1:]).mean(
-                        1
-                    )
+                if group_hessian is not None:
+                    own = own + group_hessian.blocks(self._classes).reshape(
+                        blocks, -1, *own.shape[1:]
+                    ).mean(1)
                 own = xp.where(moves[:, None] & moves[..., None], own, identity)
                 vectors = self._control.inverse_root(own, moves.any(axis=0))
                 scales = is_free.astype(self._dtype)
             return Metric(
-                scales, vectors, factors, self._dtype.type(0), np.int32(len(penalty)), roots
+                scales, vectors, factors, self._dtype.type(0), np.int32(len(penalty)), sqrt_diagonal
             )
 
-        return Family(roots, on_face)
+        return Family(sqrt_diagonal, restricted)
 
     def _sampled(self, weights: Array, sample: Rows) -> tuple[Array, Array]:
         """The blocks from rows drawn by their curvature, and the diagonal that those miss."""
@@ -164,7 +167,7 @@ class Metrics:
         places = xp.arange(count, dtype=self._dtype) + jitter.astype(self._dtype) / 2**23
         drawn = xp.searchsorted(ends, places * (ends[-1] / count), side="right")
         drawn = xp.minimum(drawn, rows.n - 1).astype(np.int32)
-        sizes, own = take(totals, drawn), take(weights, drawn)
+        sizes, own = totals[drawn], weights[drawn]
         shares = xp.where(sizes > 0, ends[-1] / (count * rows.n * sizes), 0)
         stack = rows.problem.device_mean(rows.passes.gram(shares[:, None] * own, drawn))
         # A rare column may be in no row of the sample, and would then seem to have no curvature.

@@ -1,20 +1,22 @@
 """The local model of a `glm`."""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
 from jaxsan._data.matrices import Sparse
-from jaxsan._engine import faces, metric, stop
+from jaxsan._engine import active_set
+from jaxsan._engine import metric as metrics
+from jaxsan._engine.accuracy import Examination, Goal, has_vanished
 from jaxsan._engine.local_model import LocalModel
-from jaxsan._engine.metric import Metric
-from jaxsan._engine.model import Bend, Columns, Point, Rows
-from jaxsan._engine.newton import MOST_PRODUCTS_TO_JUDGE, NewtonStep, Times
-from jaxsan._engine.plan import EpochPlan, Plan, averaged_steps, plan
+from jaxsan._engine.metric import Learned, Metric
+from jaxsan._engine.model import Columns, GroupHessian, LinearMap, Point, Rows
+from jaxsan._engine.plan import Plan, Stage, averaged_steps, plan
+from jaxsan._engine.rounding import Rounding, is_low_precision
 from jaxsan._engine.scaling import Scaling
 from jaxsan._engine.secants import Secants
-from jaxsan._jax.control import Array, Control
+from jaxsan._jax.control import FALSE, TRUE, Array, Control, integer, single
+from jaxsan._jax.hashing import FIXED_SEED
 from jaxsan._jax.linalg import per_row
 from jaxsan._problems.linear import accuracy, no_minimum, resolution
 from jaxsan._problems.linear.margins import Margins, Terms
@@ -30,11 +32,11 @@ _LEAST_CURVATURE = 1e-3
 _STIFFNESS = 0.001
 
 _MOST_TRIALS, _ACCURACY = 6, 0.05  # For the length of their proposal. The search has the last word.
-_SEED = np.arange(2, dtype=np.uint32)
 
 
 class LinearModel(LocalModel):
     columns: Columns
+    has_margins, may_saturate = True, False
 
     def __init__(self, control: Control, problem: GLM) -> None:
         self.control, self._problem, self._rows = control, problem, Margins(control, problem)
@@ -46,10 +48,14 @@ class LinearModel(LocalModel):
         entries, is_sparse = problem.matrix.capacity / n, isinstance(problem.matrix, Sparse)
         has_row_steps = self._is_native and not self.penalty.is_coupled
         self.columns = Columns(d, entries, is_sparse, is_quadratic, has_row_steps)
-        self.kinks, self.sound_digits = self.penalty.kinks, 0.75 if problem.is_convex else 0.5
+        self.nonsmooth, self.sound_digits = (
+            self.penalty.nonsmooth,
+            0.75 if problem.is_convex else 0.5,
+        )
+        self.may_run_away = problem.loss.can_escape is None  # A built-in loss knows if it does.
         # The best shift of all classes alike is then known, column by column.
         is_plain = problem.penalty.is_quadratic or not self.penalty.is_coupled
-        self._balances = self._has_classes and self.kinks is None and is_plain
+        self._knows_best_shift = self._has_classes and self.nonsmooth is None and is_plain
 
     def evaluate_smooth(self, params: Array, rows: Rows | None) -> Point:
         w, penalty, xp = params.reshape(self._shape), self.penalty, self.control.xp
@@ -57,25 +63,22 @@ class LinearModel(LocalModel):
         of_penalty, grad = penalty.value(w), (grad + penalty.grad(w)).ravel()
         value = loss + of_penalty
         if self._problem.is_convex:  # A built-in loss is defined everywhere, so it has overflowed.
-            value = self.control.select(xp.isnan(value), self.dtype.type(np.inf), value)
+            value = self.control.select(xp.isnan(value), self.number(np.inf), value)
         return Point.of(self.control, params, value, grad, size + xp.abs(of_penalty))
 
     def _terms(self, params: Array, secant_share: float) -> Terms:
         return self._rows.terms(self._rows.at(params.reshape(self._shape)), secant_share)
 
-    def hessian_at(self, params: Array, rows: Rows | None) -> Times:
+    def hessian_at(self, params: Array, rows: Rows | None) -> LinearMap:
         return self._times(params, self._terms(params, 0.0))
 
-    def _times(self, params: Array, terms: Terms) -> Times:
+    def _times(self, params: Array, terms: Terms) -> LinearMap:
         rows, ridges = self._rows, self.penalty.curvature(params.reshape(self._shape))
 
-        def times(v: Array) -> tuple[Array, Array]:
+        def times(v: Array) -> Array:
             v = v.reshape(self._shape)
-            moves, noise = rows.passes.multiply(v), self.dtype.type(0)
-            if self._problem.loss.can_escape is None:  # No other stop needs it.
-                noise = rows.mean(abs(rows.weighted(terms.slopes * moves)))
-            image = rows.pulled_back(rows.weighted(rows.bent(terms, moves)))
-            return (image + self.penalty.times(ridges, v)).ravel(), noise
+            of_rows = rows.weighted(rows.hessian_times(terms, rows.passes.multiply(v)))
+            return (rows.pulled_back(of_rows) + self.penalty.times(ridges, v)).ravel()
 
         return times
 
@@ -84,37 +87,44 @@ class LinearModel(LocalModel):
         own = terms.curvatures if terms else rows.curvatures(rows.at(w), _LEAST_CURVATURE)
         return Metrics(rows, rows.weighted(own), self.penalty.stiffness(w))
 
-    def _best(self, plan: Plan, metrics: Metrics, sample: Rows | None = None) -> Family:
-        blocks, _, d = plan.room
+    def _best(self, plan: Plan, source: Metrics, sample: Rows | None = None) -> Family:
+        blocks, _, d = plan.metric_shape
         if plan.ranks[0] == d:
-            return metrics.full(blocks, sample)
-        return metrics.sketched(plan.ranks[0], _SEED) if plan.ranks[0] else metrics.diagonal()
+            return source.full(blocks, sample)
+        return source.sketched(plan.ranks[0], FIXED_SEED) if plan.ranks[0] else source.diagonal()
 
     def learn(
-        self, plan: Plan, now: EpochPlan, point: Point, known: Scaling, is_first: Array, rows: Rows
-    ) -> tuple[Metric, Scaling, Array]:
-        control, n, w = self.control, self.num_rows, point.params
-        metrics = self._metrics(w)
-        sample = Rows(plan.sample, self._problem.device_seed(rows.seed))
-        choices: list[tuple[Array, Callable[[], Family]]]
-        choices = [(now.sample == n, functools.partial(self._best, plan, metrics))]
-        if plan.sample < n:
-            choices.append((now.sample < n, functools.partial(self._best, plan, metrics, sample)))
-        if plan.ranks[0] and (self.kinks is not None or not plan.is_always_full):
-            choices = [(is_due & (now.rank > 0), build) for is_due, build in choices]
-            choices.append((now.rank == 0, metrics.diagonal))
+        self,
+        plan: Plan,
+        stage: Stage,
+        point: Point,
+        known: Scaling,
+        is_first: Array,
+        seed: Array,
+        block: Rows | None = None,
+    ) -> Learned:
+        control, w, source = self.control, point.params, self._metrics(point.params)
+        needs_all = stage.sample == self.num_rows
 
-        def built(build: Callable[[], Family]) -> Metric:
-            (roots, on_face), is_free, bend = build(), None, None
-            if self.kinks is not None:
-                is_free = control.xp.less(*self.kinks.face(w, point.grad))
-                bend = self.kinks.bend(w, point.grad, roots)
-            return metric.padded(control, on_face(is_free, bend), plan.room)
+        def on_free(family: Family) -> Metric:
+            is_free = of_groups = None
+            if self.nonsmooth is not None:
+                is_free = control.xp.less(*self.nonsmooth.smooth_box(w, point.grad))
+                of_groups = self.nonsmooth.group_hessian(w, point.grad, family.sqrt_diagonal)
+            return metrics.padded(control, family.restricted(is_free, of_groups), plan.metric_shape)
 
-        learned = metric.diagonal(control, w, w, plan.room)
-        for is_due, build in choices:
-            learned = control.when(is_due, functools.partial(built, build), learned)
-        return learned, known, np.float32(1) + (now.sample < n) * np.float32(plan.sample / n)
+        def on_all_rows() -> Metric:
+            return on_free(self._best(plan, source))
+
+        def on_sample() -> Metric:
+            sample = Rows(integer(plan.sample), self._problem.device_seed(seed))
+            return on_free(self._best(plan, source, sample))
+
+        def best() -> Metric:
+            return control.either(needs_all, on_all_rows, on_sample)
+
+        metric = control.either(stage.rank > 0, best, lambda: on_free(source.diagonal()))
+        return Learned(metric, known, single(1) + ~needs_all * single(plan.sample / self.num_rows))
 
     def entered(self, params: Array) -> Array:
         """On an uncentred column, a bound could overflow the loss. The intercept offsets it."""
@@ -130,18 +140,17 @@ class LinearModel(LocalModel):
 
         return self.control.when(xp.any(new != params), centred, new)
 
-    def on_face(self, learned: Metric, point: Point) -> Metric:
+    def restricted(self, metric: Metric, point: Point) -> Metric:
         """It is learned anew wherever this is asked."""
-        return learned
+        return metric
 
-    def confined(self, v: Array) -> Array:
-        """Only the penalty sees a shift of all classes alike, so a metric is too stiff for it."""
-        if not self._balances:
-            return self.seen(v)
+    def off_class_shift(self, v: Array) -> Array:
+        if not self._knows_best_shift:
+            return self.off_null_space(v)
         return self._rows.centred(v.reshape(self._shape)).ravel()
 
-    def balanced(self, point: Point, direction: Array) -> Array:
-        if not self._balances:
+    def with_best_shift(self, point: Point, direction: Array) -> Array:
+        if not self._knows_best_shift:
             return direction
         rows, xp, direction = self._rows, self.control.xp, direction.reshape(self._shape)
         end = point.params.reshape(self._shape) + direction
@@ -154,7 +163,7 @@ class LinearModel(LocalModel):
         shift = xp.where(curvature > 0, shift, rows.over_classes(direction) / self._shape[1])
         return (direction - shift[:, None]).ravel()
 
-    def seen(self, v: Array) -> Array:
+    def off_null_space(self, v: Array) -> Array:
         if not self._has_classes:
             return v
         v, is_free = v.reshape(self._shape), self.penalty.is_absent()[:, None]
@@ -184,7 +193,7 @@ class LinearModel(LocalModel):
             damping,
             self._problem.device_seed(seed),
             averaged_steps(n),
-            plan.laps,
+            plan.row_passes,
         )
         move = self._problem.device_mean(move)
         return move.ravel(), self._best_length(point, t, move)
@@ -206,102 +215,106 @@ class LinearModel(LocalModel):
                 + of_penalty[0]
                 + length * of_penalty[1]
             )
-            curvature = rows.mean(rows.weighted(rows.bent(terms, moves) * moves)) + of_penalty[1]
+            curvature = (
+                rows.mean(rows.weighted(rows.hessian_times(terms, moves) * moves)) + of_penalty[1]
+            )
             # The fraction is NaN where the loss has overflowed, and the move is then cut back.
             factor = control.xp.fmin(control.xp.fmax(1 - slope / (length * curvature), 1 / 4), 4)
             return factor * length, factor, trials + 1
 
-        start = self.dtype.type(1), self.dtype.type(np.inf), np.int32(0)
+        start = self.number(1), self.number(np.inf), integer(0)
         return control.loop(
             lambda s: (abs(s[1] - 1) > _ACCURACY) & (s[2] < _MOST_TRIALS), improve, start
         )[0]
 
     def proximal_step(
-        self, plan: Plan, point: Point, learned: Metric, secants: Secants, is_thorough: Array
+        self, plan: Plan, point: Point, metric: Metric, secants: Secants | None, is_thorough: Array
     ) -> tuple[Array, Array]:
         """The kernel's coordinate descent usually settles it. In a slow run it only seems to."""
         control, w = self.control, point.params
-        terms, target, is_settled = self._terms(w, _LEAST_CURVATURE), w, np.False_
+        terms, target, is_settled = self._terms(w, _LEAST_CURVATURE), w, FALSE
         # A coordinate's step needs all the rows, and the kernel knows no matrix of a penalty.
         if self._is_native and not (self._problem.axes or self.penalty.is_coupled):
             found = self._descend(point, terms)
             # Along columns that cancel, it may have followed rounding error far away.
             is_downhill = control.dot(point.grad, found[0] - w) < 0
-            target, is_settled = control.select(is_downhill, found, (w, np.False_))
+            target, is_settled = control.select(is_downhill, found, (w, FALSE))
 
-        def by_faces() -> tuple[Array, Array]:
-            assert self.kinks is not None
+        def by_active_set() -> tuple[Array, Array]:
+            assert self.nonsmooth is not None
             family = self._best(plan, self._metrics(w, terms))
             solver_on, times = functools.partial(self._solver_on, family), self._times(w, terms)
-            return faces.minimise(
-                control, self.kinks, times, solver_on, point, target, family.roots
+            return active_set.minimise(
+                control, self.nonsmooth, times, solver_on, point, target, family.sqrt_diagonal
             )
 
-        target, products = control.when(is_thorough | ~is_settled, by_faces, (target, np.int32(0)))
+        target, products = control.when(
+            is_thorough | ~is_settled, by_active_set, (target, integer(0))
+        )
         return target, 1 + products.astype(np.float32)
 
     def _solver_on(
-        self, family: Family, is_free: Array | None, bend: Bend | None = None
-    ) -> Callable[[Array], Array]:
-        learned = family.on_face(is_free, bend)
-        return lambda v: self.seen(learned.solve(self.control, self.seen(v)))
+        self, family: Family, is_free: Array | None, group_hessian: GroupHessian | None = None
+    ) -> LinearMap:
+        learned = family.restricted(is_free, group_hessian)
+        return lambda v: self.off_null_space(learned.solve(self.control, self.off_null_space(v)))
 
     def _descend(self, point: Point, terms: Terms) -> tuple[Array, Array]:
         rows, xp, n, (slopes, diagonal, p) = self._rows, self.control.xp, self.num_rows, terms
         slope, curvature = rows.mean(abs(rows.weighted(slopes))), rows.mean(rows.weighted(diagonal))
         noise, coupling = slope * (slope / curvature) / (self.num_params // self._shape[0]), None
         if self.columns.is_quadratic:  # The model is exact, so it is worth solving to the end.
-            noise = self.dtype.type(np.inf)
+            noise = self.number(np.inf)
         if p is not None:  # The softmax has the Hessian diag(p) − p pᵀ.
             diagonal = diagonal + p * p
             coupling = per_row(xp.sqrt(rows.weighted(xp.ones(n, p.dtype)) / n), p) * p
-        w, grad = (x.reshape(self._shape) for x in (point.params, point.smooth_grad))
-        (thresholds, groups, bounds), ridges = self.penalty.kinks, self.penalty.curvature(w)  # type: ignore[misc]
+        w, grad = (x.reshape(self._shape) for x in (point.params, point.smooth))
+        (thresholds, groups, bounds), ridges = self.penalty.nonsmooth, self.penalty.curvature(w)  # type: ignore[misc]
         hessian = rows.weighted(diagonal) / n, coupling, ridges
-        kinks = thresholds, *(bounds or (None, None)), *(groups or (None, None))
+        nonsmooth = thresholds, *(bounds or (None, None)), *(groups or (None, None))
         target, is_settled = rows.passes.descend(
-            w, grad, hessian, kinks, noise, self._problem.intercept
+            w, grad, hessian, nonsmooth, noise, self._problem.intercept
         )
         return target.ravel(), is_settled
 
     def bound(self, point: Point) -> tuple[Array, Array]:
-        return accuracy.bound(self._rows, *(x.reshape(self._shape) for x in point[0:3:2]))
+        w, grad = point.params.reshape(self._shape), point.grad.reshape(self._shape)
+        return accuracy.bound(self._rows, w, grad)
 
     def examine(
-        self,
-        goal: stop.Goal,
-        point: Point,
-        rounding: stop.Rounding,
-        newton: NewtonStep,
-        learned: Metric,
-    ) -> stop.Examination:
-        rows, found = self._rows, stop.examine(self, goal, point, rounding, newton, learned)
-        w, step = point.params.reshape(self._shape), newton.step.reshape(self._shape)
-        is_small, is_acceptable = accuracy.of_step(rows, w, step, rounding.stiffness)
-        is_acceptable &= newton.products < MOST_PRODUCTS_TO_JUDGE
-        is_resolved = self.control.when(
-            is_small | is_acceptable, lambda: self.is_resolved(point, rounding), np.False_
+        self, goal: Goal, point: Point, step: Array, metric: Metric, rounding: Rounding
+    ) -> Examination:
+        control, rows, w = self.control, self._rows, point.params.reshape(self._shape)
+        is_short, is_acceptable = accuracy.of_step(
+            rows, w, step.reshape(w.shape), rounding.stiffness
         )
-        is_small = (is_small & is_resolved) | stop.has_vanished(self.control, goal, point.params)
-        found = found._replace(is_small=is_small, is_acceptable=is_acceptable & is_resolved)
-        if rows.loss.can_escape is None:  # Of a user's loss, only looks along the step can tell.
-            return found
-        found = found._replace(fall=0 * found.fall)
+        is_resolved = TRUE
+        if is_low_precision(self):
+            is_resolved = control.when(
+                is_short | is_acceptable, lambda: self.is_resolved(point, rounding), FALSE
+            )
+        found = Examination(
+            is_short=(is_short & is_resolved) | has_vanished(control, goal, point.params),
+            is_acceptable=is_acceptable & is_resolved,
+            runaway=control.xp.zeros(self.num_params, bool),
+        )
         if not rows.loss.can_escape:
             return found
 
-        def solver_on(is_free: Array, weights: Array) -> Callable[[Array], Array]:
+        def solver_on(is_free: Array, weights: Array) -> LinearMap:
             family = self._best(plan(self), Metrics(rows, weights, self.penalty.stiffness(w)))
-            return self._solver_on(family, None if self.kinks is None else is_free.ravel())
+            return self._solver_on(family, None if self.nonsmooth is None else is_free.ravel())
 
-        runaway = no_minimum.runaway(rows, w, solver_on)
+        runaway = control.when(  # If only the intercept is free, the case is plain to see.
+            rows.has_free_feature(),
+            lambda: no_minimum.runaway(rows, w, solver_on).ravel(),
+            found.runaway,
+        )
         has_none = runaway.any() | no_minimum.is_plain_to_see(rows, w)
-        return found._replace(has_no_minimum=has_none, runaway=runaway.ravel())
+        return found._replace(has_no_minimum=has_none, runaway=runaway)
 
-    def is_resolved(self, point: Point, rounding: stop.Rounding) -> Array:
-        if not stop.is_coarse(self):
-            return np.True_
-        return resolution.is_resolved(self._rows, point, rounding.roots)
+    def is_resolved(self, point: Point, rounding: Rounding) -> Array:
+        return resolution.is_resolved(self._rows, point, rounding.sqrt_diagonal)
 
     def is_separated_by(self, params: Array) -> Array:
         return no_minimum.is_separated_by(self._rows, params.reshape(self._shape))

@@ -23,7 +23,7 @@ def _falls_along(rows: Margins, moves: Array) -> Array:
 
 def is_separated_by(rows: Margins, w: Array) -> Array:
     """Whether the parameters with no penalty are themselves such a direction."""
-    if not rows.loss.can_escape:
+    if not rows.loss.can_escape or rows.control.surely(~rows.has_free_feature()):
         return np.False_
     free = rows.penalty.unopposed(w)
     is_free = (free[: rows.problem.num_features] != 0).any()
@@ -95,9 +95,9 @@ def runaway(rows: Margins, w: Array, solver_on: Callable[..., Callable[..., Arra
         is_left = np.True_  # The rows that no lone column explains.
         if w.ndim == 1:
             is_left = rows.passes.multiply_squares(lone.astype(w.dtype)) == 0
-        moves, kinks = ~none, rows.penalty.kinks
-        if kinks is not None:  # Those have no curvature to pull a part of w back to zero.
-            moves = is_free & (xp.less(*kinks.face(w, 0 * w)) if w.ndim == 1 else moves)
+        moves, nonsmooth = ~none, rows.penalty.nonsmooth
+        if nonsmooth is not None:  # Those have no curvature to pull a part of w back to zero.
+            moves = is_free & (xp.less(*nonsmooth.smooth_box(w, 0 * w)) if w.ndim == 1 else moves)
         ridges, start = rows.penalty.curvature(w), xp.where(moves, w, 0)
         weights = rows.weighted(rows.over_classes(curvatures))
         weights = per_row(weights + _SATURATED * rows.mean(weights), t) * rows.is_present(t)
@@ -106,16 +106,14 @@ def runaway(rows: Margins, w: Array, solver_on: Callable[..., Callable[..., Arra
         damping = w.dtype.type(least_damping(rows.eps))
 
         def attempt(s: _Round) -> _Round:
-            def times(v: Array) -> tuple[Array, Array]:
+            def times(v: Array) -> Array:
                 """The Hessian of a least-squares fit that holds the other rows' gains at zero."""
                 gains = loss.gains(rows.passes.multiply(v := v.reshape(w.shape)), y)[0]
                 terms = loss.gains_transposed(xp.where(s.may_grow, 0, weights * gains), y)
-                return (
-                    rows.pulled_back(terms) + rows.penalty.times(ridges, v)
-                ).ravel(), 0 * damping
+                return (rows.pulled_back(terms) + rows.penalty.times(ridges, v)).ravel()
 
             limits = {"damping": damping, "rtol": np.sqrt(damping), "most_products": MOST_PRODUCTS}
-            step = newton_step(control, times, solve, -times(start)[0], **limits).step
+            step = newton_step(control, times, solve, -times(start), **limits).step
             v = rows.centred(start + step.reshape(w.shape))
             sizes = xp.abs(v) * units
             v = xp.where(sizes > rows.eps**0.4 * sizes.max(), rows.penalty.unopposed(v), 0)
@@ -134,5 +132,4 @@ def runaway(rows: Margins, w: Array, solver_on: Callable[..., Callable[..., Arra
         first = _Round(may_grow, none, np.int32(0))
         return control.loop(lambda s: s.number < _ROUNDS, attempt, first).runaway
 
-    has_free = rows.penalty.has_free_feature()  # An intercept alone is plain to see.
-    return lone | control.when(has_free & rows.for_any(may_grow), find, none)
+    return lone | control.when(rows.for_any(may_grow), find, none)

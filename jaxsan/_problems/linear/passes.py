@@ -11,10 +11,9 @@ from jax import lax
 
 from jaxsan._core.node import Node, static
 from jaxsan._data.matrices import Matrix, map_entries
-from jaxsan._jax import programs, stacked
+from jaxsan._jax import programs
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import matmul, per_row
-from jaxsan._jax.stacked_programs import StackedPrograms
 from jaxsan._problems.linear.losses import Loss
 
 _BLOCK_ENTRIES = 2**18  # Of the rows that are made dense at once.
@@ -97,23 +96,16 @@ class Passes(Node):
 
 
 class Compiled:
-    """Runs the methods of a pytree from NumPy to NumPy, each as a small program of its own.
+    """Runs the methods of a pytree from NumPy to NumPy, each as a small program of its own."""
 
-    For a batch it is given `for_batch`, since any of the arrays may then be `Stacked`.
-    """
-
-    def __init__(self, node: object, for_batch: StackedPrograms | None = None) -> None:
-        self._for_batch = for_batch
+    def __init__(self, node: object) -> None:
         self._node = jax.tree.map(lambda x: x if hasattr(x, "dtype") else np.asarray(x), node)
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         return functools.partial(self._run, name)
 
     def _run(self, name: str, *arguments: Any) -> Any:
-        arguments = jax.tree.map(stacked.xp.asarray, arguments)
-        if self._for_batch:
-            arguments = jax.tree.map(stacked.own, arguments)  # Or each mixture would be compiled.
-            return self._for_batch.call(_method, name, self._node, *arguments)
+        arguments = jax.tree.map(np.asarray, arguments)
         program = programs.compiled(_method, name, self._node, *arguments).result()
         return jax.tree.map(np.asarray, program(self._node, *arguments))
 

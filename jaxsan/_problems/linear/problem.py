@@ -14,19 +14,19 @@ from jaxsan._core import checks
 from jaxsan._core.node import static
 from jaxsan._core.status import Status, code, flag
 from jaxsan._data import labels, tables
-from jaxsan._data.matrices import Matrix, map_entries
+from jaxsan._data.matrices import Matrix
 from jaxsan._jax import placement
 from jaxsan._jax.linalg import per_row
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._native.data import Data
 from jaxsan._problems import inputs
 from jaxsan._problems.base import Problem
-from jaxsan._problems.kinks import Kinks
 from jaxsan._problems.linear import prediction, woodbury
 from jaxsan._problems.linear.column_penalty import ColumnPenalty
 from jaxsan._problems.linear.features import Features
 from jaxsan._problems.linear.losses import Loss
 from jaxsan._problems.linear.passes import Passes, weighted
+from jaxsan._problems.nonsmooth import Nonsmooth
 from jaxsan._problems.penalties import Penalty
 from jaxsan._stored import stored
 
@@ -47,6 +47,8 @@ class GLM(Problem):
         schema: How a table with names became the columns of `matrix`, or None.
         bounds: The lower and the upper one, each a scalar or a vector over the features, or None.
         row_labels: See `get_row_labels`.
+        penalises_all: Whether every feature is known to have a penalty. Only `specialised` sets it,
+            on the copy that is traced, which then leaves out the search for separated classes.
     """
 
     matrix: Matrix
@@ -60,6 +62,7 @@ class GLM(Problem):
     schema: tables.Schema | None = static(default=None, repr=False)
     bounds: tuple[jax.Array, jax.Array] | None = None
     row_labels: np.ndarray | None = None
+    penalises_all: bool = static(default=False, kw_only=True, repr=False)
 
     has_margins = True
 
@@ -76,6 +79,14 @@ class GLM(Problem):
             self.penalty.with_snapshots(self.dtype),
         )
         return dataclasses.replace(self, loss=loss, penalty=penalty)
+
+    def specialised(self) -> "GLM":
+        if checks.is_traced(self.penalty):
+            return self
+        penalty = ColumnPenalty(
+            np, self.penalty, None, self.params_shape, self.intercept, self.dtype
+        )
+        return dataclasses.replace(self, penalises_all=not penalty.has_free_feature())
 
     @property
     def num_examples(self) -> int:
@@ -156,8 +167,8 @@ class GLM(Problem):
         shape = self.params_shape
         return ColumnPenalty(xp, self.penalty, self.bounds, shape, self.intercept, self.dtype)
 
-    def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
-        return None if self.is_smooth else self.column_penalty(xp).kinks
+    def nonsmooth(self, xp: ModuleType, layout: Layout) -> Nonsmooth | None:
+        return None if self.is_smooth else self.column_penalty(xp).nonsmooth
 
     def is_reference(self, params: Any) -> np.ndarray:
         found = np.isin(np.arange(len(params)), self.schema.references if self.schema else ())
@@ -214,8 +225,8 @@ class GLM(Problem):
     def value(self, params: PyTree) -> jax.Array:
         params = self.as_params(params)
         value = jnp.mean(self.row_losses(params)) + self.penalty_value(params)
-        kinks = self.kinks(jnp, Layout.of(params))
-        return value if kinks is None else value + kinks.value(params.ravel())
+        nonsmooth = self.nonsmooth(jnp, Layout.of(params))
+        return value if nonsmooth is None else value + nonsmooth.value(params.ravel())
 
     def smooth_grad(self, params: Any) -> jax.Array:
         """A solution's derivatives come from this, and uncentred columns magnify its rounding."""
@@ -312,14 +323,6 @@ class GLM(Problem):
         # H + iI is never singular, so the verdict on its curvature does not apply.
         both, _ = self.newton_direction(params, index, alpha, 1j, linear_solver)
         return (both.real, both.imag), code(Status.RUNNING)
-
-    def gradient_scale(self, params: jax.Array) -> jax.Array:
-        sizes = dataclasses.replace(self, matrix=map_entries(jnp.abs, self.matrix)).passes()
-        margins = self.passes().sweep(params)[2]
-        slopes, curvatures, _ = self.passes().terms(margins, 0)
-        reach = sizes.multiply(jnp.abs(params)) + jnp.abs(margins)
-        terms = self.weighted(jnp.abs(slopes) + jnp.abs(curvatures) * reach)
-        return sizes.combine(terms) / self.num_examples + jnp.abs(self.penalty_grad(params))
 
     @property
     def has_rank_one_hessians(self) -> bool:

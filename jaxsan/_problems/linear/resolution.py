@@ -10,9 +10,9 @@ gradient, times the column's mean, is part of its own.
 
 import numpy as np
 
+from jaxsan._engine.accuracy import ACCEPTABLE_ERROR
 from jaxsan._engine.model import Point
 from jaxsan._engine.plan import MOST_FOR_HESSIAN
-from jaxsan._engine.stop import ACCEPTABLE_ERROR
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import per_row
 from jaxsan._problems.linear.margins import Margins
@@ -25,12 +25,14 @@ _POWER, _POWER_WITH_FREE_SHIFT = 1.5, 1.0
 _SUSPECT = 0.75  # Below this power, a variance from the moments may be mere rounding error.
 
 
-def is_resolved(rows: Margins, point: Point, roots: Array) -> Array:
-    """At this point, where the Hessian's diagonal has these `roots`."""
+def is_resolved(rows: Margins, point: Point, sqrt_diagonal: Array) -> Array:
+    """At this point, where the Hessian's diagonal has these `sqrt_diagonal`."""
     w = point.params.reshape(rows.problem.params_shape)
-    control, xp, kinks = rows.control, rows.control.xp, rows.penalty.kinks
-    thresholds = 0 * w if kinks is None else kinks.least_slopes(0 * w.ravel()).reshape(w.shape)
-    is_tiny = roots.reshape(w.shape) < np.sqrt(np.finfo(w.dtype).tiny)
+    control, xp, nonsmooth = rows.control, rows.control.xp, rows.penalty.nonsmooth
+    thresholds = (
+        0 * w if nonsmooth is None else nonsmooth.least_slopes(0 * w.ravel()).reshape(w.shape)
+    )
+    is_tiny = sqrt_diagonal.reshape(w.shape) < np.sqrt(np.finfo(w.dtype).tiny)
 
     def has_tiny_column() -> Array:
         """One that is empty has no slope. The slopes are scaled up, since they may be tiny too."""
@@ -55,19 +57,19 @@ def _is_too_stiff(rows: Margins, w: Array) -> Array:
 
 def _hidden_pulls(rows: Margins, point: Point, means: Array) -> Array:
     """How hard each column on a kink would be pulled off it, if the column were centred."""
-    xp, kinks = rows.control.xp, rows.penalty.kinks
-    if kinks is None or not rows.problem.intercept:
+    xp, nonsmooth = rows.control.xp, rows.penalty.nonsmooth
+    if nonsmooth is None or not rows.problem.intercept:
         return 0 * means
     grad = point.smooth_grad.reshape(len(means), -1)
-    pulls = kinks.subgradient(point.params, (grad - per_row(means, grad) * grad[-1:]).ravel())
-    is_held = xp.equal(*kinks.face(point.params, point.grad))
+    pulls = nonsmooth.subgradient(point.params, (grad - per_row(means, grad) * grad[-1:]).ravel())
+    is_held = xp.equal(*nonsmooth.smooth_box(point.params, point.grad))
     return xp.where(is_held, xp.abs(pulls), 0).reshape(grad.shape).max(axis=1)
 
 
 def _has_column_far_from_zero(rows: Margins, point: Point, thresholds: Array) -> Array:
     w = point.params.reshape(rows.problem.params_shape)
     control, xp, penalty = rows.control, rows.control.xp, rows.penalty
-    has_free_shift = w.ndim > 1 and (penalty.kinks is not None or penalty.is_coupled)
+    has_free_shift = w.ndim > 1 and (penalty.nonsmooth is not None or penalty.is_coupled)
     least = rows.eps ** (_POWER_WITH_FREE_SHIFT if has_free_shift else _POWER)
     weights, places = rows.weighted(xp.ones(rows.n, w.dtype)), xp.arange(len(w))
     means, squares = rows.moments(weights)

@@ -6,27 +6,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsan._engine import metric, stop
+from jaxsan._engine import accuracy
+from jaxsan._engine.accuracy import Examination, Goal
 from jaxsan._engine.local_model import LocalModel
-from jaxsan._engine.metric import Metric
-from jaxsan._engine.model import Point, Rows
-from jaxsan._engine.newton import MOST_PRODUCTS, NewtonStep, Times
-from jaxsan._engine.plan import ROWS_PER_VECTOR, EpochPlan, Plan, adds_up_hessian
+from jaxsan._engine.metric import Learned, Metric, ridge
+from jaxsan._engine.model import LinearMap, Point, Rows
+from jaxsan._engine.newton import MOST_PRODUCTS
+from jaxsan._engine.plan import ROWS_PER_VECTOR, Plan, Stage, adds_up_hessian
+from jaxsan._engine.rounding import Rounding, is_low_precision
 from jaxsan._engine.scaling import Scaling
 from jaxsan._engine.secants import Secants
-from jaxsan._jax.control import HOST, Array
+from jaxsan._jax.control import HOST, Array, single
 from jaxsan._jax.trees import Layout
 from jaxsan._problems.streams.parts import LinearPart, Part, model_of
 from jaxsan._problems.streams.problem import Streamed
 from jaxsan._problems.streams.relay import on_all_rows
 
 _MOST_ROWS = 2**30  # The engine counts in int32, and only its plan goes by the number.
-_POINTS_KEPT = 4  # A search may settle on an earlier trial, and the stop looks around after it.
+_POINTS_KEPT = 4  # A search may settle on an earlier trial, and the test probes after it.
 _RESOLVED = 30  # Times the eigenvalue that rounding could give a Hessian that was added up.
 
 
 class _Reading(NamedTuple):
-    """f, ∇f and the size of f's terms, without the kinks, and ∇²f if it has been added up."""
+    """Of f's smooth part: the value, the gradient, the size of its terms, and perhaps ∇²f."""
 
     value: Array
     grad: Array
@@ -45,11 +47,14 @@ class StreamModel(LocalModel):
         self.held = held = model_of(problem.sample, layout)
         self.num_rows, self.num_params = min(problem.num_examples, _MOST_ROWS), held.num_params
         self.shapes, self.dtype, self.eps = held.shapes, held.dtype, held.eps
-        self.sound_digits, self.form, self.kinks = held.sound_digits, held.form, held.kinks
+        self.sound_digits, self.nonsmooth = held.sound_digits, held.nonsmooth
+        self.has_margins, self.sketch_size = held.has_margins, held.sketch_size
         self.looks_up = held.columns.is_sparse if held.columns else held.looks_up
         if isinstance(held, LinearPart) and problem.is_convex:
             has_free = held.penalty.has_free_feature()
-            self.may_saturate = bool(problem.sample.loss.can_escape and has_free)
+            self.may_run_away = self.may_saturate = bool(
+                problem.sample.loss.can_escape and has_free
+            )
 
     def _mean(self, compute: Callable[[Part], Any]) -> Any:
         found = self._problem.mean(lambda part: compute(model_of(part, self._layout)))
@@ -62,8 +67,11 @@ class StreamModel(LocalModel):
         adds_hessian = adds_up_hessian(self.held)
 
         def reading(part: Part, w: Array) -> _Reading:
-            _, value, grad, _, size, _ = part.evaluate_smooth(w, None)
-            return _Reading(value, grad, size, part.hessian(w) if adds_hessian else None)
+            point, hessian = (
+                part.evaluate_smooth(w, None),
+                part.hessian(w) if adds_hessian else None,
+            )
+            return _Reading(point.value, point.grad, point.size, hessian)
 
         if new:
             found = self._mean(lambda part: [reading(part, w) for w in new])
@@ -91,69 +99,72 @@ class StreamModel(LocalModel):
         """With each row of `vs`, in one read. They keep digits that forming ∇²f would lose."""
         return self._mean(lambda part: part.products(params, vs))
 
-    def hessian_at(self, params: Array, rows: Rows | None) -> Times:
-        """It leaves the terms' slopes to `examine`, which may do without."""
-        p, zero = self.num_params, self.dtype.type(0)
+    def hessian_at(self, params: Array, rows: Rows | None) -> LinearMap:
         if adds_up_hessian(self.held):
-            matrix, columns = self.hessian(params)[:, :p], self.held.columns
+            p, columns = self.num_params, self.held.columns
+            matrix = self.hessian(params)[:, :p]
             if _is_resolved(matrix, p // columns.width if columns else 1):
-                return lambda v: (matrix @ v, zero)
-        return lambda v: (self._mean(lambda part: part.hessian_at(params, None)(v)[0]), zero)
+                return lambda v: matrix @ v
+        return lambda v: self._mean(lambda part: part.hessian_at(params, None)(v))
 
-    def multiply_many(
-        self, params: Array, vectors: Callable[[Array], Array], count: Array, rows: Rows, most: int
-    ) -> Array:
-        vs, held = vectors(np.arange(count, dtype=np.int32)), self.held
-        is_held = rows.count < self.num_rows and held.num_rows >= ROWS_PER_VECTOR * count
-        if count == self.num_params:
-            return vs @ (held if is_held else self).hessian(params)
-        return (held if is_held else self).products(params, vs)
+    def along(self, params: Array, v: Array) -> tuple[Array, Array]:
+        # The sample's rows are among the stream's, so they give a floor that is often high enough.
+        if adds_up_hessian(self.held):
+            curvature = v @ self.hessian_at(params, None)(v)
+            noise = self.held.along(params, v)[1] / self.number(self._problem.source.inflation)
+            if abs(curvature) <= accuracy.TYPICAL_ERROR * noise:
+                return curvature, noise
+        return self._mean(lambda part: part.along(params, v))
+
+    def multiply_many(self, params: Array, vectors: Array, rows: Rows | None) -> Array:
+        is_sample = rows is not None and rows.count < self.num_rows
+        is_enough = is_sample and self.held.num_rows >= ROWS_PER_VECTOR * len(vectors)
+        source = self.held if is_enough else self
+        if len(vectors) == self.num_params:
+            return vectors @ source.hessian(params)
+        return source.products(params, vectors)
 
     def learn(
-        self, plan: Plan, now: EpochPlan, point: Point, known: Scaling, is_first: Array, rows: Rows
-    ) -> tuple[Metric, Scaling, Array]:
+        self,
+        plan: Plan,
+        stage: Stage,
+        point: Point,
+        known: Scaling,
+        is_first: Array,
+        seed: Array,
+        block: Rows | None = None,
+    ) -> Learned:
         """A wide linear model has its exact diagonal from one read, which no probes could match."""
         if self.held.columns is None or plan.is_always_full:
-            return super().learn(plan, now, point, known, is_first, rows)
-        learned = on_all_rows(self._problem, lambda part: part.diagonal(point.params))
-        return learned, known, np.float32(1)
+            return super().learn(plan, stage, point, known, is_first, seed, block)
+        metric = on_all_rows(self._problem, lambda part: part.diagonal(point.params))
+        return Learned(metric, known, single(1))
 
     def proximal_step(
-        self, plan: Plan, point: Point, learned: Metric, secants: Secants, is_thorough: Array
+        self, plan: Plan, point: Point, metric: Metric, secants: Secants | None, is_thorough: Array
     ) -> tuple[Array, Array]:
-        """Newton's steps on the faces take a read for each product, so a run must be slow first."""
+        """The active-set method takes a read for each product, so a run must be slow first."""
         is_thorough = is_thorough & (self._problem.notes.reads > MOST_PRODUCTS)
-        return super().proximal_step(plan, point, learned, secants, is_thorough)
+        return super().proximal_step(plan, point, metric, secants, is_thorough)
 
     def examine(
-        self,
-        goal: stop.Goal,
-        point: Point,
-        rounding: stop.Rounding,
-        newton: NewtonStep,
-        learned: Metric,
-    ) -> stop.Examination:
-        def judged(noise: Array) -> stop.Examination:
-            return stop.examine(self, goal, point, rounding, newton._replace(noise=noise), learned)
-
-        # The sample's rows are among the stream's, so they give a floor that is often high enough.
-        w, step = point.params, newton.step
-        found = judged(self.held.noise(w, step) / self.dtype.type(self._problem.source.inflation))
-        if self.held.columns is None:
-            return found if found.is_small else judged(self._mean(lambda x: x.noise(w, step)))
-
-        # With no limit on its length, this tells whether rounding has left the step any sense.
-        is_known = judged(self.dtype.type(np.inf)).is_small & self.held.is_resolved(point, rounding)  # type: ignore[union-attr]
-        is_small, is_acceptable = on_all_rows(
+        self, goal: Goal, point: Point, step: Array, metric: Metric, rounding: Rounding
+    ) -> Examination:
+        held, w = self.held, point.params
+        if not isinstance(held, LinearPart):
+            return super().examine(goal, point, step, metric, rounding)
+        is_known = accuracy.is_determined(self, point, step, metric, rounding)
+        if is_low_precision(self):
+            is_known &= held.is_resolved(point, rounding)
+        is_short, is_acceptable = on_all_rows(
             self._problem, lambda part: part.judge(w, step, rounding.stiffness)
         )
-        is_small = (is_small & is_known) | stop.has_vanished(HOST, goal, w)
-        is_acceptable &= newton.products < MOST_PRODUCTS  # Or the step was cut short.
-        found = found._replace(is_small=is_small, is_acceptable=is_acceptable & is_known)
+        is_short = (is_short & is_known) | accuracy.has_vanished(HOST, goal, w)
+        found = Examination(is_short, is_acceptable & is_known, HOST.xp.zeros(len(w), bool))
         if not self.may_saturate:
             return found
-        on_sample = self.held.examine(goal, point, rounding, newton, learned)
-        if self.held.num_rows == self._problem.source.num_present:
+        on_sample = held.examine(goal, point, step, metric, rounding)
+        if held.num_rows == self._problem.source.num_present:
             return found._replace(
                 has_no_minimum=on_sample.has_no_minimum, runaway=on_sample.runaway
             )
@@ -165,14 +176,14 @@ class StreamModel(LocalModel):
     def entered(self, params: Array) -> Array:
         return self.held.entered(params)
 
-    def confined(self, v: Array) -> Array:
-        return self.held.confined(v)
+    def off_class_shift(self, v: Array) -> Array:
+        return self.held.off_class_shift(v)
 
-    def balanced(self, point: Point, direction: Array) -> Array:
-        return self.held.balanced(point, direction)
+    def with_best_shift(self, point: Point, direction: Array) -> Array:
+        return self.held.with_best_shift(point, direction)
 
-    def seen(self, v: Array) -> Array:
-        return self.held.seen(v)
+    def off_null_space(self, v: Array) -> Array:
+        return self.held.off_null_space(v)
 
     def bound(self, point: Point) -> tuple[Array, Array]:
         """With the Hessian at hand, the exact test costs no more."""
@@ -188,4 +199,4 @@ def _is_resolved(hessian: Array, classes: int) -> bool:
     scaled = hessian[np.ix_(is_used, is_used)] / roots / roots[:, None]
     if not np.isfinite(scaled).all():
         return False
-    return bool(np.all(abs(np.linalg.eigvalsh(scaled)) > _RESOLVED * metric.ridge(scaled.dtype)))
+    return bool(np.all(abs(np.linalg.eigvalsh(scaled)) > _RESOLVED * ridge(scaled.dtype)))

@@ -21,18 +21,14 @@ class LinearPart(LinearModel):
     def products(self, params: Array, vs: Array) -> Array:
         """∇²f times each row of `vs`."""
         times = self.hessian_at(params, None)
-        return np.stack([times(v)[0] for v in vs])
-
-    def noise(self, params: Array, v: Array) -> Array:
-        """The mean size of the terms' slopes along v."""
-        rows, slopes = self._rows, self._terms(params, 0.0).slopes
-        moves = rows.passes.multiply(v.reshape(self._shape))
-        return rows.mean(abs(rows.weighted(rows.over_classes(slopes * moves))))
+        return np.stack([times(v) for v in vs])
 
     def diagonal(self, params: Array) -> Metric:
         """It undoes the columns' scales, and unless some may be held still, their centres."""
         family = self._metrics(params, self._terms(params, 0.0)).diagonal()
-        return family.on_face(None if self.kinks is None else np.ones(len(params), bool), None)
+        return family.restricted(
+            None if self.nonsmooth is None else np.ones(len(params), bool), None
+        )
 
     def judge(self, params: Array, step: Array, stiffness: Array) -> tuple[Array, Array]:
         w, step = params.reshape(self._shape), step.reshape(self._shape)
@@ -46,13 +42,7 @@ class SumPart(HostModel):
         return self.products(params, np.eye(self.num_params, dtype=self.dtype))
 
     def products(self, params: Array, vs: Array) -> Array:
-        def padded(numbers: Array) -> Array:
-            return np.pad(vs, ((0, len(numbers) - len(vs)), (0, 0)))
-
-        return self.multiply_many(params, padded, len(vs), None, len(vs))  # type: ignore[arg-type]
-
-    def noise(self, params: Array, v: Array) -> Array:
-        return self.hessian_at(params, None)(v)[1]
+        return self.multiply_many(params, vs, None)
 
 
 Part = LinearPart | SumPart

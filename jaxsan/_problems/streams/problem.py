@@ -16,7 +16,7 @@ from jaxsan._jax.control import Array
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
-from jaxsan._problems.kinks import Kinks
+from jaxsan._problems.nonsmooth import Nonsmooth
 from jaxsan._problems.penalties import Penalty
 from jaxsan._problems.streams.parts import model_of
 from jaxsan._problems.streams.source import Source
@@ -123,8 +123,8 @@ class Streamed(Problem):
     def get_row_labels(self) -> Any:
         return self.sample.row_labels
 
-    def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
-        return self.sample.kinks(xp, layout)
+    def nonsmooth(self, xp: ModuleType, layout: Layout) -> Nonsmooth | None:
+        return self.sample.nonsmooth(xp, layout)
 
     def is_estimated(self, xp: ModuleType, params: PyTree) -> Any:
         return self.sample.is_estimated(xp, params)
@@ -155,7 +155,8 @@ class Streamed(Problem):
         w = layout.flat(np, params)
 
         def of_part(part: Any) -> tuple[Array, Array]:
-            return model_of(part, layout).evaluate_smooth(w, None)[1:3]
+            point = model_of(part, layout).evaluate_smooth(w, None)
+            return point.value, point.grad
 
         value, grad = self.with_snapshots(params).mean(of_part)
         return jax.device_put((value.astype(layout.dtype), layout.tree(grad)))
@@ -163,8 +164,8 @@ class Streamed(Problem):
     @placement.with_standard_arithmetic
     def value(self, params: PyTree) -> jax.Array:
         value, layout = self.evaluate(params)[0], Layout.of(params := self.as_params(params))
-        kinks = self.kinks(np, layout)
-        return value if kinks is None else value + kinks.value(layout.flat(np, params))
+        nonsmooth = self.nonsmooth(np, layout)
+        return value if nonsmooth is None else value + nonsmooth.value(layout.flat(np, params))
 
     def grad(self, params: PyTree) -> PyTree:
         return modules.as_gradient(super().grad(params), params)

@@ -1,10 +1,8 @@
 """`stream`, and the reading of one: a first scan, and then passes that must find the same rows."""
 
-import collections
 import dataclasses
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -12,7 +10,7 @@ import numpy as np
 
 from jaxsan._data import blocks
 from jaxsan._data.blocks import Block
-from jaxsan._jax import placement, processes, programs
+from jaxsan._jax import placement, processes, programs, threads
 from jaxsan._problems import closures
 
 T = TypeVar("T")
@@ -22,7 +20,6 @@ T = TypeVar("T")
 _SAMPLE_ROWS, _SAMPLE_BYTES = 2**15, 2**25
 # A chunk is large enough to hide what Python spends on it, and small enough to stay in the cache.
 _CHUNK_ROWS, _CHUNK_BYTES = 2**15, 2**22
-_CHUNKS_AHEAD = 2
 _MOST_MARKS = 2**14  # Batches whose checksums are kept, so that one that changes can be named.
 
 
@@ -193,15 +190,14 @@ class Source:
 
         def read_own() -> Any:
             # The user's code stays on this thread, where its files and connections were opened.
-            waiting, found, first = collections.deque[Future[Any]](), None, 0
-            with ThreadPoolExecutor(1, "jaxsan-stream") as worker:
-                for block in blocks.recut(self._same_blocks(is_ordered), self._chunk_rows):
-                    rows = slice(first, first := first + len(block[-1]))
-                    if block[-1].any():
-                        waiting.append(worker.submit(work, block, rows))
-                    if len(waiting) > _CHUNKS_AHEAD:
-                        found = _sum([found, waiting.popleft().result()])
-                return _sum([found, *(x.result() for x in waiting)])
+            # Another thread computes on each chunk while this one reads the next.
+            running, found, first = [], None, 0
+            for block in blocks.recut(self._same_blocks(is_ordered), self._chunk_rows):
+                rows = slice(first, first := first + len(block[-1]))
+                if block[-1].any():
+                    found = _sum([found, *(job.result() for job in running)])
+                    running = [threads.submit(work, block, rows)]
+            return _sum([found, *(job.result() for job in running)])
 
         return _sum(self._in_each_process(read_own))
 

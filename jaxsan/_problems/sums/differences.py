@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan._engine.model import Kinks
+from jaxsan._engine.model import Nonsmooth
 from jaxsan._jax.control import Array
 
 
@@ -22,19 +22,25 @@ def length(xp: ModuleType, w: Array, v: Array) -> Array:
     return float(np.finfo(w.dtype).eps) ** (1 / 3) / xp.where(largest > 0, largest, 1)
 
 
-def _beside(xp: ModuleType, w: Array, move: Array, kinks: Kinks | None) -> Array:
+def _beside(xp: ModuleType, w: Array, move: Array, nonsmooth: Nonsmooth | None) -> Array:
     """w + move. Near a bound, w first gives way, so that there is room on both its sides."""
-    if kinks is None or kinks.bounds is None:
+    if nonsmooth is None or nonsmooth.bounds is None:
         return w + move
-    centre = xp.minimum(xp.maximum(w, kinks.bounds[0] + abs(move)), kinks.bounds[1] - abs(move))
-    return kinks.inside(centre + move)
+    centre = xp.minimum(
+        xp.maximum(w, nonsmooth.bounds[0] + abs(move)), nonsmooth.bounds[1] - abs(move)
+    )
+    return nonsmooth.inside(centre + move)
 
 
 def product(
-    grad_at: Callable[[Array], Array], xp: ModuleType, w: Array, v: Array, kinks: Kinks | None
+    grad_at: Callable[[Array], Array],
+    xp: ModuleType,
+    w: Array,
+    v: Array,
+    nonsmooth: Nonsmooth | None,
 ) -> Array:
     step = length(xp, w, v)
-    ahead, behind = (grad_at(_beside(xp, w, x * v, kinks)) for x in (step, -step))
+    ahead, behind = (grad_at(_beside(xp, w, x * v, nonsmooth)) for x in (step, -step))
     return (ahead - behind) / (2 * step)
 
 
@@ -49,7 +55,7 @@ def products(
     w: Array,
     vs: Array,
     width: int,
-    kinks: Kinks | None,
+    nonsmooth: Nonsmooth | None,
 ) -> Array:
     """JAX's products if they are finite. One loop serves both, so f is compiled only once.
 
@@ -61,7 +67,9 @@ def products(
     def turn(s: _Turn) -> _Turn:
         is_first, is_ahead, place = s.number < 0, s.number % 2 == 0, jnp.maximum(s.number, 0) // 2
         step = jnp.where(is_ahead, 1, -1) * length(jnp, w, vs[place])
-        grad, exact = derivatives(jnp.where(is_first, w, _beside(jnp, w, step * vs[place], kinks)))
+        grad, exact = derivatives(
+            jnp.where(is_first, w, _beside(jnp, w, step * vs[place], nonsmooth))
+        )
         total = jnp.where(is_ahead, 0, s.images[place, :p]) + grad / (2 * step)
         images = jnp.where(is_first, exact, s.images.at[place, :p].set(total))
         is_done = jnp.where(is_first, jnp.isfinite(exact[:, :p]).all(), s.number == 2 * count - 1)

@@ -14,8 +14,7 @@ import jax
 import numpy as np
 
 from jaxsan._engine.model import Point, Rows
-from jaxsan._engine.newton import Times
-from jaxsan._jax import programs
+from jaxsan._jax import programs, threads
 from jaxsan._jax.control import HOST, Array
 from jaxsan._jax.trees import Layout
 from jaxsan._problems import closures
@@ -28,7 +27,6 @@ from jaxsan._problems.sums.sum_model import SumModel
 _CHUNK_SIZES, _FEW_CHUNKS = (16, 128, 1024, 8192), 4
 _WIDTH, _WIDE_ENTRIES = 32, 2**22  # Products that are taken together, and the most numbers in them.
 _WIDE_CHUNK_ROWS = 1024  # Each row then has many intermediate results, which should stay in cache.
-_FEW_PRODUCTS = 4  # These go one by one, so that an easy problem never compiles the wide program.
 
 
 class HostModel(SumModel):
@@ -57,47 +55,40 @@ class HostModel(SumModel):
         found = self._sum(passes.evaluate, rows, params)
         return Point.of(HOST, params, found[-2], found[:-2], found[-1])
 
-    def hessian_at(self, params: Array, rows: Rows | None) -> Times:
-        def times(v: Array) -> tuple[Array, Array]:
-            found = self._sum(passes.multiply, rows, params, v)
-            return self._or_differences(found[:-1], params, v, rows), found[-1]
+    def _multiply(self, params: Array, v: Array, rows: Rows | None) -> Array:
+        found = self._sum(passes.multiply, rows, params, v)
+        if not np.isfinite(found[:-1]).all():
+            found[:-1] = self._by_differences(params, v, rows)
+        return found
 
-        return times
-
-    def multiply_many(
-        self, params: Array, vectors: Callable[[Array], Array], count: Array, rows: Rows, most: int
-    ) -> Array:
-        p = self.num_params
-        if count <= _FEW_PRODUCTS < p or self.looks_up:
-            vs = vectors(np.arange(count, dtype=np.int32))
-            found = np.stack([self.hessian_at(params, rows)(v)[0] for v in vs])
-            return np.pad(found, ((0, 0), (0, self.folds))) if self.folds else found
-        width, size = self._wide_shape()
-        batches = vectors(np.arange(-(-count // width) * width, dtype=np.int32))
-        batches = batches.reshape(-1, width, self.num_params)
+    def multiply_many(self, params: Array, vectors: Array, rows: Rows | None) -> Array:
+        (count, p), (width, size) = vectors.shape, self._wide_shape()
+        if self.looks_up:
+            found = np.stack([self.hessian_at(params, rows)(v) for v in vectors])
+            return np.pad(found, ((0, 0), (0, self.sketch_size)))
+        batches = np.pad(vectors, ((0, -count % width), (0, 0))).reshape(-1, width, p)
         program, cuts = self._program(passes.multiply_many).result(), self._cutter.cuts(rows, size)
 
         def images(job: tuple[Callable[[], Chunk], range]) -> Array:
-            chunk, table = job[0](), np.zeros((len(batches), width, p + self.folds), self.dtype)
+            chunk, table = (
+                job[0](),
+                np.zeros((len(batches), width, p + self.sketch_size), self.dtype),
+            )
             for k in job[1]:
                 table[k] = program(self._shared, chunk, params, batches[k])
             return table
 
         # With few chunks, the batches are shared out too.
-        parts = min(len(batches), -(-programs.THREADS // len(cuts)))
+        parts = min(len(batches), -(-threads.count() // len(cuts)))
         jobs = [(cut, range(k, len(batches), parts)) for cut in cuts for k in range(parts)]
-        found = programs.total(images, jobs).reshape(-1, p + self.folds)[:count]
+        found = programs.total(images, jobs).reshape(-1, p + self.sketch_size)[:count]
         for k in np.flatnonzero(~np.isfinite(found).all(axis=1)):
-            found[k, :p] = self._or_differences(
-                found[k, :p], params, batches[divmod(k, width)], rows
-            )
+            found[k, :p] = self._by_differences(params, vectors[k], rows)
         return found
 
-    def _or_differences(self, image: Array, params: Array, v: Array, rows: Rows | None) -> Array:
-        if np.isfinite(image).all():
-            return image
+    def _by_differences(self, params: Array, v: Array, rows: Rows | None) -> Array:
         return differences.product(
-            lambda w: self.evaluate_smooth(w, rows).grad, np, params, v, self.kinks
+            lambda w: self.evaluate_smooth(w, rows).grad, np, params, v, self.nonsmooth
         )
 
     def _sum(self, compute: Callable[..., Any], sample: Rows | None, *vectors: Array) -> Array:
@@ -121,7 +112,7 @@ class HostModel(SumModel):
             if compute is passes.multiply_many:
                 chunk = self._cutter.gathered(np.zeros(1, int), 1, size)
                 arguments = chunk, w, np.empty((width, len(w)), w.dtype)
-            options = compute, self.folds, self._layout, self._rest, self._data
+            options = compute, self.sketch_size, self._layout, self._rest, self._data
             self._programs[compute] = programs.compiled(_run, options, self._shared, *arguments)
         return self._programs[compute]
 
@@ -136,9 +127,9 @@ class HostModel(SumModel):
 
 
 def _run(options: tuple[Any, ...], shared: list[Any], chunk: Chunk, *vectors: Array) -> jax.Array:
-    compute, folds, layout, rest, data = options
+    compute, sketch_size, layout, rest, data = options
     if compute is passes.multiply_many:
-        compute = functools.partial(compute, folds)
+        compute = functools.partial(compute, sketch_size)
     problem = jax.tree.unflatten(rest, shared)
     problem = dataclasses.replace(problem, data=data.unflatten(chunk[:-1]), weights=chunk[-1])
     found = compute(problem, layout, *vectors)

@@ -8,7 +8,6 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxsan._jax import hashing
 from jaxsan._jax.trees import Layout, PyTree
@@ -45,19 +44,21 @@ def multiply(chunk: Chunk, layout: Layout, w: jax.Array, v: jax.Array) -> Produc
 
 
 def multiply_many(
-    folds: int, chunk: Chunk, layout: Layout, w: jax.Array, vs: jax.Array
+    sketch_size: int, chunk: Chunk, layout: Layout, w: jax.Array, vs: jax.Array
 ) -> Products:
     """∇²f times each row of `vs`, each followed by a sketch of the terms' slopes along it."""
 
     def times(v: jax.Array) -> tuple[jax.Array, jax.Array]:
         (grad, _), (image, slopes) = jax.jvp(lambda w: _gradient(chunk, layout, w), (w,), (v,))
-        return grad, jnp.concatenate([image, _folded(slopes, folds)]) if folds else image
+        return grad, jnp.concatenate(
+            [image, _sketched(slopes, sketch_size)]
+        ) if sketch_size else image
 
     return Products(*jax.vmap(times, out_axes=(None, 0))(vs))
 
 
-def _folded(terms: jax.Array, folds: int) -> jax.Array:
-    places = np.arange(len(terms) + -len(terms) % folds)
-    signs = hashing.sign_rows(np.arange(2, dtype=np.uint32), np.arange(1), places, terms.dtype)
-    padded = jnp.pad(terms, (0, len(places) - len(terms)))
-    return (padded * signs[0]).reshape(-1, folds).sum(axis=0)
+def _sketched(terms: jax.Array, sketch_size: int) -> jax.Array:
+    size = len(terms) + -len(terms) % sketch_size
+    signs = hashing.fixed_signs(1, size, terms.dtype)
+    padded = jnp.pad(terms, (0, size - len(terms)))
+    return (padded * signs[0]).reshape(-1, sketch_size).sum(axis=0)

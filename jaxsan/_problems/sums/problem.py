@@ -16,7 +16,7 @@ from jaxsan._jax import batching, forward, placement, trees
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import bounds, closures, modules
 from jaxsan._problems.base import Problem
-from jaxsan._problems.kinks import Kinks
+from jaxsan._problems.nonsmooth import Nonsmooth
 from jaxsan._problems.penalties import Penalty
 from jaxsan._problems.sums import frames, indices, rows, sparse_rows, tree_penalty
 from jaxsan._stored import stored
@@ -24,9 +24,6 @@ from jaxsan._stored import stored
 T = TypeVar("T")
 
 _CHUNK_ROWS = 2**13  # A pass holds the intermediate results of no more rows than this.
-
-# Rows used where a mean only has to be of the right size.
-_SAMPLE_ROWS = 64
 
 
 @stored
@@ -82,7 +79,9 @@ class FiniteSum(Problem):
         if self.bounds is not None and not checks.is_traced(self.bounds):
             if jax.tree_util.all_leaves([w]):
                 bounds.refuse_pairs(self.bounds)
-            tree_penalty.kinks(np, None, self.bounds, Layout.of(w))  # Crossed ones can still raise.
+            tree_penalty.nonsmooth(
+                np, None, self.bounds, Layout.of(w)
+            )  # Crossed ones can still raise.
         traced = dataclasses.replace(self, fun=program, constants=constants, penalty=penalty)
         if not checks.is_traced(self.weights):  # Or it is not known which rows count.
             indices.check_in_range(traced)
@@ -196,7 +195,7 @@ class FiniteSum(Problem):
         if self.is_smooth:
             return value
         layout = Layout.of(params := self.as_params(params))
-        return value + self.kinks(jnp, layout).value(layout.flat(jnp, params))  # type: ignore[union-attr]
+        return value + self.nonsmooth(jnp, layout).value(layout.flat(jnp, params))  # type: ignore[union-attr]
 
     def _smooth_value(self, params: PyTree) -> jax.Array:
         mean = self.over_chunks(lambda chunk: jnp.mean(chunk._losses(params)))
@@ -207,8 +206,8 @@ class FiniteSum(Problem):
         found = self.over_chunks(lambda chunk: jax.value_and_grad(chunk._smooth_value)(params))
         return self.device_mean(found)
 
-    def kinks(self, xp: ModuleType, layout: Layout) -> Kinks | None:
-        return tree_penalty.kinks(xp, self.penalty, self.bounds, layout)
+    def nonsmooth(self, xp: ModuleType, layout: Layout) -> Nonsmooth | None:
+        return tree_penalty.nonsmooth(xp, self.penalty, self.bounds, layout)
 
     def row_values(self, params: PyTree) -> jax.Array:
         params = modules.hold(params)
@@ -283,23 +282,6 @@ class FiniteSum(Problem):
             found = f"shape {term.shape}" if hasattr(term, "shape") else type(term).__name__
             raise ValueError(f"fun(params, example) returned {found}; it must return a JAX scalar.")
         return term
-
-    def gradient_scale(self, params: PyTree) -> PyTree:
-        n = self.num_examples
-        rows = np.linspace(0, n - 1, min(n, _SAMPLE_ROWS)).astype(np.int32)
-
-        def add_row(total: PyTree, index: jax.Array) -> tuple[PyTree, None]:
-            # Irregular signs stand in for the absolute values inside |∇²f_i|·|w|.
-            def scrambled(leaf: jax.Array) -> jax.Array:
-                phase = jnp.arange(leaf.size, dtype=jnp.float32).reshape(leaf.shape)
-                return jnp.where(jnp.sin(phase * (1.0 + index)) < 0, -leaf, leaf)
-
-            tangent = jax.tree.map(scrambled, params)
-            grad, change = jax.jvp(lambda w: self.row_grad(w, index), (params,), (tangent,))
-            terms = jax.tree.map(lambda g, c: (abs(g) + abs(c)) / len(rows), grad, change)
-            return jax.tree.map(jnp.add, total, terms), None
-
-        return jax.lax.scan(add_row, jax.tree.map(jnp.zeros_like, params), jnp.asarray(rows))[0]
 
 
 def _shape(x: Any, skip: int = 0) -> jax.ShapeDtypeStruct:

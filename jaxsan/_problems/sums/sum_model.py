@@ -1,9 +1,12 @@
 """What the local models of a sum have in common, however they compute."""
 
+import abc
+
 from jaxsan._engine.local_model import LocalModel
-from jaxsan._jax.control import Control
+from jaxsan._engine.model import FEW_PARAMS, LinearMap, Rows
+from jaxsan._jax.control import Array, Control
 from jaxsan._jax.trees import Layout
-from jaxsan._problems.sums import form, lookups, rows
+from jaxsan._problems.sums import lookups, rows
 from jaxsan._problems.sums.problem import FiniteSum
 
 
@@ -14,5 +17,17 @@ class SumModel(LocalModel):
         self.shapes, self.dtype, self.eps = layout.shapes, layout.dtype, layout.eps
         self.has_cheap_samples = not rows.has_sparse(problem.data)
         self.looks_up = lookups.looks_up(problem, layout)
-        self.form = form.form_of(problem, len(layout.shapes))
-        self.kinks = problem.kinks(control.xp, layout)
+        self.nonsmooth = problem.nonsmooth(control.xp, layout)
+        # A sketch that is twice as long as the parameters keeps the rank of the terms' slopes.
+        self.sketch_size = 2 * layout.size + 8 if layout.size <= FEW_PARAMS else 0
+
+    @abc.abstractmethod
+    def _multiply(self, params: Array, v: Array, rows: Rows | None) -> Array:
+        """∇²f·v, and then the mean size of the terms' slopes along v, in one vector."""
+
+    def hessian_at(self, params: Array, rows: Rows | None) -> LinearMap:
+        return lambda v: self._multiply(params, v, rows)[:-1]
+
+    def along(self, params: Array, v: Array) -> tuple[Array, Array]:
+        found = self._multiply(params, v, None)
+        return self.control.dot(v, found[:-1]), found[-1]

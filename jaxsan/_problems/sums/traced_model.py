@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan._engine.model import FEW_PARAMS, Point, Rows
-from jaxsan._engine.newton import Times
+from jaxsan._engine.model import Point, Rows
 from jaxsan._engine.plan import BLOCK_ROWS
 from jaxsan._jax.control import TRACED, Array
 from jaxsan._jax.trees import Layout
@@ -24,8 +23,7 @@ T = TypeVar("T")
 # The rows in a chunk bound the memory of a pass. Large chunks let XLA use many cores, and a sample
 # needs smaller ones, or much of its last would be padding.
 _CHUNK_ROWS, _SAMPLE_CHUNK_ROWS = 2**15, 2**11
-# Products that are taken together. Most of those with many parameters are a few probes.
-_WIDTH_IF_FEW, _WIDTH = 32, 8
+_WIDTH = 32  # Products that are taken together.
 
 
 class TracedModel(SumModel):
@@ -35,50 +33,46 @@ class TracedModel(SumModel):
         super().__init__(TRACED, part, layout)
         data = rows.map_rows(lambda x: x, sparse_rows.as_entries, part.data)
         self._part = dataclasses.replace(part, data=data)
+        # The engine calls these from several places, and each is then traced only once.
+        self._evaluate, self._product = jax.jit(self._evaluated), jax.jit(self._multiplied)
 
     def evaluate_smooth(self, params: Array, rows: Rows | None) -> Point:
+        return self._evaluate(params, rows)
+
+    def _multiply(self, params: Array, v: Array, rows: Rows | None) -> Array:
+        return self._product(params, v, rows)
+
+    def _evaluated(self, params: Array, rows: Rows | None) -> Point:
         params = self._layout.rounded(jnp, params)
         found = self._sum(passes.evaluate, (params,), rows, self._zeros(self.num_params + 2))
         return Point.of(TRACED, params, found[-2], found[:-2], found[-1])
 
-    def hessian_at(self, params: Array, rows: Rows | None) -> Times:
-        def times(v: Array) -> tuple[Array, Array]:
-            zeros = passes.Products(self._zeros(len(v)), self._zeros(1, len(v) + 1))
-            (found,) = differences.products(
-                lambda w: self._sum(passes.multiply, (w, v), rows, zeros),
-                params,
-                v[None],
-                len(v) + 1,
-                self.kinks,
-            )
-            return found[:-1], found[-1]
+    def _multiplied(self, params: Array, v: Array, rows: Rows | None) -> Array:
+        zeros = passes.Products(self._zeros(len(v)), self._zeros(1, len(v) + 1))
 
-        return times
+        def derivatives(w: Array) -> passes.Products:
+            return self._sum(passes.multiply, (w, v), rows, zeros)
 
-    def multiply_many(
-        self, params: Array, vectors: Callable[[Array], Array], count: Array, rows: Rows, most: int
-    ) -> Array:
-        p, width = self.num_params, _WIDTH_IF_FEW if self.num_params <= FEW_PARAMS else _WIDTH
-        width = min(most, 1 if self.looks_up else width)
-        columns, multiply = p + self.folds, functools.partial(passes.multiply_many, self.folds)
+        return differences.products(derivatives, params, v[None], len(v) + 1, self.nonsmooth)[0]
 
-        def images(first: Array) -> Array:
-            vs = vectors(first + jnp.arange(width, dtype=np.int32))
+    def multiply_many(self, params: Array, vectors: Array, rows: Rows | None) -> Array:
+        (count, p), columns = vectors.shape, self.num_params + self.sketch_size
+        batches = count if self.looks_up else -(-count // _WIDTH)
+        width = -(-count // batches)
+        multiply = functools.partial(passes.multiply_many, self.sketch_size)
+
+        def of_batch(vs: Array) -> Array:
             zeros = passes.Products(self._zeros(p), self._zeros(width, columns))
 
             def derivatives(w: Array) -> passes.Products:
                 return self._sum(multiply, (w, vs), rows, zeros, _SAMPLE_CHUNK_ROWS)
 
-            return differences.products(derivatives, params, vs, columns, self.kinks)
+            return differences.products(derivatives, params, vs, columns, self.nonsmooth)
 
-        def add(batch: Array, table: Array) -> Array:
-            first = jnp.minimum(batch * width, most - width)  # The last overlaps the one before it.
-            return lax.dynamic_update_slice_in_dim(table, images(first), first, 0)
-
-        if width == most:
-            return images(np.int32(0))
-        batches = TRACED.common(-(-count // width))
-        return lax.fori_loop(np.int32(0), batches, add, self._zeros(most, columns))
+        if batches == 1:
+            return of_batch(vectors)
+        padded = jnp.pad(vectors, ((0, batches * width - count), (0, 0)))
+        return lax.map(of_batch, padded.reshape(batches, width, p)).reshape(-1, columns)[:count]
 
     def _zeros(self, *shape: int) -> jax.Array:
         return jnp.zeros(shape, self.dtype)

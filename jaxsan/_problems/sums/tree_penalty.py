@@ -10,7 +10,7 @@ import numpy as np
 from jaxsan._jax import trees
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import bounds
-from jaxsan._problems.kinks import Kinks
+from jaxsan._problems.nonsmooth import Nonsmooth
 from jaxsan._problems.penalties import Penalty, is_list_of_numbers
 from jaxsan._problems.sums import prefixes
 
@@ -42,7 +42,9 @@ def _of_leaf(penalty: Penalty, strength: jax.Array, w: jax.Array) -> jax.Array:
     return jnp.sum(strength * jnp.where(is_outside, 0, terms)).astype(w.dtype)
 
 
-def kinks(xp: ModuleType, penalty: Penalty | None, box: Any, layout: Layout) -> Kinks | None:
+def nonsmooth(
+    xp: ModuleType, penalty: Penalty | None, box: Any, layout: Layout
+) -> Nonsmooth | None:
     """Those of the penalty and the bounds, on the flattened parameters."""
     terms = [x for x in (penalty.terms if penalty else ()) if not x.is_smooth]
     if not terms and box is None:
@@ -57,7 +59,7 @@ def kinks(xp: ModuleType, penalty: Penalty | None, box: Any, layout: Layout) -> 
         bounds.check_order(box[0], box[1], "the flattened parameter ")
         # A leaf of a narrow type must be able to hold its bound exactly.
         box = tuple(layout.rounded(xp, x.astype(layout.dtype)) for x in box)
-    return Kinks.of(found, box)
+    return Nonsmooth.of(found, box)
 
 
 def _labels(xp: ModuleType, groups: Any, params: PyTree) -> Any:

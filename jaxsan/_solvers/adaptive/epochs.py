@@ -1,20 +1,21 @@
-"""The engine's epoch on a state of `adaptive_san`, in Python or in a trace."""
+"""The engine, set up for one problem, and the way between its state and that of `adaptive_san`."""
 
 from typing import Protocol
 
 import jax
 import numpy as np
 
-from jaxsan._core.status import Status
-from jaxsan._engine import epoch, stop
+from jaxsan._engine import convergence
+from jaxsan._engine.accuracy import Goal
+from jaxsan._engine.epoch import Outcome, Turn, epoch
 from jaxsan._engine.model import Point
 from jaxsan._engine.plan import plan
+from jaxsan._engine.state import Proposal, State
 from jaxsan._jax import placement
-from jaxsan._jax.control import Array, Control
+from jaxsan._jax.control import TRUE, Array, Control, integer
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._problems.local_model import local_model
-from jaxsan._solvers import damping
 from jaxsan._solvers.adaptive import state as states
 from jaxsan._solvers.adaptive.state import AdaptiveState
 
@@ -32,89 +33,75 @@ def unmeasured(control: Control, problem: Problem, params: PyTree, seed: Array) 
 
 
 class Engine:
-    """The engine, set up for one problem. A sharded one runs it on each device's part."""
+    """On a sharded problem, each call runs another engine on every device's part."""
 
     def __init__(
-        self, control: Control, options: Options, problem: Problem, params: PyTree
+        self, control: Control, options: Options, problem: Problem, layout: Layout
     ) -> None:
-        self.control, self.layout = control, Layout.of(params)
+        self.control, self.layout = control, layout
         self._options, self._problem = options, problem
         if not problem.is_sharded:
-            self.model = local_model(control, problem, self.layout)
-            self.plan = plan(self.model, options.metric, options.linear_solver)
-            self.model.prepare(needs_many=self.plan.is_always_full)
+            self._model = local_model(control, problem, layout)
+            self._plan = plan(self._model, options.metric, options.linear_solver)
+            self._model.prepare(needs_many=self._plan.is_always_full)
 
-    def _of_part(self, part: Problem, params: PyTree) -> "Engine":
-        return Engine(self.control, self._options, part, params)
+    def _of_part(self, part: Problem) -> "Engine":
+        return Engine(self.control, self._options, part, self.layout)
 
-    def first_state(self, params: PyTree, seed: Array) -> AdaptiveState:
-        state = unmeasured(self.control, self._problem, params, seed)
-        point = self._evaluate(params)
-        return state._replace(anchor=point._replace(params=self.layout.tree(point.params)))
-
-    def _evaluate(self, params: PyTree) -> Point:
+    def measure(self, params: PyTree) -> Point:
+        """f and ∇f at the start of a run."""
         if self._problem.is_sharded:
-            return self._problem.on_devices(lambda x, w: self._of_part(x, w)._evaluate(w), params)
-        start = self.model.entered(self.layout.flat(self.control.xp, params))
-        return self.model.evaluate(start, None)
+            return self._problem.on_devices(lambda part, w: self._of_part(part).measure(w), params)
+        start = self._model.entered(self.layout.flat(self.control.xp, params))
+        return self._model.evaluate(start, None)
 
-    def epoch(
-        self,
-        state: AdaptiveState,
-        is_active: Array,
-        goal: stop.Goal | None = None,
-        is_measured: Array = np.True_,
-        epochs_left: Array = 2,
-    ) -> tuple[AdaptiveState, epoch.Outcome]:
-        """One epoch, which searches along the row steps' proposal first.
-
-        Without a `goal` it takes all its steps. On the host it overwrites the state's secants.
-        """
+    def epoch(self, goal: Goal, seed: Array, state: State, turn: Turn) -> tuple[State, Outcome]:
+        """On the host it overwrites the state's secants."""
         if self._problem.is_sharded:
             return self._problem.on_devices(
-                lambda part, state, *rest: self._of_part(part, state.anchor.params).epoch(
-                    state, *rest
-                ),
-                *(state, is_active, goal, is_measured, epochs_left),
+                lambda part, *given: self._of_part(part).epoch(*given), goal, seed, state, turn
             )
-        model, layout, control, steps = self.model, self.layout, self.control, state.row_steps
-        xp, is_linear, was_stepped = control.xp, model.columns is not None, state.position > 0
-        anchor = state.anchor._replace(params=layout.flat(xp, state.anchor.params))
+        return epoch(self._model, self._plan, goal, seed, state, turn)
 
-        def proposed() -> tuple[Array, Array]:
-            proposal = layout.flat(xp, steps.proposal())
-            return proposal, xp.any(proposal != 0)
+    def flat_state(self, state: AdaptiveState) -> State:
+        control, layout, steps = self.control, self.layout, state.row_steps
+        point, proposal = (
+            state.anchor._replace(params=layout.flat(control.xp, state.anchor.params)),
+            None,
+        )
+        if not control.surely(state.position == 0):
+            proposal = Proposal(layout.flat(control.xp, steps.proposal()), steps.has_failed)
+        return State(point, proposal, steps.damping, state.memory, state.record)
 
-        proposal = control.when(was_stepped, proposed, (anchor.params, np.False_))
-        request = epoch.Request(
-            anchor, is_measured, *proposal, steps.damping, epochs_left, is_active
-        )
-        goal = stop.Goal(model.dtype.type(0), None) if goal is None else goal
-        end, memory = epoch.epoch(
-            model, self.plan, goal, state.seed, request, state.record, state.memory
-        )
-        new_damping = control.when(
-            end.kept >= 0,
-            lambda: damping.adapted(xp, steps.damping, end.kept, steps.has_failed).astype(
-                model.dtype
-            ),
-            steps.damping,
-        )
-        params = layout.tree(end.end.params)
-        steps = control.when(
-            was_stepped & end.has_stepped,
-            lambda: states.no_steps(control, params, new_damping, is_linear),
-            steps._replace(damping=new_damping),
-        )
-        state = state._replace(
-            anchor=end.end._replace(params=params),
+    def updated(
+        self, old: AdaptiveState, new: State, has_stepped: Array, failure: Array
+    ) -> AdaptiveState:
+        """`old`, after the epochs that have made `new` of its `flat_state`."""
+        control, params = self.control, self.layout.tree(new.point.params)
+        steps, position = old.row_steps._replace(damping=new.damping), old.position
+        if new.proposal is not None:
+            none = states.no_steps(control, params, new.damping, steps.drift is not None)
+            steps, position = control.select(has_stepped, (none, integer(0)), (steps, position))
+        return old._replace(
+            anchor=new.point._replace(params=params),
             row_steps=steps,
-            position=control.select(end.has_stepped, np.int32(0), state.position),
-            memory=memory,
-            record=end.record,
-            status=control.select(state.status == Status.RUNNING, end.failure, state.status),
+            position=position,
+            memory=new.memory,
+            record=new.record,
+            status=convergence.first_failure(control, old.status, failure),
         )
-        return state, end
+
+    def first_state(self, params: PyTree, seed: Array) -> AdaptiveState:
+        state, point = unmeasured(self.control, self._problem, params, seed), self.measure(params)
+        return state._replace(anchor=point._replace(params=self.layout.tree(point.params)))
+
+    def one_epoch(self, state: AdaptiveState, is_active: Array) -> AdaptiveState:
+        """It takes all its steps, and tests nothing."""
+        start = self.flat_state(state)
+        turn = Turn(is_active & start.point.is_finite(self.control), TRUE, epochs_left=integer(1))
+        end, outcome = self.epoch(Goal(self.layout.dtype.type(0), None), state.seed, start, turn)
+        end = self.control.select(turn.is_active, end, start)
+        return self.updated(state, end, is_active, outcome.failure)
 
 
 def to_host(state: AdaptiveState) -> AdaptiveState:

@@ -52,20 +52,17 @@ def _trace(problem: Problem, state: AdaptiveState) -> Array:
     w, places = layout.flat(jnp, state.anchor.params), jnp.arange(layout.size, dtype=np.uint32)
     times = local_model(TRACED, problem, layout).hessian_at(w, None)
     signs = hashing.sign_rows(state.seed, jnp.arange(PROBES), places, layout.dtype)
-    trace = jnp.mean(lax.map(lambda v: jnp.abs(TRACED.dot(v, times(v)[0])), signs))
+    trace = jnp.mean(lax.map(lambda v: jnp.abs(TRACED.dot(v, times(v))), signs))
     # Where f is straight at the anchor, a step is about as long as the anchor itself.
     secant = state.anchor.grad_norm / (1 + trees.norm(w))
     scale = jnp.where(jnp.isfinite(trace), jnp.maximum(2 * trace, secant), secant)
     return jnp.maximum(scale, jnp.finfo(scale.dtype).tiny ** 0.5)
 
 
-def on_linear(
-    problem: GLM, state: AdaptiveState, index: Array, is_due: Array, counts: bool
-) -> RowSteps:
+def on_linear(problem: GLM, state: AdaptiveState, index: Array, is_due: Array) -> RowSteps:
     """w −= D (∇f(anchor) + δ a_j), which touches only the row's entries.
 
-    δ = (φ'(t) − φ'(t₀)) / (1 + φ''(t) a_jᵀD a_j), for the margins t₀ at the anchor and t now. Only
-    a step that `counts` enters the proposal.
+    δ = (φ'(t) − φ'(t₀)) / (1 + φ''(t) a_jᵀD a_j), for the margins t₀ at the anchor and t now.
     """
     old, anchor, matrix, loss = state.row_steps, state.anchor.params, problem.matrix, problem.loss
     assert old.drift is not None
@@ -90,8 +87,10 @@ def on_linear(
 
     has_failed = old.has_failed | (is_due & ~jnp.isfinite(delta).all())
     delta = jnp.where(is_due & ~has_failed, delta, 0)
-    share = is_due * _share(state, problem.num_examples) * counts
-    sums = matrix.add_row(index, lambda k: scale[k], (-delta, -share * delta), old[:2])
+    share = is_due * _share(state, problem.num_examples)
+    sums = matrix.add_row(
+        index, lambda k: scale[k], (-delta, -share * delta), (old.total, old.average)
+    )
     return RowSteps(
         *sums, scale, old.damping, has_failed, Drift(step, count, old.drift.share + share)
     )

@@ -1,20 +1,20 @@
 """`adaptive_san`: the engine's epochs, and single row steps between them."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
 from jaxsan._engine.plan import MOST_FOR_HESSIAN
 from jaxsan._jax import placement, programs
-from jaxsan._jax.batching import batch_max, if_any
-from jaxsan._jax.control import HOST, TRACED
-from jaxsan._jax.trees import PyTree
+from jaxsan._jax.batching import if_any
+from jaxsan._jax.control import HOST, TRACED, TRUE
+from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.newton import LINEAR_SOLVERS
@@ -35,13 +35,24 @@ class AdaptiveSAN(Solver[AdaptiveState]):
     linear_solver: str = static()
 
     name = "adaptive_san"
-    has_averaging_step = can_shard = can_stream = can_take_kinks = True
+    has_averaging_step = can_shard = can_stream = can_take_nonsmooth = True
 
     def check_state(self, problem: Problem, state: AdaptiveState) -> None:
         super().check_state(problem, state)
         n = problem.num_examples
         if not checks.is_traced(state.num_rows) and (own := int(state.num_rows)) not in (0, n):
             raise ValueError(f"state comes from another problem: it has {own} rows, and this {n}.")
+
+    def backend_for(self, problem: Problem) -> str:
+        backend = super().backend_for(problem)
+        kind, option, other = "finite_sum", "metric", "linear_solver"
+        if problem.part_shapes().has_margins:
+            kind, option, other = "glm", other, option
+        if (value := getattr(self, option)) != "auto":
+            raise ValueError(
+                f"{option}={value!r} does not apply to a {kind}. Leave it out, or pass {other}."
+            )
+        return backend
 
     def _native_obstacle(self, problem: Problem) -> str | None:
         return problem.native_obstacle()
@@ -66,60 +77,40 @@ class AdaptiveSAN(Solver[AdaptiveState]):
             return None
         params, seed = problem.as_params(params), sampling.seed_of(key, np)
         with programs.on_host():
-            state = Engine(HOST, self, problem, params).first_state(params, seed)
+            state = Engine(HOST, self, problem, Layout.of(params)).first_state(params, seed)
         return epochs.from_host(state, problem)
 
     def _epoch_on_host(self, problem: Problem, state: AdaptiveState) -> Any:
-        if not is_on_host(problem, state) or (problem.has_margins and state.position):
+        if not is_on_host(problem, state):
             return None
         with programs.on_host():
-            engine = Engine(HOST, self, problem, state.anchor.params)
-            new = engine.epoch(epochs.to_host(state), np.True_)[0]
-        return epochs.from_host(new._replace(position=state.position), problem)
+            engine = Engine(HOST, self, problem, Layout.of(state.anchor.params))
+            new = engine.one_epoch(epochs.to_host(state), TRUE)
+        return epochs.from_host(new, problem)
 
     def _init(self, problem: Problem, sampler: sampling.Sampler, params: PyTree) -> AdaptiveState:
-        return Engine(TRACED, self, problem, params).first_state(params, sampler.seed)
+        return Engine(TRACED, self, problem, Layout.of(params)).first_state(params, sampler.seed)
 
     def _update(
         self, problem: Problem, state: AdaptiveState, index: jax.Array | None
     ) -> AdaptiveState:
-        n, engine = problem.num_examples, Engine(TRACED, self, problem, state.anchor.params)
-        if index is None:
-            state, closes = self._on_drawn_row(problem, state, jnp.ones((), bool)), np.False_
-        else:
-            row, is_row = jnp.clip(index, 0, n - 1), (index != SKIP) & (index < n)
-            steps = state.row_steps
-            # With kinks a call only counts its row, since a step would land on none of them.
-            if problem.is_smooth and isinstance(problem, GLM):
-                steps = single_steps.on_linear(problem, state, row, is_row, counts=True)
-            elif problem.is_smooth:
-                steps = single_steps.on_any(problem, state, row, is_row, self.linear_solver)
-            state = state._replace(row_steps=steps, position=state.position + is_row)
-            closes = (index == n) & (state.position > 0)
-
-        def close(state: AdaptiveState, closes: jax.Array) -> AdaptiveState:
-            state = engine.epoch(state, closes)[0]
-            return state._replace(position=jnp.where(closes, 0, state.position))
-
-        return if_any(closes | (state.position >= n), close, state)
-
-    def _on_drawn_row(self, problem: Problem, state: AdaptiveState, is_due: Any) -> AdaptiveState:
-        """The epoch's own steps are made at its end. Until then, a cheap one moves the iterate."""
-        if isinstance(problem, GLM) and problem.is_smooth:
-            lap, place = (x.astype(np.uint32) for x in (state.record.age, state.position))
-            row = sampling.permute(state.seed, lap, place, problem.num_examples).astype(np.int32)
-            state = state._replace(
-                row_steps=single_steps.on_linear(problem, state, row, is_due, False)
-            )
-        return state._replace(position=state.position + is_due)
+        n, steps = problem.num_examples, state.row_steps
+        if index is None:  # Each epoch visits the rows in an order of its own.
+            shuffle, place = (x.astype(np.uint32) for x in (state.record.age, state.position))
+            index = sampling.permute(state.seed, shuffle, place, n).astype(np.int32)
+        row, is_row = jnp.clip(index, 0, n - 1), (index != SKIP) & (index < n)
+        # With a nonsmooth term a call only counts its row, since a step would land on no kink.
+        if problem.is_smooth and isinstance(problem, GLM):
+            steps = single_steps.on_linear(problem, state, row, is_row)
+        elif problem.is_smooth:
+            steps = single_steps.on_any(problem, state, row, is_row, self.linear_solver)
+        state = state._replace(row_steps=steps, position=state.position + is_row)
+        closes = ((index == n) & (state.position > 0)) | (state.position >= n)
+        return if_any(closes, functools.partial(self._epoch, problem), state)
 
     def _epoch(self, problem: Problem, state: AdaptiveState, active: jax.Array) -> AdaptiveState:
-        new = Engine(TRACED, self, problem, state.anchor.params).epoch(state, active)[0]
-        # From within an epoch, n updates end as far within the next.
-        return lax.while_loop(
-            lambda s: batch_max(s.position < state.position),
-            lambda s: self._on_drawn_row(problem, s, s.position < state.position),
-            new,
+        return Engine(TRACED, self, problem, Layout.of(state.anchor.params)).one_epoch(
+            state, active
         )
 
 
@@ -146,17 +137,18 @@ def adaptive_san(
         w ← w − D ∇f(w₀),    δ = (φ'(a_j·w) − β_j) / (1 + φ''(a_j·w) · a_jᵀD a_j),
         w ← w − δ D a_j,     β_j ← β_j + δ.
 
-    `update(..., index=j)` makes one such step. An epoch closes after n of them, or at `index=n`,
-    and first searches along their mean. With no `index`, a step moves a `glm`'s iterate but has no
-    say in where the epoch ends, so n calls equal one `epoch`. On a `finite_sum` with no `index`, or
-    with an L1 term, groups or bounds, a call only counts a row.
+    `update` makes one such step, on a drawn row or on row `index`. An epoch closes after n of them,
+    or at `index=n`, and first searches along their mean. `epoch` closes it at once, and takes row
+    steps of its own only where they pay. With an L1 term, groups or bounds, `update` only counts a
+    row.
 
     Args:
         metric: For a `glm`. `"full"` forms a d × d matrix, which undoes any correlation of the
             columns. `"diagonal"` keeps O(n + d) numbers, and undoes their scale and centre. With
-            either, every epoch opens with row steps. `"auto"` chooses by cost.
+            either, every epoch opens with row steps. `"auto"` chooses by cost, and is all that a
+            `finite_sum` takes.
         linear_solver: For a `finite_sum`: `"hessian"` forms d × d matrices, `"cg"` avoids them,
-            and `"auto"` chooses by size and by progress.
+            and `"auto"` chooses by size and by progress. A `glm` takes only that.
         backend: `"native"`, `"xla"`, or `"auto"` for the kernel wherever it can run.
 
     Examples:

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxsan._core.status import Status
-from jaxsan._engine import epoch
-from jaxsan._engine.descent import Memory, empty_memory
 from jaxsan._engine.model import Point
+from jaxsan._engine.progress import Record, first_record
+from jaxsan._engine.state import Memory, empty_memory
 from jaxsan._jax.control import Array, Control
 from jaxsan._jax.linalg import per_row
 from jaxsan._jax.placement import with_standard_arithmetic
@@ -84,7 +84,7 @@ class AdaptiveState(NamedTuple):
     position: Array
     num_rows: Array
     memory: Memory
-    record: epoch.Record
+    record: Record
     seed: Array
     status: Array
 
@@ -124,7 +124,7 @@ def unmeasured(
         position=np.int32(0),
         num_rows=np.int32(linear_rows),
         memory=empty_memory(control, layout.size, layout.dtype, is_linear),
-        record=epoch.first_record(layout.dtype),
+        record=first_record(layout.dtype),
         seed=seed,
         status=np.int32(Status.RUNNING),
     )

@@ -13,7 +13,7 @@ from jaxsan._jax import trees
 from jaxsan._jax.batching import if_any, select
 from jaxsan._jax.hashing import random_signs
 from jaxsan._jax.linalg import matmul
-from jaxsan._solvers.streaming import metrics
+from jaxsan._solvers.minibatches import metrics
 from jaxsan._stored import stored
 
 FULL_LIMIT = 1024

@@ -19,10 +19,10 @@ from jaxsan._engine.plan import averaged_steps
 from jaxsan._jax import trees
 from jaxsan._jax.batching import if_any, select
 from jaxsan._jax.trees import Layout, PyTree
-from jaxsan._solvers.streaming import closing, curvature
-from jaxsan._solvers.streaming.batch import Batch, evaluate
-from jaxsan._solvers.streaming.move import propose
-from jaxsan._solvers.streaming.state import (
+from jaxsan._solvers.minibatches import closing, curvature
+from jaxsan._solvers.minibatches.batch import Batch, evaluate
+from jaxsan._solvers.minibatches.move import propose
+from jaxsan._solvers.minibatches.state import (
     AdaptiveSANOptState,
     Anchor,
     Numbers,
@@ -150,7 +150,7 @@ def _terms(
         candidate_value=new.value,
         rise=new.value - old.value,
         origin_value=batch.origin_value,
-        swing=jnp.where(batch.is_wild, 0, jnp.abs(now.value - old.value - batch.drift)),
+        swing=jnp.where(batch.has_diverged, 0, jnp.abs(now.value - old.value - batch.drift)),
         scatter=scatter,
         late_rise=jnp.where(is_late, now.value - new.value, 0),
     )

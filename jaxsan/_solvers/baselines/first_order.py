@@ -11,7 +11,7 @@ from jaxsan._jax import trees
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.base import S
-from jaxsan._solvers.rivals.incremental import IncrementalSolver
+from jaxsan._solvers.baselines.incremental import IncrementalSolver
 
 
 class FirstOrderSolver(IncrementalSolver[S]):

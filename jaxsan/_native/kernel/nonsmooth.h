@@ -1,4 +1,4 @@
-// The part of the objective that is not smooth, for each of the flat parameters. See kinks.py.
+// The part of the objective that is not smooth, for each of the flat parameters. See nonsmooth.py.
 #pragma once
 
 #include <algorithm>
@@ -31,13 +31,13 @@ struct Limits {
 };
 
 // Each array may be absent.
-template <class T> struct Kinks {
+template <class T> struct Nonsmooth {
   const T *thresholds, *lows, *highs;
   const int32_t* labels;
   const T* strengths;  // Of each coefficient's group, or zero.
   Index size;
 
-  Kinks(Member& member, Index size)
+  Nonsmooth(Member& member, Index size)
       : thresholds(member.input<T>().optional(size)), lows(member.input<T>().optional(size)),
         highs(member.input<T>().optional(size)), labels(member.input<int32_t>().optional(size)),
         strengths(member.input<T>().optional(size)), size(size) {

@@ -1,6 +1,6 @@
 """What is convex and not smooth in a problem: an L1 term, the norms of groups, and bounds.
 
-These are the engine's `Kinks` and `Bend`. All arrays are flat, and either NumPy's or JAX's.
+These are the engine's `Nonsmooth` and `GroupHessian`. All arrays are flat.
 """
 
 from collections.abc import Iterable
@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import segment_sums
-from jaxsan._jax.stacked import take
 
 # The radius of a group that enters is a guess. It must be too small, or the step could lead uphill.
 _CAUTION = 0.1
@@ -32,7 +31,7 @@ class Groups(NamedTuple):
 
     def total(self, x: Array) -> Array:
         """For each coordinate, the sum of x over its group."""
-        return take(segment_sums(x, self.labels, len(x) + 1), self.labels)
+        return segment_sums(x, self.labels, len(x) + 1)[self.labels]
 
     def polar(self, x: Array) -> tuple[Array, Array]:
         """Each group's norm, and x over it. No square underflows, and no derivative is NaN."""
@@ -43,7 +42,7 @@ class Groups(NamedTuple):
         return unit * root, x / root
 
 
-class Kinks(NamedTuple):
+class Nonsmooth(NamedTuple):
     """Σ thresholds_k |w_k|, plus the groups' norms, within low ≤ w ≤ high. Each may be None."""
 
     thresholds: Array = None
@@ -51,7 +50,7 @@ class Kinks(NamedTuple):
     bounds: tuple[Array, Array] | None = None
 
     @classmethod
-    def of(cls, terms: Iterable[tuple[Array, Array]], bounds: Array) -> "Kinks | None":
+    def of(cls, terms: Iterable[tuple[Array, Array]], bounds: Array) -> "Nonsmooth | None":
         """From each term's strengths and its labels, which an L1 term has not. None if smooth."""
         thresholds = groups = None
         for strengths, labels in terms:
@@ -91,7 +90,7 @@ class Kinks(NamedTuple):
             grad = xp.where((radii == 0) & (groups.strengths > 0), shrunk, grad)
         return grad
 
-    def face(self, w: Array, subgradient: Array) -> tuple[Array, Array]:
+    def smooth_box(self, w: Array, subgradient: Array) -> tuple[Array, Array]:
         xp, (thresholds, groups, bounds) = w.__array_namespace__(), self
         low, high = (xp.full_like(w, x) for x in (-np.inf, np.inf)) if bounds is None else bounds
         is_still = subgradient == 0
@@ -104,7 +103,9 @@ class Kinks(NamedTuple):
             is_held |= (groups.strengths > 0) & (groups.total(abs(w) + abs(subgradient)) == 0)
         return xp.where(is_held, w, low), xp.where(is_held, w, high)
 
-    def bend(self, w: Array, subgradient: Array, roots: Array) -> "Bend | None":
+    def group_hessian(
+        self, w: Array, subgradient: Array, sqrt_diagonal: Array
+    ) -> "GroupHessian | None":
         if (groups := self.groups) is None:
             return None
         xp = w.__array_namespace__()
@@ -112,11 +113,11 @@ class Kinks(NamedTuple):
         is_entering = (radii == 0) & (pulls > 0) & (groups.strengths > 0)
         units = xp.where(is_entering, ways, units)
         # The step of one such group alone is at least this long, and they may have to share it.
-        root, count = groups.total(abs(units) * roots), xp.sum(is_entering * units * units)
+        root, count = groups.total(abs(units) * sqrt_diagonal), xp.sum(is_entering * units * units)
         guess = _CAUTION * pulls / root / root / xp.maximum(count, 1)
         reckoned = xp.where(is_entering, guess, radii)
         stiffness = xp.where(reckoned > 0, groups.strengths / reckoned, 0)
-        return Bend(groups, units, radii, reckoned, stiffness)
+        return GroupHessian(groups, units, radii, reckoned, stiffness)
 
     def together(self, pulls: Array) -> Array:
         if self.groups is None:
@@ -145,7 +146,7 @@ class Kinks(NamedTuple):
         return xp.where(is_open, v, 0)
 
 
-class Bend(NamedTuple):
+class GroupHessian(NamedTuple):
     """The norm of a group is straight along its unit vector u, and has λ / ‖w_g‖ across it.
 
     Attributes:

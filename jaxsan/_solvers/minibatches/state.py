@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan._core.status import Status, code
-from jaxsan._jax import memory, trees
+from jaxsan._jax import memory, programs, trees
 from jaxsan._jax.trees import PyTree
-from jaxsan._solvers.streaming import curvature
+from jaxsan._solvers.minibatches import curvature
 from jaxsan._stored import stored
 
 _WORKING_COPIES, _VECTORS = 6, 24  # Of the metric, and of the parameters, during a step.
@@ -143,7 +143,7 @@ def start(batches: int, params: PyTree) -> AdaptiveSANOptState:
 
 
 # One program, where each array alone would compile its own.
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(programs.jit, static_argnums=0)
 def _start(batches: int, params: PyTree) -> AdaptiveSANOptState:
     p, dtype = trees.size(params), trees.dtype(params)
     zero, one, inf = np.array([0, 1, np.inf], dtype)

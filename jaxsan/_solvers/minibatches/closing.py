@@ -11,10 +11,10 @@ from jaxsan._jax import trees
 from jaxsan._jax.batching import select
 from jaxsan._jax.linalg import matmul
 from jaxsan._solvers.damping import adapted
-from jaxsan._solvers.streaming import guards
-from jaxsan._solvers.streaming.batch import Batch, origin
-from jaxsan._solvers.streaming.curvature import Curvature
-from jaxsan._solvers.streaming.state import Anchor, Numbers, Tally, Tempo, Vectors
+from jaxsan._solvers.minibatches import guards
+from jaxsan._solvers.minibatches.batch import Batch, origin
+from jaxsan._solvers.minibatches.curvature import Curvature
+from jaxsan._solvers.minibatches.state import Anchor, Numbers, Tally, Tempo, Vectors
 
 # The run has diverged after three setbacks, or twelve epochs that fall with no upward bend.
 _ALARM, _PER_SETBACK = 12, 4

@@ -14,7 +14,7 @@ from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._solvers import sampling
 from jaxsan._solvers.base import SKIP, Solver
-from jaxsan._solvers.rivals.first_order import FirstOrderSolver, check_step_size
+from jaxsan._solvers.baselines.first_order import FirstOrderSolver, check_step_size
 from jaxsan._stored import stored
 
 

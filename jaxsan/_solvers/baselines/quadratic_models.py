@@ -20,7 +20,7 @@ from jaxsan._jax.trees import PyTree, flat
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling, table
 from jaxsan._solvers.base import SKIP
-from jaxsan._solvers.rivals.incremental import IncrementalSolver, visit
+from jaxsan._solvers.baselines.incremental import IncrementalSolver, visit
 from jaxsan._stored import stored
 
 

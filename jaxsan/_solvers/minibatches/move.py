@@ -9,9 +9,9 @@ from jaxsan._engine.newton import newton_step
 from jaxsan._jax import trees
 from jaxsan._jax.batching import select
 from jaxsan._jax.control import TRACED
-from jaxsan._solvers.streaming import guards
-from jaxsan._solvers.streaming.batch import Batch
-from jaxsan._solvers.streaming.curvature import Curvature
+from jaxsan._solvers.minibatches import guards
+from jaxsan._solvers.minibatches.batch import Batch
+from jaxsan._solvers.minibatches.curvature import Curvature
 
 _DECREASE = 0.25  # Of what its slope promises, which a step that is searched must gain.
 _PRODUCTS = 4  # In the conjugate gradients of a step, if the metric is a sketch.
@@ -62,12 +62,12 @@ def propose(
     # The terms of f_j may cancel, so its rounding error is taken generously.
     rounding = eps**0.6 * jnp.abs(now.value)
     move, allowance, slope = select(
-        batch.is_wild,
+        batch.has_diverged,
         (w - old.params, batch.allowance, batch.drift),
         (length * direction, rounding, length * (pull - _DECREASE * gain)),
     )
     is_finite = jnp.isfinite(gain)
-    is_needed = (is_searched | batch.is_wild) & batch.is_usable & is_finite
+    is_needed = (is_searched | batch.has_diverged) & batch.is_usable & is_finite
     ceiling = now.value + allowance
     share, value = guards.search(batch.fun, now.params, move, ceiling, slope, is_needed)
 
@@ -75,7 +75,7 @@ def propose(
         length *= share
         bend = jnp.abs(value - now.value - length * (pull - gain))
         noise = jnp.where(is_searched & (bend > rounding), 2 * bend / (length**2 * gain), noise)
-    noise = jnp.where(batch.is_wild, jnp.nan, noise)
+    noise = jnp.where(batch.has_diverged, jnp.nan, noise)
     return Move((now.params - w) + share * move, is_finite, noise, jnp.abs(scatter))
 
 
@@ -86,11 +86,11 @@ def _block_step(
     times = jax.linearize(jax.grad(batch.fun), batch.iterate.params)[1]
     found = newton_step(
         TRACED,
-        lambda v: (times(v), 0 * rho),
+        times,
         curvature.metric.solve,
         residual,
         damping=rho,
         rtol=0,
-        most_products=jnp.int32(_PRODUCTS),
+        most_products=_PRODUCTS,
     )
-    return found.step + 0 * found.image  # A Hessian that is not finite fails the step.
+    return found.step + 0 * found.curvature  # A Hessian that is not finite fails the step.

@@ -15,7 +15,7 @@ from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._solvers import table
 from jaxsan._solvers.base import Solver
-from jaxsan._solvers.rivals.quadratic_models import (
+from jaxsan._solvers.baselines.quadratic_models import (
     ModelSolver,
     ModelState,
     add_rank_one,

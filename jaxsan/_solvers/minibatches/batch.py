@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxsan._jax import trees
 from jaxsan._jax.batching import select
 from jaxsan._jax.trees import Layout, PyTree
-from jaxsan._solvers.streaming import decay, guards
-from jaxsan._solvers.streaming.state import Anchor, Numbers
+from jaxsan._solvers.minibatches import decay, guards
+from jaxsan._solvers.minibatches.state import Anchor, Numbers
 
 
 class Point(NamedTuple):
@@ -32,7 +32,7 @@ class Batch(NamedTuple):
         origin_value: In the first epoch, f_j at the `origin` of the candidate.
         drift: α·(parameters − anchor).
         allowance: How far f_j − α·w may rise above the anchor's before a point counts as wild.
-        is_wild: Whether the parameters are. Earlier batches could not see that.
+        has_diverged: Whether the parameters are. Earlier batches could not see that.
         is_usable: Whether the parameters are finite, and so is f_j at the anchor.
         lost_grad, wrong_grad: Whether the given gradient is not finite, or is not that of f_j.
         grad_norm: Of f_j at the anchor.
@@ -46,7 +46,7 @@ class Batch(NamedTuple):
     alpha: jax.Array
     drift: jax.Array
     allowance: jax.Array
-    is_wild: jax.Array
+    has_diverged: jax.Array
     is_usable: jax.Array
     lost_grad: jax.Array
     wrong_grad: jax.Array
@@ -93,17 +93,17 @@ def evaluate(
     # One batch may not undo more than all before it have changed.
     allowance = so_far.swing + jnp.abs(old.value) + so_far.size / jnp.maximum(so_far.count, 1)
     is_inside = jnp.isfinite(now.value + at_iterate)  # If not, w has left the domain: no fault.
-    is_wild = ~is_inside | (now.value > old.value + drift + allowance)
+    has_diverged = ~is_inside | (now.value > old.value + drift + allowance)
     return Batch(
         lambda w: plain(w) + jnp.sum(strengths * w * w) / 2,
         old,
         new,
-        select(is_wild, old, now),
+        select(has_diverged, old, now),
         jnp.where(jnp.isfinite(other.value), other.value, jnp.inf),
         alpha,
         drift,
         allowance,
-        is_wild,
+        has_diverged,
         is_usable=jnp.isfinite(old.value + at_anchor),
         lost_grad=is_inside & jnp.isnan(at_given),
         wrong_grad=is_inside & ~agrees,

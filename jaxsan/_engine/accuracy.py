@@ -1,0 +1,152 @@
+"""What Newton's step d says of a point, for any function.
+
+At a minimum the slopes of the rows cancel along every direction, and so along d. Their mean is the
+decrement dᵀH d, and the mean of their sizes is the noise of the data along d. The step is short if
+the first is a small share of the second. That depends on no units, and on no constant in f.
+"""
+
+from typing import NamedTuple
+
+from jaxsan._core.status import Status
+from jaxsan._engine.metric import Metric
+from jaxsan._engine.model import Function, Point
+from jaxsan._engine.rounding import FINEST, ROUNDING, Rounding, is_low_precision, slope_rounding
+from jaxsan._jax import hashing
+from jaxsan._jax.control import FALSE, TRUE, Array, Control, integer, norm, single
+
+TYPICAL_ERROR = 1e-4
+"""The error that is aimed at, as a share of the noise in the data."""
+
+ACCEPTABLE_ERROR = 3e-3
+"""The error that will do, once the solver has stopped getting closer."""
+
+BEYOND = 4
+"""At this multiple of Newton's step, f should be well past its minimum."""
+
+_MOST_CHANGE = 0.25  # Of the Hessian over Newton's step, as a share of itself in any direction.
+_CANCELLED = 3e-4  # The most that the rounding of w may do to a fit, as a share of the fit's size.
+_GROWN = 10  # Parameters that have grown by this factor may be running away.
+_VANISHED = 1e-15  # A minimum at zero with no noise has no scale but the start's.
+
+
+class Goal(NamedTuple):
+    """When a run is to end.
+
+    Attributes:
+        tol: The norm of ∇f to reach.
+        start_size: ‖w‖ at the start. It is None if the user gave `tol`, which is then all.
+    """
+
+    tol: Array
+    start_size: Array | None
+
+
+class Examination(NamedTuple):
+    """What Newton's step says of a point.
+
+    Attributes:
+        is_short, is_acceptable: Whether the step is within each of the two errors.
+        is_trusted: Whether the quadratic model behind the step is true of f.
+        if_stuck: The status to report if the run gets no further than this.
+        has_no_minimum: Whether the rows of a linear model prove that.
+        runaway: The parameters that then grow without bound, as a mask.
+        passes: What it cost.
+    """
+
+    is_short: Array
+    is_acceptable: Array
+    runaway: Array
+    is_trusted: Array = TRUE
+    if_stuck: Array = integer(Status.PRECISION_LIMIT)
+    has_no_minimum: Array = FALSE
+    passes: Array = single(0)
+
+
+def examine(
+    model: Function, goal: Goal, point: Point, step: Array, metric: Metric, rounding: Rounding
+) -> Examination:
+    control, xp, w = model.control, model.control.xp, point.params
+    curvature, noise = model.along(w, step)
+    # Where H is not positive definite the curvature along the step cancels, and the slope does not.
+    gain = -control.dot(point.grad, step) - slope_rounding(model, rounding, step)
+    decrement = xp.maximum(xp.abs(curvature), gain)
+    # In an exact fit nothing cancels, and the step ends as small as the rounding of w.
+    finest = _finest(model, rounding)
+    is_known, is_zero = (
+        is_determined(model, point, step, metric, rounding),
+        has_vanished(control, goal, w),
+    )
+    is_rounding = decrement <= ROUNDING**2 * finest
+    found = Examination(
+        is_short=is_zero | (is_known & (decrement <= xp.maximum(TYPICAL_ERROR * noise, finest))),
+        is_acceptable=is_known & ((decrement <= ACCEPTABLE_ERROR * noise) | is_rounding),
+        runaway=xp.zeros(len(w), bool),
+        passes=single(1 + is_low_precision(model)),
+    )
+    if metric.spectrum is None:
+        return found
+
+    holds = _hessian_holds(model, point, step, metric)
+    is_sound = ~metric.spectrum.is_degenerate & (holds | is_rounding)
+    is_exact = is_zero | (point.size <= ROUNDING**2 * finest)  # That is a minimum anywhere.
+    # In low precision H may seem degenerate only for lack of digits.
+    is_in_valley = ~holds if is_low_precision(model) else ~holds | metric.spectrum.is_degenerate
+    if_stuck = found.if_stuck
+    if not is_low_precision(model):
+        if_stuck = control.select(is_in_valley, integer(Status.FLAT), if_stuck)
+    runs_away = is_in_valley & _has_grown(control, goal, w)
+    if_stuck = control.select(runs_away, integer(Status.RUNAWAY), if_stuck)
+    return found._replace(
+        is_trusted=is_sound | is_exact, if_stuck=if_stuck, passes=found.passes + 2
+    )
+
+
+def _hessian_holds(model: Function, point: Point, step: Array, metric: Metric) -> Array:
+    """Whether H is the same beyond Newton's step as where the metric was formed.
+
+    If it is, a minimum lies close to the end of the step, as in Kantorovich's theorem. It is not
+    on an exponential tail. Nor is it in a winding valley, where the slope of the wall passes for
+    curvature along the floor, and makes the step far too short. The change is measured along one
+    random vector, in the coordinates in which the metric is the identity.
+    """
+    assert metric.spectrum is not None
+    control, xp = model.control, model.control.xp
+    weights = xp.sqrt(metric.factors)
+    signs = hashing.fixed_signs(1, model.num_params, model.dtype)[0]
+    v = metric.scales * control.dot(weights * signs, metric.vectors)
+    ends = [metric.spectrum.params, model.inside(point.params + BEYOND * step)]
+    before, after = control.map(lambda w: model.hessian_at(w, None)(v), ends)
+    change = weights * control.dot(metric.vectors, metric.scales * (after - before))
+    return xp.all(xp.abs(change) <= _MOST_CHANGE)
+
+
+def is_determined(
+    model: Function, point: Point, step: Array, metric: Metric, rounding: Rounding
+) -> Array:
+    """Whether there is a step to go by, and w has the digits for the fit that it stands for."""
+    xp = model.control.xp
+    # Where H is zero or not finite there is no step, and that says nothing of the distance.
+    has_step = xp.any(step != 0) | xp.all(point.grad == 0)
+    if not is_low_precision(model):
+        return has_step
+    # Where large parameters cancel, their rounding is no small matter beside what is left: wᵀH w.
+    w = point.params
+    fit = xp.abs(model.control.dot(w, model.hessian_at(w, None)(w)))
+    if metric.spectrum is not None:  # A symmetry may scale all of w, and leave nothing of that.
+        fit += metric.spectrum.has_symmetry * point.size
+    return has_step & (_finest(model, rounding) <= _CANCELLED**2 * fit)
+
+
+def _finest(model: Function, rounding: Rounding) -> Array:
+    """The decrement of a step that changes only the last digit of each parameter."""
+    return max(model.eps, FINEST) ** 2 * rounding.stiffness
+
+
+def has_vanished(control: Control, goal: Goal, params: Array) -> Array:
+    assert goal.start_size is not None
+    return norm(control, params) < _VANISHED * goal.start_size
+
+
+def _has_grown(control: Control, goal: Goal, params: Array) -> Array:
+    assert goal.start_size is not None
+    return (norm(control, params) > _GROWN * goal.start_size) & (goal.start_size > 0)

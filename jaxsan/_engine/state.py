@@ -1,0 +1,52 @@
+"""What one epoch hands on to the next."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsan._engine.model import Point
+from jaxsan._engine.plan import secants_for
+from jaxsan._engine.progress import Record
+from jaxsan._engine.scaling import Scaling
+from jaxsan._engine.secants import Secants
+from jaxsan._jax.control import FALSE, Array, Control, integer
+from jaxsan._stored import stored
+
+
+@stored
+class Memory(NamedTuple):
+    """What a run has learned of the curvature."""
+
+    secants: Secants
+    scaling: Scaling
+
+
+class Proposal(NamedTuple):
+    """The mean move of the row steps that `update` has made, and whether one of them failed."""
+
+    move: Array
+    has_failed: Array
+
+
+class State(NamedTuple):
+    """A run between two epochs. Its parameters are one flat vector.
+
+    Attributes:
+        point: Where the next epoch starts.
+        proposal: It is None if no call of `update` can have come before.
+        damping: The factor on the metric of SAN's steps. Larger means shorter steps.
+    """
+
+    point: Point
+    proposal: Proposal | None
+    damping: Array
+    memory: Memory
+    record: Record
+
+
+def empty_memory(control: Control, num_params: int, dtype: np.dtype, is_linear: bool) -> Memory:
+    """A linear model knows its scales, and has no need to remember them."""
+    xp, count = control.xp, secants_for(num_params, is_linear)
+    moves, changes, inverse = (xp.zeros((count, k), dtype) for k in (num_params, num_params, count))
+    scaling = Scaling(xp.ones(() if is_linear else num_params, dtype), FALSE, FALSE)
+    return Memory(Secants(moves, changes, inverse, integer(0)), scaling)

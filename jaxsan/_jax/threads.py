@@ -1,0 +1,57 @@
+"""The threads on which Python runs large jobs side by side.
+
+There are as many as NumPy's BLAS may use. So whatever limits that limits these too, whether it is
+`threadpoolctl`, `OMP_NUM_THREADS` or a joblib worker. The limit itself is only ever read.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+import threadpoolctl
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 8  # A pass over the rows is bound by memory, which more threads do not speed up.
+
+# It starts a thread only when none is idle. Jobs wait for other jobs, so it must never run out.
+_pool = ThreadPoolExecutor(1024, "jaxsan")
+
+
+@functools.cache
+def _blas_libraries() -> list[threadpoolctl.LibController]:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def count() -> int:
+    """How many threads a job may use at this moment."""
+    limits = [library.get_num_threads() for library in _blas_libraries()]
+    return min(_MOST_THREADS, *limits or [os.cpu_count() or 1])
+
+
+def submit(call: Callable[..., Result], *arguments: object) -> Future[Result]:
+    """Starts `call(*arguments)` on another thread."""
+    try:
+        return _pool.submit(call, *arguments)
+    except RuntimeError:  # Python closes every pool when the main thread ends.
+        done = Future[Result]()
+        done.set_result(call(*arguments))
+        return done
+
+
+def each(call: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+    """`call(job)` for every job, in order. The caller's thread does its share."""
+    lanes, has_x64 = min(count(), len(jobs)), jax.enable_x64.value
+
+    def in_thread(own: Sequence[Job]) -> list[Result]:
+        with jax.enable_x64(has_x64), jax.debug_nans(False), np.errstate(all="ignore"):
+            return [call(job) for job in own]
+
+    others = [submit(in_thread, jobs[k::lanes]) for k in range(1, lanes)]
+    found = [[call(job) for job in jobs[::lanes]], *(other.result() for other in others)]
+    return [found[k % lanes][k // lanes] for k in range(len(jobs))]
