@@ -104,8 +104,7 @@ def test(
             lambda: _by_newton(model, plan, goal, metric, secants, s.test, allowed.steps),
             (s.test._replace(is_met=is_close), FALSE),
         )
-        is_level = found.point.grad_norm <= control.xp.maximum(goal.tol, 2 * point.grad_norm)
-        goes_on = has_more_to_gain & is_level & (s.number + 1 < _MOST_ROUNDS)
+        goes_on = has_more_to_gain & (s.number + 1 < _MOST_ROUNDS)
         return _Round(found, s.number + 1, goes_on)
 
     return control.loop(lambda s: s.goes_on, next_round, _Round(nothing, integer(0), is_due)).test
@@ -147,7 +146,6 @@ def _by_newton(
     takes_step = FALSE
     if model.nonsmooth is None:  # Otherwise the next epoch's proximal step does better.
         takes_step = may_step & ~is_met & (finding == _RUNNING)
-        takes_step &= directions.leads_down(model, point, newton.step, rounding)
         step = model.with_best_shift(point, newton.step)
         moved = control.when(
             takes_step, lambda: line_search(model, point, step, rounding, TIGHT), moved

@@ -64,11 +64,6 @@ def newton(
     )
 
 
-def leads_down(model: LocalModel, point: Point, step: Array, rounding: Rounding) -> Array:
-    """Along a direction that f does not see, Newton's step may be long, and is then all noise."""
-    return -model.control.dot(point.grad, step) > slope_rounding(model, rounding, step)
-
-
 def newton_or_quasi_newton(
     model: LocalModel,
     point: Point,
@@ -79,7 +74,8 @@ def newton_or_quasi_newton(
 ) -> tuple[Array, Array]:
     """Newton's direction if it leads down, and the Hessian products that it took."""
     found = newton(model, point, solve, rounding, accuracy, rows)
-    direction = model.control.when(
-        ~leads_down(model, point, found.step, rounding), lambda: solve(-point.grad), found.step
-    )
+    # Along a direction that f does not see, Newton's step may be long, and is then all noise.
+    fall = -model.control.dot(point.grad, found.step)
+    leads_down = fall > slope_rounding(model, rounding, found.step)
+    direction = model.control.when(~leads_down, lambda: solve(-point.grad), found.step)
     return model.with_best_shift(point, direction), found.products
