@@ -70,7 +70,7 @@ class OfStream(Information):
         return found if self.group_hessian is None else found + self.group_hessian.blocks(1)[0]
 
     def hessian_in(self, basis: Array) -> Array:
-        found = self._model.products(self.w, np.ascontiguousarray(basis.T))[:, : len(self.w)]
+        found = self._model.hessian_times(self.w, np.ascontiguousarray(basis.T))[:, : len(self.w)]
         return (
             np.stack([x + self._of_groups(v) for x, v in zip(found, basis.T, strict=True)]) @ basis
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsan._core.status import Status
 from jaxsan._driver.run import Origin, Report, Run, Verdict, goal_of, tell
-from jaxsan._engine import convergence, progress
+from jaxsan._engine import progress
 from jaxsan._engine.epoch import Turn
 from jaxsan._engine.state import State
 from jaxsan._jax.control import TRUE, Array, Control, integer, single
@@ -16,8 +16,15 @@ from jaxsan._solvers import sampling
 from jaxsan._solvers.adaptive.epochs import Engine, Options, unmeasured
 from jaxsan._solvers.adaptive.state import AdaptiveState
 
-AdaptiveRun: TypeAlias = Run[AdaptiveState, Array]
-"""Its note is whether it has yet to make its first epoch."""
+
+class Notes(NamedTuple):
+    """Whether the run has yet to make its first epoch, and any Newton step that it is to take."""
+
+    is_first: Array
+    newton_step: Array
+
+
+AdaptiveRun: TypeAlias = Run[AdaptiveState, Notes]
 
 _RUNNING = integer(Status.RUNNING)
 
@@ -64,7 +71,9 @@ def start(
     )
     history = xp.full((history_length, 2), np.inf, layout.dtype)
     history = control.with_row(history, integer(0), xp.array([point.value, point.grad_norm]))
-    return Run(state, goal, verdict, integer(0), single(1), history, TRUE)
+    return Run(
+        state, goal, verdict, integer(0), single(1), history, Notes(TRUE, xp.zeros_like(point.grad))
+    )
 
 
 def advance(
@@ -92,7 +101,7 @@ def advance(
         return _Progress(
             state=state,
             status=status,
-            failure=convergence.first_failure(control, s.failure, outcome.failure),
+            failure=control.select(s.failure == _RUNNING, outcome.failure, s.failure),
             culprits=culprits,
             epochs=epochs,
             passes=s.passes + is_active * outcome.passes,
@@ -103,17 +112,18 @@ def advance(
         )
 
     first = _Progress(
-        state=engine.flat_state(run.state),
+        state=engine.flat_state(run.state, run.notes.newton_step),
         status=run.verdict.status,
         failure=_RUNNING,
         culprits=run.verdict.culprits,
         epochs=run.epochs,
         passes=run.passes,
         history=run.history,
-        is_first=run.notes,
+        is_first=run.notes.is_first,
     )
     end = control.loop_together(goes_on, next_epoch, first)
     state = engine.updated(run.state, end.state, end.epochs > run.epochs, end.failure)
     anchor = state.anchor
     verdict = Verdict(anchor.params, anchor.value, anchor.grad_norm, end.status, end.culprits)
-    return Run(state, run.goal, verdict, end.epochs, end.passes, end.history, end.is_first)
+    notes = Notes(end.is_first, end.state.newton_step)
+    return Run(state, run.goal, verdict, end.epochs, end.passes, end.history, notes)

@@ -7,6 +7,8 @@ the first is a small share of the second. That depends on no units, and on no co
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxsan._core.status import Status
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function, Point
@@ -25,6 +27,9 @@ BEYOND = 4
 
 _MOST_CHANGE = 0.25  # Of the Hessian over Newton's step, as a share of itself in any direction.
 _CANCELLED = 3e-4  # The most that the rounding of w may do to a fit, as a share of the fit's size.
+# A parameter has no effect if a change by its own size changes f by less than so many rounding
+# errors. Or by less than the second share, since a steep tail curves f more than it can lower it.
+_NO_EFFECT, _NO_SHARE = 1e3, 1e-8
 _GROWN = 10  # Parameters that have grown by this factor may be running away.
 _VANISHED = 1e-15  # A minimum at zero with no noise has no scale but the start's.
 
@@ -50,6 +55,7 @@ class Examination(NamedTuple):
         if_stuck: The status to report if the run gets no further than this.
         has_no_minimum: Whether the rows of a linear model prove that.
         runaway: The parameters that then grow without bound, as a mask.
+        effects: About H_kk w_k² wherever that may be next to nothing, if it was measured.
         passes: What it cost.
     """
 
@@ -59,6 +65,7 @@ class Examination(NamedTuple):
     is_trusted: Array = TRUE
     if_stuck: Array = integer(Status.PRECISION_LIMIT)
     has_no_minimum: Array = FALSE
+    effects: Array | None = None
     passes: Array = single(0)
 
 
@@ -66,72 +73,108 @@ def examine(
     model: Function, goal: Goal, point: Point, step: Array, metric: Metric, rounding: Rounding
 ) -> Examination:
     control, xp, w = model.control, model.control.xp, point.params
-    curvature, noise = model.along(w, step)
+    products, noise, passes = _measure(model, point, step, metric)
     # Where H is not positive definite the curvature along the step cancels, and the slope does not.
     gain = -control.dot(point.grad, step) - slope_rounding(model, rounding, step)
-    decrement = xp.maximum(xp.abs(curvature), gain)
+    decrement = xp.maximum(xp.abs(control.dot(step, products["step"])), gain)
+    is_known = is_determined(model, point, step, metric, rounding, products.get("params"))
     # In an exact fit nothing cancels, and the step ends as small as the rounding of w.
-    finest = _finest(model, rounding)
-    is_known, is_zero = (
-        is_determined(model, point, step, metric, rounding),
-        has_vanished(control, goal, w),
-    )
+    finest, is_zero = _finest(model, rounding), has_vanished(control, goal, w)
     is_rounding = decrement <= ROUNDING**2 * finest
     found = Examination(
         is_short=is_zero | (is_known & (decrement <= xp.maximum(TYPICAL_ERROR * noise, finest))),
         is_acceptable=is_known & ((decrement <= ACCEPTABLE_ERROR * noise) | is_rounding),
         runaway=xp.zeros(len(w), bool),
-        passes=single(1 + is_low_precision(model)),
+        effects=_effects(model, point, metric, products),
+        passes=passes,
     )
     if metric.spectrum is None:
         return found
 
-    holds = _hessian_holds(model, point, step, metric)
+    holds = _hessian_holds(control, metric, products["beyond"] - products["before"])
     is_sound = ~metric.spectrum.is_degenerate & (holds | is_rounding)
     is_exact = is_zero | (point.size <= ROUNDING**2 * finest)  # That is a minimum anywhere.
-    # In low precision H may seem degenerate only for lack of digits.
-    is_in_valley = ~holds if is_low_precision(model) else ~holds | metric.spectrum.is_degenerate
-    if_stuck = found.if_stuck
-    if not is_low_precision(model):
-        if_stuck = control.select(is_in_valley, integer(Status.FLAT), if_stuck)
+    if is_low_precision(model):  # H may seem degenerate only for lack of digits.
+        is_in_valley, if_stuck = ~holds, found.if_stuck
+    else:
+        is_in_valley = ~holds | metric.spectrum.is_degenerate
+        if_stuck = control.select(is_in_valley, integer(Status.FLAT), found.if_stuck)
     runs_away = is_in_valley & _has_grown(control, goal, w)
     if_stuck = control.select(runs_away, integer(Status.RUNAWAY), if_stuck)
-    return found._replace(
-        is_trusted=is_sound | is_exact, if_stuck=if_stuck, passes=found.passes + 2
-    )
+    return found._replace(is_trusted=is_sound | is_exact, if_stuck=if_stuck)
 
 
-def _hessian_holds(model: Function, point: Point, step: Array, metric: Metric) -> Array:
+def _measure(
+    model: Function, point: Point, step: Array, metric: Metric
+) -> tuple[dict[str, Array], Array, Array]:
+    """The Hessian products that an examination reads, the noise along `step`, and the passes."""
+    xp, w = model.control.xp, point.params
+    signs = hashing.fixed_signs(2, len(w), model.dtype)
+    change = w * (signs[0] + signs[1] / 3)  # Unlike sizes keep two parameters from cancelling.
+    wanted = {
+        "step": (w, step),
+        "suspects": (w, xp.where(_is_suspect(model, point, metric), change, 0)),
+    }
+    if is_low_precision(model):
+        wanted["params"] = w, w
+    if metric.spectrum is None:
+        wanted["all"] = w, change
+    else:
+        v = metric.scales * model.control.dot(xp.sqrt(metric.factors) * signs[0], metric.vectors)
+        wanted["before"] = metric.spectrum.params, v
+        wanted["beyond"] = model.inside(w + BEYOND * step), v
+    products, noise, passes = model.products(list(wanted.values()))
+    return dict(zip(wanted, products, strict=True)), noise, passes
+
+
+def _hessian_holds(control: Control, metric: Metric, difference: Array) -> Array:
     """Whether H is the same beyond Newton's step as where the metric was formed.
 
     If it is, a minimum lies close to the end of the step, as in Kantorovich's theorem. It is not
     on an exponential tail. Nor is it in a winding valley, where the slope of the wall passes for
-    curvature along the floor, and makes the step far too short. The change is measured along one
-    random vector, in the coordinates in which the metric is the identity.
+    curvature along the floor, and makes the step far too short. `difference` is that of the two
+    products with one vector, which has random signs where the metric is the identity.
     """
-    assert metric.spectrum is not None
-    control, xp = model.control, model.control.xp
-    weights = xp.sqrt(metric.factors)
-    signs = hashing.fixed_signs(1, model.num_params, model.dtype)[0]
-    v = metric.scales * control.dot(weights * signs, metric.vectors)
-    ends = [metric.spectrum.params, model.inside(point.params + BEYOND * step)]
-    before, after = control.map(lambda w: model.hessian_at(w, None)(v), ends)
-    change = weights * control.dot(metric.vectors, metric.scales * (after - before))
+    xp = control.xp
+    change = xp.sqrt(metric.factors) * control.dot(metric.vectors, metric.scales * difference)
     return xp.all(xp.abs(change) <= _MOST_CHANGE)
 
 
+def least_effect(model: Function, point: Point) -> Array:
+    return max(_NO_EFFECT * model.eps, _NO_SHARE) * point.size
+
+
+def _is_suspect(model: Function, point: Point, metric: Metric) -> Array:
+    """The parameters that had no effect where the metric was formed. That may be some steps ago."""
+    return (metric.sqrt_diagonal * point.params) ** 2 <= least_effect(model, point)
+
+
+def _effects(model: Function, point: Point, metric: Metric, products: dict[str, Array]) -> Array:
+    xp, w, others = model.control.xp, point.params, np.inf
+    if "all" in products:  # The diagonal of such a metric is only an estimate, and may miss some.
+        others = xp.abs(w) * (xp.abs(products["all"]) + xp.abs(point.smooth))
+    return xp.where(_is_suspect(model, point, metric), xp.abs(w * products["suspects"]), others)
+
+
 def is_determined(
-    model: Function, point: Point, step: Array, metric: Metric, rounding: Rounding
+    model: Function,
+    point: Point,
+    step: Array,
+    metric: Metric,
+    rounding: Rounding,
+    of_params: Array | None,
 ) -> Array:
-    """Whether there is a step to go by, and w has the digits for the fit that it stands for."""
+    """Whether there is a step to go by, and w has the digits for the fit that it stands for.
+
+    `of_params` is H w. Only low precision needs it.
+    """
     xp = model.control.xp
     # Where H is zero or not finite there is no step, and that says nothing of the distance.
-    has_step = xp.any(step != 0) | xp.all(point.grad == 0)
-    if not is_low_precision(model):
+    has_step = xp.any(step != 0) | (point.grad_norm == 0)
+    if of_params is None:
         return has_step
     # Where large parameters cancel, their rounding is no small matter beside what is left: wᵀH w.
-    w = point.params
-    fit = xp.abs(model.control.dot(w, model.hessian_at(w, None)(w)))
+    fit = xp.abs(model.control.dot(point.params, of_params))
     if metric.spectrum is not None:  # A symmetry may scale all of w, and leave nothing of that.
         fit += metric.spectrum.has_symmetry * point.size
     return has_step & (_finest(model, rounding) <= _CANCELLED**2 * fit)

@@ -14,18 +14,17 @@ import numpy as np
 from jaxsan._core.status import Status
 from jaxsan._engine import directions, probes
 from jaxsan._engine.accuracy import Goal
-from jaxsan._engine.line_search import TIGHT, Step, line_search
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric, ridge
-from jaxsan._engine.model import Point
-from jaxsan._engine.newton import MOST_PRODUCTS, least_damping
+from jaxsan._engine.model import LinearMap, Point
+from jaxsan._engine.newton import MOST_PRODUCTS, NewtonStep, least_damping
 from jaxsan._engine.plan import Plan
 from jaxsan._engine.progress import Record
-from jaxsan._engine.rounding import FINEST, rounding_at
+from jaxsan._engine.rounding import FINEST, Rounding, rounding_at
 from jaxsan._engine.secants import Secants
-from jaxsan._jax.control import FALSE, Array, Control, integer, single
+from jaxsan._jax import hashing
+from jaxsan._jax.control import FALSE, Array, integer, single
 
-_MOST_ROUNDS = 3  # In one epoch. More could run too far to tell that there is no minimum.
 _RTOL = 1e-3  # Of Newton's system, where the metric is not exact.
 
 # Nearly collinear columns are the last that conjugate gradients find, so a step that was cut short
@@ -35,50 +34,35 @@ _MOST_LINEAR_PRODUCTS = 1000
 _RUNNING = integer(Status.RUNNING)
 
 
-class Allowed(NamedTuple):
-    """Whether the test may take Newton's steps, and whether it may be left to the next epoch."""
-
-    steps: Array
-    delay: Array
-
-
 class Test(NamedTuple):
     """What the test has found.
 
     Attributes:
-        point: Where it has ended.
+        point: The one that was tested, unless it `has_escaped`.
+        step: Newton's step from it, if that was computed and is worth taking. Otherwise zero.
         culprits: The parameters that a `finding` is due to, as a mask.
         is_met, is_acceptable: Whether the point is within each of the two errors of a minimum.
         finding: `Status.RUNNING`, or why there is no minimum here.
         if_stuck: The status to report if the run gets no further.
-        has_stepped: Whether it has moved on from the point that it was given.
-        has_escaped: Whether that was from a saddle or a plateau to a lower point.
-        failure: `Status.RUNNING`, or how the search along Newton's step failed.
+        has_escaped: Whether a probe has led from a saddle or a plateau to a lower `point`.
         passes: What it cost.
     """
 
     point: Point
+    step: Array
     culprits: Array
     is_met: Array = FALSE
     is_acceptable: Array = FALSE
     finding: Array = _RUNNING
     if_stuck: Array = integer(Status.PRECISION_LIMIT)
-    has_stepped: Array = FALSE
     has_escaped: Array = FALSE
-    failure: Array = _RUNNING
     passes: Array = single(0)
-
-
-class _Round(NamedTuple):
-    test: Test
-    number: Array
-    goes_on: Array
 
 
 def untested(model: LocalModel, goal: Goal, point: Point) -> Test:
     """A `tol` from the user is met by the gradient alone."""
-    is_met = point.grad_norm <= goal.tol if goal.start_size is None else FALSE
-    return Test(point, model.control.xp.zeros(model.num_params, bool), is_met)
+    xp, is_met = model.control.xp, point.grad_norm <= goal.tol if goal.start_size is None else FALSE
+    return Test(point, xp.zeros_like(point.params), xp.zeros(model.num_params, bool), is_met)
 
 
 def test(
@@ -88,26 +72,24 @@ def test(
     metric: Metric,
     secants: Secants | None,
     point: Point,
+    *,
     is_due: Array,
-    allowed: Allowed,
+    may_wait: Array,
+    may_escape: Array,
 ) -> Test:
-    """Where Newton's step is not negligible, it takes that step and tests again."""
+    """If it `may_wait`, it leaves to the next epoch what that would settle for less."""
     control, nothing = model.control, untested(model, goal, point)
     if goal.start_size is None:
         return nothing
-
-    def next_round(s: _Round) -> _Round:
-        # A bound on the error may settle it, or be about to, for far less than Newton's step costs.
-        is_close, is_near = model.bound(s.test.point)
-        found, has_more_to_gain = control.when(
-            ~is_close & ~(is_near & allowed.delay),
-            lambda: _by_newton(model, plan, goal, metric, secants, s.test, allowed.steps),
-            (s.test._replace(is_met=is_close), FALSE),
+    if model.has_margins:  # A bound on the error costs far less than Newton's step.
+        is_close, is_near = control.when(is_due, lambda: model.bound(point), (FALSE, FALSE))
+        nothing, is_due = (
+            nothing._replace(is_met=is_close),
+            is_due & ~is_close & ~(is_near & may_wait),
         )
-        goes_on = has_more_to_gain & (s.number + 1 < _MOST_ROUNDS)
-        return _Round(found, s.number + 1, goes_on)
-
-    return control.loop(lambda s: s.goes_on, next_round, _Round(nothing, integer(0), is_due)).test
+    return control.when(
+        is_due, lambda: _by_newton(model, plan, goal, metric, secants, point, may_escape), nothing
+    )
 
 
 def _by_newton(
@@ -116,55 +98,59 @@ def _by_newton(
     goal: Goal,
     metric: Metric,
     secants: Secants | None,
-    before: Test,
-    may_step: Array,
-) -> tuple[Test, Array]:
-    """One round of the test, and whether it has taken a step after which another is worth it."""
-    control, point, passes = model.control, before.point, before.passes
+    point: Point,
+    may_escape: Array,
+) -> Test:
+    control, xp, passes = model.control, model.control.xp, single(0)
     if model.columns is not None:  # Its exact metric is cheap, and leaves no direction to miss.
-        metric, secants, passes = model.metric_at(plan, point), None, passes + 1
-    elif model.nonsmooth is not None:
-        metric, secants = model.restricted(metric, point), None
-    rounding, accuracy = rounding_at(model, point, metric.sqrt_diagonal), _accuracy(model, plan)
+        metric, passes = model.metric_at(plan, point), single(1)
+    metric = model.restricted(metric, point)
+    secants = secants if plan.has_rough_metrics and model.nonsmooth is None else None
     solve = directions.inverse_metric(model, plan, metric, secants)
-    newton = directions.newton(model, point, solve, rounding, accuracy)
+    rounding, accuracy = rounding_at(model, point, metric.sqrt_diagonal), _accuracy(model, plan)
+    newton, is_saddle = _newton_step(model, point, metric, solve, rounding, accuracy)
 
     found = model.examine(goal, point, newton.step, metric, rounding)
-    is_met, is_acceptable = (
-        found.is_short & found.is_trusted,
-        found.is_acceptable & found.is_trusted,
-    )
-    if model.has_margins:
-        is_acceptable &= newton.products < accuracy.most_products
-    seen = probes.around(model, goal, point, newton.step, metric, rounding, found)
-    finding = control.select(found.has_no_minimum, integer(Status.SEPARABLE), seen.status)
-    has_escaped = seen.is_lower & may_step & ~found.has_no_minimum
-
-    moved = Step(
-        control.select(has_escaped, seen.point, point), model.number(0), integer(0), _RUNNING
-    )
-    takes_step = FALSE
-    if model.nonsmooth is None:  # Otherwise the next epoch's proximal step does better.
-        takes_step = may_step & ~is_met & (finding == _RUNNING)
-        step = model.with_best_shift(point, newton.step)
-        moved = control.when(
-            takes_step, lambda: line_search(model, point, step, rounding, TIGHT), moved
-        )
-    after = Test(
-        point=moved.point,
+    if model.has_margins:  # Its step counts only if it was not cut short.
+        is_whole = newton.products < accuracy.most_products
+        found = found._replace(is_acceptable=found.is_acceptable & is_whole)
+    seen, probe_passes = probes.around(model, goal, point, newton.step, metric, rounding, found)
+    finding = control.select(is_saddle, integer(Status.FLAT), seen.status)
+    finding = control.select(found.has_no_minimum, integer(Status.SEPARABLE), finding)
+    has_escaped = seen.is_lower & may_escape
+    return Test(
+        point=control.select(has_escaped, seen.point, point),
+        step=xp.where(has_escaped, 0, model.with_best_shift(point, newton.step)),
         culprits=control.select(found.has_no_minimum, found.runaway, seen.culprits),
-        is_met=is_met & (finding == _RUNNING),
-        is_acceptable=is_acceptable & (finding == _RUNNING),
+        is_met=found.is_short & found.is_trusted,
+        is_acceptable=found.is_acceptable & found.is_trusted,
         finding=finding,
         if_stuck=found.if_stuck,
-        has_stepped=before.has_stepped | takes_step | has_escaped,
         has_escaped=has_escaped,
-        failure=moved.failure,
-        passes=passes
-        + found.passes
-        + (newton.products + seen.passes + moved.trials).astype(np.float32),
+        passes=passes + found.passes + (newton.products + probe_passes).astype(np.float32),
     )
-    return after, (moved.length > 0) & (moved.failure == _RUNNING) & ~found.is_short
+
+
+def _newton_step(
+    model: LocalModel,
+    point: Point,
+    metric: Metric,
+    solve: LinearMap,
+    rounding: Rounding,
+    accuracy: directions.Accuracy,
+) -> tuple[NewtonStep, Array]:
+    """Also whether the point has turned out to be a saddle."""
+    if model.has_margins or metric.spectrum is not None:
+        return directions.newton(model, point, solve, rounding, accuracy), FALSE
+    # A symmetric start, such as all zeros, may leave every entry of the gradient exactly zero. With
+    # no eigenvalues at hand, a random gradient stands in, to look for negative curvature.
+    xp = model.control.xp
+    is_symmetric = xp.all(point.smooth == 0) & (point.size > 0)
+    signs = hashing.fixed_signs(1, model.num_params, model.dtype)[0]
+    grad = xp.where(is_symmetric, xp.sqrt(point.size) * metric.sqrt_diagonal * signs, point.grad)
+    found = directions.newton(model, point._replace(grad=grad), solve, rounding, accuracy)
+    step = xp.where(is_symmetric, 0, found.step)
+    return found._replace(step=step), is_symmetric & ~(found.curvature > 0)
 
 
 def _accuracy(model: LocalModel, plan: Plan) -> directions.Accuracy:
@@ -178,10 +164,6 @@ def _accuracy(model: LocalModel, plan: Plan) -> directions.Accuracy:
     # A rough metric is as stiff along collinear columns as along any, so ρ would hide them. With a
     # nonsmooth term ρ must stay, since f may then have a slope along columns that are collinear.
     return accuracy._replace(damping=damping * ridge(model.dtype))
-
-
-def first_failure(control: Control, first: Array, second: Array) -> Array:
-    return control.select(first == _RUNNING, second, first)
 
 
 def status(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxsan._engine import convergence, progress, scaling
 from jaxsan._engine.accuracy import Goal
-from jaxsan._engine.descent import descend
+from jaxsan._engine.descent import Method, descend
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Learned, no_metric
 from jaxsan._engine.plan import Plan, Stage
@@ -59,15 +59,21 @@ def epoch(
     seed, may_step = hashing.advanced(seed, age), turn.is_active & (turn.epochs_left > 0)
     has_failed_test = ~turn.is_first & (start.grad_norm <= goal.tol)
     target = control.select(has_failed_test, _FURTHER * start.grad_norm, goal.tol)
+    # If the test has found Newton's step too long, that step comes first.
+    newton_step = (
+        state.newton_step if goal.start_size is not None and not plan.is_nonsmooth else None
+    )
+    may_propose = may_step if newton_step is None else may_step & ~control.xp.any(newton_step != 0)
 
-    state, has_proposed, san_passes = san_steps(model, plan, stage, state, seed, target, may_step)
+    state, has_proposed, san_passes = san_steps(
+        model, plan, stage, state, seed, target, may_propose
+    )
     metric, scales, metric_passes = _learn(model, plan, stage, state, seed, age == 0)
     secants = _usable_secants(model, plan, stage, state, age == 0)
-    descent = descend(model, plan, stage, metric, secants, record, state.point, target, may_step)
-
+    method = Method(plan, stage, metric, record, target)
+    descent = descend(model, method, state.point, newton_step, secants, may_step)
     is_level = (descent.point.grad_norm <= goal.tol) | descent.is_at_floor
     is_gaining = (descent.point.grad_norm < start.grad_norm / 2) & (record.stalls == 0)
-    allowed = convergence.Allowed(steps=may_step, delay=is_gaining & (turn.epochs_left > 1))
     test = convergence.test(
         model,
         plan,
@@ -75,29 +81,30 @@ def epoch(
         metric,
         descent.secants,
         descent.point,
-        turn.is_active & is_level,
-        allowed,
+        is_due=turn.is_active & is_level,
+        may_wait=is_gaining & (turn.epochs_left > 1),
+        may_escape=may_step,
     )
 
     end = test.point
-    has_stepped = has_proposed | (descent.steps > 0) | test.has_stepped
-    has_stepped |= has_failed_test & may_step
-    new_record = progress.recorded(model, record, start.value, end)
-    record = control.select(has_stepped, new_record, record)
-    failure = convergence.first_failure(control, descent.failure, test.failure)
+    has_stepped = (
+        has_proposed | (descent.steps > 0) | test.has_escaped | (has_failed_test & may_step)
+    )
+    record = control.select(has_stepped, progress.recorded(model, record, start.value, end), record)
     is_last = turn.epochs_left <= has_stepped
-    status = convergence.status(model, goal, record, start, test, is_level, failure, is_last)
+    status = convergence.status(
+        model, goal, record, start, test, is_level, descent.failure, is_last
+    )
 
     if plan.has_rough_metrics:
         is_judged = has_stepped & (record.age > 1)
         scales = scaling.switched_if_slow(scales, is_judged, end.grad_norm / start.grad_norm)
     memory = Memory(descent.secants or state.memory.secants, scales)
-    if model.may_saturate:  # A probe may have found a lower point, from which the run starts anew.
-        fresh = progress.first_record(model.dtype)._replace(age=record.age)
-        record = control.select(test.has_escaped, fresh, record)
+    fresh = progress.first_record(model.dtype)._replace(age=record.age)
+    record = control.select(test.has_escaped, fresh, record)
     passes = san_passes + metric_passes + descent.passes + test.passes
-    outcome = Outcome(has_stepped, passes, failure, status, test.culprits)
-    return state._replace(point=end, memory=memory, record=record), outcome
+    state = state._replace(point=end, newton_step=test.step, memory=memory, record=record)
+    return state, Outcome(has_stepped, passes, descent.failure, status, test.culprits)
 
 
 def _learn(

@@ -29,8 +29,9 @@ def judge(
         rounding = rounding_at(model, point, metric.sqrt_diagonal)
         # With all of `tol`, a slow run would seem to be at the floor just before it converged.
         is_at_floor = is_rounding_error(model, point.grad, rounding, goal.tol / 2, record.is_slow)
-        is_level, allowed = is_small | is_at_floor, convergence.Allowed(steps=FALSE, delay=FALSE)
-        test = convergence.test(model, chosen, goal, metric, None, point, is_level, allowed)
+        is_level = is_small | is_at_floor
+        options = {"is_due": is_level, "may_wait": FALSE, "may_escape": FALSE}
+        test = convergence.test(model, chosen, goal, metric, None, point, **options)
         return test, is_level
 
     may_end = is_small | is_last if goal.start_size is None else FALSE

@@ -211,8 +211,11 @@ class Function(abc.ABC):
     def hessian_at(self, params: Array, rows: Rows | None) -> LinearMap:
         """Multiplies by ∇²f, of the smooth part."""
 
-    def along(self, params: Array, v: Array) -> tuple[Array, Array]:
-        """vᵀ∇²f v, and the mean size of the terms' slopes along v. Only `accuracy` asks for it."""
+    def products(self, pairs: list[tuple[Array, Array]]) -> tuple[list[Array], Array, Array]:
+        """∇²f(w)·v for each pair (w, v). Only `accuracy` asks for it.
+
+        Also the mean size of the terms' slopes along the first v, and the passes that it all cost.
+        """
         raise NotImplementedError
 
     def multiply_many(self, params: Array, vectors: Array, rows: Rows | None) -> Array:

@@ -64,6 +64,7 @@ class Plan(abc.ABC):
         is_always_full: Whether every metric is the Hessian, the first too.
         has_rough_metrics: Whether some know H only up to a factor, which the last move then tells.
         uses_secants: Whether the steps learn from the moves before them.
+        has_newton_steps: Whether some are found by conjugate gradients.
         is_nonsmooth: Whether they are proximal steps.
         sample: The rows from which a linear model forms its Hessian.
         blocks, block_rows: The block steps with which the first epoch opens, and their rows.
@@ -79,6 +80,7 @@ class Plan(abc.ABC):
     sample: int
     has_rough_metrics: bool = False
     uses_secants: bool = True
+    has_newton_steps: bool = False
     blocks: int = 0
     block_rows: int = 1
     row_passes: int = 0
@@ -406,6 +408,7 @@ def _linear_plan(model: Function, columns: Columns, metric: str) -> Plan:
         is_always_full=is_always_full,
         is_nonsmooth=is_nonsmooth,
         uses_secants=rank == d and not (is_exact or is_nonsmooth),
+        has_newton_steps=not is_always_full,
         sample=sample,
         row_passes=_ROW_PASSES * (row_step_epochs > 0),
         width=d,

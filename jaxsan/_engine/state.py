@@ -34,11 +34,13 @@ class State(NamedTuple):
     Attributes:
         point: Where the next epoch starts.
         proposal: It is None if no call of `update` can have come before.
+        newton_step: From that point, if it has just failed the test. Otherwise zero.
         damping: The factor on the metric of SAN's steps. Larger means shorter steps.
     """
 
     point: Point
     proposal: Proposal | None
+    newton_step: Array
     damping: Array
     memory: Memory
     record: Record

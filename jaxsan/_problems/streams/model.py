@@ -95,9 +95,9 @@ class StreamModel(LocalModel):
             return self._reading(params).hessian
         return self._mean(lambda part: part.hessian(params))
 
-    def products(self, params: Array, vs: Array) -> Array:
+    def hessian_times(self, params: Array, vs: Array) -> Array:
         """With each row of `vs`, in one read. They keep digits that forming ∇²f would lose."""
-        return self._mean(lambda part: part.products(params, vs))
+        return self._mean(lambda part: part.hessian_times(params, vs))
 
     def hessian_at(self, params: Array, rows: Rows | None) -> LinearMap:
         if adds_up_hessian(self.held):
@@ -107,14 +107,17 @@ class StreamModel(LocalModel):
                 return lambda v: matrix @ v
         return lambda v: self._mean(lambda part: part.hessian_at(params, None)(v))
 
-    def along(self, params: Array, v: Array) -> tuple[Array, Array]:
-        # The sample's rows are among the stream's, so they give a floor that is often high enough.
+    def products(self, pairs: list[tuple[Array, Array]]) -> tuple[list[Array], Array, Array]:
+        step, passes = pairs[0][1], single(1)
         if adds_up_hessian(self.held):
-            curvature = v @ self.hessian_at(params, None)(v)
-            noise = self.held.along(params, v)[1] / self.number(self._problem.source.inflation)
-            if abs(curvature) <= accuracy.TYPICAL_ERROR * noise:
-                return curvature, noise
-        return self._mean(lambda part: part.along(params, v))
+            found = [self.hessian_at(x, None)(v) for x, v in pairs]
+            # The sample's rows are among the stream's, so they give a floor that is often enough.
+            _, noise, _ = self.held.products(pairs[:1])
+            noise = noise / self.number(self._problem.source.inflation)
+            if abs(step @ found[0]) <= accuracy.TYPICAL_ERROR * noise:
+                return found, noise, passes
+        found, noise, _ = self._mean(lambda part: part.products(pairs))
+        return found, noise, passes
 
     def multiply_many(self, params: Array, vectors: Array, rows: Rows | None) -> Array:
         is_sample = rows is not None and rows.count < self.num_rows
@@ -122,7 +125,7 @@ class StreamModel(LocalModel):
         source = self.held if is_enough else self
         if len(vectors) == self.num_params:
             return vectors @ source.hessian(params)
-        return source.products(params, vectors)
+        return source.hessian_times(params, vectors)
 
     def learn(
         self,
@@ -153,7 +156,8 @@ class StreamModel(LocalModel):
         held, w = self.held, point.params
         if not isinstance(held, LinearPart):
             return super().examine(goal, point, step, metric, rounding)
-        is_known = accuracy.is_determined(self, point, step, metric, rounding)
+        of_params = self.hessian_at(w, None)(w) if is_low_precision(self) else None
+        is_known = accuracy.is_determined(self, point, step, metric, rounding, of_params)
         if is_low_precision(self):
             is_known &= held.is_resolved(point, rounding)
         is_short, is_acceptable = on_all_rows(

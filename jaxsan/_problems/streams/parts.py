@@ -18,7 +18,7 @@ class LinearPart(LinearModel):
         ridges = self.penalty.curvature(params.reshape(self._shape))
         return hessian_matrix(self._rows, self._terms(params, 0.0), ridges)
 
-    def products(self, params: Array, vs: Array) -> Array:
+    def hessian_times(self, params: Array, vs: Array) -> Array:
         """∇²f times each row of `vs`."""
         times = self.hessian_at(params, None)
         return np.stack([times(v) for v in vs])
@@ -39,9 +39,9 @@ class SumPart(HostModel):
     """A row of its Hessian, or a product, ends in the sketch that `multiply_many` adds."""
 
     def hessian(self, params: Array) -> Array:
-        return self.products(params, np.eye(self.num_params, dtype=self.dtype))
+        return self.hessian_times(params, np.eye(self.num_params, dtype=self.dtype))
 
-    def products(self, params: Array, vs: Array) -> Array:
+    def hessian_times(self, params: Array, vs: Array) -> Array:
         return self.multiply_many(params, vs, None)
 
 

@@ -2,6 +2,8 @@
 
 import abc
 
+import numpy as np
+
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.model import FEW_PARAMS, LinearMap, Rows
 from jaxsan._jax.control import Array, Control
@@ -28,6 +30,14 @@ class SumModel(LocalModel):
     def hessian_at(self, params: Array, rows: Rows | None) -> LinearMap:
         return lambda v: self._multiply(params, v, rows)[:-1]
 
-    def along(self, params: Array, v: Array) -> tuple[Array, Array]:
-        found = self._multiply(params, v, None)
-        return self.control.dot(v, found[:-1]), found[-1]
+    def products(self, pairs: list[tuple[Array, Array]]) -> tuple[list[Array], Array, Array]:
+        control, nothing = self.control, self.control.xp.zeros(self.num_params + 1, self.dtype)
+
+        def multiply(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            w, v = pair
+            is_needed = control.xp.any(v != 0)
+            return control.when(is_needed, lambda: self._multiply(w, v, None), nothing), is_needed
+
+        found, are_needed = zip(*control.map(multiply, pairs), strict=True)
+        passes = control.xp.array(are_needed).sum(dtype=np.float32)
+        return [x[:-1] for x in found], found[0][-1], passes

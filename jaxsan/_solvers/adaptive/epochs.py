@@ -5,7 +5,7 @@ from typing import Protocol
 import jax
 import numpy as np
 
-from jaxsan._engine import convergence
+from jaxsan._core.status import Status
 from jaxsan._engine.accuracy import Goal
 from jaxsan._engine.epoch import Outcome, Turn, epoch
 from jaxsan._engine.model import Point
@@ -63,7 +63,7 @@ class Engine:
             )
         return epoch(self._model, self._plan, goal, seed, state, turn)
 
-    def flat_state(self, state: AdaptiveState) -> State:
+    def flat_state(self, state: AdaptiveState, newton_step: Array) -> State:
         control, layout, steps = self.control, self.layout, state.row_steps
         point, proposal = (
             state.anchor._replace(params=layout.flat(control.xp, state.anchor.params)),
@@ -71,7 +71,7 @@ class Engine:
         )
         if not control.surely(state.position == 0):
             proposal = Proposal(layout.flat(control.xp, steps.proposal()), steps.has_failed)
-        return State(point, proposal, steps.damping, state.memory, state.record)
+        return State(point, proposal, newton_step, steps.damping, state.memory, state.record)
 
     def updated(
         self, old: AdaptiveState, new: State, has_stepped: Array, failure: Array
@@ -88,7 +88,7 @@ class Engine:
             position=position,
             memory=new.memory,
             record=new.record,
-            status=convergence.first_failure(control, old.status, failure),
+            status=control.select(old.status == Status.RUNNING, failure, old.status),
         )
 
     def first_state(self, params: PyTree, seed: Array) -> AdaptiveState:
@@ -97,7 +97,7 @@ class Engine:
 
     def one_epoch(self, state: AdaptiveState, is_active: Array) -> AdaptiveState:
         """It takes all its steps, and tests nothing."""
-        start = self.flat_state(state)
+        start = self.flat_state(state, self.control.xp.zeros_like(state.anchor.grad))
         turn = Turn(is_active & start.point.is_finite(self.control), TRUE, epochs_left=integer(1))
         end, outcome = self.epoch(Goal(self.layout.dtype.type(0), None), state.seed, start, turn)
         end = self.control.select(turn.is_active, end, start)
