@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsan._engine.scaling import Scaling
+from jaxsan._jax import linalg
 from jaxsan._jax.control import FALSE, HOST, Array, Control, integer
 
 _REACH = 100  # Where f is nearly straight, a step moves w_k by at most this times 1 + |w_k|.
@@ -64,8 +65,9 @@ class Metric(NamedTuple):
         u, dot = self.scales * v, control.dot
 
         def along() -> Array:
-            if self.vectors.ndim == 2:
-                return dot(self.factors * dot(self.vectors, u), self.vectors)
+            if self.vectors.shape[-1] == len(u):  # There are no classes.
+                vectors = self.vectors.reshape(-1, len(u))
+                return dot(self.factors * dot(vectors, u), vectors)
             count, _, width = self.vectors.shape
             rows = u.reshape(width, -1).T.reshape(count, -1, width)
             found = (self.factors * (rows @ self.vectors.mT)) @ self.vectors
@@ -120,7 +122,7 @@ def full(control: Control, hessian: Array, floor: Array, params: Array | None = 
     """
     xp = control.xp
     hessian = (hessian + hessian.T) / 2 + xp.diag(floor)
-    sizes = xp.maximum(xp.abs(xp.diagonal(hessian)), floor)
+    sizes = xp.maximum(xp.abs(linalg.diagonal(hessian)), floor)
     # At a saddle, such as a product of two zeros, the diagonal alone may be zero.
     scales = _inverse_root(control, xp.where(sizes > 0, sizes, xp.abs(hessian).max(axis=1)))
     # Unless H is semidefinite, a small diagonal entry may sit in a row of large ones.

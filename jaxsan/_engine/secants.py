@@ -78,12 +78,11 @@ class Secants(NamedTuple):
         is_sound = (curvature > least_curvature) & (curvature < np.inf)
         if control.surely(~is_sound):
             return self
-        unit = xp.sqrt(control.select(is_sound, curvature, curvature.dtype.type(1)))
-        place = (self.newest + 1) % len(self.moves)
-        pair, oldest = (move / unit, change / unit), (self.moves[place], self.changes[place])
-        move, change = control.select(is_sound, pair, oldest)
-        moves = control.with_row(self.moves, place, move)
-        changes = control.with_row(self.changes, place, change)
+        count, unit = len(self.moves), xp.sqrt(curvature)
+        place, move, change = (self.newest + 1) % count, move / unit, change / unit
+        row = control.select(is_sound, place, integer(count))  # Past the end, nothing is written.
+        moves = control.with_row(self.moves, row, move)
+        changes = control.with_row(self.changes, row, change)
 
         is_new = xp.arange(len(moves), dtype=np.int32) == place
         kept = xp.where(is_new[:, None] | is_new, 0, self.inverse)

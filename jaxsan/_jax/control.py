@@ -79,6 +79,10 @@ class Control(abc.ABC):
         """`a @ b`."""
 
     @abc.abstractmethod
+    def sums(self, *arrays: Array) -> tuple[Array, ...]:
+        """The sum of each of some arrays. That of booleans is whether any is true."""
+
+    @abc.abstractmethod
     def inverse_root(self, matrix: Array, is_used: Array | None = None) -> Array:
         """A lower triangular R with R·matrix·Rᵀ ≈ I, for a stack of semidefinite matrices.
 
@@ -128,6 +132,9 @@ class _Host(Control):
             return a @ b
         # BLAS's threads would spin after this product, and take cores from the next pass.
         return self.xp.einsum("...i,i" if b.ndim == 1 else "i,ij", a, b)
+
+    def sums(self, *arrays: Array) -> tuple[Array, ...]:
+        return tuple([np.add.reduce(x, None, x.dtype) for x in arrays])
 
     def inverse_root(self, matrix: Array, is_used: Array | None = None) -> Array:
         stack = np.asarray(matrix)
@@ -180,10 +187,19 @@ class _Traced(Control):
         return batching.batch_max(x) if isinstance(x, jax.Array) else x
 
     def dot(self, a: Array, b: Array) -> Array:
-        return linalg.matmul(a, b)
+        if a.ndim + b.ndim == 4 or max(a.size, b.size) > trees.FUSED_ENTRIES:
+            return linalg.matmul(a, b)
+        # XLA compiles each product by itself, but fuses a sum with the work around it.
+        terms, axis = (a * b, a.ndim - 1) if b.ndim == 1 else (a[:, None] * b, 0)
+        return trees.sums(terms, axis=axis)[0]
+
+    def sums(self, *arrays: Array) -> tuple[Array, ...]:
+        if len({x.shape for x in arrays}) == 1:
+            return trees.sums(*arrays)
+        return tuple(trees.sums(x)[0] for x in arrays)
 
     def inverse_root(self, matrix: Array, is_used: Array | None = None) -> Array:
-        return jax.vmap(linalg.inverse_root)(matrix).mT
+        return linalg.inverse_root(matrix)
 
     def with_row(self, table: Array, index: Array, row: Array) -> Array:
         return jnp.asarray(table).at[index].set(row, mode="drop", wrap_negative_indices=False)

@@ -39,22 +39,32 @@ def _ridges(dtype: np.dtype) -> np.ndarray:
     return np.geomspace(np.finfo(dtype).eps ** 0.8, 1, 9).astype(dtype)
 
 
-def inverse_root(matrix: jax.Array) -> jax.Array:
-    """An upper triangular W with Wᵀ·matrix·W ≈ I, for a positive semidefinite matrix."""
-    tried = jnp.asarray(_ridges(matrix.dtype))
-    diagonal, identity = jnp.diagonal(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
-    scales = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
-    matrix = scales[:, None] * matrix * scales
-    _, factor = lax.while_loop(
-        lambda c: ~(c[1][-1, -1] > 0) & (c[0] < len(tried)),
-        lambda c: (c[0] + 1, jnp.linalg.cholesky(matrix + tried[c[0]] * identity)),
-        (jnp.int32(0), jnp.zeros_like(matrix)),
-    )
-    return scales[:, None] * jax.scipy.linalg.solve_triangular(factor, identity, lower=True).T
+def diagonal(stack: jax.Array) -> jax.Array:
+    """Of each square matrix. It is a slice, where JAX's own `diagonal` would compile a gather."""
+    return stack.reshape(*stack.shape[:-2], -1)[..., :: stack.shape[-1] + 1]
+
+
+def inverse_root(stack: jax.Array) -> jax.Array:
+    """A lower triangular R with R·matrix·Rᵀ ≈ I, for each of some semidefinite matrices."""
+    diagonals, identity = diagonal(stack)[:, None], jnp.eye(stack.shape[1], dtype=stack.dtype)
+    scales = jnp.where(diagonals > 0, lax.rsqrt(diagonals), 1)
+    scaled, ridges = scales.mT * stack * scales, _ridges(stack.dtype)
+
+    def factored(s: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        ridge, _ = s
+        factor = lax.linalg.cholesky(scaled + ridge * identity, symmetrize_input=False)
+        return ridge * (ridges[1] / ridges[0]), factor
+
+    def has_failed(s: tuple[jax.Array, jax.Array]) -> jax.Array:
+        ridge, factor = s
+        return ~(factor[:, -1, -1] > 0).all() & (ridge < 2 * ridges[-1])
+
+    _, factor = lax.while_loop(has_failed, factored, (ridges[0], jnp.zeros_like(stack)))
+    return lax.linalg.triangular_solve(factor, identity * scales, left_side=True, lower=True)
 
 
 def inverse_root_on_host(stack: np.ndarray) -> np.ndarray:
-    """The transpose of `inverse_root` for each of a stack, in NumPy. They share one ridge."""
+    """`inverse_root` in NumPy."""
     diagonals = stack.diagonal(0, 1, 2)
     scales = 1 / np.sqrt(np.where(diagonals > 0, diagonals, 1))[:, None]
     scaled = scales.mT * stack * scales

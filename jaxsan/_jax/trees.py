@@ -16,7 +16,10 @@ from jax.typing import ArrayLike
 
 PyTree: TypeAlias = chex.ArrayTree
 
-_SEQUENTIAL_LIMIT = 2**12  # Beyond this many terms, float32 needs pairwise sums.
+FUSED_ENTRIES = 2**12
+"""Beyond this many terms, float32 needs pairwise sums, and a matrix product beats a plain loop."""
+
+_UNSPLIT_TERMS = 32  # XLA leaves a sum of so few as one loop.
 
 
 class Layout(NamedTuple):
@@ -59,19 +62,25 @@ def scale(factor: Any, x: PyTree) -> PyTree:
     return jax.tree.map(lambda a: (factor * a).astype(a.dtype), x)
 
 
-def sums(*arrays: jax.Array) -> tuple[jax.Array, ...]:
-    """The sum of each of some arrays of one shape, as a single loop.
+def sums(*arrays: jax.Array, axis: int | None = None) -> tuple[jax.Array, ...]:
+    """The sum of each of some arrays of one shape, as a single loop. Booleans add up by `or`.
 
-    On the CPU, `jnp.sum` of an expression is three kernels to compile and a temporary to fill.
+    On the CPU, `jnp.sum` of a long expression is three kernels to compile and a temporary to fill.
     """
+    first = arrays[0]
+    axes, length = (
+        (tuple(range(first.ndim)), first.size) if axis is None else ((axis,), first.shape[axis])
+    )
+    is_short = len(arrays) == 1 and length <= _UNSPLIT_TERMS
+    if is_short or (length > FUSED_ENTRIES and any(x.dtype == np.float32 for x in arrays)):
+        return tuple(jnp.any(x, axes) if x.dtype == bool else jnp.sum(x, axes) for x in arrays)
     if len(arrays) == 1:  # XLA would treat one operand as it does `jnp.sum`.
-        (array,) = arrays
-        return (jnp.maximum(*sums(array, array)),)
-    if arrays[0].dtype.itemsize < 8 and arrays[0].size > _SEQUENTIAL_LIMIT:
-        return tuple(map(jnp.sum, arrays))
-    zeros = tuple(np.zeros((), x.dtype) for x in arrays)
-    axes = tuple(range(arrays[0].ndim))
-    return lax.reduce(arrays, zeros, lambda xs, ys: tuple(map(lax.add, xs, ys)), axes)
+        return (jnp.maximum(*sums(first, first, axis=axis)),)
+
+    def add(xs: tuple[jax.Array, ...], ys: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        return tuple(x | y if x.dtype == bool else x + y for x, y in zip(xs, ys, strict=True))
+
+    return lax.reduce(arrays, tuple(np.zeros((), x.dtype) for x in arrays), add, axes)
 
 
 def vdot(x: PyTree, y: PyTree) -> jax.Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxsan._jax.control import FALSE, TRACED, Array, Control
+from jaxsan._jax.control import FALSE, TRACED, TRUE, Array, Control
 from jaxsan._jax.linalg import per_row
 from jaxsan._problems.linear.passes import Compiled, weighted
 from jaxsan._problems.linear.problem import GLM
@@ -126,13 +126,25 @@ class Margins:
         """No prediction sees a shift of all classes alike."""
         return x if x.ndim == 1 else x - self.over_classes(x)[:, None] / x.shape[1]
 
-    def mean(self, x: Array) -> Array:
-        """Over the rows, of the sum over any classes."""
-        return self.problem.device_mean(x.sum() / self.n)
+    def means(self, *terms: Array) -> list[Array]:
+        """Of each, over the rows, of the sum over any classes."""
+        return self.problem.device_mean([x / self.n for x in self.control.sums(*terms)])
+
+    def mean(self, terms: Array) -> Array:
+        return self.means(terms)[0]
+
+    def class_means(self, terms: Array) -> Array:
+        """Over the rows, for each class."""
+        return self.mean(terms) if terms.ndim == 1 else self.problem.device_mean(terms.mean(axis=0))
 
     def is_present(self, like: Array) -> Array:
-        return np.True_ if self.weights is None else per_row(self.weights != 0, like)
+        return TRUE if self.weights is None else per_row(self.weights != 0, like)
 
     def for_any(self, holds: Array, axis: int | None = None) -> Array:
         """Whether it holds for some row that has a weight."""
-        return self.problem.device_max((holds & self.is_present(holds)).any(axis=axis))
+        holds = holds if self.weights is None else holds & self.is_present(holds)
+        found = self.control.sums(holds)[0] if axis is None else holds.any(axis=axis)
+        return self.problem.device_max(found)
+
+    def for_all(self, holds: Array) -> Array:
+        return ~self.for_any(~holds)

@@ -9,7 +9,7 @@ from jaxsan._engine import metric
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import GroupHessian, Rows
 from jaxsan._engine.proximal import diagonal_scales
-from jaxsan._jax import hashing
+from jaxsan._jax import hashing, linalg
 from jaxsan._jax.control import Array
 from jaxsan._problems.linear.margins import Margins
 
@@ -135,7 +135,7 @@ class Metrics:
         if rows.penalty.is_coupled:
             stack = stack + rows.penalty.coupling()
         sqrt_diagonal = xp.broadcast_to(
-            xp.sqrt(stack.diagonal(0, 1, 2)).T, self._penalty.shape
+            xp.sqrt(linalg.diagonal(stack)).T, self._penalty.shape
         ).ravel()
 
         def restricted(is_free: Array | None, group_hessian: GroupHessian | None) -> Metric:
@@ -171,5 +171,5 @@ class Metrics:
         shares = xp.where(sizes > 0, ends[-1] / (count * rows.n * sizes), 0)
         stack = rows.problem.device_mean(rows.passes.gram(shares[:, None] * own, drawn))
         # A rare column may be in no row of the sample, and would then seem to have no curvature.
-        found, exact = stack.diagonal(0, 1, 2).sum(axis=0), rows.moments(totals)[1]
+        found, exact = linalg.diagonal(stack).sum(axis=0), rows.moments(totals)[1]
         return stack, xp.where(exact > 2 * found, exact / weights.shape[1], 0)[:, None]

@@ -37,10 +37,9 @@ def is_plain_to_see(rows: Margins, w: Array) -> Array:
     xp, found = rows.control.xp, is_separated_by(rows, w)
     if rows.problem.intercept:  # All the rows may pull it one way, as when a class has none.
         zeros = xp.zeros((rows.n, *w.shape[1:]), w.dtype)
-        slopes = rows.terms(zeros).slopes
-        found |= _falls_along(
-            rows, zeros + rows.for_any(slopes < 0, 0) - rows.for_any(slopes > 0, 0)
-        )
+        slopes, axis = rows.terms(zeros).slopes, 0 if w.ndim > 1 else None
+        way = zeros + rows.for_any(slopes < 0, axis) - rows.for_any(slopes > 0, axis)
+        found |= _falls_along(rows, way)
     if w.ndim > 1:  # One class's own free parameters may separate it from the rest.
         moves = rows.centred(rows.passes.multiply(rows.penalty.unopposed(w)))
         is_right = xp.where(rows.loss.gains(moves, rows.targets)[1], moves < 0, moves > 0)

@@ -8,11 +8,13 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxsan._engine.model import Nonsmooth
+from jaxsan._jax import trees
 from jaxsan._jax.control import Array
 
 
@@ -63,17 +65,19 @@ def products(
     its product.
     """
     count, p = vs.shape
+    steps = jax.vmap(lambda v: length(jnp, w, v))(vs)[:, None]
 
     def turn(s: _Turn) -> _Turn:
-        is_first, is_ahead, place = s.number < 0, s.number % 2 == 0, jnp.maximum(s.number, 0) // 2
-        step = jnp.where(is_ahead, 1, -1) * length(jnp, w, vs[place])
-        grad, exact = derivatives(
-            jnp.where(is_first, w, _beside(jnp, w, step * vs[place], nonsmooth))
-        )
-        total = jnp.where(is_ahead, 0, s.images[place, :p]) + grad / (2 * step)
-        images = jnp.where(is_first, exact, s.images.at[place, :p].set(total))
-        is_done = jnp.where(is_first, jnp.isfinite(exact[:, :p]).all(), s.number == 2 * count - 1)
-        return _Turn(s.number + 1, images, is_done)
+        is_first, is_own = s.number < 0, jnp.arange(count)[:, None] == s.number // 2
+        own_steps = jnp.where(s.number % 2 == 0, steps, -steps)
+        move = jnp.where(is_own, own_steps * vs, 0).sum(axis=0)
+        grad, exact = derivatives(jnp.where(is_first, w, _beside(jnp, w, move, nonsmooth)))
+        part = jnp.pad(grad, (0, width - p)) / (2 * own_steps)
+        is_product = is_own & (jnp.arange(width) < p)
+        images = jnp.where(is_product, jnp.where(s.number % 2 == 0, 0, s.images) + part, s.images)
+        is_finite = ~trees.sums(~jnp.isfinite(exact[:, :p]))[0]
+        is_done = jnp.where(is_first, is_finite, s.number == 2 * count - 1)
+        return _Turn(s.number + 1, jnp.where(is_first, exact, images), is_done)
 
     first = _Turn(np.int32(-1), jnp.zeros((count, width), w.dtype), np.False_)
     return lax.while_loop(lambda s: ~s.is_done, turn, first).images

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxsan._jax import hashing
+from jaxsan._jax import hashing, trees
 from jaxsan._jax.trees import Layout, PyTree
 
 
@@ -34,13 +34,13 @@ def _gradient(chunk: Chunk, layout: Layout, w: jax.Array) -> tuple[jax.Array, ja
 def evaluate(chunk: Chunk, layout: Layout, w: jax.Array) -> jax.Array:
     """∇f, then f, and then the sum of the sizes of its terms, in one vector."""
     grad, terms = _gradient(chunk, layout, w)
-    return jnp.concatenate([grad, jnp.stack([terms.sum(), jnp.abs(terms).sum()])])
+    return jnp.concatenate([grad, jnp.stack(trees.sums(terms, jnp.abs(terms)))])
 
 
 def multiply(chunk: Chunk, layout: Layout, w: jax.Array, v: jax.Array) -> Products:
     """∇²f·v, and then the sum of the sizes of the terms' slopes along v, in one vector."""
     (grad, _), (image, slopes) = jax.jvp(lambda w: _gradient(chunk, layout, w), (w,), (v,))
-    return Products(grad, jnp.append(image, jnp.abs(slopes).sum()))
+    return Products(grad, jnp.append(image, trees.sums(jnp.abs(slopes))[0]))
 
 
 def multiply_many(

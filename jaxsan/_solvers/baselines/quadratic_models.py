@@ -103,7 +103,7 @@ def taylor(problem: Problem, index: jax.Array, centre: jax.Array, params: PyTree
 
 def invert(matrix: jax.Array, status: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The inverse of a semidefinite matrix; for an indefinite one, zero and a failed status."""
-    root = inverse_root(matrix)
+    root = inverse_root(matrix[None])[0].T
     curvatures = jnp.sum(root * matmul(matrix, root), axis=0)
     rounding = jnp.finfo(matrix.dtype).eps ** 0.5 * matmul(abs(jnp.diagonal(matrix)), root**2)
     indefinite = jnp.isfinite(matrix).all() & ~jnp.all(curvatures >= -rounding)
