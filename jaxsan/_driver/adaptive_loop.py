@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxsan._core.status import Status
-from jaxsan._driver.run import Origin, Report, Run, Verdict, goal_of, tell
+from jaxsan._driver.run import Count, Origin, Report, Run, Verdict, goal_of, tell
 from jaxsan._engine import progress
 from jaxsan._engine.epoch import Turn
 from jaxsan._engine.state import State
@@ -40,90 +40,86 @@ class _Progress(NamedTuple):
     is_first: Array
 
 
-def start(
-    control: Control,
-    solver: Options,
-    problem: Problem,
-    origin: Origin[AdaptiveState],
-    history_length: int,
-) -> AdaptiveRun:
-    """Measures f at the start. A state is measured again too, since f may have changed."""
-    xp, state = control.xp, origin.state
-    if state is None:
-        params = problem.default_params(xp) if origin.params is None else origin.params
-        state = unmeasured(control, problem, params, sampling.seed_of(origin.key, xp))
-    layout = Layout.of(state.anchor.params)
-    point, record = (
-        Engine(control, solver, problem, layout).measure(state.anchor.params),
-        state.record,
-    )
-    if origin.state is not None:
-        record = progress.resumed(control, layout.eps, record, state.anchor, point)
-    anchor = point._replace(params=layout.tree(point.params))
-    # An earlier failure is forgotten: the caller may have mended its cause.
-    state = state._replace(anchor=anchor, record=record, status=_RUNNING)
+class AdaptiveLoop:
+    """A `Loop`."""
 
-    goal = goal_of(control, layout, point.params, origin)
-    is_valid = point.is_finite(control) & (goal.tol >= 0)
-    status = control.select(is_valid, _RUNNING, integer(Status.INVALID_INPUT))
-    verdict = Verdict(
-        anchor.params, point.value, point.grad_norm, status, xp.zeros(layout.size, bool)
-    )
-    history = xp.full((history_length, 2), np.inf, layout.dtype)
-    history = control.with_row(history, integer(0), xp.array([point.value, point.grad_norm]))
-    return Run(
-        state, goal, verdict, integer(0), single(1), history, Notes(TRUE, xp.zeros_like(point.grad))
-    )
+    def __init__(self, control: Control, solver: Options, problem: Problem, layout: Layout) -> None:
+        self._problem, self._engine = problem, Engine(control, solver, problem, layout)
 
+    def start(self, origin: Origin[AdaptiveState], history_length: int) -> AdaptiveRun:
+        """Measures f at the start. A state is measured again too, since f may have changed."""
+        control, layout, problem = self._engine.control, self._engine.layout, self._problem
+        xp, state = control.xp, origin.state
+        if state is None:
+            state = unmeasured(control, problem, origin.params, sampling.seed_of(origin.key, xp))
+        point, record = self._engine.measure(state.anchor.params), state.record
+        if origin.state is not None:
+            record = progress.resumed(control, layout.eps, record, state.anchor, point)
+        anchor = point._replace(params=layout.tree(point.params))
+        # An earlier failure is forgotten: the caller may have mended its cause.
+        state = state._replace(anchor=anchor, record=record, status=_RUNNING)
 
-def advance(
-    control: Control,
-    solver: Options,
-    problem: Problem,
-    run: AdaptiveRun,
-    max_epochs: Array | int,
-    pause_at: Array | int,
-    report: Report | None = None,
-) -> AdaptiveRun:
-    """Runs until every member of the batch has ended, or has made more than `pause_at` epochs."""
-    engine = Engine(control, solver, problem, Layout.of(run.verdict.params))
-
-    def goes_on(s: _Progress) -> Array:
-        return (s.status == _RUNNING) & (s.epochs <= pause_at)
-
-    def next_epoch(s: _Progress, is_active: Array) -> _Progress:
-        turn = Turn(is_active, s.is_first, max_epochs - s.epochs)
-        state, outcome = engine.epoch(run.goal, run.state.seed, s.state, turn)
-        new = state, outcome.status, outcome.culprits
-        state, status, culprits = control.select(is_active, new, (s.state, s.status, s.culprits))
-        epochs, point = s.epochs + outcome.has_stepped, state.point
-        tell(control, report, epochs, point.grad_norm, status)
-        return _Progress(
-            state=state,
-            status=status,
-            failure=control.select(s.failure == _RUNNING, outcome.failure, s.failure),
-            culprits=culprits,
-            epochs=epochs,
-            passes=s.passes + is_active * outcome.passes,
-            history=control.with_row(
-                s.history, epochs, control.xp.array([point.value, point.grad_norm])
-            ),
-            is_first=s.is_first & ~is_active,
+        goal = goal_of(control, layout, point.params, origin)
+        is_valid = point.is_finite(control) & (goal.tol >= 0)
+        status = control.select(is_valid, _RUNNING, integer(Status.INVALID_INPUT))
+        verdict = Verdict(
+            anchor.params, point.value, point.grad_norm, status, xp.zeros(layout.size, bool)
+        )
+        history = xp.full((history_length, 2), np.inf, layout.dtype)
+        history = control.with_row(history, integer(0), xp.array([point.value, point.grad_norm]))
+        return Run(
+            state,
+            goal,
+            verdict,
+            integer(0),
+            single(1),
+            history,
+            Notes(TRUE, xp.zeros_like(point.grad)),
         )
 
-    first = _Progress(
-        state=engine.flat_state(run.state, run.notes.newton_step),
-        status=run.verdict.status,
-        failure=_RUNNING,
-        culprits=run.verdict.culprits,
-        epochs=run.epochs,
-        passes=run.passes,
-        history=run.history,
-        is_first=run.notes.is_first,
-    )
-    end = control.loop_together(goes_on, next_epoch, first)
-    state = engine.updated(run.state, end.state, end.epochs > run.epochs, end.failure)
-    anchor = state.anchor
-    verdict = Verdict(anchor.params, anchor.value, anchor.grad_norm, end.status, end.culprits)
-    notes = Notes(end.is_first, end.state.newton_step)
-    return Run(state, run.goal, verdict, end.epochs, end.passes, end.history, notes)
+    def advance(
+        self, run: AdaptiveRun, max_epochs: Count, pause_at: Count, report: Report | None = None
+    ) -> AdaptiveRun:
+        engine, control = self._engine, self._engine.control
+
+        def goes_on(s: _Progress) -> Array:
+            return (s.status == _RUNNING) & (s.epochs <= pause_at)
+
+        def next_epoch(s: _Progress, is_active: Array) -> _Progress:
+            turn = Turn(is_active, s.is_first, max_epochs - s.epochs)
+            state, outcome = engine.epoch(run.goal, run.state.seed, s.state, turn)
+            new = state, outcome.status, outcome.culprits
+            state, status, culprits = control.select(
+                is_active, new, (s.state, s.status, s.culprits)
+            )
+            epochs, point = s.epochs + outcome.has_stepped, state.point
+            tell(control, report, epochs, point.grad_norm, status)
+            return _Progress(
+                state=state,
+                status=status,
+                failure=control.select(s.failure == _RUNNING, outcome.failure, s.failure),
+                culprits=culprits,
+                epochs=epochs,
+                passes=s.passes + is_active * outcome.passes,
+                history=control.with_row(
+                    s.history, epochs, control.xp.array([point.value, point.grad_norm])
+                ),
+                is_first=s.is_first & ~is_active,
+            )
+
+        first = _Progress(
+            state=engine.flat_state(run.state, run.notes.newton_step),
+            status=run.verdict.status,
+            failure=_RUNNING,
+            culprits=run.verdict.culprits,
+            epochs=run.epochs,
+            passes=run.passes,
+            history=run.history,
+            is_first=run.notes.is_first,
+        )
+        end = control.loop_together(goes_on, next_epoch, first)
+        state = engine.updated(run.state, end.state, end.epochs > run.epochs, end.failure)
+        anchor = state.anchor
+        verdict = Verdict(anchor.params, anchor.value, anchor.grad_norm, end.status, end.culprits)
+        notes = Notes(end.is_first, end.state.newton_step)
+        return Run(state, run.goal, verdict, end.epochs, end.passes, end.history, notes)

@@ -7,24 +7,18 @@ import jax
 import numpy as np
 
 from jaxsan._core.status import Status
-from jaxsan._driver import adaptive_loop, host, loop, stepping_loop, streams
+from jaxsan._driver import host, loop, streams
 from jaxsan._driver.run import Origin, Report, Run
+from jaxsan._driver.stepping_loop import SteppingLoop
 from jaxsan._jax import placement, programs
-from jaxsan._jax.control import HOST, TRACED
+from jaxsan._jax.control import HOST, TRACED, Control
+from jaxsan._jax.trees import Layout
 from jaxsan._problems.base import Problem
 from jaxsan._problems.streams.problem import Streamed
-from jaxsan._solvers.adaptive.solver import is_on_host
+from jaxsan._solvers.adaptive.solver import AdaptiveSAN, is_on_host
 from jaxsan._solvers.base import Solver
 
 _SECONDS_PER_CALL = 0.4
-
-_until_test = programs.jit(stepping_loop.until_test, donate_argnames="run")
-_test = programs.jit(functools.partial(stepping_loop.test, TRACED))
-
-
-def runs_on_host(solver: Solver, problem: Problem, origin: Origin) -> bool:
-    """Whether NumPy can run all of it."""
-    return loop.loop_of(solver) is adaptive_loop and is_on_host(problem, origin)
 
 
 def run_on_host(
@@ -34,11 +28,13 @@ def run_on_host(
     history_length: int,
     max_epochs: int,
     report: Report | None,
-) -> Run:
+) -> Run | None:
+    """The whole run, if NumPy can make it. Otherwise None."""
+    if not (isinstance(solver, AdaptiveSAN) and is_on_host(problem, origin)):
+        return None
     if isinstance(problem, Streamed):
         return streams.run_to_end(solver, problem, origin, history_length, max_epochs, report)
-    run = host.start(solver, problem, origin, history_length)
-    return host.advance(solver, problem, run, max_epochs, max_epochs, report)
+    return host.run_to_end(solver, problem, origin, history_length, max_epochs, report)
 
 
 def run_compiled(
@@ -68,26 +64,47 @@ def run_compiled(
 
 def start(solver: Solver, problem: Problem, origin: Origin, history_length: int) -> Run:
     """A run for `advance`."""
-    begin = host.start if runs_on_host(solver, problem, origin) else loop.start
-    return begin(solver, problem, origin, history_length)
+    if isinstance(solver, AdaptiveSAN) and is_on_host(problem, origin):
+        return host.start(solver, problem, origin, history_length)
+    return loop.start(solver, problem, origin, history_length)
 
 
 def advance(solver: Solver, problem: Problem, run: Run, max_epochs: int, pause_at: int) -> Run:
     """`loop.advance`, which may return early."""
+    if not isinstance(solver, AdaptiveSAN):
+        run = _until_test(solver, problem, run, max_epochs, pause_at)
+        return _tested(solver, problem, run, max_epochs) if np.asarray(run.notes.is_due) else run
     if isinstance(run.history, np.ndarray):
         return host.advance(solver, problem, run, max_epochs, pause_at)
-    if loop.loop_of(solver) is adaptive_loop:
-        return loop.advance(solver, problem, run, max_epochs, pause_at)
-    run = _until_test(solver, problem, run, max_epochs, pause_at)
-    if not np.asarray(run.notes.is_due):
-        return run
-    # The test runs in NumPy where it can, so that it need not be compiled.
-    small = run._replace(state=None, history=None)
+    return loop.advance(solver, problem, run, max_epochs, pause_at)
+
+
+@functools.partial(programs.jit, donate_argnames="run")
+def _until_test(solver: Solver, problem: Problem, run: Run, max_epochs: int, pause_at: int) -> Run:
+    steps = SteppingLoop(TRACED, solver, problem, Layout.of(run.verdict.params))
+    return steps.until_test(run, max_epochs, pause_at)
+
+
+def _tested(solver: Solver, problem: Problem, run: Run, max_epochs: int) -> Run:
+    """The test runs in NumPy where it can, so that it need not be compiled."""
+    small = run._replace(state=None, history=run.epochs)
     if is_on_host(problem, small):
         with programs.on_host():
-            in_numpy = jax.tree.map(lambda x: np.asarray(x)[()], small)
-            tested = stepping_loop.test(HOST, problem, in_numpy, max_epochs)
+            tested = _test(HOST, solver, problem, jax.tree.map(_in_numpy, small), max_epochs)
         tested = jax.device_put(tested, placement.home(small))
     else:
-        tested = _test(problem, small, max_epochs)
+        tested = _compiled_test(TRACED, solver, problem, small, max_epochs)
     return run._replace(verdict=tested.verdict, notes=tested.notes)
+
+
+def _in_numpy(x: jax.Array) -> np.ndarray | np.generic:
+    return np.asarray(x)[()]
+
+
+def _test(control: Control, solver: Solver, problem: Problem, run: Run, max_epochs: int) -> Run:
+    return SteppingLoop(control, solver, problem, Layout.of(run.verdict.params)).test(
+        run, max_epochs
+    )
+
+
+_compiled_test = programs.jit(_test, static_argnames="control")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -13,12 +13,14 @@ from jaxsan._engine.accuracy import Goal
 from jaxsan._jax.batching import batch_max
 from jaxsan._jax.control import TRACED, Array, Control, norm
 from jaxsan._jax.trees import Layout, PyTree
-from jaxsan._solvers.base import State
+from jaxsan._solvers.base import State, params_shapes
 
 SolverState = TypeVar("SolverState", bound=State)
 Notes = TypeVar("Notes")
 
 _DEFAULT_TOL, _DEFAULT_TOL_IN_FLOAT32 = 1e-6, 1e-5
+
+Count = Array | int
 
 Report = Callable[[Array, Array, Array], None]
 """Hears the epochs made, the gradient norm, and whether the run goes on."""
@@ -31,12 +33,19 @@ class DefaultTol(NamedTuple):
 
 
 class Origin(NamedTuple, Generic[SolverState]):
-    """The checked arguments of `solve` that say where a run starts, and when it ends."""
+    """The checked arguments of `solve` that say where a run starts, and when it ends.
+
+    Attributes:
+        params: The start. If there is a `state`, they are None.
+    """
 
     key: Array
-    params: PyTree | None
+    params: PyTree
     state: SolverState | None
     tol: Array | float | DefaultTol | None
+
+    def layout(self) -> Layout:
+        return Layout.of(self.params if self.state is None else params_shapes(self.state))
 
 
 class Verdict(NamedTuple):
@@ -69,6 +78,17 @@ class Run(NamedTuple, Generic[SolverState, Notes]):
     passes: Array
     history: Array
     notes: Notes
+
+
+class Loop(Protocol):
+    """Runs one solver on one problem."""
+
+    def start(self, origin: Origin, history_length: int) -> Run: ...
+
+    def advance(
+        self, run: Run, max_epochs: Count, pause_at: Count, report: Report | None = None
+    ) -> Run:
+        """Runs until every member of the batch has ended, or has made over `pause_at` epochs."""
 
 
 def goal_of(control: Control, layout: Layout, start: Array, origin: Origin) -> Goal:

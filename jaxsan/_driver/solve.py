@@ -119,7 +119,8 @@ def solve_quietly(
 
     length = min(max_epochs + 1, history_limit)
     padded = max(1024, 1 << (length - 1).bit_length())  # Most budgets share one compilation.
-    params = None if params is None else problem.as_params(params)
+    if state is None:
+        params = problem.default_params(np) if params is None else problem.as_params(params)
     start = params if state is None else params_shapes(state)
     problem = problem.with_snapshots(start)
     origin = Origin(check_key(key), modules.without_tracers(params), state, tol)
@@ -142,16 +143,14 @@ def _run(
         (solver, problem, origin),
     )
     try:
-        if eager.runs_on_host(*given):
-            return eager.run_on_host(*given, *budget)
+        if run := eager.run_on_host(*given, *budget):
+            return run
         if not (checks.is_traced(given) or placement.is_under_jit()):
             return eager.run_compiled(*given, *budget)
         # The epochs are never differentiated. Under an eager `grad`, that leaves plain arrays.
         solver, constant, origin = implicit.without_derivatives(given)
-        if eager.runs_on_host(solver, constant, origin):
-            run = eager.run_on_host(solver, constant, origin, *budget)
-        else:
-            run = loop.run_to_end(solver, constant.specialised(), origin, *budget)
+        run = eager.run_on_host(solver, constant, origin, *budget)
+        run = run or loop.run_to_end(solver, constant.specialised(), origin, *budget)
         return implicit.with_derivatives(run, problem)
     finally:
         if bar and not placement.is_under_jit():

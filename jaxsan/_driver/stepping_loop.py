@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxsan._core.status import Status, code, flag
-from jaxsan._driver.run import Origin, Report, Run, Verdict, goal_of, tell
+from jaxsan._driver.run import Count, Origin, Report, Run, Verdict, goal_of, tell
 from jaxsan._engine import inspection, progress
 from jaxsan._engine.model import Point
 from jaxsan._engine.progress import Record
@@ -47,127 +47,114 @@ class Watch(NamedTuple):
 SteppingRun: TypeAlias = Run[State, Watch]
 
 
-def start(
-    control: Control, solver: Solver, problem: Problem, origin: Origin[State], history_length: int
-) -> SteppingRun:
-    """It is always traced. Nothing is measured yet, so that f is compiled in one place."""
-    if (state := origin.state) is None:
-        state = initial_state(solver, problem, origin.key, origin.params)
-    else:
-        # An earlier failure is forgotten: the caller may have mended its cause.
-        status = flag(code(Status.RUNNING), ~solver._is_valid(), Status.INVALID_INPUT)
-        state = solver._resume(problem, state._replace(status=status))
-    layout = Layout.of(state.params)
-    w, inf = layout.flat(jnp, state.params), layout.dtype.type(np.inf)
-    verdict = Verdict(state.params, inf, inf, code(Status.RUNNING), jnp.zeros(layout.size, bool))
-    unmeasured = Point(w, inf, jnp.zeros_like(w), inf, inf)
-    watch = Watch(unmeasured, inf, progress.first_record(layout.dtype), FALSE, integer(0))
-    goal, history = goal_of(control, layout, w, origin), jnp.full((history_length, 2), inf)
-    return Run(state, goal, verdict, integer(0), single(1), history, watch)
+class SteppingLoop:
+    """A `Loop`. All but `test` needs a trace."""
+
+    def __init__(self, control: Control, solver: Solver, problem: Problem, layout: Layout) -> None:
+        self._solver, self._problem, self._layout = solver, problem, layout
+        self._model = local_model(control, problem, layout)
+
+    def start(self, origin: Origin[State], history_length: int) -> SteppingRun:
+        """Nothing is measured yet, so that f is compiled in one place."""
+        solver, problem, layout = self._solver, self._problem, self._layout
+        if (state := origin.state) is None:
+            state = initial_state(solver, problem, origin.key, origin.params)
+        else:
+            # An earlier failure is forgotten: the caller may have mended its cause.
+            status = flag(code(Status.RUNNING), ~solver._is_valid(), Status.INVALID_INPUT)
+            state = solver._resume(problem, state._replace(status=status))
+        w, inf = layout.flat(jnp, state.params), self._model.number(np.inf)
+        verdict = Verdict(state.params, inf, inf, code(Status.RUNNING), jnp.zeros(len(w), bool))
+        unmeasured = Point(w, inf, jnp.zeros_like(w), inf, inf)
+        watch = Watch(unmeasured, inf, progress.first_record(layout.dtype), FALSE, integer(0))
+        goal, history = goal_of(TRACED, layout, w, origin), jnp.full((history_length, 2), inf)
+        return Run(state, goal, verdict, integer(0), single(1), history, watch)
+
+    def advance(
+        self, run: SteppingRun, max_epochs: Count, pause_at: Count, report: Report | None = None
+    ) -> SteppingRun:
+        def tested(run: SteppingRun, _: Array) -> SteppingRun:
+            run = self.test(run, max_epochs)
+            tell(TRACED, report, run.epochs, run.verdict.grad_norm, run.verdict.status)
+            return run
+
+        def turn(run: SteppingRun) -> SteppingRun:
+            run = self.until_test(run, max_epochs, pause_at, report)
+            return if_any(run.notes.is_due, tested, run)
+
+        return lax.while_loop(lambda run: _any_goes_on(run, pause_at), turn, run)
+
+    def until_test(
+        self, run: SteppingRun, max_epochs: Count, pause_at: Count, report: Report | None = None
+    ) -> SteppingRun:
+        """As `advance`, but a member that is due for the test waits for it."""
+
+        def turn(run: SteppingRun) -> SteppingRun:
+            run = self._measured(run, max_epochs)
+            tell(TRACED, report, run.epochs, run.verdict.grad_norm, run.verdict.status)
+            # Members that have ended sit the epoch out: a select afterwards would copy the tables.
+            active = _can_go_on(run)
+            state = if_any(
+                active, lambda s, on: self._solver._epoch(self._problem, s, on), run.state
+            )
+            passes = run.passes + active * _PASSES_IN_EPOCH
+            return run._replace(state=state, epochs=run.epochs + active, passes=passes)
+
+        return lax.while_loop(lambda run: _any_goes_on(run, pause_at), turn, run)
+
+    def _measured(self, run: SteppingRun, max_epochs: Count) -> SteppingRun:
+        """With f and ∇f at the solver's iterate, unless they are known, and with any failure."""
+        old, watch, epochs, params = run.verdict, run.notes, run.epochs, run.state.params
+        point = self._model.evaluate(self._layout.flat(jnp, params), None)
+        is_finite, failure = point.is_finite(TRACED), run.state.status
+        is_invalid = (failure == Status.INVALID_INPUT) | jnp.isnan(run.goal.tol)
+        status = flag(old.status, is_invalid | (~is_finite & (epochs == 0)), Status.INVALID_INPUT)
+        status = flag(status, failure != Status.RUNNING, failure)
+        status = flag(status, ~is_finite, Status.DIVERGED)
+
+        record = progress.recorded(self._model, watch.record, watch.least_value, point)
+        is_due = (status == Status.RUNNING) & self._is_due(run, point, record, max_epochs)
+        verdict = old._replace(params=params, value=point.value, grad_norm=point.grad_norm)
+        verdict, kept = select(is_finite | (epochs == 0), (verdict, point), (old, watch.point))
+        new_watch = Watch(
+            kept, jnp.minimum(watch.least_value, point.value), record, is_due, watch.next_test
+        )
+        is_new = _can_go_on(run) & (watch.record.age <= epochs)
+        verdict, watch = select(is_new, (verdict._replace(status=status), new_watch), (old, watch))
+        history = TRACED.with_row(run.history, epochs, jnp.stack([point.value, point.grad_norm]))
+        return run._replace(verdict=verdict, notes=watch, history=history)
+
+    def _is_due(self, run: SteppingRun, point: Point, record: Record, max_epochs: Count) -> Array:
+        is_small, is_last = point.grad_norm <= run.goal.tol, run.epochs >= max_epochs
+        is_spaced = run.epochs >= run.notes.next_test
+        if run.goal.start_size is None:  # A user's `tol` costs nothing to test.
+            return is_small | is_last | (_in_longer_epochs(record).is_stuck & is_spaced)
+        # In low precision a sound run often ends at the rounding floor, so that is sought sooner.
+        may_be_at_floor = record.has_settled if is_low_precision(self._model) else record.is_stuck
+        return ((is_small | may_be_at_floor) & is_spaced) | is_last
+
+    def test(self, run: SteppingRun, max_epochs: Count) -> SteppingRun:
+        """The convergence test, where it is due. It reads neither the state nor the history."""
+        model, watch = self._model, run.notes
+        epochs, record = watch.record.age - 1, _in_longer_epochs(watch.record)
+        status, culprits = inspection.judge(
+            model, run.goal, watch.point, record, epochs >= max_epochs
+        )
+        new = (
+            run.verdict._replace(status=status, culprits=culprits),
+            watch._replace(is_due=FALSE, next_test=epochs + 1 + epochs // _SPACING),
+        )
+        verdict, watch = model.control.select(watch.is_due, new, (run.verdict, watch))
+        return run._replace(verdict=verdict, notes=watch)
 
 
-def advance(
-    control: Control,
-    solver: Solver,
-    problem: Problem,
-    run: SteppingRun,
-    max_epochs: Array | int,
-    pause_at: Array | int,
-    report: Report | None = None,
-) -> SteppingRun:
-    """Runs until every member of the batch has ended, or has made more than `pause_at` epochs."""
-
-    def tested(run: SteppingRun, _: Array) -> SteppingRun:
-        run = test(control, problem, run, max_epochs)
-        tell(control, report, run.epochs, run.verdict.grad_norm, run.verdict.status)
-        return run
-
-    def turn(run: SteppingRun) -> SteppingRun:
-        run = until_test(solver, problem, run, max_epochs, pause_at, report)
-        return if_any(run.notes.is_due, tested, run)
-
-    return lax.while_loop(lambda run: _any_goes_on(run, pause_at), turn, run)
-
-
-def until_test(
-    solver: Solver,
-    problem: Problem,
-    run: SteppingRun,
-    max_epochs: Array | int,
-    pause_at: Array | int,
-    report: Report | None = None,
-) -> SteppingRun:
-    """As `advance`, but a member that is due for the test waits for it."""
-
-    def turn(run: SteppingRun) -> SteppingRun:
-        run = _measured(problem, run, max_epochs)
-        tell(TRACED, report, run.epochs, run.verdict.grad_norm, run.verdict.status)
-        # Members that have ended sit the epoch out: selecting afterwards would copy their tables.
-        active = _can_go_on(run)
-        state = if_any(active, lambda s, on: solver._epoch(problem, s, on), run.state)
-        passes = run.passes + active * _PASSES_IN_EPOCH
-        return run._replace(state=state, epochs=run.epochs + active, passes=passes)
-
-    return lax.while_loop(lambda run: _any_goes_on(run, pause_at), turn, run)
+def _in_longer_epochs(record: Record) -> Record:
+    return record._replace(stalls=record.stalls // _PATIENCE)
 
 
 def _can_go_on(run: SteppingRun) -> Array:
     return (run.verdict.status == Status.RUNNING) & ~run.notes.is_due
 
 
-def _any_goes_on(run: SteppingRun, pause_at: Array | int) -> Array:
+def _any_goes_on(run: SteppingRun, pause_at: Count) -> Array:
     return batch_max(_can_go_on(run) & (run.epochs <= pause_at))
-
-
-def _measured(problem: Problem, run: SteppingRun, max_epochs: Array | int) -> SteppingRun:
-    """With f and ∇f at the solver's iterate, unless they are known, and with any failure."""
-    old, watch, epochs, tol, params = (
-        run.verdict,
-        run.notes,
-        run.epochs,
-        run.goal.tol,
-        run.state.params,
-    )
-    model = local_model(TRACED, problem, layout := Layout.of(params))
-    point = model.evaluate(layout.flat(jnp, params), None)
-    is_finite, failure = point.is_finite(TRACED), run.state.status
-    is_invalid = (failure == Status.INVALID_INPUT) | jnp.isnan(tol) | (~is_finite & (epochs == 0))
-    status = flag(old.status, is_invalid, Status.INVALID_INPUT)
-    status = flag(status, failure != Status.RUNNING, failure)
-    status = flag(status, ~is_finite, Status.DIVERGED)
-
-    record = progress.recorded(model, watch.record, watch.least_value, point)
-    # In low precision a sound run often ends at the rounding floor, so that is looked for sooner.
-    may_be_at_floor = record.has_settled if is_low_precision(model) else record.is_stuck
-    is_small, is_spaced = point.grad_norm <= tol, epochs >= watch.next_test
-    is_due = ((is_small | may_be_at_floor) & is_spaced) | (epochs >= max_epochs)
-    if run.goal.start_size is None:  # A user's `tol` costs nothing to test.
-        is_due |= is_small
-
-    is_kept = is_finite | (epochs == 0)
-    verdict = old._replace(params=params, value=point.value, grad_norm=point.grad_norm)
-    verdict, kept = select(is_kept, (verdict, point), (old, watch.point))
-    least_value, is_due = (
-        jnp.minimum(watch.least_value, point.value),
-        is_due & (status == Status.RUNNING),
-    )
-    new = verdict._replace(status=status), Watch(kept, least_value, record, is_due, watch.next_test)
-    verdict, watch = select(_can_go_on(run) & (watch.record.age <= epochs), new, (old, watch))
-    history = TRACED.with_row(run.history, epochs, jnp.stack([point.value, point.grad_norm]))
-    return run._replace(verdict=verdict, notes=watch, history=history)
-
-
-def test(
-    control: Control, problem: Problem, run: SteppingRun, max_epochs: Array | int
-) -> SteppingRun:
-    """The convergence test, where it is due. It reads only the goal, the verdict and the notes."""
-    watch, model = run.notes, local_model(control, problem, Layout.of(run.verdict.params))
-    epochs = watch.record.age - 1
-    record = watch.record._replace(stalls=watch.record.stalls // _PATIENCE)
-    status, culprits = inspection.judge(model, run.goal, watch.point, record, epochs >= max_epochs)
-    new = (
-        run.verdict._replace(status=status, culprits=culprits),
-        watch._replace(is_due=FALSE, next_test=epochs + 1 + epochs // _SPACING),
-    )
-    verdict, watch = control.select(watch.is_due, new, (run.verdict, watch))
-    return run._replace(verdict=verdict, notes=watch)

@@ -29,10 +29,8 @@ def run_to_end(
     report: Report | None,
 ) -> AdaptiveRun:
     """Its `passes` are the reads that it has made."""
-    params = origin.params if origin.state is None else origin.state.anchor.params
-    params = problem.default_params(np) if params is None else params
-    layout = Layout.of(params)
-    start = layout.flat(np, params)
+    layout = origin.layout()
+    start = layout.flat(np, origin.params if origin.state is None else origin.state.anchor.params)
     problem.source.check_same("start or options", (start, origin.tol, max_epochs))
     # With fewer rows for each parameter, a sample's minimum fits mostly its noise.
     fewest = min(ROWS_PER_VECTOR * layout.size, problem.source.num_present)
@@ -50,8 +48,7 @@ def run_to_end(
 def _on_sample(
     solver: Options, sample: Problem, origin: Origin[AdaptiveState], start: Array
 ) -> Array:
-    run = host.start(solver, sample, origin._replace(tol=None), 1)
-    verdict = host.advance(solver, sample, run, _MOST_EPOCHS, _MOST_EPOCHS).verdict
+    verdict = host.run_to_end(solver, sample, origin._replace(tol=None), 1, _MOST_EPOCHS).verdict
     # Far down a curve's valley, only a run that has come all the way can tell it from a minimum.
     is_usable = sample.has_margins and verdict.status in _USABLE_IF_LINEAR
     if verdict.status != Status.CONVERGED and not is_usable:

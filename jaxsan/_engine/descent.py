@@ -63,7 +63,7 @@ def descend(
     The first is along `newton_step`, unless that is None or zero.
     """
     control, most_steps = model.control, method.stage.steps
-    is_given = FALSE if newton_step is None else control.xp.any(newton_step != 0)
+    is_given = FALSE if newton_step is None else (newton_step != 0).any()
 
     def step(s: Descent) -> Descent:
         rounding = rounding_at(model, s.point, method.metric.sqrt_diagonal)

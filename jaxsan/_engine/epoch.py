@@ -63,7 +63,7 @@ def epoch(
     newton_step = (
         state.newton_step if goal.start_size is not None and not plan.is_nonsmooth else None
     )
-    may_propose = may_step if newton_step is None else may_step & ~control.xp.any(newton_step != 0)
+    may_propose = may_step if newton_step is None else may_step & ~(newton_step != 0).any()
 
     state, has_proposed, san_passes = san_steps(
         model, plan, stage, state, seed, target, may_propose

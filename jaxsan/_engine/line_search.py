@@ -79,7 +79,7 @@ def line_search(
             s._replace(high=s.length, high_value=trial.value),
         )
         is_met = is_kept & ((slope >= -steepest) | ~may_grow)
-        length = _next_length(model, s, is_kept, is_finite)
+        length = s.length if control.surely(is_met) else _next_length(model, s, is_kept, is_finite)
         return s._replace(length=length, trials=s.trials + 1, is_met=is_met)
 
     def goes_on(s: _Bracket) -> Array:

@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from jax.sharding import (
     AbstractMesh,
     AxisType,
@@ -40,9 +42,16 @@ def home(tree: PyTree) -> Sharding | None:
     return next((x.sharding for x in jax.tree.leaves(tree) if _is_committed(x)), None)
 
 
+# An operation with no operands is computed at once, unless a program is being traced.
+_nothing = Primitive("jaxsan_nothing")
+_nothing.def_impl(lambda: np.False_)
+_nothing.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+mlir.register_lowering(_nothing, mlir.lower_fun(lambda: np.False_, multiple_results=False))
+
+
 def is_under_jit() -> bool:
     """Concrete arguments do not prove an eager call: they may be a traced function's constants."""
-    return _is_traced(jax.device_put(np.False_))
+    return _is_traced(_nothing.bind())
 
 
 def is_on_host(tree: PyTree) -> bool:

@@ -1,5 +1,6 @@
 """The kernel's passes over the rows of a linear model. Operands are in the order of the C++."""
 
+import itertools
 from collections.abc import Sequence
 from types import ModuleType
 
@@ -38,24 +39,25 @@ class Data:
         arrays = [*matrix, *[self._no_index] * (3 - len(matrix))]
         arrays += [self._none if x is None else x for x in rows]
         self._n, self._d = len(arrays[3]), num_columns
-        self._arrays = arrays if xp is jnp else library.Operands(arrays)
+        self._arrays, self._on_host = arrays, None if xp is jnp else library.OnHost(arrays)
 
     def call(
         self,
         name: str,
         inputs: Sequence[Array],
-        *results: tuple[int, ...] | Shape,
+        *shapes: tuple[int, ...],
+        indices: Sequence[Shape] = (),
         in_place: Sequence[Array] = (),
         **options: float,
     ) -> list[Array]:
-        """A result that is given by its shape alone has the dtype of X."""
-        shapes = [x if isinstance(x, Shape) else Shape(x, self._dtype) for x in results]
+        """The results have these `shapes` and the dtype of X. Any `indices` follow them."""
+        results, data = [*zip(shapes, itertools.repeat(self._dtype)), *indices], self._arrays
         options |= self._options
-        if isinstance(data := self._arrays, library.Operands):
-            return library.call_on_host(name, data, inputs, shapes, options)
+        if self._on_host:
+            return self._on_host.call(name, inputs, results, **options)
         if name in _OF_MATRIX:  # The kernel takes n from the targets, and never reads these.
             data = [*data[:3], jnp.empty(self._n, self._dtype), self._none, self._none]
-        return library.call(name, [*data, *inputs], in_place=in_place, results=shapes, **options)
+        return library.call(name, [*data, *inputs], in_place=in_place, results=results, **options)
 
     def sweep(self, w: Array) -> tuple[Array, Array, Array]:
         means, grad, margins = self.call("sweep", [w], (2,), w.shape, (self._n, *w.shape[1:]))
@@ -130,9 +132,11 @@ class Data:
             averaged: How many iterates are in the mean.
             passes: How many times n steps are made.
         """
-        inputs, order = (
+        inputs, visits = (
             [*rows, grad, *metric, damping, seed],
-            Shape((passes * self._n,), np.dtype(np.int32)),
+            ((passes * self._n,), np.dtype("i4")),
         )
-        move, order = self.call("walk", inputs, grad.shape, order, averaged=averaged, passes=passes)
+        move, order = self.call(
+            "walk", inputs, grad.shape, indices=[visits], averaged=averaged, passes=passes
+        )
         return move, order

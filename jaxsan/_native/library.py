@@ -1,12 +1,14 @@
 """Loads the kernel, and calls it: through `jax.ffi` in a traced program, or else directly."""
 
 import array
+import collections
 import ctypes
 import functools
 import importlib.util
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +19,14 @@ from jaxsan._jax.control import Array
 
 _PASSES = ("sweep", "terms", "multiply", "combine", "moments", "gram", "descent", "walk")
 _STEPS = ("san_steps", "sag_steps", "svrg_steps")
-_DTYPES = {np.dtype(x): code for code, x in enumerate(["float64", "float32", "int32", "uint32"])}
-_OTHER_DTYPE = len(_DTYPES)
+# The kernel's codes. It refuses the last, which stands for any other type.
+_DTYPES = collections.defaultdict(
+    lambda: 4, {np.dtype(x): code for code, x in enumerate(["f8", "f4", "i4", "u4"])}
+)
 
 
-class Shape(NamedTuple):
-    shape: tuple[int, ...]
-    dtype: np.dtype
+Shape = tuple[tuple[int, ...], np.dtype]
+"""Of a result, with its dtype."""
 
 
 @functools.cache
@@ -73,40 +76,44 @@ def say_it_is_missing() -> None:
     )
 
 
-class Operands:
-    """NumPy arrays, and the words that tell the kernel their addresses, types and shapes."""
+def _words(arrays: Sequence[np.ndarray]) -> list[int]:
+    """They tell the kernel each array's address, type and shape."""
+    words: list[int] = []
+    for x in arrays:
+        words += x.__array_interface__["data"][0], _DTYPES[x.dtype], x.ndim, *x.shape
+    return words
 
-    def __init__(self, arrays: Sequence[Array]) -> None:
-        self.arrays, self.words = [np.asarray(x, order="C") for x in arrays], array.array("q")
-        for x in self.arrays:
-            kind = _DTYPES.get(x.dtype, _OTHER_DTYPE)
-            self.words.extend((x.__array_interface__["data"][0], kind, x.ndim, *x.shape))
+
+class OnHost:
+    """Calls the kernel from Python. It compiles nothing, and releases the GIL.
+
+    Every call has the arrays of `data` as its first operands.
+    """
+
+    def __init__(self, data: Sequence[Array]) -> None:
+        self._data = [np.asarray(x, order="C") for x in data]
+        self._words, self._threads = _words(self._data), threads.count()
+
+    def call(
+        self, name: str, inputs: Sequence[Array], results: Sequence[Shape], **attributes: float
+    ) -> list[Array]:
+        # The copies that this may make must outlive the call.
+        own = [np.asarray(x, order="C") for x in inputs]
+        outputs: list[Any] = list(itertools.starmap(np.empty, results))
+        counts = [self._threads, len(self._data) + len(own), len(outputs)]
+        words = array.array("q", counts + self._words + _words(own + outputs))
+        names, values = "\0".join(attributes) + "\0", array.array("d", attributes.values())
+        if error := _function(name)(bytes(words), bytes(names, "ascii"), bytes(values)):
+            kind = MemoryError if error == b"out of memory" else ValueError
+            raise kind(f"jaxsan kernel: {error.decode()}")
+        return outputs
 
 
 @functools.cache
-def _on_host(name: str) -> Callable[[bytes, bytes, bytes], bytes | None]:
+def _function(name: str) -> Callable[[bytes, bytes, bytes], bytes | None]:
     function = getattr(_library(), f"jaxsan_{name}_on_host")
     function.argtypes, function.restype = [ctypes.c_char_p] * 3, ctypes.c_char_p
     return function
-
-
-def call_on_host(
-    name: str,
-    data: Operands,
-    inputs: Sequence[Array],
-    results: Sequence[Shape],
-    attributes: dict[str, float],
-) -> list[Array]:
-    """Runs a kernel on `data` and then `inputs`. It compiles nothing, and releases the GIL."""
-    outputs: list[Array] = [np.empty(*x) for x in results]
-    own = Operands([*inputs, *outputs])
-    counts = array.array("q", (threads.count(), len(data.arrays) + len(inputs), len(outputs)))
-    words, values = counts + data.words + own.words, array.array("d", attributes.values())
-    names = "\0".join(attributes) + "\0"
-    if error := _on_host(name)(bytes(words), names.encode(), bytes(values)):
-        kind = MemoryError if error == b"out of memory" else ValueError
-        raise kind(f"jaxsan kernel: {error.decode()}")
-    return outputs
 
 
 def call(
@@ -128,7 +135,7 @@ def call(
         @jax.custom_batching.custom_vmap
         def run(inputs: list[jax.Array], in_place: list[jax.Array]) -> list[jax.Array]:
             shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in in_place]
-            shapes += [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in results]
+            shapes += [jax.ShapeDtypeStruct(batch + shape, dtype) for shape, dtype in results]
             aliases = {len(inputs) + i: i for i in range(len(in_place))}
             kernel = jax.ffi.ffi_call(f"jaxsan_{name}", shapes, input_output_aliases=aliases)
             return list(kernel(*inputs, *in_place, batch_rank=np.float64(len(batch)), **numbers))

@@ -77,7 +77,10 @@ _advance_batch = programs.jit(jax.vmap(loop.advance, (0, None, 0, None, None)), 
 
 
 def _run(task: Task, members: Sequence[tuple[Solver, int]]) -> list[Outcome]:
-    each = [(solver, jax.random.key(seed), task.starts[seed]) for solver, seed in members]
+    each = [
+        (solver, jax.random.key(seed), task.problem.as_params(task.starts[seed]))
+        for solver, seed in members
+    ]
     alone = len(members) == 1
     start: Any = eager.start if alone else _start_batch
     advance: Any = eager.advance if alone else _advance_batch

@@ -89,7 +89,7 @@ class ColumnPenalty:
         return self._of_classes(x).ravel()
 
     def value(self, w: Array) -> Array:
-        total = self._xp.einsum("i,i", (self._ridges * w).ravel(), w.ravel()) / 2
+        total = (self._ridges * w * w).sum() / 2
         for x in self._matrices:
             total = total + self._xp.asarray(x.strength, w.dtype) * x.form(w[: self._features]) / 2
         return total + self._of_curved("value", w).sum() if self._curved else total
