@@ -12,8 +12,6 @@ import scipy.sparse
 import jaxsan
 from benchmarks import sum_draws
 from jaxsan import Status
-from jaxsan._driver import lockstep
-from jaxsan._jax.stacked import Stacked
 from jaxsan._native import library
 
 pytestmark = pytest.mark.skipif(library.obstacle() is not None, reason="there is no kernel")

@@ -101,9 +101,10 @@ _MESSAGES = {
         "Drop no rows, give all rows one weight even in a short last batch, and turn off dropout."
     ),
     Status.RUNAWAY: (
-        "No minimum was found: f falls ever more slowly while some parameters grow without bound. "
-        "Start nearer to the answer. If that does not help, the data does not determine those "
-        "parameters: use a simpler model, or a penalty."
+        "There is no minimum nearby: f falls ever more slowly while some parameters grow without "
+        "bound. Classes may be separable, or a group may have no events. For a curve, start nearer "
+        "to the answer. Otherwise the data does not determine those parameters: use a simpler "
+        "model, or a penalty."
     ),
     Status.FLAT: (
         "The gradient vanishes, but f is flat in some parameters, or this is a saddle. A sigmoid "

@@ -55,7 +55,8 @@ class Examination(NamedTuple):
         if_stuck: The status to report if the run gets no further than this.
         has_no_minimum: Whether the rows of a linear model prove that.
         runaway: The parameters that then grow without bound, as a mask.
-        effects: About H_kk w_k² wherever that may be next to nothing, if it was measured.
+        effects: About what a change of each parameter by its own size does to f, wherever that may
+            be next to nothing. It is None if it was not measured.
         passes: What it cost.
     """
 
@@ -150,10 +151,13 @@ def _is_suspect(model: Function, point: Point, metric: Metric) -> Array:
 
 
 def _effects(model: Function, point: Point, metric: Metric, products: dict[str, Array]) -> Array:
-    xp, w, others = model.control.xp, point.params, np.inf
-    if "all" in products:  # The diagonal of such a metric is only an estimate, and may miss some.
-        others = xp.abs(w) * (xp.abs(products["all"]) + xp.abs(point.smooth))
-    return xp.where(_is_suspect(model, point, metric), xp.abs(w * products["suspects"]), others)
+    xp, w = model.control.xp, point.params
+    curved = xp.where(_is_suspect(model, point, metric), xp.abs(w * products["suspects"]), np.inf)
+    if "all" in products:
+        # With no spectrum the diagonal is only an estimate, which misses a row of H that is zero.
+        of_all, expected = xp.abs(w * products["all"]), (metric.sqrt_diagonal * w) ** 2
+        curved = xp.where(of_all <= model.eps**2 * expected, of_all, curved)
+    return curved + xp.abs(w * point.smooth)
 
 
 def is_determined(

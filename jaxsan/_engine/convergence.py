@@ -20,7 +20,7 @@ from jaxsan._engine.model import LinearMap, Point
 from jaxsan._engine.newton import MOST_PRODUCTS, NewtonStep, least_damping
 from jaxsan._engine.plan import Plan
 from jaxsan._engine.progress import Record
-from jaxsan._engine.rounding import FINEST, Rounding, rounding_at
+from jaxsan._engine.rounding import Rounding, rounding_at
 from jaxsan._engine.secants import Secants
 from jaxsan._jax import hashing
 from jaxsan._jax.control import FALSE, Array, integer, single
@@ -166,33 +166,35 @@ def _accuracy(model: LocalModel, plan: Plan) -> directions.Accuracy:
     return accuracy._replace(damping=damping * ridge(model.dtype))
 
 
-def status(
-    model: LocalModel,
-    goal: Goal,
-    record: Record,
-    start: Point | None,
-    test: Test,
-    is_level: Array,
-    failure: Array,
-    is_last: Array,
-) -> Array:
-    """`Status.RUNNING`, or how the run ends.
+class Signs(NamedTuple):
+    """What else an epoch has shown.
 
-    Args:
-        start: Where the epoch began. It is None for a solver under which f need not fall.
+    Attributes:
         is_level: Whether the gradient is small, or is rounding error.
         is_last: Whether the budget is spent.
+        is_barred: Whether f has long ceased to fall.
+        is_closing_in: Whether Newton's step has shrunk since the last test.
+        failure: `Status.RUNNING`, or how a search failed.
     """
-    control, end = model.control, test.point
-    is_reached = test.is_met | (test.is_acceptable & (record.has_settled | is_last))
-    is_barred = FALSE
-    if start is not None and model.columns is None:  # A linear model has no hidden kinks.
-        has_fallen = end.value < start.value - max(model.eps, FINEST) * end.size
-        is_barred = record.is_barred & ~has_fallen
+
+    is_level: Array
+    is_last: Array
+    is_barred: Array = FALSE
+    is_closing_in: Array = FALSE
+    failure: Array = _RUNNING
+
+
+def status(model: LocalModel, goal: Goal, record: Record, test: Test, signs: Signs) -> Array:
+    """`Status.RUNNING`, or how the run ends."""
+    control, (is_level, is_last, is_barred, is_closing_in, failure) = model.control, signs
+    gets_no_closer = (record.has_settled & ~is_closing_in) | record.is_stuck | is_last
+    is_reached = test.is_met | (test.is_acceptable & gets_no_closer)
+    # A linear model has no hidden kinks, so only rounding can bar its way.
+    if_barred = Status.STALLED if model.columns is None else Status.PRECISION_LIMIT
     found = _RUNNING
     for holds, then in [  # The last that holds is the status.
         (is_last, integer(Status.MAX_EPOCHS)),
-        (is_barred, integer(Status.STALLED)),
+        (is_barred, integer(if_barred)),
         (is_level & record.is_stuck, test.if_stuck),
         (failure != _RUNNING, failure),
         (is_reached, integer(Status.CONVERGED)),
@@ -200,7 +202,9 @@ def status(
         (test.has_escaped & ~is_last, _RUNNING),
     ]:
         found = control.select(holds, then, found)
-    return found if goal.start_size is not None else _unless_separated(model, found, end.params)
+    return (
+        found if goal.start_size is not None else _unless_separated(model, found, test.point.params)
+    )
 
 
 def _unless_separated(model: LocalModel, status: Array, params: Array) -> Array:

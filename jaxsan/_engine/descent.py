@@ -11,24 +11,15 @@ from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Point
 from jaxsan._engine.newton import least_damping
-from jaxsan._engine.plan import Plan, Stage
 from jaxsan._engine.progress import Record
 from jaxsan._engine.rounding import Rounding, is_rounding_error, rounding_at, slope_rounding
 from jaxsan._engine.secants import Secants
+from jaxsan._engine.state import Agenda, State
 from jaxsan._jax.control import FALSE, Array, integer, single
 
 _RTOL = 0.05  # Of Newton's system. Far from the minimum, a more exact step is no better.
 _SLOW = 24  # Epochs. The proximal Newton method seldom needs so many.
-
-
-class Method(NamedTuple):
-    """What stays the same during a descent. `target` is the gradient norm at which it ends."""
-
-    plan: Plan
-    stage: Stage
-    metric: Metric
-    record: Record
-    target: Array
+_RUNNING = integer(Status.RUNNING)
 
 
 class Descent(NamedTuple):
@@ -50,38 +41,27 @@ class Descent(NamedTuple):
     goes_on: Array
 
 
-def descend(
-    model: LocalModel,
-    method: Method,
-    start: Point,
-    newton_step: Array | None,
-    secants: Secants | None,
-    may_step: Array,
-) -> Descent:
-    """Takes the stage's steps, or fewer if the gradient norm comes down to the target.
-
-    The first is along `newton_step`, unless that is None or zero.
-    """
-    control, most_steps = model.control, method.stage.steps
-    is_given = FALSE if newton_step is None else (newton_step != 0).any()
+def descend(model: LocalModel, agenda: Agenda, metric: Metric, state: State) -> Descent:
+    """Takes the stage's steps, or fewer if the gradient norm comes down to the target."""
+    control, record, most_steps = model.control, state.record, agenda.stage.steps
+    has_none_given = control.surely(~agenda.has_newton_step)
 
     def step(s: Descent) -> Descent:
-        rounding = rounding_at(model, s.point, method.metric.sqrt_diagonal)
-        takes_given = FALSE if newton_step is None else is_given & (s.steps == 0)
-        direction, passes = _direction(model, method, rounding, s, ~takes_given)
-        if newton_step is not None:
-            direction = control.select(takes_given, newton_step, direction)
+        rounding = rounding_at(model, s.point, metric.sqrt_diagonal)
+        takes_given = FALSE if has_none_given else agenda.has_newton_step & (s.steps == 0)
+        direction, passes = _direction(model, agenda, metric, record, rounding, s, ~takes_given)
+        direction = control.select(takes_given, state.newton_step, direction)
         # A linear model's metric is its Hessian, or nearly, so its first step is Newton's too.
         is_newtons = s.steps == 0 if model.columns else takes_given
         slope_left = control.select(is_newtons, model.number(TIGHT), model.number(LOOSE))
         found = line_search(model, s.point, direction, rounding, slope_left)
 
-        is_at_floor = _is_at_floor(model, method, rounding, s.point, found)
-        has_ended = (found.point.grad_norm <= method.target) | is_at_floor
-        has_ended |= (found.failure != Status.RUNNING) | ((found.length == 0) & ~takes_given)
+        is_at_floor = _is_at_floor(model, agenda, record, rounding, s.point, found)
+        has_ended = (found.point.grad_norm <= agenda.target) | is_at_floor
+        has_ended |= (found.failure != _RUNNING) | ((found.length == 0) & ~takes_given)
         return Descent(
             point=found.point,
-            secants=_with_secant(model, method, rounding, s, direction, found),
+            secants=_with_secant(model, agenda, rounding, s, direction, found),
             steps=s.steps + 1,
             passes=s.passes + passes + found.trials.astype(np.float32),
             failure=found.failure,
@@ -89,16 +69,26 @@ def descend(
             goes_on=~has_ended & (s.steps + 1 < most_steps),
         )
 
-    is_due = may_step & (is_given | ((start.grad_norm > method.target) & (most_steps > 0)))
-    first = Descent(start, secants, integer(0), single(0), integer(Status.RUNNING), FALSE, is_due)
+    is_planned = (state.point.grad_norm > agenda.target) & (most_steps > 0)
+    is_due, secants = agenda.may_step & (agenda.has_newton_step | is_planned), None
+    if agenda.plan.uses_secants:  # The moves of an epoch that has stalled are mostly noise.
+        are_stale = agenda.stage.forgets | (record.stalls > 0) | agenda.is_first
+        secants = state.memory.secants.forgotten(control, agenda.stage.learns & are_stale)
+    first = Descent(state.point, secants, integer(0), single(0), _RUNNING, FALSE, is_due)
     return control.loop(lambda s: s.goes_on, step, first)
 
 
 def _direction(
-    model: LocalModel, method: Method, rounding: Rounding, s: Descent, is_wanted: Array
+    model: LocalModel,
+    agenda: Agenda,
+    metric: Metric,
+    record: Record,
+    rounding: Rounding,
+    s: Descent,
+    is_wanted: Array,
 ) -> tuple[Array, Array]:
     """That of the next step, and the passes that it cost."""
-    control, point, (plan, stage, metric, record, _) = model.control, s.point, method
+    control, point, plan, stage = model.control, s.point, agenda.plan, agenda.stage
     if model.nonsmooth is not None:
         is_slow = (record.age >= _SLOW) | (record.stalls > 0)
         is_thorough = is_slow if model.columns else s.steps == 0
@@ -118,19 +108,19 @@ def _direction(
 
 def _with_secant(
     model: LocalModel,
-    method: Method,
+    agenda: Agenda,
     rounding: Rounding,
     before: Descent,
     direction: Array,
     found: Step,
 ) -> Secants | None:
     """The secants, with the step that was just taken. Newton's steps have no use for them."""
-    control, stage, old, new = model.control, method.stage, before.point, found.point
+    control, stage, old, new = model.control, agenda.stage, before.point, found.point
     if before.secants is None or control.surely(stage.products > 0):
         return before.secants
     move, change = new.params - old.params, new.smooth - old.smooth
     if (
-        model.nonsmooth is not None and not method.plan.keeps_hessian
+        model.nonsmooth is not None and not agenda.plan.keeps_hessian
     ):  # The active set takes no part.
         change = control.xp.where((move == 0) & (new.grad == 0), 0, change)
     noise = found.length * slope_rounding(model, rounding, direction)
@@ -139,14 +129,14 @@ def _with_secant(
 
 
 def _is_at_floor(
-    model: LocalModel, method: Method, rounding: Rounding, old: Point, found: Step
+    model: LocalModel, agenda: Agenda, record: Record, rounding: Rounding, old: Point, found: Step
 ) -> Array:
     """Whether a step has failed to halve a gradient that is only rounding error."""
-    new, is_lenient = found.point, method.record.is_slow
+    new, is_lenient = found.point, record.is_slow
     # With all of the target, a slow run would seem to be at the floor just before it converged.
     is_at_floor = model.control.when(
-        method.stage.learns & (is_lenient | (new.grad_norm > old.grad_norm / 2)),
-        lambda: is_rounding_error(model, new.grad, rounding, method.target / 2, is_lenient),
+        agenda.stage.learns & (is_lenient | (new.grad_norm > old.grad_norm / 2)),
+        lambda: is_rounding_error(model, new.grad, rounding, agenda.target / 2, is_lenient),
         FALSE,
     )
     if model.columns is None:

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 from jaxsan._engine import convergence, progress, scaling
 from jaxsan._engine.accuracy import Goal
-from jaxsan._engine.descent import Method, descend
+from jaxsan._engine.convergence import Signs, Test
+from jaxsan._engine.descent import Descent, descend
 from jaxsan._engine.local_model import LocalModel
-from jaxsan._engine.metric import Learned, no_metric
-from jaxsan._engine.plan import Plan, Stage
+from jaxsan._engine.metric import Learned, Metric, no_metric
+from jaxsan._engine.plan import Plan
 from jaxsan._engine.san_steps import san_steps
-from jaxsan._engine.secants import Secants
-from jaxsan._engine.state import Memory, State
+from jaxsan._engine.state import Agenda, Memory, State
 from jaxsan._jax import hashing
-from jaxsan._jax.control import Array, integer, single
+from jaxsan._jax.control import FALSE, Array, integer, single
 
 _FURTHER = 0.01  # If a small gradient has not passed the test, an epoch aims for this share of it.
 
@@ -52,79 +52,115 @@ class Outcome(NamedTuple):
 def epoch(
     model: LocalModel, plan: Plan, goal: Goal, seed: Array, state: State, turn: Turn
 ) -> tuple[State, Outcome]:
-    control, start, record = model.control, state.point, state.record
-    # The members of a batch go by the oldest, so that they all take the same branches.
-    age = control.common(control.select(turn.is_active, record.age, integer(0)))
-    stage = plan.stage(control, record._replace(age=age), state.memory.scaling)
-    seed, may_step = hashing.advanced(seed, age), turn.is_active & (turn.epochs_left > 0)
-    has_failed_test = ~turn.is_first & (start.grad_norm <= goal.tol)
-    target = control.select(has_failed_test, _FURTHER * start.grad_norm, goal.tol)
-    # If the test has found Newton's step too long, that step comes first.
-    newton_step = (
-        state.newton_step if goal.start_size is not None and not plan.is_nonsmooth else None
-    )
-    may_propose = may_step if newton_step is None else may_step & ~(newton_step != 0).any()
+    agenda = _agenda(model, plan, goal, seed, state, turn)
 
-    state, has_proposed, san_passes = san_steps(
-        model, plan, stage, state, seed, target, may_propose
+    stepped = san_steps(model, agenda, state)
+    learned = _learn_metric(model, agenda, stepped.state)
+    descent = descend(model, agenda, learned.metric, stepped.state)
+    test = _test(model, agenda, goal, learned.metric, state, descent, turn)
+
+    has_stepped = stepped.has_stepped | (descent.steps > 0) | test.has_escaped | agenda.is_retry
+    new = _next_state(model, plan, state, stepped.state, learned, descent, test, has_stepped)
+    signs = Signs(
+        is_level=_is_level(goal, descent),
+        is_last=turn.epochs_left <= has_stepped,
+        is_barred=progress.is_barred(model, new.record, state.point, new.point),
+        is_closing_in=_is_closing_in(model, agenda, state, new),
+        failure=descent.failure,
     )
-    metric, scales, metric_passes = _learn(model, plan, stage, state, seed, age == 0)
-    secants = _usable_secants(model, plan, stage, state, age == 0)
-    method = Method(plan, stage, metric, record, target)
-    descent = descend(model, method, state.point, newton_step, secants, may_step)
-    is_level = (descent.point.grad_norm <= goal.tol) | descent.is_at_floor
-    is_gaining = (descent.point.grad_norm < start.grad_norm / 2) & (record.stalls == 0)
-    test = convergence.test(
+    status = convergence.status(model, goal, new.record, test, signs)
+    passes = stepped.passes + learned.passes + descent.passes + test.passes
+    return new, Outcome(has_stepped, passes, descent.failure, status, test.culprits)
+
+
+def _agenda(
+    model: LocalModel, plan: Plan, goal: Goal, seed: Array, state: State, turn: Turn
+) -> Agenda:
+    control, grad_norm = model.control, state.point.grad_norm
+    # The members of a batch go by the oldest, so that they all take the same branches.
+    age = control.common(control.select(turn.is_active, state.record.age, integer(0)))
+    may_step = turn.is_active & (turn.epochs_left > 0)
+    is_retry = may_step & ~turn.is_first & (grad_norm <= goal.tol)
+    # With a nonsmooth term, a proximal step does better than the test's own.
+    takes_tests_step = goal.start_size is not None and not plan.is_nonsmooth
+    return Agenda(
+        plan=plan,
+        stage=plan.stage(control, state.record._replace(age=age), state.memory.scaling),
+        seed=hashing.advanced(seed, age),
+        is_first=age == 0,
+        may_step=may_step,
+        is_retry=is_retry,
+        target=control.select(is_retry, _FURTHER * grad_norm, goal.tol),
+        has_newton_step=(state.newton_step != 0).any() if takes_tests_step else FALSE,
+    )
+
+
+def _learn_metric(model: LocalModel, agenda: Agenda, state: State) -> Learned:
+    """An epoch of row steps alone needs none."""
+    control, point, known = model.control, state.point, state.memory.scaling
+
+    def learn() -> Learned:
+        return model.learn(agenda.plan, agenda.stage, point, known, agenda.is_first, agenda.seed)
+
+    if control.surely(agenda.stage.learns):
+        return learn()
+    nothing = no_metric(control, point.params, agenda.plan.metric_shape)
+    return control.when(agenda.stage.learns, learn, Learned(nothing, known, single(0)))
+
+
+def _is_level(goal: Goal, descent: Descent) -> Array:
+    return (descent.point.grad_norm <= goal.tol) | descent.is_at_floor
+
+
+def _test(
+    model: LocalModel,
+    agenda: Agenda,
+    goal: Goal,
+    metric: Metric,
+    before: State,
+    descent: Descent,
+    turn: Turn,
+) -> Test:
+    is_gaining = descent.point.grad_norm < before.point.grad_norm / 2
+    return convergence.test(
         model,
-        plan,
+        agenda.plan,
         goal,
         metric,
         descent.secants,
         descent.point,
-        is_due=turn.is_active & is_level,
-        may_wait=is_gaining & (turn.epochs_left > 1),
-        may_escape=may_step,
+        is_due=turn.is_active & _is_level(goal, descent),
+        may_wait=is_gaining & (before.record.stalls == 0) & (turn.epochs_left > 1),
+        may_escape=agenda.may_step,
     )
 
-    end = test.point
-    has_stepped = (
-        has_proposed | (descent.steps > 0) | test.has_escaped | (has_failed_test & may_step)
-    )
-    record = control.select(has_stepped, progress.recorded(model, record, start.value, end), record)
-    is_last = turn.epochs_left <= has_stepped
-    status = convergence.status(
-        model, goal, record, start, test, is_level, descent.failure, is_last
-    )
 
+def _next_state(
+    model: LocalModel,
+    plan: Plan,
+    before: State,
+    stepped: State,
+    learned: Learned,
+    descent: Descent,
+    test: Test,
+    has_stepped: Array,
+) -> State:
+    control, start, end, scales = model.control, before.point, test.point, learned.scaling
+    record = progress.recorded(model, before.record, start.value, end)
+    record = control.select(has_stepped, record, before.record)
     if plan.has_rough_metrics:
         is_judged = has_stepped & (record.age > 1)
         scales = scaling.switched_if_slow(scales, is_judged, end.grad_norm / start.grad_norm)
-    memory = Memory(descent.secants or state.memory.secants, scales)
-    fresh = progress.first_record(model.dtype)._replace(age=record.age)
-    record = control.select(test.has_escaped, fresh, record)
-    passes = san_passes + metric_passes + descent.passes + test.passes
-    state = state._replace(point=end, newton_step=test.step, memory=memory, record=record)
-    return state, Outcome(has_stepped, passes, descent.failure, status, test.culprits)
+    if model.may_saturate:  # From the lower point that a probe has found, the run starts anew.
+        fresh = progress.first_record(model.dtype)._replace(age=record.age)
+        record = control.select(test.has_escaped, fresh, record)
+    memory = Memory(descent.secants or before.memory.secants, scales)
+    return State(end, stepped.proposal, test.step, stepped.damping, memory, record)
 
 
-def _learn(
-    model: LocalModel, plan: Plan, stage: Stage, state: State, seed: Array, is_first: Array
-) -> Learned:
-    """The metric at the state's point. An epoch of row steps alone needs none."""
-    control, point, known = model.control, state.point, state.memory.scaling
-    if control.surely(stage.learns):
-        return model.learn(plan, stage, point, known, is_first, seed)
-    nothing = Learned(no_metric(control, point.params, plan.metric_shape), known, single(0))
-    return control.when(
-        stage.learns, lambda: model.learn(plan, stage, point, known, is_first, seed), nothing
-    )
-
-
-def _usable_secants(
-    model: LocalModel, plan: Plan, stage: Stage, state: State, is_first: Array
-) -> Secants | None:
-    """Those that still say something. The moves of an epoch that has stalled are mostly noise."""
-    if not plan.uses_secants:
-        return None
-    are_stale = stage.learns & (stage.forgets | (state.record.stalls > 0) | is_first)
-    return state.memory.secants.forgotten(model.control, are_stale)
+def _is_closing_in(model: LocalModel, agenda: Agenda, old: State, new: State) -> Array:
+    """Whether the fall that Newton's step promises has halved."""
+    if model.control.surely(~agenda.has_newton_step):
+        return FALSE
+    before, after = (-model.control.dot(x.point.grad, x.newton_step) for x in (old, new))
+    return after < before / 2

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxsan._core.status import Status
 from jaxsan._engine import convergence
 from jaxsan._engine.accuracy import Goal
 from jaxsan._engine.local_model import LocalModel
@@ -12,7 +11,7 @@ from jaxsan._engine.newton import newton_step
 from jaxsan._engine.plan import plan
 from jaxsan._engine.progress import Record
 from jaxsan._engine.rounding import is_rounding_error, rounding_at
-from jaxsan._jax.control import FALSE, Array, Control, integer
+from jaxsan._jax.control import FALSE, Array, Control
 
 _MOST_PRODUCTS = 10_000
 
@@ -36,8 +35,7 @@ def judge(
 
     may_end = is_small | is_last if goal.start_size is None else FALSE
     test, is_level = control.when(~may_end, tested, (nothing, is_small))
-    failure = integer(Status.RUNNING)
-    status = convergence.status(model, goal, record, None, test, is_level, failure, is_last)
+    status = convergence.status(model, goal, record, test, convergence.Signs(is_level, is_last))
     return status, test.culprits
 
 

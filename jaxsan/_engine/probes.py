@@ -21,6 +21,7 @@ from jaxsan._engine.rounding import ROUNDING, Rounding, slope_rounding
 from jaxsan._jax.control import FALSE, Array, integer
 
 _FAR = 1000  # Newton steps.
+_LEEWAY = 100  # The curvature of a parameter that has not saturated may change by this factor.
 
 _RUNNING, _FLAT = integer(Status.RUNNING), integer(Status.FLAT)
 
@@ -155,7 +156,8 @@ class _Plateau:
     ) -> None:
         xp, w, limits = model.control.xp, point.params, np.finfo(model.dtype)
         self._model, self._point, effects = model, point, examination.effects
-        self._effects = (metric.sqrt_diagonal * w) ** 2 if effects is None else effects
+        self._stiffness = (metric.sqrt_diagonal * w) ** 2
+        self._effects = self._stiffness if effects is None else effects
         self._is_idle = (self._effects <= least_effect(model, point)) & (w != 0)
         if model.nonsmooth is not None:
             self._is_idle &= model.nonsmooth.least_slopes(w) == 0
@@ -181,7 +183,7 @@ class _Plateau:
         fades = is_idle & is_level & ((point.grad != 0) | xp.isnan(far.grad))
         # Just across zero, a saturated one has an effect again, or divides by next to nothing.
         across = seen[1]
-        wakes = ~(xp.abs(w * across.smooth) <= least_effect(model, point) + 100 * effects)
+        wakes = ~(xp.abs(w * across.smooth) <= self._most_if_quadratic())
         wakes |= (effects == 0) & (point.smooth == 0) & (across.smooth != 0)
         if model.nonsmooth is not None:  # If a bound keeps it from zero, it may not be unused.
             wakes |= model.inside(0 * w) != 0
@@ -193,6 +195,14 @@ class _Plateau:
         status = control.select(xp.any(wakes | fades), _FLAT, _RUNNING)
         status = control.select(has_no_minimum, _no_minimum(model), status)
         return Finding(status, control.select(has_no_minimum, runs_away, is_idle), is_lower, across)
+
+    def _most_if_quadratic(self) -> Array:
+        """The most that w_k ∇f_k can be across zero, if the parameters have not saturated."""
+        xp, least = self._model.control.xp, least_effect(self._model, self._point)
+        effects = xp.maximum(self._effects, xp.minimum(self._stiffness, least))
+        roots = xp.sqrt(xp.where(self._is_idle, effects, 0))
+        # By the Cauchy–Schwarz inequality, H_kj w_k w_j is at most the product of their roots.
+        return least + roots * (_LEEWAY * roots + 2 * roots.sum())
 
 
 def _no_minimum(model: Function) -> Array:

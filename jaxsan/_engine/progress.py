@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsan._engine.model import Function, Point
+from jaxsan._engine.rounding import FINEST
 from jaxsan._jax.control import Array, Control, integer, norm
 from jaxsan._stored import stored
 
 _PROGRESS = 0.9  # A new best gradient norm is at most this share of the old.
+_BARRED = 20  # Stalls.
 
 
 @stored
@@ -37,11 +39,6 @@ class Record(NamedTuple):
         """If the gradient is small, the run gives up."""
         return self.stalls >= 6
 
-    @property
-    def is_barred(self) -> Array:
-        """It gives up even if the gradient is not small, as at a kink."""
-        return self.stalls >= 20
-
 
 def first_record(dtype: np.dtype) -> Record:
     return Record(integer(0), dtype.type(np.inf), integer(0))
@@ -54,6 +51,12 @@ def recorded(model: Function, old: Record, start_value: Array, end: Point) -> Re
     has_fallen = end.value < start_value - model.eps**0.5 * end.size
     stalls = control.select(is_best | has_fallen, integer(0), old.stalls + 1)
     return Record(old.age + 1, control.select(is_best, end.grad_norm, old.best_grad_norm), stalls)
+
+
+def is_barred(model: Function, record: Record, start: Point, end: Point) -> Array:
+    """Whether a run gives up even though its gradient is not small, as at a kink."""
+    has_fallen = end.value < start.value - max(model.eps, FINEST) * end.size
+    return (record.stalls >= _BARRED) & ~has_fallen
 
 
 def resumed(control: Control, eps: float, record: Record, saved: Point, measured: Point) -> Record:

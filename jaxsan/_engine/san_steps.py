@@ -12,10 +12,9 @@ from jaxsan._engine import damping, directions
 from jaxsan._engine.line_search import line_search
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.model import Rows
-from jaxsan._engine.plan import Plan, Stage
 from jaxsan._engine.rounding import rounding_at
 from jaxsan._engine.scaling import Scaling
-from jaxsan._engine.state import State
+from jaxsan._engine.state import Agenda, State
 from jaxsan._jax.control import FALSE, TRUE, Array, integer, single
 
 _BLOCK_PRODUCTS, _BLOCK_RTOL = 10, 0.3  # A block is noisy, so its system is solved roughly.
@@ -30,20 +29,12 @@ class Stepped(NamedTuple):
     passes: Array
 
 
-def san_steps(
-    model: LocalModel,
-    plan: Plan,
-    stage: Stage,
-    state: State,
-    seed: Array,
-    target: Array,
-    may_step: Array,
-) -> Stepped:
-    """Those that `update` has made, and then the plan's own, while ‖∇f‖ is above `target`."""
-    control, s = model.control, Stepped(state, FALSE, single(0))
+def san_steps(model: LocalModel, agenda: Agenda, state: State) -> Stepped:
+    """Those that `update` has made, and then the plan's own, while ‖∇f‖ is above the target."""
+    control, plan, s = model.control, agenda.plan, Stepped(state, FALSE, single(0))
 
     def is_due(s: Stepped) -> Array:
-        return may_step & (s.state.point.grad_norm > target)
+        return agenda.may_step & ~agenda.has_newton_step & (s.state.point.grad_norm > agenda.target)
 
     if (given := state.proposal) is not None:
         s = control.when(
@@ -55,10 +46,10 @@ def san_steps(
         s = s._replace(state=s.state._replace(proposal=spent))
     if plan.blocks:
         is_first = (state.record.age == 0) & ~s.has_stepped
-        s = control.when(is_due(s) & is_first, lambda: _on_blocks(model, plan, stage, s, seed), s)
+        s = control.when(is_due(s) & is_first, lambda: _on_blocks(model, agenda, s), s)
     if plan.row_passes:
-        is_planned = stage.takes_row_steps
-        s = control.when(is_due(s) & is_planned, lambda: _on_rows(model, plan, s, seed), s)
+        is_planned = agenda.stage.takes_row_steps
+        s = control.when(is_due(s) & is_planned, lambda: _on_rows(model, agenda, s), s)
     return s
 
 
@@ -78,9 +69,9 @@ def _safeguarded(
     return Stepped(state, TRUE, s.passes + found.trials.astype(np.float32))
 
 
-def _on_rows(model: LocalModel, plan: Plan, s: Stepped, seed: Array) -> Stepped:
-    move, length = model.row_steps(plan, s.state.point, s.state.damping, seed)
-    s = s._replace(passes=s.passes + (plan.row_passes + _PASSES_BESIDE_ROW_STEPS))
+def _on_rows(model: LocalModel, agenda: Agenda, s: Stepped) -> Stepped:
+    move, length = model.row_steps(agenda.plan, s.state.point, s.state.damping, agenda.seed)
+    s = s._replace(passes=s.passes + (agenda.plan.row_passes + _PASSES_BESIDE_ROW_STEPS))
     return _safeguarded(model, s, move, length)
 
 
@@ -91,8 +82,9 @@ class _Walk(NamedTuple):
     passes: Array
 
 
-def _on_blocks(model: LocalModel, plan: Plan, stage: Stage, s: Stepped, seed: Array) -> Stepped:
+def _on_blocks(model: LocalModel, agenda: Agenda, s: Stepped) -> Stepped:
     """For each block B, w += d where (ρM + ∇²f_B(w)) d = −∇f_B(w). That is SAN's with α = 0."""
+    plan, stage, seed = agenda.plan, agenda.stage, agenda.seed
     # ρ weighs the noise of a block, which grows with the parameters, against short steps.
     rho, share = (model.num_params / plan.block_rows) ** 0.5, plan.block_rows / model.num_rows
     accuracy = directions.Accuracy(rho, _BLOCK_RTOL, _BLOCK_PRODUCTS)

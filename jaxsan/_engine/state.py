@@ -1,11 +1,11 @@
-"""What one epoch hands on to the next."""
+"""What one epoch hands on to the next, and what it is to do."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsan._engine.model import Point
-from jaxsan._engine.plan import secants_for
+from jaxsan._engine.plan import Plan, Stage, secants_for
 from jaxsan._engine.progress import Record
 from jaxsan._engine.scaling import Scaling
 from jaxsan._engine.secants import Secants
@@ -44,6 +44,27 @@ class State(NamedTuple):
     damping: Array
     memory: Memory
     record: Record
+
+
+class Agenda(NamedTuple):
+    """What one epoch is to do.
+
+    Attributes:
+        is_first: Whether it is the first of the run, so that the memory is still empty.
+        may_step: False if it may only test its point.
+        is_retry: Whether its gradient is small already, and has not passed the test.
+        target: The gradient norm at which its steps end.
+        has_newton_step: Whether it opens with that of the state, in place of SAN's steps.
+    """
+
+    plan: Plan
+    stage: Stage
+    seed: Array
+    is_first: Array
+    may_step: Array
+    is_retry: Array
+    target: Array
+    has_newton_step: Array
 
 
 def empty_memory(control: Control, num_params: int, dtype: np.dtype, is_linear: bool) -> Memory:

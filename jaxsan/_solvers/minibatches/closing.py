@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxsan._core.status import Status, code, flag
+from jaxsan._engine.damping import adapted
 from jaxsan._engine.plan import averaged_steps
 from jaxsan._jax import trees
 from jaxsan._jax.batching import select
 from jaxsan._jax.linalg import matmul
-from jaxsan._solvers.damping import adapted
 from jaxsan._solvers.minibatches import guards
 from jaxsan._solvers.minibatches.batch import Batch, origin
 from jaxsan._solvers.minibatches.curvature import Curvature
