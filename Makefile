@@ -1,6 +1,7 @@
 # Every target does its own set-up, in a virtual environment.
 #   make demo       fit raw real data, and save a plot beside other methods
 #   make test       run the tests; ARGS="..." goes to pytest, and ARGS="-m slow" runs the rest
+#   make accelerator  run the traced tests and a race on the GPU or TPU that JAX finds
 #   make lint       run ruff, mypy and clang-format
 #   make notebooks  run the notebooks; ARGS=--save stores their outputs
 #   make docs       build the manual as a site, in build/site
@@ -27,7 +28,7 @@ endif
 endif
 PYTHON ?= python3
 
-.PHONY: demo test notebooks docs wheel lint setup clean
+.PHONY: demo test accelerator notebooks docs wheel lint setup clean
 
 demo: $(FOR_DEMO)
 	$(BIN)/python -m jaxsan demo
@@ -35,6 +36,12 @@ demo: $(FOR_DEMO)
 # worksteal keeps neighbouring tests in one process, where they share their compilations.
 test: setup
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow" $(ARGS)
+
+# One process, since each would take most of the device's memory. JAX needs its plugin in $(VENV).
+ON_ANY_DEVICE := tests/engine/test_engine_pieces.py tests/driver/test_on_any_device.py
+accelerator: setup
+	$(BIN)/python -m pytest $(ON_ANY_DEVICE)
+	$(BIN)/python -m benchmarks.traced.accelerator $(ARGS)
 
 # On bundled data: the paper's experiments would take minutes on its own.
 notebooks: setup
@@ -54,7 +61,7 @@ lint: setup
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
-	$(BIN)/clang-format --dry-run --Werror $(KERNEL)/*.cc $(KERNEL)/*.h benchmarks/*.cc
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)/*.cc $(KERNEL)/*.h
 
 setup: $(INSTALLED)
 

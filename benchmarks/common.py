@@ -14,6 +14,8 @@ from typing import Any
 
 import jax
 
+ROOT = Path(__file__).parents[1]
+
 
 def set_up(needs_data: bool = True) -> None:
     if needs_data and not os.environ.get("JAXSAN_DATA"):
@@ -34,6 +36,11 @@ def seconds(fun: Callable[[], Any]) -> float:
     began = time.perf_counter()
     jax.block_until_ready(fun())
     return time.perf_counter() - began
+
+
+def timed(fun: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return jax.block_until_ready(fun()), time.perf_counter() - began
 
 
 def best_seconds(fun: Callable[[], Any], repeats: int = 5) -> float:
@@ -70,16 +77,25 @@ def extra_peak_bytes(fun: Callable[[], Any]) -> int:
     return resident_bytes("VmHWM") - before
 
 
-def in_new_process(module: str, *arguments: Any) -> Any:
-    """Runs a benchmark module, and decodes the JSON on its last line."""
-    command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+def in_new_process(module: str, *arguments: Any, checkout: Path | None = None) -> Any:
+    """Runs a benchmark module, and decodes the JSON on its last line.
+
+    With a `checkout`, it measures the jaxsan of that folder, whose kernel must have been built.
+    """
+    script = f"import jaxsan, runpy, sys; sys.path.insert(0, {str(ROOT)!r}); "
+    script += f"runpy.run_module('benchmarks.{module}', run_name='__main__', alter_sys=True)"
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    output = subprocess.check_output(command, cwd=checkout or ROOT, text=True)
     return json.loads(output.splitlines()[-1])
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def print_row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def verdict(claim: str, met: bool) -> bool:

@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from jaxsan import _stored  # noqa: F401
+from jaxsan._storage import old_pickles as _old_pickles  # noqa: F401
 
 if _typing.TYPE_CHECKING:
     from jaxsan._public import *  # noqa: F403

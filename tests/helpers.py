@@ -1,7 +1,13 @@
 """Small problems and comparisons. Compiling is what tests cost, so nearly all share one shape."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import chex
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import oracle
@@ -116,6 +122,31 @@ def shaped(n, d, entries, **options):
     columns = np.tile(np.arange(entries), n)
     X = scipy.sparse.csr_array((np.ones(n * entries), columns, np.arange(n + 1) * entries), (n, d))
     return jaxsan.glm(X.toarray() if entries == d else X, np.arange(n) % 2, **options)
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def shapes(equation):
+    return {getattr(v.aval, "shape", None) for v in (*equation.invars, *equation.outvars)}
+
+
+def trace_update(solver, problem, params=None):
+    state = jax.eval_shape(solver.init, problem, key(0), params)
+    return list(equations(jax.make_jaxpr(solver.update)(problem, state)))
+
+
+def run_as_script(path, timeout):
+    """A test file runs itself in a child on the CPU, so that it can choose its devices."""
+    tests = Path(__file__).parent
+    env = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": f"{tests}{os.pathsep}{tests.parent}"}
+    options = {"env": env, "capture_output": True, "text": True, "timeout": timeout}
+    child = subprocess.run([sys.executable, path], **options)
+    assert child.returncode == 0, child.stdout + child.stderr
 
 
 def import_nnx():

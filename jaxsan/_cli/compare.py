@@ -19,9 +19,11 @@ from jaxsan._cli.report import ExitCode, describe_model, print_fields, print_jso
 from jaxsan._cli.solvers import make_solver
 from jaxsan._io.atomic import write_atomically
 from jaxsan._io.libsvm import read_libsvm, source_name
+from jaxsan._jax import devices
 from jaxsan.studies import Study, compare
 
 
+@devices.on_cpu()
 @jax.enable_x64(True)
 def run(arguments: argparse.Namespace) -> ExitCode:
     """Checks all that can be checked, runs the study, saves and prints its results."""

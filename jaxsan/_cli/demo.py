@@ -15,11 +15,13 @@ from jaxsan._cli.destinations import check_destinations, check_plot_format
 from jaxsan._cli.outcome import conclude
 from jaxsan._cli.report import ExitCode, print_fields
 from jaxsan._core.extras import require
+from jaxsan._jax import devices
 
 _SEEDS, _EPOCHS = 10, 100
 _BATCH_ROWS, _LEARNING_RATES = 32, (1e-4, 1e-3, 1e-2, 1e-1)
 
 
+@devices.on_cpu()
 @jax.enable_x64(True)
 def run(arguments: argparse.Namespace) -> ExitCode:
     """Solves, prints the result and saves the plot."""

@@ -37,9 +37,11 @@ from jaxsan._io.atomic import is_stream
 from jaxsan._io.libsvm import LibSVMData, read_libsvm, source_name
 from jaxsan._io.model import Model, read_model, write_model
 from jaxsan._io.spool import Spool, spooled_libsvm
+from jaxsan._jax import devices
 from jaxsan._problems.linear.losses import Loss
 
 
+@devices.on_cpu()
 @jax.enable_x64(True)
 def run(arguments: argparse.Namespace) -> ExitCode:
     """Checks all that can be checked, solves, saves and prints the result."""

@@ -102,8 +102,8 @@ _MESSAGES = {
     ),
     Status.RUNAWAY: (
         "There is no minimum nearby: f falls ever more slowly while some parameters grow without "
-        "bound. Classes may be separable, or a group may have no events. For a curve, start nearer "
-        "to the answer. Otherwise the data does not determine those parameters: use a simpler "
+        "bound. For a curve, start nearer to the answer. Otherwise the data does not determine "
+        "those parameters, as when classes do not overlap or a group has no events: use a simpler "
         "model, or a penalty."
     ),
     Status.FLAT: (

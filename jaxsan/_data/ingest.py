@@ -12,6 +12,7 @@ from jaxsan._core import checks
 from jaxsan._data import casts, jax_sparse
 from jaxsan._data.compress import FILL_LIMIT, compressed
 from jaxsan._data.matrices import Dense, Matrix, Sparse
+from jaxsan._jax.devices import default_platform
 from jaxsan._jax.memory import aligned
 
 _INDEX_LIMIT = 2**31 - 2**20  # int32, with room for padding.
@@ -107,7 +108,7 @@ def as_matrix(X: Any, intercept: bool, name: str = "X", is_whole: bool = True) -
         return Dense(jnp.pad(values, ((0, 0), (0, 1)), constant_values=1) if intercept else values)
     if checks.is_traced(X):
         return jax_sparse.traced_matrix(X, dtype, intercept)
-    if isinstance(X, np.ndarray) and jax.default_backend() == "cpu" and X.size <= _INDEX_LIMIT:
+    if isinstance(X, np.ndarray) and default_platform() == "cpu" and X.size <= _INDEX_LIMIT:
         X, from_dense = (X, False) if (csr := compressed(X)) is None else (csr, True)
     X = on_host(X, name) if is_sparse(X) else X
     if is_whole:

@@ -138,10 +138,8 @@ def _run(
 ) -> Run:
     """Chooses between NumPy and a trace."""
     bar = ProgressBar(max_epochs) if progress else None
-    budget, given = (
-        (history_length, max_epochs, bar.report if bar else None),
-        (solver, problem, origin),
-    )
+    given = solver, problem, origin
+    budget = history_length, max_epochs, bar.report if bar else None
     try:
         if run := eager.run_on_host(*given, *budget):
             return run

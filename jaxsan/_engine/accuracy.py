@@ -81,9 +81,10 @@ def examine(
     is_known = is_determined(model, point, step, metric, rounding, products.get("params"))
     # In an exact fit nothing cancels, and the step ends as small as the rounding of w.
     finest, is_zero = _finest(model, rounding), has_vanished(control, goal, w)
-    is_rounding = decrement <= ROUNDING**2 * finest
+    is_rounding, is_exact = (x <= ROUNDING**2 * finest for x in (decrement, point.size))
+    is_short = (decrement <= TYPICAL_ERROR * noise) | (is_exact & (decrement <= finest))
     found = Examination(
-        is_short=is_zero | (is_known & (decrement <= xp.maximum(TYPICAL_ERROR * noise, finest))),
+        is_short=is_zero | (is_known & is_short),
         is_acceptable=is_known & ((decrement <= ACCEPTABLE_ERROR * noise) | is_rounding),
         runaway=xp.zeros(len(w), bool),
         effects=_effects(model, point, metric, products),
@@ -93,8 +94,7 @@ def examine(
         return found
 
     holds = _hessian_holds(control, metric, products["beyond"] - products["before"])
-    is_sound = ~metric.spectrum.is_degenerate & (holds | is_rounding)
-    is_exact = is_zero | (point.size <= ROUNDING**2 * finest)  # That is a minimum anywhere.
+    is_sound = ~metric.spectrum.is_degenerate & ~metric.spectrum.is_floored & (holds | is_rounding)
     if is_low_precision(model):  # H may seem degenerate only for lack of digits.
         is_in_valley, if_stuck = ~holds, found.if_stuck
     else:
@@ -102,7 +102,8 @@ def examine(
         if_stuck = control.select(is_in_valley, integer(Status.FLAT), found.if_stuck)
     runs_away = is_in_valley & _has_grown(control, goal, w)
     if_stuck = control.select(runs_away, integer(Status.RUNAWAY), if_stuck)
-    return found._replace(is_trusted=is_sound | is_exact, if_stuck=if_stuck)
+    # An exact fit is a minimum anywhere.
+    return found._replace(is_trusted=is_sound | is_exact | is_zero, if_stuck=if_stuck)
 
 
 def _measure(

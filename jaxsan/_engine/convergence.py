@@ -83,10 +83,8 @@ def test(
         return nothing
     if model.has_margins:  # A bound on the error costs far less than Newton's step.
         is_close, is_near = control.when(is_due, lambda: model.bound(point), (FALSE, FALSE))
-        nothing, is_due = (
-            nothing._replace(is_met=is_close),
-            is_due & ~is_close & ~(is_near & may_wait),
-        )
+        nothing, is_due = nothing._replace(is_met=is_close), is_due & ~is_close
+        is_due &= ~(is_near & may_wait)
     return control.when(
         is_due, lambda: _by_newton(model, plan, goal, metric, secants, point, may_escape), nothing
     )
@@ -189,12 +187,10 @@ def status(model: LocalModel, goal: Goal, record: Record, test: Test, signs: Sig
     control, (is_level, is_last, is_barred, is_closing_in, failure) = model.control, signs
     gets_no_closer = (record.has_settled & ~is_closing_in) | record.is_stuck | is_last
     is_reached = test.is_met | (test.is_acceptable & gets_no_closer)
-    # A linear model has no hidden kinks, so only rounding can bar its way.
-    if_barred = Status.STALLED if model.columns is None else Status.PRECISION_LIMIT
     found = _RUNNING
     for holds, then in [  # The last that holds is the status.
         (is_last, integer(Status.MAX_EPOCHS)),
-        (is_barred, integer(if_barred)),
+        (is_barred, integer(Status.STALLED)),
         (is_level & record.is_stuck, test.if_stuck),
         (failure != _RUNNING, failure),
         (is_reached, integer(Status.CONVERGED)),
@@ -202,9 +198,9 @@ def status(model: LocalModel, goal: Goal, record: Record, test: Test, signs: Sig
         (test.has_escaped & ~is_last, _RUNNING),
     ]:
         found = control.select(holds, then, found)
-    return (
-        found if goal.start_size is not None else _unless_separated(model, found, test.point.params)
-    )
+    if goal.start_size is None:
+        return _unless_separated(model, found, test.point.params)
+    return found
 
 
 def _unless_separated(model: LocalModel, status: Array, params: Array) -> Array:

@@ -119,9 +119,8 @@ def _with_secant(
     if before.secants is None or control.surely(stage.products > 0):
         return before.secants
     move, change = new.params - old.params, new.smooth - old.smooth
-    if (
-        model.nonsmooth is not None and not agenda.plan.keeps_hessian
-    ):  # The active set takes no part.
+    if model.nonsmooth is not None and not agenda.plan.keeps_hessian:
+        # The active set takes no part.
         change = control.xp.where((move == 0) & (new.grad == 0), 0, change)
     noise = found.length * slope_rounding(model, rounding, direction)
     least_curvature = control.select(stage.products > 0, model.number(np.inf), noise)

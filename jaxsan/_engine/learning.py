@@ -5,6 +5,7 @@ the scales of the parameters, and a sketch may then find the largest curvatures.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -149,9 +150,8 @@ def _equilibrated(
 def _products(model: Function, source: _Source, vectors: Array) -> tuple[Array, Array]:
     """Those with each row of `vectors` on the sample, and their passes."""
     table = model.multiply_many(source.point.params, vectors, source.sample)
-    return _finite(model, table), -(-len(vectors) // _PRODUCTS_A_PASS) * _share(
-        model, source.sample
-    )
+    readings = math.ceil(len(vectors) / _PRODUCTS_A_PASS)
+    return _finite(model, table), readings * _share(model, source.sample)
 
 
 def _signs(model: Function, source: _Source, count: int) -> Array:

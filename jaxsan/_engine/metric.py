@@ -20,11 +20,13 @@ class Spectrum(NamedTuple):
     Attributes:
         params: Where the Hessian was formed.
         lowest: The least eigenvalue of the scaled H, whose vector comes first in the metric.
+        is_floored: Whether some parameter has more of its curvature from the floor than from H.
         has_symmetry, is_degenerate: What `symmetry` has found, if it was asked.
     """
 
     params: Array
     lowest: Array
+    is_floored: Array
     has_symmetry: Array = FALSE
     is_degenerate: Array = FALSE
 
@@ -121,6 +123,7 @@ def full(control: Control, hessian: Array, floor: Array, params: Array | None = 
     It has a `spectrum` if it is told the `params` at which H was formed.
     """
     xp = control.xp
+    is_floored = xp.any(floor > xp.abs(linalg.diagonal(hessian)))
     hessian = (hessian + hessian.T) / 2 + xp.diag(floor)
     sizes = xp.maximum(xp.abs(linalg.diagonal(hessian)), floor)
     # At a saddle, such as a product of two zeros, the diagonal alone may be zero.
@@ -131,7 +134,7 @@ def full(control: Control, hessian: Array, floor: Array, params: Array | None = 
     values, vectors = _eigenpairs(control, scales[:, None] * hessian * scales + unused)
     factors = 1 / (xp.abs(values) + ridge(floor.dtype))
     rest, rank = floor.dtype.type(0), integer(len(floor))
-    spectrum = None if params is None else Spectrum(params, values[0])
+    spectrum = None if params is None else Spectrum(params, values[0], is_floored)
     return Metric(scales, vectors, factors, rest, rank, xp.sqrt(sizes), spectrum)
 
 

@@ -101,10 +101,8 @@ class _EndlessFall:
         ray = xp.where(is_growing | ~(xp.any(is_growing) | examination.is_short), step, 0)
         ray = ray if model.nonsmooth is None else model.nonsmooth.unopposed(ray)
         self._model, self._point, self._ray = model, point, ray
-        self._fall, self._error = (
-            -control.dot(point.grad, ray),
-            slope_rounding(model, rounding, ray),
-        )
+        self._fall = -control.dot(point.grad, ray)
+        self._error = slope_rounding(model, rounding, ray)
         self.is_due = (self._fall > self._error) & ~has_vanished(control, goal, w)
         self.points = [w + BEYOND * ray, w + _FAR * ray]
 
@@ -185,8 +183,11 @@ class _Plateau:
         across = seen[1]
         wakes = ~(xp.abs(w * across.smooth) <= self._most_if_quadratic())
         wakes |= (effects == 0) & (point.smooth == 0) & (across.smooth != 0)
-        if model.nonsmooth is not None:  # If a bound keeps it from zero, it may not be unused.
-            wakes |= model.inside(0 * w) != 0
+        if model.nonsmooth is not None:
+            # A bound cuts these probes short. If it keeps from zero a parameter with no effect at
+            # all, nothing shows that to be unused.
+            fades &= model.nonsmooth.unopposed(w) != 0
+            wakes |= (model.inside(0 * w) != 0) & (effects <= model.eps * point.size)
         wakes &= is_idle
 
         runs_away &= wakes | fades

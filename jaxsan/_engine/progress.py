@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsan._engine.model import Function, Point
 from jaxsan._engine.rounding import FINEST
-from jaxsan._jax.control import Array, Control, integer, norm
+from jaxsan._jax.control import FALSE, Array, Control, integer, norm
 from jaxsan._stored import stored
 
 _PROGRESS = 0.9  # A new best gradient norm is at most this share of the old.
@@ -55,6 +55,8 @@ def recorded(model: Function, old: Record, start_value: Array, end: Point) -> Re
 
 def is_barred(model: Function, record: Record, start: Point, end: Point) -> Array:
     """Whether a run gives up even though its gradient is not small, as at a kink."""
+    if model.columns is not None:  # A linear model has no hidden kinks.
+        return FALSE
     has_fallen = end.value < start.value - max(model.eps, FINEST) * end.size
     return (record.stalls >= _BARRED) & ~has_fallen
 

@@ -22,7 +22,9 @@ def batch_max(x: jax.Array) -> jax.Array:
 
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: list[bool], x: jax.Array) -> tuple[jax.Array, bool]:
-    return batch_max(jnp.max(x, axis=0) if batched[0] else x), False
+    if batched[0]:
+        x = jnp.max(x, axis=0) if size else jnp.zeros(x.shape[1:], x.dtype)
+    return batch_max(x), False
 
 
 def select(condition: jax.Array, new: T, old: T) -> T:

@@ -9,13 +9,19 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxsan._jax import devices
+
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-@functools.cache
 def capacity() -> float:
     """The bytes of memory of the default device; infinite if the system does not tell."""
-    stats = jax.local_devices()[0].memory_stats()
+    return _capacity_of(devices.default_platform())
+
+
+@functools.cache
+def _capacity_of(platform: str) -> float:
+    stats = jax.local_devices(backend=platform)[0].memory_stats()
     if stats and stats.get("bytes_limit"):
         return stats["bytes_limit"]
     if not hasattr(os, "sysconf"):

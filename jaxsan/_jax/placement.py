@@ -25,7 +25,7 @@ from jax.sharding import (
 
 from jaxsan._core import fork
 from jaxsan._core.node import Node
-from jaxsan._jax import memory_maps, programs
+from jaxsan._jax import devices, memory_maps, programs
 from jaxsan._jax.trees import PyTree
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -40,6 +40,10 @@ _CLOSURE_ADVICE = (
 def home(tree: PyTree) -> Sharding | None:
     """The sharding of the first array that is committed to its devices, if there is one."""
     return next((x.sharding for x in jax.tree.leaves(tree) if _is_committed(x)), None)
+
+
+def platform_of(place: Sharding) -> str:
+    return next(iter(place.device_set)).platform
 
 
 # An operation with no operands is computed at once, unless a program is being traced.
@@ -136,15 +140,23 @@ def beside_problem(fun: F) -> F:
                 return _call_traced(call, inputs, explicit)
         except (ValueError, NotImplementedError) as error:
             # What the user's function closes over cannot be seen, or retyped, before it is traced.
-            if "Explicit" not in str(error):
-                raise
             if problem.is_sharded or not context.explicit_axes:
-                error.add_note(_CLOSURE_ADVICE)
+                if (problem.is_sharded or explicit) and not problem.part_shapes().has_margins:
+                    error.add_note(_CLOSURE_ADVICE)
                 raise
-        # Explicit axes do no harm while every device holds every array whole.
+        # Explicit axes do no harm while every device holds every array whole. An error that
+        # they did not cause is raised again by this call.
         return call(jax.tree.map(lambda x: _entered(x, context), inputs))
 
-    return cast(F, with_standard_arithmetic(run))
+    @functools.wraps(fun)
+    def run_on_own_platform(problem: Any, *arguments: Any, **options: Any) -> Any:
+        place = None if devices.default_platform() == "cpu" else home(problem)
+        if place is None or platform_of(place) != "cpu":
+            return run(problem, *arguments, **options)
+        with devices.on_cpu():  # An accelerator's memory then sets no limit, and holds nothing.
+            return run(problem, *arguments, **options)
+
+    return cast(F, with_standard_arithmetic(run_on_own_platform))
 
 
 def _call_eagerly(call: Callable[[Any], Any], inputs: Any, explicit: AbstractMesh | None) -> Any:

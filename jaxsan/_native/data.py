@@ -132,10 +132,8 @@ class Data:
             averaged: How many iterates are in the mean.
             passes: How many times n steps are made.
         """
-        inputs, visits = (
-            [*rows, grad, *metric, damping, seed],
-            ((passes * self._n,), np.dtype("i4")),
-        )
+        inputs = [*rows, grad, *metric, damping, seed]
+        visits = (passes * self._n,), np.dtype("i4")
         move, order = self.call(
             "walk", inputs, grad.shape, indices=[visits], averaged=averaged, passes=passes
         )

@@ -14,8 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan._jax import placement, threads
+from jaxsan._core import checks
+from jaxsan._jax import devices, placement, threads
 from jaxsan._jax.control import Array
+from jaxsan._jax.trees import PyTree
 
 _PASSES = ("sweep", "terms", "multiply", "combine", "moments", "gram", "descent", "walk")
 _STEPS = ("san_steps", "sag_steps", "svrg_steps")
@@ -48,13 +50,12 @@ def _library() -> ctypes.CDLL | str:
     return library
 
 
-def device_obstacle(data: Any) -> str | None:
+def device_obstacle(data: PyTree) -> str | None:
     """Why the kernel cannot run on the arrays of `data`, or None if it can."""
     if place := placement.home(data):
-        device, where = next(iter(place.device_set)), "the data is on"
+        platform, where = placement.platform_of(place), "the data is on"
     else:  # JAX computes on its default device, wherever such arrays were made.
-        device, where = jax.default_device.value, "JAX's default device is"
-    platform = getattr(device, "platform", device) or jax.default_backend()
+        platform, where = devices.default_platform(), "JAX's default device is"
     if platform != "cpu":
         return f"the kernel runs on the CPU, and {where} a {platform.upper()}"
     return None
@@ -67,13 +68,22 @@ def obstacle() -> str | None:
 
 
 @functools.cache
-def say_it_is_missing() -> None:
+def say_it_is_unused(reason: str) -> None:
     """Warns, the first time only."""
     warnings.warn(
-        f'This fit runs on XLA, which is slower, because {obstacle()}. Pass backend="xla" to '
+        f'This fit runs on XLA and not on the C++ kernel, because {reason}. Pass backend="xla" to '
         "the solver to choose that without this warning.",
         stacklevel=2,
     )
+
+
+def unasked_obstacle(data: PyTree) -> str | None:
+    """An obstacle that the user has not chosen, as by putting the data on an accelerator."""
+    if (of_device := device_obstacle(data)) is None:
+        return obstacle()
+    if obstacle() or placement.home(data) or checks.is_traced(data):
+        return None
+    return f'{of_device} (to use it, make and solve the problem under jax.default_device("cpu"))'
 
 
 def _words(arrays: Sequence[np.ndarray]) -> list[int]:

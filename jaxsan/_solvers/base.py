@@ -113,9 +113,11 @@ class Solver(Node, Generic[S]):
     def _bind(self, problem: P) -> P:
         """The problem, on the back end that this solver chooses for it."""
         backend = self.backend_for(problem)
-        is_missed = self.backend == "auto" and library.obstacle() is not None
-        if is_missed and not (self._native_obstacle(problem) or library.device_obstacle(problem)):
-            library.say_it_is_missing()
+        is_missed = (self.backend, backend) == ("auto", "xla") and not self._native_obstacle(
+            problem
+        )
+        if is_missed and (reason := library.unasked_obstacle(problem)):
+            library.say_it_is_unused(reason)
         return problem.on_backend(backend)
 
     def check_state(self, problem: Problem, state: S) -> None:

@@ -1,1 +1,1 @@
-"""Opens what earlier releases saved."""
+"""Opens what earlier releases saved. Nothing else knows of their formats."""

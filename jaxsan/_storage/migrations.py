@@ -1,8 +1,8 @@
-"""What earlier releases stored, as today's objects. Nothing else knows of their formats.
+"""What earlier releases stored, as today's objects.
 
 Up to version 2, the state of the solver `adaptive_san` had a `work` of one of three kinds, and that
-of the optimiser had an `Epoch` and a `Pace`. Pickles reach this module through the table in
-`_stored`, and checkpoints through `restore`. Both give an old state as nested dictionaries.
+of the optimiser had an `Epoch` and a `Pace`. Pickles reach this module through
+`old_pickles`, and checkpoints through `restore`. Both give an old state as nested dictionaries.
 """
 
 import dataclasses
@@ -15,15 +15,17 @@ from jax.tree_util import KeyPath
 
 from jaxsan._core.status import Status
 from jaxsan._driver.solution import Solution
-from jaxsan._engine.plan import averaged_steps
 from jaxsan._jax.control import HOST, norm
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.adaptive.state import AdaptiveState, unmeasured
-from jaxsan._solvers.minibatches.curvature import FULL_LIMIT
-from jaxsan._solvers.minibatches.state import Numbers, Tally, Tempo, Vectors
+from jaxsan._solvers.minibatches.state import Accumulators, DampingState, Numbers, Vectors
 
 Path = tuple[str, ...]
 Fields = dict[str, Any]
+
+# As they were up to version 2. They describe stored data, and so must never follow today's tuning.
+_AVERAGED_SHARE = 0.6  # Of the n iterates of an epoch, the last that its proposal averaged.
+_FULL_LIMIT = 1024  # The most parameters for which the optimiser had a full metric.
 
 
 def _with_fields(names: str, convert: Callable[[Fields], Any] = dict) -> type:
@@ -77,8 +79,9 @@ def _state(old: Fields) -> AdaptiveState:
 
 def _moves(ground: Fields, walk: Fields, position: int, n: int) -> list[np.ndarray]:
     """The sum and the mean of a linear model's row steps, from the metric's coordinates."""
-    metric, late = ground["metric"], max(position - (n - averaged_steps(n)), 0)
-    shares = position - late * (late - 1) / (2 * averaged_steps(n))
+    averaged = max(1, round(_AVERAGED_SHARE * n))
+    metric, late = ground["metric"], max(position - (n - averaged), 0)
+    shares = position - late * (late - 1) / (2 * averaged)
     sums = (
         (walk["total"], walk["along"], position),
         (walk["average"], walk["average_along"], shares),
@@ -93,10 +96,10 @@ def _moves(ground: Fields, walk: Fields, position: int, n: int) -> list[np.ndarr
     return found
 
 
-def _tally(old: Fields) -> Tally:
+def _accumulators(old: Fields) -> Accumulators:
     """It keeps the epoch's sums. Zero was not among its trials, so it cannot restart from there."""
     old = jax.tree.map(np.asarray, old)
-    sums, tail, is_full = old["sums"], old["tail"], old["candidate"].shape[-1] <= FULL_LIMIT
+    sums, tail, is_full = old["sums"], old["tail"], old["candidate"].shape[-1] <= _FULL_LIMIT
     found = sums | {
         "count": sums["number"],
         "origin_value": np.full_like(sums["value"], np.inf),
@@ -108,20 +111,22 @@ def _tally(old: Fields) -> Tally:
     }
     numbers: Any = np.stack([found[name] for name in Numbers._fields], axis=-1)
     vectors: Any = np.stack([found[name] for name in Vectors._fields], axis=-2)
-    return Tally(old["candidate"], old["seen"], old["place"], old["repeats"], numbers, vectors)
+    return Accumulators(
+        old["candidate"], old["seen"], old["place"], old["repeats"], numbers, vectors
+    )
 
 
-def _tempo(old: Fields) -> Tempo:
-    return Tempo(**old, is_learning=np.ones(np.shape(old["alarm"]), bool))  # type: ignore[arg-type]
+def _damping_state(old: Fields) -> DampingState:
+    return DampingState(**old, is_learning=np.ones(np.shape(old["alarm"]), bool))  # type: ignore[arg-type]
 
 
-Epoch = _with_fields("candidate seen place repeats sums tail", _tally)
+Epoch = _with_fields("candidate seen place repeats sums tail", _accumulators)
 Sums = _with_fields(
     "number value size candidate_value rise anchor_grad candidate_grad trials swing model_grad "
     "scatter"
 )
 Tail = _with_fields("number move rise grad_change")
-Pace = _with_fields("damping noise noise_count last_rise alarm", _tempo)
+Pace = _with_fields("damping noise noise_count last_rise alarm", _damping_state)
 AdaptiveSANState = _with_fields("anchor move damping troubles position work sampler status", _state)
 SumWork = _with_fields("scale total average fault saw_nan")
 LassoWork = _with_fields("margins smooth_grad")
@@ -180,15 +185,19 @@ def as_stored(template: PyTree, saved: dict[Path, Any], place: Path = ()) -> PyT
             )
         if isinstance(node, AdaptiveState) and ("troubles",) in own:
             return _old_template(node, own)
-        if isinstance(node, Tally) and ("sums", "number") in own:
+        if isinstance(node, Accumulators) and ("sums", "number") in own:
             kept = {name: x for name, x in node._asdict().items() if (name,) in own}
-            return _OldState(_zeros_like(own) | kept, _tally)
-        if isinstance(node, Tempo) and ("is_learning",) not in own:
-            return _OldState(dict(zip(Tempo._fields[:-1], node, strict=False)), _tempo)
+            return _OldState(_zeros_like(own) | kept, _accumulators)
+        if isinstance(node, DampingState) and ("is_learning",) not in own:
+            return _OldState(
+                dict(zip(DampingState._fields[:-1], node, strict=False)), _damping_state
+            )
         return node
 
     return jax.tree.map_with_path(
-        convert, template, is_leaf=lambda x: isinstance(x, Solution | AdaptiveState | Tally | Tempo)
+        convert,
+        template,
+        is_leaf=lambda x: isinstance(x, Solution | AdaptiveState | Accumulators | DampingState),
     )
 
 
@@ -217,7 +226,7 @@ def as_today(stored: PyTree) -> PyTree:
 
     def convert(node: Any) -> Any:
         if isinstance(node, _OldSolution):
-            return Solution(**vars(node) | {"state": as_today(node.state)})
+            return Solution(**vars(node) | {"state": as_today(node.state), "passes": None})
         return node.convert(node.fields) if isinstance(node, _OldState) else node
 
     return jax.tree.map(convert, stored, is_leaf=lambda x: isinstance(x, _OldSolution | _OldState))

@@ -18,6 +18,7 @@ from jaxsan._data import frames, labels, tables
 from jaxsan._problems import inputs
 from jaxsan._problems.linear.features import Features
 from jaxsan._problems.penalties import checked_l1_ratio, checked_strength, l2
+from jaxsan._storage import old_pickles
 from jaxsan.sklearn._fitting import Fit, Options, Task, fit_glm
 
 INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -32,12 +33,10 @@ class LinearModel(BaseEstimator, abc.ABC):
     random_state: Any
     coef_: np.ndarray
     intercept_: Any
-
-    # For the pickles of earlier versions, which lack some of these.
-    l1_ratio: Any = 0.0
-    bounds: Any = None
-    _schema: tables.Schema | None = None
-    _has_offset = False
+    l1_ratio: Any
+    bounds: Any
+    _schema: tables.Schema | None
+    _has_offset: bool
 
     _held_out_offset: np.ndarray | None = None  # Of the rows that a copy is being scored on.
 
@@ -45,6 +44,9 @@ class LinearModel(BaseEstimator, abc.ABC):
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"offset": True}
     __metadata_request__predict: ClassVar[dict[str, bool]] = {"offset": True}
     __metadata_request__score: ClassVar[dict[str, bool]] = {"offset": True}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(old_pickles.estimator_fields(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -65,8 +65,8 @@ class _CrossValidated(LinearModel):
     cv: Any
     scoring: Any
     n_jobs: int | None
-    penalty_factor: Any = None  # These two are for the pickles of earlier versions.
-    one_standard_error: bool = False
+    penalty_factor: Any
+    one_standard_error: bool
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True, "offset": True}
 

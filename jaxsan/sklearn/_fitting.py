@@ -1,5 +1,7 @@
 """Fits of a linear model by the default solver, from NumPy to NumPy."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,7 @@ from jaxsan._analysis.path import SolveOptions, default_strengths, path_quietly
 from jaxsan._core.status import Status
 from jaxsan._driver.run import DefaultTol
 from jaxsan._driver.solve import explain, solve_quietly
-from jaxsan._jax import programs
+from jaxsan._jax import devices, programs
 from jaxsan._jax.control import HOST
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.linear.arguments import glm
@@ -76,6 +78,13 @@ class Fit(NamedTuple):
 _NOTHING = Fit(np.zeros(0), np.zeros(0), False, 0, Status.CONVERGED, "")
 
 
+@contextlib.contextmanager
+def _beside_numpy(task: Task) -> Iterator[None]:
+    """An estimator fits on the CPU, where its data is, and in the precision of X."""
+    with devices.on_cpu(), jax.enable_x64(task.X.dtype == np.float64):
+        yield
+
+
 def _problem(task: Task, alpha: Any, options: Options) -> GLM:
     alpha = alpha * options.factors
     penalty = elastic_net(alpha, options.l1_ratio) if options.l1_ratio else l2(alpha)
@@ -96,10 +105,10 @@ def _fit(
 def fit_glm(
     task: Task, alpha: Any, options: Options, start: tuple[np.ndarray, np.ndarray] | None
 ) -> Fit:
-    """Fits in the precision of X. `start` is an earlier (coef, intercept)."""
+    """`start` is an earlier (coef, intercept)."""
     if task.loss is None:
         return _NOTHING
-    with jax.enable_x64(task.X.dtype == np.float64):
+    with _beside_numpy(task):
         problem = _problem(task, alpha, options)
         solver, key, params = adaptive_san(), _key(options), np.zeros(problem.params_shape)
         if start is not None:
@@ -126,7 +135,7 @@ def fit_path(task: Task, alphas: np.ndarray, options: Options) -> list[Fit]:
     """A fit for each of `alphas`, which are in decreasing order."""
     if task.loss is None:
         return [_NOTHING] * len(alphas)
-    with jax.enable_x64(task.X.dtype == np.float64):
+    with _beside_numpy(task):
         problem = _problem(task, 1.0, options)
         grid = alphas * options.largest_factor
         path = path_quietly(problem, grid, len(grid), None, _of_solve(options, options.tol))
@@ -137,7 +146,7 @@ def fit_path(task: Task, alphas: np.ndarray, options: Options) -> list[Fit]:
 
 def default_alphas(task: Task, num: int, options: Options) -> tuple[np.ndarray, float, float]:
     """The grid that `path` would choose, and the loss's mean slope and curvature at its top."""
-    with jax.enable_x64(task.X.dtype == np.float64), programs.on_host():
+    with _beside_numpy(task), programs.on_host():
         problem = _problem(task, 1.0, options)
         top, grid = default_strengths(problem, num, _of_solve(options, _final_tol(options)))
         rows = Margins(HOST, adaptive_san()._bind(problem.with_snapshots(top)))
@@ -150,7 +159,7 @@ def total_losses(task: Task, fits: list[Fit], options: Options) -> np.ndarray:
     """Half the weighted deviance on the rows of `task`."""
     if task.loss is None or not task.weights.any():
         return np.zeros(len(fits))
-    with jax.enable_x64(task.X.dtype == np.float64), programs.on_host():
+    with _beside_numpy(task), programs.on_host():
         problem = _problem(task, 0.0, options._replace(intercept=True))
         rows = Margins(HOST, adaptive_san()._bind(problem.with_snapshots(None)))
         means = [rows.sweep(np.concatenate([x.coef, x.intercept[None]]))[0][0] for x in fits]

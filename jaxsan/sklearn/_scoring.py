@@ -40,9 +40,10 @@ class Scorer:
         model._held_out_offset = offset  # A scorer has no way to pass it to `predict`.
         try:
             return self._score(model, X, y, **given)
-        except TypeError as error:
-            # No public method says whether the metric inside a scorer takes weights.
-            if "sample_weight" not in given or "sample_weight" not in str(error):
+        except TypeError:
+            # No public method says whether the metric inside a scorer takes weights. If they were
+            # not the cause, the call without them raises too.
+            if "sample_weight" not in given:
                 raise
             self.ignores_weights = True
             del given["sample_weight"]

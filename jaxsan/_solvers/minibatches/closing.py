@@ -14,7 +14,7 @@ from jaxsan._jax.linalg import matmul
 from jaxsan._solvers.minibatches import guards
 from jaxsan._solvers.minibatches.batch import Batch, origin
 from jaxsan._solvers.minibatches.curvature import Curvature
-from jaxsan._solvers.minibatches.state import Anchor, Numbers, Tally, Tempo, Vectors
+from jaxsan._solvers.minibatches.state import Accumulators, Anchor, DampingState, Numbers, Vectors
 
 # The run has diverged after three setbacks, or twelve epochs that fall with no upward bend.
 _ALARM, _PER_SETBACK = 12, 4
@@ -29,7 +29,7 @@ class Closed(NamedTuple):
     params: jax.Array
     anchor: Anchor
     grad_norm: jax.Array
-    pace: Tempo
+    pace: DampingState
     fault: jax.Array
 
 
@@ -37,9 +37,9 @@ def close(
     batch: Batch,
     w: jax.Array,
     anchor: Anchor,
-    epoch: Tally,
+    epoch: Accumulators,
     curvature: Curvature,
-    pace: Tempo,
+    pace: DampingState,
     eps: float,
 ) -> Closed:
     """`batch` is the last of the epoch, and `w` the parameters at which it was taken."""
@@ -114,7 +114,7 @@ def close(
         base + jnp.where(length > 0, length * onward, 0),
         new_anchor,
         grad_norm=jnp.where(is_whole, trees.norm(new_anchor.grad), jnp.inf),
-        pace=Tempo(
+        pace=DampingState(
             damping, pace.noise, noise_count, jnp.where(is_worse, rise, 0), alarm, ~is_settled
         ),
         fault=flag(fault, has_changed, Status.UNEVEN_EPOCHS),
@@ -122,7 +122,7 @@ def close(
 
 
 def _has_lost_updates(
-    w: jax.Array, anchor: Anchor, epoch: Tally, late_move: jax.Array, eps: float
+    w: jax.Array, anchor: Anchor, epoch: Accumulators, late_move: jax.Array, eps: float
 ) -> jax.Array:
     """Whether some parameter is just where it was at the anchor, though its updates were large."""
     is_still = (w == epoch.candidate) & (w == anchor.params)

@@ -67,7 +67,7 @@ class Vectors(NamedTuple):
 
 
 @stored
-class Tally(NamedTuple):
+class Accumulators(NamedTuple):
     """The epoch so far. It lasts until every index has come up, and counts each index once.
 
     Attributes:
@@ -87,7 +87,7 @@ class Tally(NamedTuple):
 
 
 @stored
-class Tempo(NamedTuple):
+class DampingState(NamedTuple):
     """What sets the length of a step, and whether it takes a Hessian.
 
     Attributes:
@@ -125,8 +125,8 @@ class AdaptiveSANOptState(NamedTuple):
     skipped: jax.Array
     status: jax.Array
     largest_grad: jax.Array
-    pace: Tempo
-    epoch: Tally
+    pace: DampingState
+    epoch: Accumulators
     curvature: curvature.Curvature
 
 
@@ -155,7 +155,7 @@ def _start(batches: int, params: PyTree) -> AdaptiveSANOptState:
         skipped=none,
         status=code(Status.RUNNING),
         largest_grad=zero,
-        pace=Tempo(one, one, zero, zero, none, jnp.ones((), bool)),
-        epoch=Tally(jnp.zeros(p, dtype), jnp.zeros(batches, bool), none, none, *sums),
+        pace=DampingState(one, one, zero, zero, none, jnp.ones((), bool)),
+        epoch=Accumulators(jnp.zeros(p, dtype), jnp.zeros(batches, bool), none, none, *sums),
         curvature=curvature.start(p, dtype),
     )

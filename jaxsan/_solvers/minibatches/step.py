@@ -23,11 +23,11 @@ from jaxsan._solvers.minibatches import closing, curvature
 from jaxsan._solvers.minibatches.batch import Batch, evaluate
 from jaxsan._solvers.minibatches.move import propose
 from jaxsan._solvers.minibatches.state import (
+    Accumulators,
     AdaptiveSANOptState,
     Anchor,
+    DampingState,
     Numbers,
-    Tally,
-    Tempo,
     Vectors,
 )
 
@@ -85,7 +85,7 @@ def step(
     has_change = ~failed & (is_taken if learned.is_full else is_late)
     change = jnp.where(has_change, batch.iterate.grad - batch.candidate.grad - bent, 0)
     numbers, vectors = _terms(batch, w + update, change, move.scatter, is_late)
-    epoch = Tally(
+    epoch = Accumulators(
         candidate,
         epoch.seen.at[index].set(is_valid | epoch.seen[index]),
         place + is_new,
@@ -129,7 +129,7 @@ def _stacked(parts: tuple[jax.Array, ...]) -> jax.Array:
 
 
 def _rho(
-    pace: Tempo, batches: int, place: jax.Array, is_first: jax.Array, is_full: bool
+    pace: DampingState, batches: int, place: jax.Array, is_first: jax.Array, is_full: bool
 ) -> jax.Array:
     """The factor on the metric. It weighs the noise of long steps against the crawl of short."""
     rho = pace.damping * jnp.sqrt(batches * jnp.maximum(pace.noise, 1))

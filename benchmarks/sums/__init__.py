@@ -1,0 +1,1 @@
+"""Models written in JAX and given to `finite_sum`."""

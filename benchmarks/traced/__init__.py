@@ -1,0 +1,1 @@
+"""Fits under `jit`, `scan` and `vmap`, and on an accelerator."""

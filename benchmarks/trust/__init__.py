@@ -1,0 +1,1 @@
+"""Whether a status is true, by independent judges."""
