@@ -112,7 +112,8 @@ class SteppingLoop:
         status = flag(status, failure != Status.RUNNING, failure)
         status = flag(status, ~is_finite, Status.DIVERGED)
 
-        record = progress.recorded(self._model, watch.record, watch.least_value, point)
+        no_error = self._model.number(0)  # A fall below the least value so far undoes no rise.
+        record = progress.recorded(self._model, watch.record, watch.least_value, point, no_error)
         is_due = (status == Status.RUNNING) & self._is_due(run, point, record, max_epochs)
         verdict = old._replace(params=params, value=point.value, grad_norm=point.grad_norm)
         verdict, kept = select(is_finite | (epochs == 0), (verdict, point), (old, watch.point))

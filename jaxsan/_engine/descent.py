@@ -138,7 +138,7 @@ def _is_at_floor(
         lambda: is_rounding_error(model, new.grad, rounding, agenda.target / 2, is_lenient),
         FALSE,
     )
-    if model.columns is None:
+    if model.columns is None or model.control.surely(~is_lenient):
         return is_at_floor
     # A linear model has no hidden kinks, so only rounding can bar the way down.
-    return is_at_floor | (is_lenient & (found.length == 0))
+    return is_at_floor | (is_lenient & (new.params == old.params).all())

@@ -9,6 +9,7 @@ from jaxsan._engine.descent import Descent, descend
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Learned, Metric, no_metric
 from jaxsan._engine.plan import Plan
+from jaxsan._engine.rounding import rounding_at
 from jaxsan._engine.san_steps import san_steps
 from jaxsan._engine.state import Agenda, Memory, State
 from jaxsan._jax import hashing
@@ -146,7 +147,8 @@ def _next_state(
     has_stepped: Array,
 ) -> State:
     control, start, end, scales = model.control, before.point, test.point, learned.scaling
-    record = progress.recorded(model, before.record, start.value, end)
+    error = rounding_at(model, end, learned.metric.sqrt_diagonal).value
+    record = progress.recorded(model, before.record, start.value, end, error)
     record = control.select(has_stepped, record, before.record)
     if plan.has_rough_metrics:
         is_judged = has_stepped & (record.age > 1)

@@ -44,12 +44,18 @@ def first_record(dtype: np.dtype) -> Record:
     return Record(integer(0), dtype.type(np.inf), integer(0))
 
 
-def recorded(model: Function, old: Record, start_value: Array, end: Point) -> Record:
-    """With one more epoch. It has made progress if it has lowered f, or the best gradient norm."""
-    control = model.control
-    is_best = end.grad_norm < _PROGRESS * old.best_grad_norm
-    has_fallen = end.value < start_value - model.eps**0.5 * end.size
-    stalls = control.select(is_best | has_fallen, integer(0), old.stalls + 1)
+def recorded(model: Function, old: Record, start_value: Array, end: Point, error: Array) -> Record:
+    """With one more epoch. It has made progress if it has lowered f, or the best gradient norm.
+
+    A fall within the rounding `error` of f may only undo a rise, so it clears no earlier stalls.
+    """
+    control, fall = model.control, start_value - end.value
+    is_best, has_fallen = (
+        end.grad_norm < _PROGRESS * old.best_grad_norm,
+        fall > model.eps**0.5 * end.size,
+    )
+    is_clear = is_best | (has_fallen & (fall > error))
+    stalls = control.select(is_clear, integer(0), old.stalls + ~has_fallen)
     return Record(old.age + 1, control.select(is_best, end.grad_norm, old.best_grad_norm), stalls)
 
 

@@ -109,15 +109,15 @@ def test_passes_counts_the_rows_that_the_function_saw():
     assert solution.passes == len(seen) / 16 > solution.epochs
 
 
-def test_passes_counts_the_rows_that_the_papers_method_saw():
+def test_passes_counts_each_row_that_a_stepping_solver_steps_on_or_measures():
     seen = []
 
     def fun(w, row):
         jax.debug.callback(seen.append, row[1])
         return marked(w, row)
 
-    problem = jaxsan.finite_sum(fun, table(16, 2))
-    solver = jaxsan.sana()
+    # SAG reads a row once in a step. A Newton step calls the function again, on the same row.
+    problem, solver = jaxsan.finite_sum(fun, table(16, 2)), jaxsan.sag(step_size=0.1)
     solution = failed_solve("budget", problem, solver, params=np.zeros(2), tol=0, max_epochs=3)
     jax.effects_barrier()
     assert solution.passes == len(seen) / 16 > solution.epochs

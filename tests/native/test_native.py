@@ -247,7 +247,7 @@ def refuse(*arguments):
 @needs_kernel
 def test_a_jaxlib_that_refuses_the_kernel_gets_one_warning_and_the_right_fit(monkeypatch):
     monkeypatch.setattr(jax.ffi, "register_ffi_target", refuse)
-    for name in ("_library", "say_it_is_missing"):
+    for name in ("_library", "say_it_is_unused"):
         monkeypatch.setattr(library, name, functools.cache(getattr(library, name).__wrapped__))
     with pytest.warns(UserWarning, match="refused the kernel") as caught:
         solutions = [jaxsan.solve(jaxsan.glm(X, Y), tol=1e-9) for _ in range(2)]

@@ -32,8 +32,9 @@ class Call(NamedTuple):
 
     def run(self, operands):
         inputs, in_place = operands[: self.inputs], operands[self.inputs :]
-        options = {"in_place": in_place, "results": self.results, **self.attributes}
-        return library.call(self.name, inputs, **options)
+        options = {"in_place": in_place, **self.attributes}
+        results = [(x.shape, x.dtype) for x in self.results]
+        return library.call(self.name, inputs, results=results, **options)
 
     def tame(self, rng):
         """Numbers in (0.1, 1), and indices of 0 or 1."""

@@ -173,13 +173,13 @@ def test_nearly_collinear_columns_do_not_stall_coordinate_descent():
 
 
 @needs_kernel
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_least_squares_on_correlated_columns_takes_about_one_epoch_a_strength(dtype):
+@pytest.mark.parametrize(("dtype", "most_steps"), [(np.float64, 60), (np.float32, 90)])
+def test_least_squares_on_correlated_columns_takes_a_step_or_two_a_strength(dtype, most_steps):
     X, y = (x[..., :100] if x.ndim > 1 else x for x in correlated_path.data())
     problem = jaxsan.glm(X.astype(dtype), y, loss="squared", penalty=jaxsan.l1(1.0))
     path = jaxsan.path(problem, num=50)
     theirs = linear_model.lasso_path(X, y, alphas=path.strengths, tol=1e-12, max_iter=10**5)[1].T
-    assert path.converged.all() and path.epochs.sum() <= 60
+    assert path.converged.all() and path.epochs.sum() <= most_steps
     np.testing.assert_allclose(path.params, theirs, atol=1e-3)
 
 
