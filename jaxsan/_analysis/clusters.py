@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsan._core import checks
 from jaxsan._data import columns, frames, labels
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import Array, from_numpy
 from jaxsan._problems.base import Problem
 
 
@@ -33,7 +33,7 @@ def numbered(clusters: Any, problem: Problem) -> Array:
     numbers = _numbers(clusters)
     if not numbers.any():
         raise ValueError("clusters has only one label; clustered errors need two or more.")
-    return numbers
+    return from_numpy(numbers)
 
 
 def _numbers(clusters: Any) -> np.ndarray:

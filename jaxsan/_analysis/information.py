@@ -21,7 +21,7 @@ from jaxsan._analysis.nesting import Nesting
 from jaxsan._engine.model import GroupHessian
 from jaxsan._engine.plan import MOST_FOR_HESSIAN
 from jaxsan._jax import forward, programs
-from jaxsan._jax.control import HOST, TRACED, Array, Control
+from jaxsan._jax.control import HOST, TRACED, Array, Control, from_numpy
 from jaxsan._jax.linalg import per_row, segment_sums
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.linear.hessian import hessian_matrix
@@ -58,7 +58,7 @@ class Sample(NamedTuple):
 def images(control: Control, times: Callable[[Array], Array], basis: Array, rows: int) -> Array:
     """The products with the columns of `basis`, as rows."""
     if control is HOST:
-        return np.stack([times(v) for v in basis.T])
+        return control.xp.stack([times(v) for v in basis.T])
     batch = min(basis.shape[1], max(1, _BATCH_ENTRIES // (rows * min(len(basis), 16))))
     return lax.map(times, basis.T, batch_size=batch)
 
@@ -98,7 +98,7 @@ class Information(abc.ABC):
         return self._nonsmooth and self._nonsmooth.group_hessian(self.w, 0 * self.w, 0 * self.w + 1)
 
     def _of_groups(self, v: Array) -> Array:
-        return 0 if self.group_hessian is None else self.group_hessian.times(v)
+        return 0 * v if self.group_hessian is None else self.group_hessian.times(v)
 
     def _sum(self, x: Array) -> Array:
         """Over all the parts."""
@@ -214,11 +214,12 @@ class OfLinear(Information):
 
     def slopes_in(self, basis: Array) -> Array:
         """For each column v of `basis`, a row with each weighted and centred gradient times v."""
-        rows, slopes = self._rows, self._terms.slopes
+        rows, slopes, centre = self._rows, self._terms.slopes, self._sample.centre
+        assert centre is not None
 
         def along(v: Array) -> Array:
             moves = rows.passes.multiply(v.reshape(self._shape))
-            return rows.weighted(rows.over_classes(slopes * moves) - self._sample.centre @ v)
+            return rows.weighted(rows.over_classes(slopes * moves) - centre @ v)
 
         return images(self.control, along, basis, rows.n)
 
@@ -230,8 +231,8 @@ class OfLinear(Information):
             table = basis.reshape(*self._shape, -1)
             basis = (table - table.mean(axis=1, keepdims=True)).reshape(basis.shape)
         # It is taken about the mean gradient, which is minus the penalty's.
-        mean, within = self._sample.centre, 0 * self._weights
-        mean = rows.pulled_back(rows.weighted(slopes)).ravel() if mean is None else mean
+        centre, within = self._sample.centre, 0 * self._weights
+        mean = rows.pulled_back(rows.weighted(slopes)).ravel() if centre is None else centre
         if self.options.by_frequency and not self.is_clustered:
             counts = self._weights * (self._sample.total / self._places)
             within += rows.loss.variance_within(rows.targets, counts)
@@ -256,7 +257,7 @@ class OfLinear(Information):
         """Most tables show on a few rows that nothing rests on one cluster, which saves passes."""
         n, d, clusters = self._rows.n, self._shape[0], self._sample.clusters
         if self.control is HOST and d <= MOST_FOR_HESSIAN and self.w.dtype == np.float64:
-            rows = np.arange(0, n, max(1, n // (_ROWS_PER_COLUMN * d)), dtype=np.int32)
+            rows = from_numpy(np.arange(0, n, max(1, n // (_ROWS_PER_COLUMN * d)), dtype=np.int32))
             turns = nesting.turns(
                 np, rows if clusters is None else clusters[rows], self._weights[rows]
             )
@@ -368,7 +369,7 @@ class OfSum(Information):
 
     def _compiled(self, method: str, *arguments: Any) -> Array:
         given = self._part, self._params, self._sample
-        return np.asarray(_traced(method, self.options, given, *arguments))
+        return from_numpy(np.asarray(_traced(method, self.options, given, *arguments)))
 
 
 @functools.partial(programs.jit, static_argnums=(0, 1))

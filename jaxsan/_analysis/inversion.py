@@ -11,7 +11,7 @@ from jaxsan._engine import inspection
 from jaxsan._engine.model import with_group_hessian
 from jaxsan._engine.plan import MOST_FOR_HESSIAN
 from jaxsan._jax import hashing
-from jaxsan._jax.control import HOST, Array, Control
+from jaxsan._jax.control import HOST, Array, Control, integer
 from jaxsan._problems.local_model import local_model
 
 _ROUNDING_ERROR = 1e-5  # More of it, as a share of a variance, is worth a second look at the rows.
@@ -82,13 +82,14 @@ def estimate(of: Information, subset: Array | None) -> Estimate:
             return of.spread_in(basis @ mixture, True)
         return mixture.T @ of.spread_in(basis, inverse.is_delicate) @ mixture
 
-    is_degenerate, clusters, nested = none[places], None, np.int32(0)
+    is_degenerate, clusters, nested = none[places], None, integer(0)
     if of.options.kind == "model":
         factor, spare = of.model_factor(lambda: inverse.rank(none) - inverse.shrinkage())
         matrix = basis[places] @ mixture
     else:
         clusters = of.num_clusters() if of.is_clustered else None
-        nesting, matrix, factor, spare = of.nesting(clusters), sandwich(), 1, of.w.dtype.type(1)
+        nesting, matrix = of.nesting(clusters), sandwich()
+        factor = spare = of.w.dtype.type(1)
         is_degenerate, nested = nesting.is_degenerate[places], nesting.is_effect.sum()
         if clusters is not None:  # CR1. As in Stata and fixest, nested effects do not count.
             n = of.num_observations()
@@ -99,8 +100,8 @@ def estimate(of: Information, subset: Array | None) -> Estimate:
     is_told = is_sound & ~inverse.is_undetermined & ~is_degenerate & (places < p)
     matrix = xp.where(is_told[:, None] & is_told, factor * (matrix + matrix.T) / 2, np.nan)
     masks = inverse.is_undetermined, is_degenerate & ~inverse.is_undetermined
-    counts = spare, of.num_rows(), clusters, nested
-    return Estimate(matrix.astype(of.w.dtype), inverse.conditioning, *masks, *counts)
+    matrix, rows = matrix.astype(of.w.dtype), of.num_rows()
+    return Estimate(matrix, inverse.conditioning, *masks, spare, rows, clusters, nested)
 
 
 def _by_eigenvectors(of: Information, places: Array) -> _Inverse:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
@@ -35,7 +36,7 @@ def _of_leaf(path: Any, leaf: Any) -> Iterator[str]:
     return (name + (str(list(place)) if place else "") for place in np.ndindex(leaf.shape))
 
 
-def listed(names: Sequence[str], mask: np.ndarray) -> str:
+def listed(names: Sequence[str], mask: npt.ArrayLike) -> str:
     """The first few that `mask` picks."""
     places = np.flatnonzero(mask)
     rest = f" and {len(places) - _MOST_LISTED:,} more" if len(places) > _MOST_LISTED else ""

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxsan._data.tables import Schema
 from jaxsan._jax import hashing
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import Array, from_numpy
 from jaxsan._jax.linalg import segment_sums
 
 # With so many draws of the weights and of the labels, ratios do not agree by chance.
@@ -29,7 +29,7 @@ _WEIGHTS, _LABELS = 3, 2
 # digits for that only along directions whose scaled eigenvalue is above the second number.
 _OUTSIDE, _RESOLVED = 1e-8, 1e-6
 
-_SEED: Array = np.arange(2, dtype=np.uint32)
+_SEED = from_numpy(np.arange(2, dtype=np.uint32))
 
 
 class Nesting(NamedTuple):
@@ -147,7 +147,7 @@ def _norms(x: Array) -> Array:
     return unit * xp.sqrt(((x / xp.where(unit > 0, unit, 1)[:, None]) ** 2).sum(axis=1))
 
 
-def _is_in_one_cluster(sums: Array, rounding: Array) -> Array:
+def _is_in_one_cluster(sums: Array, rounding: Array | float) -> Array:
     xp, sizes = sums.__array_namespace__(), _norms(sums[:, :_WEIGHTS])
     units = xp.where(sizes > 0, sizes, 1)
     scaled = (sums / units[:, None]).reshape(len(sums), 1 + _LABELS, _WEIGHTS)

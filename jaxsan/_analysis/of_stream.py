@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsan._analysis.information import Information, OfLinear, OfSum, Options, Sample
 from jaxsan._analysis.nesting import Nesting
-from jaxsan._jax.control import HOST, Array, Control
+from jaxsan._jax.control import HOST, Array, Control, from_numpy
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.penalties import l2
 from jaxsan._problems.streams.model import StreamModel
@@ -40,14 +40,14 @@ class OfStream(Information):
         return self._held.determined(sizes)
 
     def num_rows(self) -> Array:
-        return np.float64(self._stream.source.num_present)
+        return from_numpy(np.float64(self._stream.source.num_present))
 
     def num_clusters(self) -> Array:
         source, clusters = self._stream.source, self._sample.clusters
         if source.num_present == source.num_rows:
-            return np.float64(np.max(clusters) + 1)  # type: ignore[arg-type]
+            return from_numpy(np.float64(np.max(clusters) + 1))  # type: ignore[arg-type]
         weights = self._by_cluster(lambda chunk, _: chunk.weights[None], 1)
-        return np.float64(np.count_nonzero(weights))
+        return from_numpy(np.float64(np.count_nonzero(weights)))
 
     def over_rows(self, compute: Callable[[Any, Array, Array], Array]) -> Array:
         clusters = self._sample.clusters
@@ -70,7 +70,7 @@ class OfStream(Information):
         return found if self.group_hessian is None else found + self.group_hessian.blocks(1)[0]
 
     def hessian_in(self, basis: Array) -> Array:
-        found = self._model.hessian_times(self.w, np.ascontiguousarray(basis.T))[:, : len(self.w)]
+        found = self._model.hessian_times(self.w, basis.T.copy())[:, : len(self.w)]
         return (
             np.stack([x + self._of_groups(v) for x, v in zip(found, basis.T, strict=True)]) @ basis
         )
@@ -91,7 +91,8 @@ class OfStream(Information):
 
     def _by_cluster(self, terms: Callable[[Any, float], Array], count: int) -> Array:
         """Each cluster's part of the means of the `count` rows of `terms(chunk, share)`."""
-        clusters: Array = self._sample.clusters
+        clusters = self._sample.clusters
+        assert clusters is not None
         sums = np.zeros((clusters.max() + 1, count))
 
         def add(chunk: Any, share: float, rows: slice) -> None:
@@ -99,4 +100,4 @@ class OfStream(Information):
             np.add.at(sums, clusters[rows], found * (share / chunk.num_examples))
 
         self._stream.total(add, is_ordered=True)
-        return sums
+        return from_numpy(sums)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxsan._core import checks
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.model import Point
 from jaxsan._jax import programs
-from jaxsan._jax.control import HOST, TRACED, Control
+from jaxsan._jax.control import HOST, TRACED, Array, Control, integer
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._problems.local_model import local_model
@@ -21,6 +21,12 @@ from jaxsan._solvers.adaptive.solver import adaptive_san, is_on_host
 SPARSE_RANGE, SMOOTH_RANGE = 1e-3, 1e-4  # The default grid's last strength over its first.
 _OVER_CURVATURE = 10  # A smooth penalty this much stiffer than the loss leaves little of the fit.
 _HALVINGS = 60
+
+
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    halvings: Array
 
 
 def measured(problem: Problem, params: PyTree, compute: Callable[[LocalModel, Point], Any]) -> Any:
@@ -66,16 +72,16 @@ def zeroing_strength(unit: Any, null: Point) -> Any:
     pulls = nonsmooth._replace(thresholds=None, groups=None).subgradient(w, null.smooth_grad)
     top = xp.max(xp.abs(pulls) / xp.where(slopes > 0, slopes, np.inf))
 
-    def halve(s: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, low, high = s
-        middle = (low + high) / 2
+    def halve(s: _Bracket) -> _Bracket:
+        middle = (s.low + s.high) / 2
         moves = xp.any((nonsmooth.subgradient(w, pulls / middle) != 0) & (slopes > 0) & (w == 0))
-        return count + 1, *control.select(moves, (middle, high), (low, middle))
+        s = control.select(moves, s._replace(low=middle), s._replace(high=middle))
+        return s._replace(halvings=s.halvings + 1)
 
-    if (
-        nonsmooth.groups is not None
-    ):  # The members of a group share its threshold, so that is too high.
-        top = control.loop(lambda s: s[0] < _HALVINGS, halve, (np.int32(0), 0 * top, top))[2]
+    # The members of a group share its threshold, so that is too high.
+    if nonsmooth.groups is not None:
+        first = _Bracket(0 * top, top, integer(0))
+        top = control.loop(lambda s: s.halvings < _HALVINGS, halve, first).high
     return xp.where(top > 0, top, 1).astype(unit.dtype)
 
 

@@ -14,6 +14,7 @@ from jaxsan._analysis.inversion import Estimate
 from jaxsan._analysis.names import listed, of_params
 from jaxsan._core import checks, extras
 from jaxsan._jax import placement
+from jaxsan._jax.control import Array
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._stored import stored
@@ -164,7 +165,8 @@ def summary(
     w, names = Layout.of(held).flat(np, held), of_params(problem, held, names)
     shown = np.arange(len(w))
     if options.get("subset") is not None:
-        shown = options["subset"] = places_of(_looked_up(options["subset"], names), len(w))
+        options["subset"] = places_of(_looked_up(options["subset"], names), len(w))
+        shown = np.asarray(options["subset"])
     found, chosen = estimate(problem, params, **options), [names[k] for k in shown]
     errors = np.sqrt(np.maximum(np.asarray(found.matrix, float).diagonal(), 0))
     estimates, known = w[shown].astype(float), np.where(errors > 0, errors, np.nan)
@@ -210,7 +212,7 @@ def _looked_up(subset: Any, names: list[str]) -> Any:
 
 
 def _notes(
-    problem: Problem, params: Any, names: list[str], clusters: float | None
+    problem: Problem, params: Any, names: list[str], clusters: Array | None
 ) -> Iterator[str]:
     layout, penalty = Layout.of(params), problem.get_penalty()
     w, nonsmooth = layout.flat(np, params), problem.nonsmooth(np, layout)

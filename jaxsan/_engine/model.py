@@ -131,7 +131,7 @@ class Columns(NamedTuple):
 class Rows(NamedTuple):
     """A sample: one row at random from each of `count` equal ranges. A count of n is all rows."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     seed: Array
 
     def at(self, control: Control, places: Array, n: int) -> Array:

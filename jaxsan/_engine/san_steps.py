@@ -91,7 +91,7 @@ def _on_blocks(model: LocalModel, agenda: Agenda, s: Stepped) -> Stepped:
 
     def step(walk: _Walk) -> _Walk:
         # The blocks do not depend on the key, so that the members of a batch can share their rows.
-        words = (walk.blocks + np.int32([1, 2]) * plan.blocks).astype(np.uint32)
+        words = (walk.blocks + np.array([1, 2], np.int32) * plan.blocks).astype(np.uint32)
         block = Rows(integer(plan.block_rows), words)
         point = model.evaluate(walk.params, block)
         learned = model.learn(plan, stage, point, walk.scaling, TRUE, seed + words, block)

@@ -12,6 +12,11 @@ from jaxsan._jax.control import Array, Control, integer
 from jaxsan._stored import stored
 
 
+class _Update(NamedTuple):
+    number: Array
+    root: Array
+
+
 @stored
 class Secants(NamedTuple):
     """A ring of pairs (s, y), each scaled to s·y = 1.
@@ -41,7 +46,7 @@ class Secants(NamedTuple):
         """The root R of a matrix RᵀR after BFGS's updates, by the moves of what `is_free`."""
         dot, xp, count = control.dot, control.xp, len(self.moves)
 
-        def update(s: tuple[Array, Array]) -> tuple[Array, Array]:
+        def update(s: _Update) -> _Update:
             number, root = s
             place = (self.newest + 1 + number) % count
             move, change = self.moves[place], xp.where(is_free, self.changes[place], 0)
@@ -53,9 +58,9 @@ class Secants(NamedTuple):
                 return xp.where(xp.isfinite(new).all(), new, root)
 
             is_known = self._has_pair(place) & xp.all(is_free | (move == 0))
-            return number + 1, control.when(is_known, updated, root)
+            return _Update(number + 1, control.when(is_known, updated, root))
 
-        return control.loop(lambda s: s[0] < count, update, (integer(0), root))[1]
+        return control.loop(lambda s: s.number < count, update, _Update(integer(0), root)).root
 
     def best_factor(self, control: Control, solve: LinearMap) -> Array:
         """The factor on `solve` with which it agrees best with the last pair. It is 1 if none."""

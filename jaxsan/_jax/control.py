@@ -32,6 +32,11 @@ Item = TypeVar("Item")
 Condition: TypeAlias = Array | bool
 
 
+def from_numpy(x: np.ndarray | np.generic | float) -> Array:
+    """`x` itself. It tells the type checker that what NumPy has made stands for an `Array`."""
+    return cast(Array, x)
+
+
 class Control(abc.ABC):
     """A condition is a boolean scalar. Under `vmap`, each member of the batch has its own."""
 
@@ -139,10 +144,10 @@ class _Host(Control):
     def inverse_root(self, matrix: Array, is_used: Array | None = None) -> Array:
         stack = np.asarray(matrix)
         if is_used is None or not is_used.any():
-            return cast(Array, linalg.inverse_root_on_host(stack))
-        root, used = stack.copy(), np.ix_(range(len(stack)), is_used, is_used)
+            return from_numpy(linalg.inverse_root_on_host(stack))
+        root, used = stack.copy(), np.ix_(np.arange(len(stack)), is_used, is_used)
         root[used] = linalg.inverse_root_on_host(stack[used])
-        return cast(Array, root)
+        return from_numpy(root)
 
     def with_row(self, table: Array, index: Array, row: Array) -> Array:
         table[index : index + 1] = row
@@ -163,7 +168,8 @@ class _Traced(Control):
     def map(self, compute: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         table = lax.map(compute, jax.tree.map(lambda *xs: jnp.stack(xs), *items))
         leaves, structure = jax.tree.flatten(table)
-        return [structure.unflatten(row) for row in zip(*map(jnp.unstack, leaves), strict=True)]
+        rows = zip(*map(jnp.unstack, leaves), strict=True)
+        return [jax.tree.unflatten(structure, row) for row in rows]
 
     def when(self, condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
         if isinstance(condition, jax.Array):

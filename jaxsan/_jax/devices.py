@@ -15,7 +15,7 @@ def default_platform() -> str:
 @contextlib.contextmanager
 def on_cpu() -> Iterator[None]:
     """Within it JAX computes on the CPU, unless `JAX_PLATFORMS` leaves that out."""
-    if default_platform() == "cpu" or "cpu" not in (jax.config.jax_platforms or "cpu"):
+    if default_platform() == "cpu" or "cpu" not in (jax.config.values["jax_platforms"] or "cpu"):
         yield
         return
     with jax.default_device(jax.local_devices(backend="cpu")[0]):

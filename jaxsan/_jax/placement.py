@@ -43,7 +43,7 @@ def home(tree: PyTree) -> Sharding | None:
 
 
 def platform_of(place: Sharding) -> str:
-    return next(iter(place.device_set)).platform
+    return next(iter(place.device_set)).platform  # type: ignore[attr-defined]
 
 
 # An operation with no operands is computed at once, unless a program is being traced.

@@ -68,9 +68,8 @@ def sums(*arrays: jax.Array, axis: int | None = None) -> tuple[jax.Array, ...]:
     On the CPU, `jnp.sum` of a long expression is three kernels to compile and a temporary to fill.
     """
     first = arrays[0]
-    axes, length = (
-        (tuple(range(first.ndim)), first.size) if axis is None else ((axis,), first.shape[axis])
-    )
+    axes = tuple(range(first.ndim)) if axis is None else (axis,)
+    length = first.size if axis is None else first.shape[axis]
     is_short = len(arrays) == 1 and length <= _UNSPLIT_TERMS
     if is_short or (length > FUSED_ENTRIES and any(x.dtype == np.float32 for x in arrays)):
         return tuple(jnp.any(x, axes) if x.dtype == bool else jnp.sum(x, axes) for x in arrays)

@@ -7,7 +7,7 @@ from types import ModuleType
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import Array, from_numpy
 from jaxsan._native import library
 from jaxsan._native.library import Shape
 
@@ -35,7 +35,7 @@ class Data:
         **options: float,
     ) -> None:
         self._dtype, self._options = matrix[0].dtype, options
-        self._none, self._no_index = np.zeros(0, self._dtype), np.zeros(0, np.int32)
+        self._none, self._no_index = (from_numpy(np.zeros(0, x)) for x in (self._dtype, np.int32))
         arrays = [*matrix, *[self._no_index] * (3 - len(matrix))]
         arrays += [self._none if x is None else x for x in rows]
         self._n, self._d = len(arrays[3]), num_columns

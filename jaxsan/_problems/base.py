@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
+from jax.typing import ArrayLike
 
 from jaxsan._core.node import Node, static
 from jaxsan._data import casts
@@ -60,7 +61,7 @@ class Problem(Node):
 
     @property
     def is_smooth(self) -> bool:
-        """False if there are bounds, or the penalty has kinks, as an L1 term does."""
+        """False if there are bounds, or the penalty is not smooth, as an L1 term is not."""
         penalty = self.get_penalty()
         return (penalty is None or penalty.is_smooth) and self.get_bounds() is None
 
@@ -122,7 +123,7 @@ class Problem(Node):
         return layout.tree(nonsmooth.subgradient(layout.flat(jnp, params), layout.flat(jnp, grad)))
 
     def smooth_grad(self, params: PyTree) -> PyTree:
-        """That of f without its kinks, in a form that JAX can differentiate."""
+        """That of f without its nonsmooth term, in a form that JAX can differentiate."""
         return self.evaluate(params)[1]
 
     def inside(self, params: PyTree) -> PyTree:
@@ -180,7 +181,7 @@ class Problem(Node):
 
     @abc.abstractmethod
     def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
-        """f(w) and ∇f(w) in one pass over the data, without the kinks."""
+        """f(w) and ∇f(w) in one pass over the data, without the nonsmooth term."""
 
     def on_devices(self, fun: Callable[..., T], *arguments: Any) -> T:
         """Runs `fun(part, *arguments)` on each part, and all must give the same result.
@@ -211,7 +212,7 @@ class Problem(Node):
         return hashing.bits(seed, 12, seed + jax.lax.axis_index(self.axes).astype(seed.dtype))
 
     def newton_direction(
-        self, params: PyTree, index: jax.Array, alpha: PyTree, ridge: float, linear_solver: str
+        self, params: PyTree, index: jax.Array, alpha: PyTree, ridge: ArrayLike, linear_solver: str
     ) -> tuple[PyTree, jax.Array]:
         """Solves (ridge·I + ∇²f_j(w)) d = α − ∇f_j(w). Returns d and a status code."""
         return newton.direction(

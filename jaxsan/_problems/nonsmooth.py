@@ -45,12 +45,14 @@ class Groups(NamedTuple):
 class Nonsmooth(NamedTuple):
     """Σ thresholds_k |w_k|, plus the groups' norms, within low ≤ w ≤ high. Each may be None."""
 
-    thresholds: Array = None
+    thresholds: Array | None = None
     groups: Groups | None = None
     bounds: tuple[Array, Array] | None = None
 
     @classmethod
-    def of(cls, terms: Iterable[tuple[Array, Array]], bounds: Array) -> "Nonsmooth | None":
+    def of(
+        cls, terms: Iterable[tuple[Array, Array | None]], bounds: tuple[Array, Array] | None
+    ) -> "Nonsmooth | None":
         """From each term's strengths and its labels, which an L1 term has not. None if smooth."""
         thresholds = groups = None
         for strengths, labels in terms:

@@ -25,7 +25,8 @@ class Penalty(Node):
     """A strength, which is a leaf or a pytree, times a convex function. Penalties add with `+`.
 
     The function has up to three parts: a smooth r of each entry, which `value`, `slope` and
-    `curvature` describe, a quadratic form, and kinks. The built-in ones take NumPy's arrays as well
+    `curvature` describe, a quadratic form, and a nonsmooth term. The built-in ones take NumPy's
+    arrays as well
     as JAX's.
     """
 

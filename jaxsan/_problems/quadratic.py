@@ -159,18 +159,20 @@ def _checked_factor(matrix: Any) -> tuple[np.ndarray, Any] | None:
     entries = scipy.sparse.coo_array(matrix)
     if not np.isfinite(entries.data).all():
         raise ValueError("matrix has NaN or inf entries; remove or replace them.")
-    roots = np.sqrt(np.maximum(diagonal := entries.diagonal(), 0))
+    sqrt_diagonal = np.sqrt(np.maximum(diagonal := entries.diagonal(), 0))
     noise = 1e-14 * diagonal.max()  # An entry that small may be the rounding error of a zero.
-    limits = (1 + _SHIFTS[-1]) * roots[entries.row] * roots[entries.col] + noise
-    is_sound, used = np.all(abs(entries.data) <= limits), np.flatnonzero(roots)
+    limits = (1 + _SHIFTS[-1]) * sqrt_diagonal[entries.row] * sqrt_diagonal[entries.col] + noise
+    is_sound, used = np.all(abs(entries.data) <= limits), np.flatnonzero(sqrt_diagonal)
     if is_sound and len(used):
         block = entries.tocsr()[used][:, used]
         factorise = _dense_factor if isinstance(matrix, np.ndarray) else _banded_factor
-        if (factor := factorise(block, used, len(roots))) is not None:
+        if (factor := factorise(block, used, len(sqrt_diagonal))) is not None:
             return factor
         if len(used) <= _MOST_TO_FACTOR:
             shifted = block.toarray() + np.diag(_SHIFTS[-1] * diagonal[used] + noise)
-            is_sound = np.linalg.eigvalsh(shifted / roots[used] / roots[used, None])[0] > 0
+            is_sound = (
+                np.linalg.eigvalsh(shifted / sqrt_diagonal[used] / sqrt_diagonal[used, None])[0] > 0
+            )
     if not is_sound:
         raise ValueError(
             "matrix has a negative eigenvalue, so the penalty has no lower bound. To penalise "

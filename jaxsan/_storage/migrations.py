@@ -15,7 +15,7 @@ from jax.tree_util import KeyPath
 
 from jaxsan._core.status import Status
 from jaxsan._driver.solution import Solution
-from jaxsan._jax.control import HOST, norm
+from jaxsan._jax.control import HOST, integer, norm
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.adaptive.state import AdaptiveState, unmeasured
 from jaxsan._solvers.minibatches.state import Accumulators, DampingState, Numbers, Vectors
@@ -74,7 +74,7 @@ def _state(old: Fields) -> AdaptiveState:
         )
     new = new._replace(anchor=point, row_steps=steps, position=position, status=old["status"])
     # The rows may have been a shard's, with its padding, so they do not tell n.
-    return jax.tree.map(np.asarray, new._replace(num_rows=np.int32(0)))
+    return jax.tree.map(np.asarray, new._replace(num_rows=integer(0)))
 
 
 def _moves(ground: Fields, walk: Fields, position: int, n: int) -> list[np.ndarray]:
@@ -226,7 +226,8 @@ def as_today(stored: PyTree) -> PyTree:
 
     def convert(node: Any) -> Any:
         if isinstance(node, _OldSolution):
-            return Solution(**vars(node) | {"state": as_today(node.state), "passes": None})
+            fields = vars(node) | {"state": as_today(node.state)}
+        return Solution(**fields)
         return node.convert(node.fields) if isinstance(node, _OldState) else node
 
     return jax.tree.map(convert, stored, is_leaf=lambda x: isinstance(x, _OldSolution | _OldState))

@@ -198,9 +198,11 @@ def _is_blowing_up(
         (at_zero, _), (_, curvature) = jax.jvp(along_step, (trees.zeros_like(params),), (step,))
         # f_j(0) may vanish by chance. The height over which f_j bends to these slopes does not.
         steepest = jnp.maximum(abs(slope), abs(next_slope))
-        bend = steepest * (steepest / abs(curvature))
+        newton_fall = steepest * (steepest / abs(curvature))
         # A row that zero already fits, such as a target of 0, says little about the others' size.
-        usual = jnp.where(abs(at_zero) < bend / 100, 1000 * bend, abs(at_zero) + bend)
+        usual = jnp.where(
+            abs(at_zero) < newton_fall / 100, 1000 * newton_fall, abs(at_zero) + newton_fall
+        )
         at_start = fun(start)
         is_huge = jnp.minimum(excess, value - at_zero) > _BLOW_UP * usual
         return is_huge & (value - at_start > abs(at_start))

@@ -12,7 +12,7 @@ from jaxsan._core.status import Status
 from jaxsan._driver.run import DefaultTol
 from jaxsan._driver.solve import explain, solve_quietly
 from jaxsan._jax import devices, programs
-from jaxsan._jax.control import HOST
+from jaxsan._jax.control import HOST, from_numpy
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.linear.arguments import glm
 from jaxsan._problems.linear.margins import Margins
@@ -150,7 +150,7 @@ def default_alphas(task: Task, num: int, options: Options) -> tuple[np.ndarray, 
         problem = _problem(task, 1.0, options)
         top, grid = default_strengths(problem, num, _of_solve(options, _final_tol(options)))
         rows = Margins(HOST, adaptive_san()._bind(problem.with_snapshots(top)))
-        slopes, curvatures, _ = rows.terms(rows.at(np.asarray(top)), 1.0)
+        slopes, curvatures, _ = rows.terms(rows.at(from_numpy(np.asarray(top))), 1.0)
         slope, curvature = (rows.weighted(abs(x)).mean() for x in (slopes, curvatures))
     return grid / options.largest_factor, float(slope), float(curvature)
 
@@ -162,7 +162,8 @@ def total_losses(task: Task, fits: list[Fit], options: Options) -> np.ndarray:
     with _beside_numpy(task), programs.on_host():
         problem = _problem(task, 0.0, options._replace(intercept=True))
         rows = Margins(HOST, adaptive_san()._bind(problem.with_snapshots(None)))
-        means = [rows.sweep(np.concatenate([x.coef, x.intercept[None]]))[0][0] for x in fits]
+        each = (from_numpy(np.concatenate([x.coef, x.intercept[None]])) for x in fits)
+        means = [rows.sweep(w)[0][0] for w in each]
     least = np.sum(task.weights * problem.loss.least(task.y.astype(float)))
     return np.array(means, float) * task.weights.sum() - least
 

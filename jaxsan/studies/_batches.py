@@ -71,7 +71,8 @@ def run_in_batches(
 
 # Over solvers, and their keys and starts or their runs.
 _start_batch = programs.jit(
-    jax.vmap(loop.start, (0, None, Origin(0, 0, None, None), None)), static_argnums=3
+    jax.vmap(loop.start, (0, None, Origin(0, 0, None, None), None)),  # type: ignore[arg-type]
+    static_argnums=3,
 )
 _advance_batch = programs.jit(jax.vmap(loop.advance, (0, None, 0, None, None)), donate_argnums=2)
 

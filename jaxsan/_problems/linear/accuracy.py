@@ -51,10 +51,8 @@ def bound(rows: Margins, w: Array, grad: Array) -> tuple[Array, Array]:
         room = 2 * penalty.nonsmooth.value(w.ravel()) + slope * (slope / curvature)
         thresholds = penalty.nonsmooth.least_slopes(w.ravel()).reshape(w.shape)[: len(grad)]
         excess = xp.where(thresholds > 0, xp.abs(grad) / thresholds, np.inf).max()
-        squared, reach = (
-            xp.minimum(squared, excess * (room / aim / aim)),
-            _WITHIN_REACH_IF_NONSMOOTH,
-        )
+        squared = xp.minimum(squared, excess * (room / aim / aim))
+        reach = _WITHIN_REACH_IF_NONSMOOTH
     miss = xp.maximum(xp.sqrt(squared), of_intercept)
     return miss <= 1, miss <= reach
 

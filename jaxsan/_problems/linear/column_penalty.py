@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import Array, from_numpy
 from jaxsan._jax.linalg import per_row
 from jaxsan._problems.bounds import ENDS
 from jaxsan._problems.linear.passes import Compiled
@@ -69,10 +70,11 @@ class ColumnPenalty:
         self.is_factored = all(x.factor is not None for x in self._matrices)
         self.bounds = bounds and tuple(map(self._of_columns, bounds, ENDS))
         self.nonsmooth = Nonsmooth.of(
-            nonsmooth_terms, self.bounds and tuple(map(self._flat, self.bounds))
+            nonsmooth_terms,
+            (self._flat(self.bounds[0]), self._flat(self.bounds[1])) if self.bounds else None,
         )
 
-    def _of_columns(self, x: Array, of_intercept: float, dtype: Any = None) -> Array:
+    def _of_columns(self, x: ArrayLike, of_intercept: float, dtype: Any = None) -> Array:
         xp, x = self._xp, self._xp.asarray(x, dtype or self._dtype)
         x = x if x.ndim else xp.full(self._features, x)
         if self._features == self._shape[0]:
@@ -136,7 +138,7 @@ class ColumnPenalty:
 
     def _of_curved(self, method: str, w: Array) -> Array:
         """A parameter of strength 0 is free, even where r is not defined."""
-        xp, total = self._xp, 0
+        xp, total = self._xp, from_numpy(0)
         for strengths, function in self._curved:
             terms = getattr(function, method)(w)
             total = total + strengths * xp.where(xp.isfinite(terms) | (strengths != 0), terms, 0)

@@ -5,7 +5,7 @@ from jaxsan._problems.linear.margins import Margins, Terms
 
 
 def hessian_matrix(rows: Margins, terms: Terms, ridges: Array) -> Array:
-    """On the flat parameters, without kinks. `ridges` is the curvature of the penalty."""
+    """On the flat parameters, without the nonsmooth term. `ridges` is the penalty's curvature."""
     (_, curvatures, p), xp = terms, rows.control.xp
     couplings = None if p is None else (p, -rows.weighted(p))
     found = rows.outer(rows.weighted(curvatures), couplings) + xp.diag(ridges.ravel())

@@ -10,7 +10,7 @@ from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import GroupHessian, Rows
 from jaxsan._engine.proximal import diagonal_scales
 from jaxsan._jax import hashing, linalg
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import Array, integer
 from jaxsan._problems.linear.margins import Margins
 
 
@@ -57,7 +57,7 @@ class Metrics:
     def _for_all_classes(self, x: Array) -> Array:
         return x if self._classes == 1 else self._xp.repeat(x, self._classes)
 
-    def centred_diagonal(self, factor: Array = 1) -> tuple[Array, Array, Array]:
+    def centred_diagonal(self, factor: Array | float = 1) -> tuple[Array, Array, Array]:
         """(s, c) with M⁻¹ = diag(s) − c cᵀ, and the diagonal of the Hessian.
 
         M is the columns' variances plus the rank-one term of their means, which centres them. That
@@ -84,7 +84,7 @@ class Metrics:
         scales, sqrt_diagonal = xp.sqrt(inverse), self._for_all_classes(xp.sqrt(sizes))
         vectors = xp.where(scales > 0, centre / scales, 0).reshape(1, 1, -1)
         one, scales = self._dtype.type(1), self._for_all_classes(scales)
-        whole = Metric(scales, vectors, -xp.ones(1, self._dtype), one, np.int32(1), sqrt_diagonal)
+        whole = Metric(scales, vectors, -xp.ones(1, self._dtype), one, integer(1), sqrt_diagonal)
 
         def restricted(is_free: Array | None, group_hessian: GroupHessian | None) -> Metric:
             if is_free is None:
@@ -153,7 +153,7 @@ class Metrics:
                 vectors = self._control.inverse_root(own, moves.any(axis=0))
                 scales = is_free.astype(self._dtype)
             return Metric(
-                scales, vectors, factors, self._dtype.type(0), np.int32(len(penalty)), sqrt_diagonal
+                scales, vectors, factors, self._dtype.type(0), integer(len(penalty)), sqrt_diagonal
             )
 
         return Family(sqrt_diagonal, restricted)

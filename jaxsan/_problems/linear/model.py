@@ -1,6 +1,7 @@
 """The local model of a `glm`."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,12 @@ _STIFFNESS = 0.001
 _MOST_TRIALS, _ACCURACY = 6, 0.05  # For the length of their proposal. The search has the last word.
 
 
+class _Length(NamedTuple):
+    length: Array
+    factor: Array  # By which the last trial has changed it.
+    trials: Array
+
+
 class LinearModel(LocalModel):
     columns: Columns
     has_margins, may_saturate = True, False
@@ -48,10 +55,8 @@ class LinearModel(LocalModel):
         entries, is_sparse = problem.matrix.capacity / n, isinstance(problem.matrix, Sparse)
         has_row_steps = self._is_native and not self.penalty.is_coupled
         self.columns = Columns(d, entries, is_sparse, is_quadratic, has_row_steps)
-        self.nonsmooth, self.sound_digits = (
-            self.penalty.nonsmooth,
-            0.75 if problem.is_convex else 0.5,
-        )
+        self.nonsmooth = self.penalty.nonsmooth
+        self.sound_digits = 0.75 if problem.is_convex else 0.5
         self.may_run_away = problem.loss.can_escape is None  # A built-in loss knows if it does.
         # The best shift of all classes alike is then known, column by column.
         is_plain = problem.penalty.is_quadratic or not self.penalty.is_coupled
@@ -202,30 +207,26 @@ class LinearModel(LocalModel):
         """Newton's method on f's slope along `move`. Its margins take one pass, and then serve."""
         rows, control, w = self._rows, self.control, point.params.reshape(self._shape)
         moves = rows.passes.multiply(move)
-        of_penalty = [
+        penalty_slope, penalty_curvature = [
             control.dot(move.ravel(), x.ravel())
             for x in (self.penalty.grad(w), self.penalty.curvature(w) * move)
         ]
 
-        def improve(s: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            length, _, trials = s
-            terms = rows.terms(t + length * moves)
-            slope = (
-                rows.mean(rows.weighted(terms.slopes * moves))
-                + of_penalty[0]
-                + length * of_penalty[1]
-            )
-            curvature = (
-                rows.mean(rows.weighted(rows.hessian_times(terms, moves) * moves)) + of_penalty[1]
-            )
+        def improve(s: _Length) -> _Length:
+            terms = rows.terms(t + s.length * moves)
+            slope = rows.mean(rows.weighted(terms.slopes * moves))
+            curvature = rows.mean(rows.weighted(rows.hessian_times(terms, moves) * moves))
+            slope += penalty_slope + s.length * penalty_curvature
+            curvature += penalty_curvature
             # The fraction is NaN where the loss has overflowed, and the move is then cut back.
-            factor = control.xp.fmin(control.xp.fmax(1 - slope / (length * curvature), 1 / 4), 4)
-            return factor * length, factor, trials + 1
+            factor = control.xp.fmin(control.xp.fmax(1 - slope / (s.length * curvature), 1 / 4), 4)
+            return _Length(factor * s.length, factor, s.trials + 1)
 
-        start = self.number(1), self.number(np.inf), integer(0)
-        return control.loop(
-            lambda s: (abs(s[1] - 1) > _ACCURACY) & (s[2] < _MOST_TRIALS), improve, start
-        )[0]
+        def goes_on(s: _Length) -> Array:
+            return (abs(s.factor - 1) > _ACCURACY) & (s.trials < _MOST_TRIALS)
+
+        start = _Length(self.number(1), self.number(np.inf), integer(0))
+        return control.loop(goes_on, improve, start).length
 
     def proximal_step(
         self, plan: Plan, point: Point, metric: Metric, secants: Secants | None, is_thorough: Array
@@ -235,10 +236,10 @@ class LinearModel(LocalModel):
         terms, target, is_settled = self._terms(w, _LEAST_CURVATURE), w, FALSE
         # A coordinate's step needs all the rows, and the kernel knows no matrix of a penalty.
         if self._is_native and not (self._problem.axes or self.penalty.is_coupled):
-            found = self._descend(point, terms)
+            target, is_settled = self._descend(point, terms)
             # Along columns that cancel, it may have followed rounding error far away.
-            is_downhill = control.dot(point.grad, found[0] - w) < 0
-            target, is_settled = control.select(is_downhill, found, (w, FALSE))
+            is_downhill = control.dot(point.grad, target - w) < 0
+            target, is_settled = control.select(is_downhill, (target, is_settled), (w, FALSE))
 
         def by_active_set() -> tuple[Array, Array]:
             assert self.nonsmooth is not None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsan._engine.newton import MOST_PRODUCTS, least_damping, newton_step
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import FALSE, TRUE, Array, integer
 from jaxsan._jax.linalg import per_row
 from jaxsan._problems.linear.margins import Margins
 
@@ -24,12 +24,10 @@ def _falls_along(rows: Margins, moves: Array) -> Array:
 def is_separated_by(rows: Margins, w: Array) -> Array:
     """Whether the parameters with no penalty are themselves such a direction."""
     if not rows.loss.can_escape or rows.control.surely(~rows.has_free_feature()):
-        return np.False_
+        return FALSE
     free = rows.penalty.unopposed(w)
     is_free = (free[: rows.problem.num_features] != 0).any()
-    return rows.control.when(
-        is_free, lambda: _falls_along(rows, rows.passes.multiply(free)), np.False_
-    )
+    return rows.control.when(is_free, lambda: _falls_along(rows, rows.passes.multiply(free)), FALSE)
 
 
 def is_plain_to_see(rows: Margins, w: Array) -> Array:
@@ -91,7 +89,7 @@ def runaway(rows: Margins, w: Array, solver_on: Callable[..., Callable[..., Arra
     lone = lone_columns(rows, w)
 
     def find() -> Array:
-        is_left = np.True_  # The rows that no lone column explains.
+        is_left = TRUE  # The rows that no lone column explains.
         if w.ndim == 1:
             is_left = rows.passes.multiply_squares(lone.astype(w.dtype)) == 0
         moves, nonsmooth = ~none, rows.penalty.nonsmooth
@@ -124,11 +122,11 @@ def runaway(rows: Margins, w: Array, solver_on: Callable[..., Callable[..., Arra
             is_wrong = (gains < -slack) | (~s.may_grow & (gains > slack))
             does_grow = rows.for_any(is_left & s.may_grow & (gains > xp.maximum(slack, 0.1)))
             again = does_grow & rows.for_any(is_wrong & s.may_grow)
-            number = control.select(again, s.number + 1, np.int32(_ROUNDS))
+            number = control.select(again, s.number + 1, integer(_ROUNDS))
             found = (v != 0) & does_grow & ~rows.for_any(is_wrong)
             return _Round(s.may_grow & ~is_wrong, found, number)
 
-        first = _Round(may_grow, none, np.int32(0))
+        first = _Round(may_grow, none, integer(0))
         return control.loop(lambda s: s.number < _ROUNDS, attempt, first).runaway
 
     return lone | control.when(rows.for_any(may_grow), find, none)

@@ -9,7 +9,7 @@ from jaxsan._core import checks
 from jaxsan._data import ingest
 from jaxsan._data.matrices import Matrix
 from jaxsan._jax import placement
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import Array, from_numpy
 
 
 def on_own_rows(matrix: Matrix, params: jax.Array) -> Array:
@@ -29,6 +29,6 @@ def on_new_rows(X: Any, params: jax.Array, intercept: bool) -> Array:
     if checks.is_traced(params) or not placement.is_on_host(X):
         products = ingest.as_matrix(X, False, is_whole=False).matvec(w[:features])
     else:
-        w = np.asarray(params)
+        w = from_numpy(np.asarray(params))
         products = ingest.on_host(X) @ w[:features]
     return products + w[-1] if intercept else products

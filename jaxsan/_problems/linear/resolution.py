@@ -8,18 +8,20 @@ And a column far from zero may sit on a kink by mistake, since what is left of t
 gradient, times the column's mean, is part of its own.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxsan._engine.accuracy import ACCEPTABLE_ERROR
 from jaxsan._engine.model import Point
 from jaxsan._engine.plan import MOST_FOR_HESSIAN
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import FALSE, Array
 from jaxsan._jax.linalg import per_row
 from jaxsan._problems.linear.margins import Margins
 
 # A column is lost if its variance over its squared mean is below the machine epsilon to this power.
 # The metric loses it at a power of 1, and conjugate gradients find it again down to nearly 2. They
-# cannot where a shift of all classes is free, as it is with kinks or a matrix in the penalty.
+# cannot where a shift of all classes is free, as it is with a nonsmooth or a quadratic penalty.
 _POWER, _POWER_WITH_FREE_SHIFT = 1.5, 1.0
 
 _SUSPECT = 0.75  # Below this power, a variance from the moments may be mere rounding error.
@@ -40,7 +42,7 @@ def is_resolved(rows: Margins, point: Point, sqrt_diagonal: Array) -> Array:
         unit = xp.maximum(rows.problem.device_max(xp.abs(slopes).max()), np.finfo(w.dtype).tiny)
         return xp.any(is_tiny & (xp.abs(rows.pulled_back(slopes / unit)) > thresholds / unit))
 
-    is_lost = control.when(is_tiny.any(), has_tiny_column, np.False_)
+    is_lost = control.when(is_tiny.any(), has_tiny_column, FALSE)
     if rows.penalty.is_coupled:
         is_lost |= _is_too_stiff(rows, w)
     return ~(is_lost | _has_column_far_from_zero(rows, point, thresholds))
@@ -60,10 +62,15 @@ def _hidden_pulls(rows: Margins, point: Point, means: Array) -> Array:
     xp, nonsmooth = rows.control.xp, rows.penalty.nonsmooth
     if nonsmooth is None or not rows.problem.intercept:
         return 0 * means
-    grad = point.smooth_grad.reshape(len(means), -1)
+    grad = point.smooth.reshape(len(means), -1)
     pulls = nonsmooth.subgradient(point.params, (grad - per_row(means, grad) * grad[-1:]).ravel())
     is_held = xp.equal(*nonsmooth.smooth_box(point.params, point.grad))
     return xp.where(is_held, xp.abs(pulls), 0).reshape(grad.shape).max(axis=1)
+
+
+class _Reading(NamedTuple):
+    is_left: Array  # The suspect columns that have not been read yet.
+    is_lost: Array
 
 
 def _has_column_far_from_zero(rows: Margins, point: Point, thresholds: Array) -> Array:
@@ -76,8 +83,8 @@ def _has_column_far_from_zero(rows: Margins, point: Point, thresholds: Array) ->
     is_suspect = squares - means * means < rows.eps**_SUSPECT * squares
     pulls = _hidden_pulls(rows, point, means)
 
-    def read_next(s: tuple[Array, Array]) -> tuple[Array, Array]:
-        is_next = places == xp.argmax(s[0])
+    def read_next(s: _Reading) -> _Reading:
+        is_next = places == xp.argmax(s.is_left)
         column = rows.passes.multiply(is_next.astype(w.dtype))
         # Measured from one of its entries, a constant column is exactly zero.
         top = rows.problem.device_max(xp.where(weights > 0, column, -np.inf).max())
@@ -99,8 +106,8 @@ def _has_column_far_from_zero(rows: Margins, point: Point, thresholds: Array) ->
             move = force / (curvature + ridge / spread / spread)
             return move > ACCEPTABLE_ERROR * slope / curvature
 
-        is_lost = control.when((variance > 0) & (is_unseen | (pull > 0)), may_matter, np.False_)
-        return s[0] & ~is_next, is_lost
+        is_lost = control.when((variance > 0) & (is_unseen | (pull > 0)), may_matter, FALSE)
+        return _Reading(s.is_left & ~is_next, is_lost)
 
-    start = is_suspect & (places < rows.problem.num_features), np.False_
-    return control.loop(lambda s: s[0].any() & ~s[1], read_next, start)[1]
+    start = _Reading(is_suspect & (places < rows.problem.num_features), FALSE)
+    return control.loop(lambda s: s.is_left.any() & ~s.is_lost, read_next, start).is_lost

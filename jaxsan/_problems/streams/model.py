@@ -92,7 +92,9 @@ class StreamModel(LocalModel):
     def hessian(self, params: Array) -> Array:
         """As a part gives it, on all the rows."""
         if adds_up_hessian(self.held):
-            return self._reading(params).hessian
+            hessian = self._reading(params).hessian
+        assert hessian is not None
+        return hessian
         return self._mean(lambda part: part.hessian(params))
 
     def hessian_times(self, params: Array, vs: Array) -> Array:
@@ -199,8 +201,8 @@ def _is_resolved(hessian: Array, classes: int) -> bool:
     is_used = (hessian != 0).any(axis=0)
     if classes > 1:  # No loss sees a shift of all classes alike, so one is held still.
         is_used[::classes] = False
-    roots = np.sqrt(np.abs(hessian.diagonal()[is_used]))
-    scaled = hessian[np.ix_(is_used, is_used)] / roots / roots[:, None]
+    sqrt_diagonal = np.sqrt(np.abs(hessian.diagonal()[is_used]))
+    scaled = hessian[np.ix_(is_used, is_used)] / sqrt_diagonal / sqrt_diagonal[:, None]
     if not np.isfinite(scaled).all():
         return False
     return bool(np.all(abs(np.linalg.eigvalsh(scaled)) > _RESOLVED * ridge(scaled.dtype)))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsan._engine.metric import Metric
-from jaxsan._jax.control import HOST, Array
+from jaxsan._jax.control import HOST, Array, from_numpy
 from jaxsan._jax.trees import Layout
 from jaxsan._problems.linear import accuracy
 from jaxsan._problems.linear.hessian import hessian_matrix
@@ -21,13 +21,13 @@ class LinearPart(LinearModel):
     def hessian_times(self, params: Array, vs: Array) -> Array:
         """∇²f times each row of `vs`."""
         times = self.hessian_at(params, None)
-        return np.stack([times(v) for v in vs])
+        return self.control.xp.stack([times(v) for v in vs])
 
     def diagonal(self, params: Array) -> Metric:
         """It undoes the columns' scales, and unless some may be held still, their centres."""
         family = self._metrics(params, self._terms(params, 0.0)).diagonal()
         return family.restricted(
-            None if self.nonsmooth is None else np.ones(len(params), bool), None
+            None if self.nonsmooth is None else from_numpy(np.ones(len(params), bool)), None
         )
 
     def judge(self, params: Array, step: Array, stiffness: Array) -> tuple[Array, Array]:
@@ -39,7 +39,7 @@ class SumPart(HostModel):
     """A row of its Hessian, or a product, ends in the sketch that `multiply_many` adds."""
 
     def hessian(self, params: Array) -> Array:
-        return self.hessian_times(params, np.eye(self.num_params, dtype=self.dtype))
+        return self.hessian_times(params, from_numpy(np.eye(self.num_params, dtype=self.dtype)))
 
     def hessian_times(self, params: Array, vs: Array) -> Array:
         return self.multiply_many(params, vs, None)

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -191,7 +192,7 @@ class Source:
         def read_own() -> Any:
             # The user's code stays on this thread, where its files and connections were opened.
             # Another thread computes on each chunk while this one reads the next.
-            running, found, first = [], None, 0
+            running, found, first = list[Future[Any]](), None, 0
             for block in blocks.recut(self._same_blocks(is_ordered), self._chunk_rows):
                 rows = slice(first, first := first + len(block[-1]))
                 if block[-1].any():

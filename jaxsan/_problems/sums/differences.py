@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxsan._engine.model import Nonsmooth
 from jaxsan._jax import trees
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import FALSE, Array, integer
 
 
 def length(xp: ModuleType, w: Array, v: Array) -> Array:
@@ -79,5 +79,5 @@ def products(
         is_done = jnp.where(is_first, is_finite, s.number == 2 * count - 1)
         return _Turn(s.number + 1, jnp.where(is_first, exact, images), is_done)
 
-    first = _Turn(np.int32(-1), jnp.zeros((count, width), w.dtype), np.False_)
+    first = _Turn(integer(-1), jnp.zeros((count, width), w.dtype), FALSE)
     return lax.while_loop(lambda s: ~s.is_done, turn, first).images

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsan._data.matrices import Sparse
 from jaxsan._engine.model import Rows
-from jaxsan._jax.control import HOST, Array
+from jaxsan._jax.control import HOST, Array, from_numpy
 from jaxsan._jax.memory import aligned
 from jaxsan._problems.sums.sparse_rows import Entries, is_sparse
 
@@ -38,7 +38,7 @@ class Cutter:
             last = functools.partial(self.gathered, np.arange(n - n % size, n), n, size)
             return [*whole, last][: -(-n // size)]
         places = np.arange(count, dtype=np.int32)
-        drawn = places if sample is None else sample.at(HOST, places, n)
+        drawn = places if sample is None else np.asarray(sample.at(HOST, from_numpy(places), n))
         if self._weights is not None:  # An absent row is left out. A sample may have only those.
             drawn = drawn[self._weights[drawn] != 0]
             drawn = drawn if len(drawn) else np.argmax(self._weights, keepdims=True)
@@ -91,7 +91,7 @@ def _entries(matrix: Any, chosen: np.ndarray, size: int, capacity: int) -> Entri
     def padded(array: np.ndarray, padding: int) -> Array:
         copy = aligned((capacity,), array.dtype)
         copy[: len(array)], copy[len(array) :] = array, padding
-        return copy
+        return from_numpy(copy)
 
     values, columns = (padded(x[places], 0) for x in (matrix.values, matrix.columns))
     return Entries(values, columns, padded(owners, size - 1), (size, matrix.num_columns))

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxsan._engine.model import Point, Rows
 from jaxsan._jax import programs, threads
-from jaxsan._jax.control import HOST, Array
+from jaxsan._jax.control import HOST, Array, from_numpy
 from jaxsan._jax.trees import Layout
 from jaxsan._problems import closures
 from jaxsan._problems.sums import differences, passes
@@ -65,7 +65,7 @@ class HostModel(SumModel):
         (count, p), (width, size) = vectors.shape, self._wide_shape()
         if self.looks_up:
             found = np.stack([self.hessian_at(params, rows)(v) for v in vectors])
-            return np.pad(found, ((0, 0), (0, self.sketch_size)))
+            return from_numpy(np.pad(found, ((0, 0), (0, self.sketch_size))))
         batches = np.pad(vectors, ((0, -count % width), (0, 0))).reshape(-1, width, p)
         program, cuts = self._program(passes.multiply_many).result(), self._cutter.cuts(rows, size)
 
@@ -76,7 +76,7 @@ class HostModel(SumModel):
             )
             for k in job[1]:
                 table[k] = program(self._shared, chunk, params, batches[k])
-            return table
+            return from_numpy(table)
 
         # With few chunks, the batches are shared out too.
         parts = min(len(batches), -(-threads.count() // len(cuts)))
@@ -84,7 +84,7 @@ class HostModel(SumModel):
         found = programs.total(images, jobs).reshape(-1, p + self.sketch_size)[:count]
         for k in np.flatnonzero(~np.isfinite(found).all(axis=1)):
             found[k, :p] = self._by_differences(params, vectors[k], rows)
-        return found
+        return from_numpy(found)
 
     def _by_differences(self, params: Array, v: Array, rows: Rows | None) -> Array:
         return differences.product(
@@ -93,7 +93,8 @@ class HostModel(SumModel):
 
     def _sum(self, compute: Callable[..., Any], sample: Rows | None, *vectors: Array) -> Array:
         program, shared = self._program(compute).result(), self._shared
-        return programs.total(lambda x: program(shared, x, *vectors), self._chunks(sample))
+        total = programs.total(lambda x: program(shared, x, *vectors), self._chunks(sample))
+        return from_numpy(total)
 
     def _wide_shape(self) -> tuple[int, int]:
         """The products in one call of the wide program, and its rows."""

@@ -1,4 +1,4 @@
-"""The only three computations that hold the user's function, each on one chunk of rows.
+"""The computations that hold the user's function, each on one chunk of rows.
 
 A chunk is a `FiniteSum` whose weights are its rows' shares of f. So the results of chunks add up,
 and a row of padding has the weight zero.

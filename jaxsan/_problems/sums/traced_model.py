@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxsan._engine.model import Point, Rows
 from jaxsan._engine.plan import BLOCK_ROWS
-from jaxsan._jax.control import TRACED, Array
+from jaxsan._jax.control import TRACED, Array, integer
 from jaxsan._jax.trees import Layout
 from jaxsan._problems.sums import differences, passes, rows, sparse_rows
 from jaxsan._problems.sums.problem import FiniteSum
@@ -91,13 +91,13 @@ class TracedModel(SumModel):
             return jax.tree.map(jnp.add, total, compute(chunk(number), self._layout, *arguments))
 
         if isinstance(count, int) and count == 1:
-            return self._part.device_mean(add(np.int32(0), total))
+            return self._part.device_mean(add(integer(0), total))
         return self._part.device_mean(lax.fori_loop(np.int32(0), count, add, total))
 
 
 def _chunks(
     part: FiniteSum, sample: Rows | None, most_rows: int
-) -> tuple[Array, Callable[[Array], Any]]:
+) -> tuple[Array | int, Callable[[Array], FiniteSum]]:
     """How many chunks hold the rows, and the function that cuts out each."""
     n = part.num_examples
     places, share = functools.partial(jnp.arange, dtype=np.int32), jnp.result_type(float).type

@@ -65,10 +65,8 @@ class Engine:
 
     def flat_state(self, state: AdaptiveState, newton_step: Array) -> State:
         control, layout, steps = self.control, self.layout, state.row_steps
-        point, proposal = (
-            state.anchor._replace(params=layout.flat(control.xp, state.anchor.params)),
-            None,
-        )
+        point = state.anchor._replace(params=layout.flat(control.xp, state.anchor.params))
+        proposal = None
         if not control.surely(state.position == 0):
             proposal = Proposal(layout.flat(control.xp, steps.proposal()), steps.has_failed)
         return State(point, proposal, newton_step, steps.damping, state.memory, state.record)

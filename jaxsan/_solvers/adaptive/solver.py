@@ -67,7 +67,7 @@ class AdaptiveSAN(Solver[AdaptiveState]):
     def _state_shapes(self, problem: Problem, params: PyTree | None) -> AdaptiveState:
         def first(params: PyTree | None) -> AdaptiveState:
             return epochs.unmeasured(
-                TRACED, problem, problem.as_params(params), np.zeros(2, np.uint32)
+                TRACED, problem, problem.as_params(params), jnp.zeros(2, np.uint32)
             )
 
         return jax.eval_shape(first, params)

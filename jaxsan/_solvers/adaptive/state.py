@@ -9,7 +9,7 @@ from jaxsan._core.status import Status
 from jaxsan._engine.model import Point
 from jaxsan._engine.progress import Record, first_record
 from jaxsan._engine.state import Memory, empty_memory
-from jaxsan._jax.control import Array, Control
+from jaxsan._jax.control import FALSE, Array, Control, integer
 from jaxsan._jax.linalg import per_row
 from jaxsan._jax.placement import with_standard_arithmetic
 from jaxsan._jax.trees import Layout, PyTree
@@ -26,7 +26,7 @@ class Drift(NamedTuple):
     """
 
     step: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     share: Array
 
 
@@ -102,10 +102,10 @@ def no_steps(control: Control, params: PyTree, damping: Array, is_linear: bool) 
         return jax.tree.map(lambda x: control.xp.zeros(x.shape, x.dtype), params)
 
     if not is_linear:
-        return RowSteps(zeros(), zeros(), 0 * damping, damping, np.False_, None)
+        return RowSteps(zeros(), zeros(), 0 * damping, damping, FALSE, None)
     drift = Drift(step := zeros(), 0 * damping, 0 * damping)
     return RowSteps(
-        zeros(), zeros(), control.xp.zeros(len(step), step.dtype), damping, np.False_, drift
+        zeros(), zeros(), control.xp.zeros(len(step), step.dtype), damping, FALSE, drift
     )
 
 
@@ -114,17 +114,15 @@ def unmeasured(
 ) -> AdaptiveState:
     """The first state, but for f and ∇f."""
     layout, is_linear = Layout.of(params), linear_rows > 0
-    zero, (grad, smooth_grad) = (
-        layout.dtype.type(0),
-        control.xp.zeros((2, layout.size), layout.dtype),
-    )
+    zero = layout.dtype.type(0)
+    grad, smooth_grad = control.xp.zeros((2, layout.size), layout.dtype)
     return AdaptiveState(
         anchor=Point(params, zero, grad, zero, zero, None if is_smooth else smooth_grad),
         row_steps=no_steps(control, params, zero + 1, is_linear),
-        position=np.int32(0),
-        num_rows=np.int32(linear_rows),
+        position=integer(0),
+        num_rows=integer(linear_rows),
         memory=empty_memory(control, layout.size, layout.dtype, is_linear),
         record=first_record(layout.dtype),
         seed=seed,
-        status=np.int32(Status.RUNNING),
+        status=integer(Status.RUNNING),
     )

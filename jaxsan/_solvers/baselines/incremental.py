@@ -1,4 +1,4 @@
-"""What the rivals of SAN share: an update and an epoch are both a run over drawn rows."""
+"""What the baselines share: an update and an epoch are both a run over drawn rows."""
 
 import abc
 from typing import Any

@@ -16,7 +16,7 @@ from jaxsan._solvers.minibatches.batch import Batch, origin
 from jaxsan._solvers.minibatches.curvature import Curvature
 from jaxsan._solvers.minibatches.state import Accumulators, Anchor, DampingState, Numbers, Vectors
 
-# The run has diverged after three setbacks, or twelve epochs that fall with no upward bend.
+# The run has diverged after three setbacks, or twelve epochs that fall with no positive curvature.
 _ALARM, _PER_SETBACK = 12, 4
 _NOISE_MEMORY = 8  # Steps' worth of the last epoch's noise that the next starts with.
 _SETTLED = 1e-4  # The fall of the decrement in one epoch after which the Hessian hardly changes.

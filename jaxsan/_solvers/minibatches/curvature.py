@@ -97,7 +97,7 @@ def add(
     is_due: jax.Array,
     is_opening: jax.Array,
 ) -> tuple[Curvature, jax.Array]:
-    """Adds H, the Hessian of `fun` at w. A sketch is first balanced, if this batch `is_opening`.
+    """Adds H, the Hessian of `fun` at w. If this batch `is_opening`, a sketch is scaled first.
 
     It also returns H·offset, which is zero unless all of H was taken, and NaN if H is not finite.
     """
@@ -107,21 +107,21 @@ def add(
         times = functools.partial(_on_rows, jax.linearize(jax.grad(fun), w)[1])
         if (scales := old.scales) is None:
             new = times(jnp.eye(len(w), dtype=w.dtype))
-            bent = matmul(new, offset)
+            product = matmul(new, offset)
         else:
             signs = _signs(old.products)
 
             def balance(scales: jax.Array, due: jax.Array) -> jax.Array:
-                found = metrics.balanced(times, floor, signs[: metrics.PROBES])
+                found = metrics.equilibrated(times, floor, signs[: metrics.PROBES])
                 return jnp.where(due & trees.all_finite(found), found, scales)
 
             scales = if_any(due & is_opening, balance, scales)
             new = scales * times(scales * signs)
-            bent = jnp.zeros_like(w)
+            product = jnp.zeros_like(w)
         is_finite = trees.all_finite(new)
         added = Curvature(old.metric, old.products + new, old.number + 1, scales)
         return select(
-            due, (select(is_finite, added, old), jnp.where(is_finite, bent, jnp.nan)), carry
+            due, (select(is_finite, added, old), jnp.where(is_finite, product, jnp.nan)), carry
         )
 
     return if_any(is_due, run, (old, jnp.zeros_like(w)))

@@ -74,7 +74,7 @@ def _beyond(logs: jax.Array, limit: Any) -> tuple[jax.Array, jax.Array]:
 
 
 def rebalanced(scales: jax.Array, images: jax.Array) -> jax.Array:
-    """One round of `balanced`, from products of the scaled H. It also undoes needless scales."""
+    """One round of `equilibrated`, from products of the scaled H. It undoes needless scales too."""
     logs = _unevenness(images) - 2 * jnp.log(scales)
     return jnp.exp(-_beyond(logs - jnp.median(logs), math.log(_ALIKE))[0] / 2).astype(scales.dtype)
 
@@ -83,7 +83,7 @@ def scaled_products(times: Times, floor: jax.Array, scales: jax.Array, vs: jax.A
     return scales * (times(scales * vs) + floor * scales * vs)
 
 
-def balanced(times: Times, floor: jax.Array, probes: jax.Array) -> jax.Array:
+def equilibrated(times: Times, floor: jax.Array, probes: jax.Array) -> jax.Array:
     """Scales with which H's rows are of like size. Else a sketch finds only the largest units."""
 
     def turn(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:

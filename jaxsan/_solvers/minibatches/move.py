@@ -73,8 +73,12 @@ def propose(
 
     if curvature.is_full:  # A search shows the curvature along the direction itself.
         length *= share
-        bend = jnp.abs(value - now.value - length * (pull - gain))
-        noise = jnp.where(is_searched & (bend > rounding), 2 * bend / (length**2 * gain), noise)
+        quadratic_term = jnp.abs(value - now.value - length * (pull - gain))
+        noise = jnp.where(
+            is_searched & (quadratic_term > rounding),
+            2 * quadratic_term / (length**2 * gain),
+            noise,
+        )
     noise = jnp.where(batch.has_diverged, jnp.nan, noise)
     return Move((now.params - w) + share * move, is_finite, noise, jnp.abs(scatter))
 

@@ -48,7 +48,7 @@ def step(
 ) -> tuple[PyTree, AdaptiveSANOptState]:
     """The update and the next state. `given` is the user's gradient, and `eps` its precision."""
     layout, epoch, pace, batches = Layout.of(params), state.epoch, state.pace, len(state.epoch.seen)
-    w, point, grad = (layout.flat(jnp, x) for x in (params, *state.anchor[::2]))
+    w, point, grad = (layout.flat(jnp, x) for x in (params, state.anchor.params, state.anchor.grad))
     so_far, place, is_first = Numbers(*epoch.numbers), epoch.place, state.anchor.value == jnp.inf
     candidate = jnp.where(so_far.count == 0, w, epoch.candidate)
     anchor = Anchor(jnp.where(is_first, candidate, point), state.anchor.value, grad)
@@ -65,7 +65,7 @@ def step(
     learned, now = state.curvature, batch.iterate.params
     is_taken = counts & pace.is_learning & curvature.is_wanted(learned, place, batches, is_first)
     is_opening = is_first & (so_far.count == 0)
-    learned, bent = curvature.add(
+    learned, product = curvature.add(
         learned, batch.fun, now, now - candidate, floor, is_taken, is_opening
     )
     learned = curvature.rebuilt(learned, floor, is_early | is_last)
@@ -73,7 +73,9 @@ def step(
     rho = _rho(pace, batches, place, is_first, learned.is_full)
     # Later steps are short, and the next batch checks them. A lone batch has no next one.
     move = propose(batch, w, learned, rho, is_first | (batches == 1), eps)
-    failed = ~is_valid | ~batch.is_usable | batch.lost_grad | ~move.is_finite | jnp.isnan(bent[0])
+    failed = (
+        ~is_valid | ~batch.is_usable | batch.lost_grad | ~move.is_finite | jnp.isnan(product[0])
+    )
     update = jnp.where(failed, 0, move.update)
 
     noise_count = jnp.where(is_early, 0, pace.noise_count)
@@ -83,7 +85,7 @@ def step(
 
     is_late = place >= batches - averaged_steps(batches)
     has_change = ~failed & (is_taken if learned.is_full else is_late)
-    change = jnp.where(has_change, batch.iterate.grad - batch.candidate.grad - bent, 0)
+    change = jnp.where(has_change, batch.iterate.grad - batch.candidate.grad - product, 0)
     numbers, vectors = _terms(batch, w + update, change, move.scatter, is_late)
     epoch = Accumulators(
         candidate,
