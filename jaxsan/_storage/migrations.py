@@ -226,8 +226,7 @@ def as_today(stored: PyTree) -> PyTree:
 
     def convert(node: Any) -> Any:
         if isinstance(node, _OldSolution):
-            fields = vars(node) | {"state": as_today(node.state)}
-        return Solution(**fields)
+            return dataclasses.replace(Solution(**vars(node)), state=as_today(node.state))
         return node.convert(node.fields) if isinstance(node, _OldState) else node
 
     return jax.tree.map(convert, stored, is_leaf=lambda x: isinstance(x, _OldSolution | _OldState))
