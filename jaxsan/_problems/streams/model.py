@@ -67,10 +67,8 @@ class StreamModel(LocalModel):
         adds_hessian = adds_up_hessian(self.held)
 
         def reading(part: Part, w: Array) -> _Reading:
-            point, hessian = (
-                part.evaluate_smooth(w, None),
-                part.hessian(w) if adds_hessian else None,
-            )
+            point = part.evaluate_smooth(w, None)
+            hessian = part.hessian(w) if adds_hessian else None
             return _Reading(point.value, point.grad, point.size, hessian)
 
         if new:
@@ -93,8 +91,8 @@ class StreamModel(LocalModel):
         """As a part gives it, on all the rows."""
         if adds_up_hessian(self.held):
             hessian = self._reading(params).hessian
-        assert hessian is not None
-        return hessian
+            assert hessian is not None
+            return hessian
         return self._mean(lambda part: part.hessian(params))
 
     def hessian_times(self, params: Array, vs: Array) -> Array:
