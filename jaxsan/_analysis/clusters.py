@@ -56,7 +56,7 @@ def _numbers(clusters: Any) -> np.ndarray:
     return numbers
 
 
-def _is_missing(label: Any) -> bool:
+def _is_missing(label: object) -> bool:
     """NaN and NaT differ from themselves, and of pandas's NA that is unknown."""
     if isinstance(label, tuple):
         return any(map(_is_missing, label))

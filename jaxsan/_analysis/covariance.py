@@ -115,8 +115,8 @@ def estimate(
     kind: str = "sandwich",
     *,
     frequency_weights: bool = False,
-    clusters: Any = None,
-    subset: Any = None,
+    clusters: npt.ArrayLike | None = None,
+    subset: npt.ArrayLike | None = None,
 ) -> Estimate:
     """`covariance` with all that was found on the way, and without its warning.
 
@@ -141,7 +141,11 @@ def estimate(
 
 
 def _eagerly(
-    problem: Problem, params: PyTree, options: Options, clusters: Array | None, subset: Any
+    problem: Problem,
+    params: PyTree,
+    options: Options,
+    clusters: Array | None,
+    subset: npt.ArrayLike | None,
 ) -> Estimate:
     """Where a first attempt fails for want of digits or of second derivatives, it makes another."""
     dtype, is_linear = trees.dtype(params), problem.part_shapes().has_margins
@@ -191,7 +195,7 @@ def reasons_for_nan(found: Estimate, chosen: Sequence[str]) -> Iterator[str]:
         )
 
 
-def places_of(subset: Any, size: int) -> Array:
+def places_of(subset: npt.ArrayLike, size: int) -> Array:
     """The indices, none of them negative."""
     if checks.is_traced(subset):
         # One that is out of range picks no parameter, and makes the result NaN.
@@ -217,7 +221,11 @@ def places_of(subset: Any, size: int) -> Array:
 
 @placement.beside_problem
 def _estimate_beside(
-    problem: Problem, params: PyTree, options: Options, clusters: Array | None, subset: Any
+    problem: Problem,
+    params: PyTree,
+    options: Options,
+    clusters: Array | None,
+    subset: npt.ArrayLike | None,
 ) -> Estimate:
     params = problem.as_params(params)
     if not checks.is_traced(params):
@@ -268,7 +276,7 @@ def _of_part(
     return inversion.estimate(of, subset)
 
 
-def _check(found: Estimate, options: Options, subset: Any, size: int) -> None:
+def _check(found: Estimate, options: Options, subset: npt.ArrayLike | None, size: int) -> None:
     dtype, is_clustered = found.matrix.dtype, found.num_clusters is not None
     least = inversion.least_conditioning(dtype, options)
     if found.conditioning < -least:

@@ -367,12 +367,12 @@ class OfSum(Information):
         divisors = jnp.where(self._weights == 0, 1, self._weights)
         return lambda x: part.row_values(self.layout.tree(x)) / divisors - jnp.sum(mean * x)
 
-    def _compiled(self, method: str, *arguments: Any) -> Array:
+    def _compiled(self, method: str, *arguments: PyTree) -> Array:
         given = self._part, self._params, self._sample
         return from_numpy(np.asarray(_traced(method, self.options, given, *arguments)))
 
 
 @functools.partial(programs.jit, static_argnums=(0, 1))
-def _traced(method: str, options: Options, given: Any, *arguments: Any) -> Array:
+def _traced(method: str, options: Options, given: Any, *arguments: PyTree) -> Array:
     part, params, sample = given
     return getattr(OfSum(TRACED, part, params, sample, options), method)(*arguments)

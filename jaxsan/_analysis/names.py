@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import numpy.typing as npt
+from jax.tree_util import KeyPath
 
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
@@ -31,7 +32,7 @@ def of_params(problem: Problem, params: PyTree, given: Sequence[str] | None = No
     return [name + suffix for name in names + ["intercept"] * part.intercept for suffix in classes]
 
 
-def _of_leaf(path: Any, leaf: Any) -> Iterator[str]:
+def _of_leaf(path: KeyPath, leaf: jax.Array) -> Iterator[str]:
     name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
     return (name + (str(list(place)) if place else "") for place in np.ndindex(leaf.shape))
 

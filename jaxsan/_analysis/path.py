@@ -3,7 +3,8 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,9 @@ from jaxsan._solvers.adaptive.solver import adaptive_san
 from jaxsan._solvers.base import Solver
 from jaxsan._stored import stored
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @stored
 class Path(Node):
@@ -36,18 +40,18 @@ class Path(Node):
         status_code: Each fit's `Status`, as an int32.
     """
 
-    strengths: Any
+    strengths: jax.Array
     params: PyTree
-    epochs: Any
-    status_code: Any
+    epochs: jax.Array
+    status_code: jax.Array
     has_intercept: bool = static(default=False, repr=False)
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> jax.Array:
         """Whether each fit found its minimum."""
         return self.status_code == int(Status.CONVERGED)
 
-    def plot(self, ax: Any = None, names: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, names: Any = None) -> "Axes":
         """Draws each coefficient against the strength. It needs the `plot` extra.
 
         Args:
@@ -77,18 +81,18 @@ class SolveOptions(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    strength: Any
+    strength: jax.Array
     params: PyTree
-    epochs: Any
-    status_code: Any
+    epochs: jax.Array
+    status_code: jax.Array
 
 
 def path(
     problem: Problem,
-    strengths: Any = None,
+    strengths: npt.ArrayLike | None = None,
     *,
     num: int = 100,
-    tol: Any = None,
+    tol: jax.Array | float | None = None,
     params: PyTree | None = None,
     solver: Solver | None = None,
     key: Any = None,
@@ -142,7 +146,7 @@ def _explain(result: Path) -> str:
 @placement.with_standard_arithmetic
 def path_quietly(
     problem: Problem,
-    strengths: npt.ArrayLike,
+    strengths: npt.ArrayLike | None,
     num: int,
     params: PyTree | None,
     options: SolveOptions,
@@ -170,16 +174,18 @@ def path_quietly(
 
 
 @placement.with_standard_arithmetic
-def default_strengths(problem: Problem, num: int, options: SolveOptions) -> tuple[PyTree, Any]:
+def default_strengths(
+    problem: Problem, num: int, options: SolveOptions
+) -> tuple[PyTree, jax.Array]:
     """The first fit and the grid, as `path_quietly` would choose them for a GLM."""
     first, grid = _default_grid(problem, options, problem.as_params(None), num)
     return first.params, grid
 
 
-def _fitter(problem: Problem, options: SolveOptions) -> Callable[[Any, PyTree], _Fit]:
+def _fitter(problem: Problem, options: SolveOptions) -> Callable[[jax.Array, PyTree], _Fit]:
     with_strength, (solver, key, tol, max_epochs) = _rescaler(problem), options
 
-    def fit(strength: Any, params: PyTree) -> _Fit:
+    def fit(strength: jax.Array, params: PyTree) -> _Fit:
         given = with_strength(strength)
         found = solve_quietly(given, solver, key, params, None, tol, max_epochs, history_limit=1)
         return _Fit(strength, modules.hold(found.params), found.epochs, found.status_code)
@@ -197,12 +203,12 @@ def checked_grid(name: str, values: npt.ArrayLike, dtype: DTypeLike, otherwise: 
     return _module_for(grid).sort(grid)[::-1]
 
 
-def _module_for(tree: PyTree) -> Any:
+def _module_for(tree: PyTree) -> ModuleType:
     """NumPy where it can serve, since it compiles nothing."""
     return jnp if checks.is_traced(tree) else np
 
 
-def _on_host(tree: PyTree) -> Any:
+def _on_host(tree: PyTree) -> PyTree:
     return tree if checks.is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
@@ -224,7 +230,7 @@ def _rescaler(problem: Problem) -> Callable[[Any], Problem]:
 
 def _default_grid(
     problem: Problem, options: SolveOptions, start: PyTree, num: int
-) -> tuple[_Fit, Any]:
+) -> tuple[_Fit, jax.Array]:
     """The first fit, and the grid."""
     num, with_strength = checks.count("num", num, 1), _rescaler(problem)
     dtype, bare, fit = trees.dtype(start), with_strength(0.0), _fitter(problem, options)
@@ -254,11 +260,11 @@ def _default_grid(
 
 
 def _follow(
-    fit: Callable[[Any, PyTree], _Fit], first: _Fit, grid: Any, may_extrapolate: bool
+    fit: Callable[[jax.Array, PyTree], _Fit], first: _Fit, grid: jax.Array, may_extrapolate: bool
 ) -> _Fit:
     """All the fits, stacked. Python loops where it can, so that Ctrl-C is seen."""
 
-    def step(known: tuple[_Fit, _Fit], strength: Any) -> tuple[tuple[_Fit, _Fit], _Fit]:
+    def step(known: tuple[_Fit, _Fit], strength: jax.Array) -> tuple[tuple[_Fit, _Fit], _Fit]:
         start = _extrapolated(*known, strength) if may_extrapolate else known[1].params
         new = _on_host(fit(strength, start))
         return (known[1], new), new
@@ -272,7 +278,7 @@ def _follow(
     return jax.tree.map(lambda *xs: np.stack(xs), *fits)
 
 
-def _extrapolated(older: _Fit, last: _Fit, strength: Any) -> Any:
+def _extrapolated(older: _Fit, last: _Fit, strength: jax.Array) -> PyTree:
     """Along the line through two fits, for at most their distance. No coefficient crosses zero."""
     xp, gap = _module_for((older, last, strength)), older.strength - last.strength
     is_sound = (older.status_code == 0) & (last.status_code == 0) & (gap > 0)

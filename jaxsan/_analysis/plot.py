@@ -3,7 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,13 +11,17 @@ from numpy.typing import ArrayLike
 from jaxsan._core.extras import require
 from jaxsan._io.atomic import write_atomically
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 GRADIENT_LABEL = "norm of the full gradient"
 _NAMED_FEATURES = 10  # As many as Matplotlib has colours.
 
 
 def convergence_figure(
     grad_norms: Mapping[str, ArrayLike], *, title: str, tol: float | None = None
-) -> Any:
+) -> "Figure":
     """Plots the gradient norm against epochs: the median run, in a band that spans all runs.
 
     Args:
@@ -41,11 +45,11 @@ def convergence_figure(
     return figure
 
 
-def new_figure(size: tuple[float, float] = (7, 4.2), dpi: int = 150) -> Any:
+def new_figure(size: tuple[float, float] = (7, 4.2), dpi: int = 150) -> "Figure":
     return require("matplotlib.figure", extra="plot").Figure(size, dpi, layout="constrained")
 
 
-def draw_band(axes: Any, runs: Sequence[tuple[np.ndarray, np.ndarray]], label: str) -> None:
+def draw_band(axes: "Axes", runs: Sequence[tuple[np.ndarray, np.ndarray]], label: str) -> None:
     """Draws the median and the range of curves (x, y), each held at its last finite value."""
     finite = [(x[np.isfinite(y)], y[np.isfinite(y)]) for x, y in runs if np.isfinite(y).any()]
     if not finite:
@@ -60,7 +64,7 @@ def draw_band(axes: Any, runs: Sequence[tuple[np.ndarray, np.ndarray]], label: s
 
 
 def finish(
-    axes: Any, xlabel: str, ylabel: str, title: str | None, tol: float | None, *, whole_x: bool
+    axes: "Axes", xlabel: str, ylabel: str, title: str | None, tol: float | None, *, whole_x: bool
 ) -> None:
     """Adds the tolerance, the logarithmic scale, the labels and the legend."""
     if tol:
@@ -75,7 +79,9 @@ def finish(
     axes.legend()
 
 
-def draw_path(axes: Any, strengths: np.ndarray, coefficients: np.ndarray, names: Any) -> Any:
+def draw_path(
+    axes: "Axes | None", strengths: np.ndarray, coefficients: np.ndarray, names: Any
+) -> "Axes":
     """`coefficients` is (strengths, features) or (strengths, features, classes)."""
     table = coefficients.reshape(*coefficients.shape[:2], -1)
     if names is not None and len(names) != table.shape[1]:
@@ -102,7 +108,7 @@ def draw_path(axes: Any, strengths: np.ndarray, coefficients: np.ndarray, names:
     return axes
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     """Saves a figure atomically, in the format that the name ends in."""
     image = io.BytesIO()
     figure.savefig(image, format=path.suffix[1:].lower())

@@ -48,7 +48,7 @@ def _of_part(control: Control, compute: Callable[..., Any], part: Problem, param
     return compute(model, model.evaluate(layout.flat(control.xp, params), None))
 
 
-def nonsmooth_part(penalty: Penalty) -> tuple[Penalty, Any]:
+def nonsmooth_part(penalty: Penalty) -> tuple[Penalty, Array]:
     """The terms that set coefficients to zero, and whether they can: not at an `l1_ratio` of 0."""
     terms = [x for x in penalty.terms if not x.is_smooth]
     is_exact: Any = np.True_
@@ -60,12 +60,12 @@ def nonsmooth_part(penalty: Penalty) -> tuple[Penalty, Any]:
     return sum_of(terms), is_exact
 
 
-def emptied(unit: Any, point: Point) -> Any:
+def emptied(unit: Any, point: Point) -> Array:
     """The parameters, with zeros where the kinks press on them."""
     return unit.control.xp.where(unit.nonsmooth.least_slopes(point.params) > 0, 0, point.params)
 
 
-def zeroing_strength(unit: Any, null: Point) -> Any:
+def zeroing_strength(unit: Any, null: Point) -> Array:
     """From the model at a strength of 1, and the fit of its free parameters alone."""
     control, xp, nonsmooth, w = unit.control, unit.control.xp, unit.nonsmooth, null.params
     slopes = nonsmooth.least_slopes(w)

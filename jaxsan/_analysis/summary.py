@@ -4,7 +4,7 @@ import dataclasses
 import html
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,10 +14,14 @@ from jaxsan._analysis.inversion import Estimate
 from jaxsan._analysis.names import listed, of_params
 from jaxsan._core import checks, extras
 from jaxsan._jax import placement
-from jaxsan._jax.control import Array
+from jaxsan._jax.control import Array, from_numpy
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._stored import stored
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
 
 _MOST_ROWS, _ROWS_AT_AN_END = 60, 20  # That are printed.
 _FEW_CLUSTERS = 30
@@ -54,12 +58,12 @@ class Summary:
     notes: tuple[str, ...]
     degrees_of_freedom: float = math.inf
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A pandas DataFrame, with the names as its index."""
         pandas = extras.require("pandas", extra="pandas")
         return pandas.DataFrame(self._columns(), pandas.Index(self.names, name="name"))
 
-    def to_polars(self) -> Any:
+    def to_polars(self) -> "pl.DataFrame":
         """A polars DataFrame, with the names as its first column."""
         polars = extras.require("polars", extra="polars")
         return polars.DataFrame({"name": self.names, **self._columns()})
@@ -169,7 +173,7 @@ def summary(
         shown = np.asarray(options["subset"])
     found, chosen = estimate(problem, params, **options), [names[k] for k in shown]
     errors = np.sqrt(np.maximum(np.asarray(found.matrix, float).diagonal(), 0))
-    estimates, known = w[shown].astype(float), np.where(errors > 0, errors, np.nan)
+    estimates, known = np.asarray(w[shown], float), np.where(errors > 0, errors, np.nan)
     degrees = math.inf if found.num_clusters is None else float(found.num_clusters - 1)
     z, half = estimates / known, scipy.special.stdtrit(degrees, (1 + level) / 2) * known
     notes = *reasons_for_nan(found, chosen), *_notes(problem, held, names, found.num_clusters)
@@ -212,12 +216,12 @@ def _looked_up(subset: Any, names: list[str]) -> Any:
 
 
 def _notes(
-    problem: Problem, params: Any, names: list[str], clusters: Array | None
+    problem: Problem, params: PyTree, names: list[str], clusters: Array | None
 ) -> Iterator[str]:
     layout, penalty = Layout.of(params), problem.get_penalty()
     w, nonsmooth = layout.flat(np, params), problem.nonsmooth(np, layout)
     is_known = ~problem.is_estimated(np, params)
-    is_bounded = is_zero = np.zeros(len(w), bool)
+    is_bounded = is_zero = from_numpy(np.zeros(len(w), bool))
     is_reference = problem.part_shapes().is_reference(params)
     if nonsmooth is not None:
         if nonsmooth.bounds is not None:

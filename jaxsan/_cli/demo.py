@@ -16,6 +16,7 @@ from jaxsan._cli.outcome import conclude
 from jaxsan._cli.report import ExitCode, print_fields
 from jaxsan._core.extras import require
 from jaxsan._jax import devices
+from jaxsan._jax.trees import PyTree
 
 _SEEDS, _EPOCHS = 10, 100
 _BATCH_ROWS, _LEARNING_RATES = 32, (1e-4, 1e-3, 1e-2, 1e-1)
@@ -71,7 +72,7 @@ def run(arguments: argparse.Namespace) -> ExitCode:
 def _as_finite_sum(X: np.ndarray, y: np.ndarray) -> str:
     """Fits the same objective again, written as a function of one row."""
 
-    def loss(params: Any, row: Any) -> jax.Array:
+    def loss(params: PyTree, row: PyTree) -> jax.Array:
         return jax.nn.softplus((1 - 2 * row[1]) * (row[0] @ params["w"] + params["b"]))
 
     start = time.perf_counter()

@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxsan
 from jaxsan._cli.labels import encoded
+from jaxsan._core.types import HostMatrix
 from jaxsan._io.libsvm import LibSVMData
 from jaxsan._io.spool import Spool
 from jaxsan._problems.linear.losses import LOSSES, Loss, loss_named
@@ -43,7 +44,7 @@ def make_problem(
 ) -> tuple[jaxsan.Problem, dict[str, Any]]:
     """The problem, and a record of its options."""
 
-    def batches() -> Iterator[tuple[Any, np.ndarray]]:
+    def batches() -> Iterator[tuple[HostMatrix, np.ndarray]]:
         return ((X, encoded(y, classes)) for X, y in data.batches())
 
     given = (jaxsan.stream(batches),) if isinstance(data, Spool) else next(batches())

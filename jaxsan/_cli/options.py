@@ -4,7 +4,6 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jaxsan
 from jaxsan._problems.linear.losses import LOSSES, NegativeBinomial, Tweedie, for_classes
@@ -186,7 +185,7 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--intercept", action="store_true", help="fit an unpenalised intercept")
 
 
-def _run_options(solver: Any, max_epochs: int) -> None:
+def _run_options(solver: argparse._ArgumentGroup, max_epochs: int) -> None:
     solver.add_argument(
         "--tol",
         type=_non_negative(float),
@@ -236,10 +235,10 @@ def _checked_by(check: Callable[[float], object]) -> Callable[[str], float]:
     return convert
 
 
-def _non_negative(kind: type, below: float = math.inf) -> Callable[[str], Any]:
+def _non_negative(kind: type, below: float = math.inf) -> Callable[[str], float]:
     """Makes an argparse type, so that a slip is refused before a large file is read."""
 
-    def convert(text: str) -> Any:
+    def convert(text: str) -> float:
         try:
             if 0 <= (value := kind(text)) < below:
                 return value

@@ -38,12 +38,12 @@ def print_remark(kind: str, message: object) -> None:
     print(f"jaxsan: {kind}:", *str(message).splitlines(), file=sys.stderr)
 
 
-def print_json(result: Mapping[str, Any]) -> None:
+def print_json(result: Mapping[str, object]) -> None:
     """Prints one JSON object on one line."""
     print(json.dumps(jsonable(result), allow_nan=False), flush=True)
 
 
-def jsonable(value: Any) -> Any:
+def jsonable(value: object) -> Any:
     """Plain Python values, with None for NaN and infinity, which JSON lacks."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -1,17 +1,17 @@
 """A model's predictions and scores, in NumPy: a product with a matrix is not worth compiling."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from jaxsan._cli.labels import MOST_COUNTED
 from jaxsan._cli.report import format_number, preview, print_remark
+from jaxsan._core.types import HostMatrix
 from jaxsan._io.model import Model
 from jaxsan._problems.linear.losses import LOSSES, Loss
 
 
-def margins_of(model: Model, X: Any) -> np.ndarray:
+def margins_of(model: Model, X: HostMatrix) -> np.ndarray:
     """The linear predictor, `(n,)` or `(n, classes)`."""
     return X @ model.coefficients + model.intercept
 

@@ -6,23 +6,24 @@ which `solve` reports as `Status.INVALID_INPUT`.
 
 import numbers
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxsan._core.lazy import jax, jnp
+from jaxsan._core.types import AnyArray, SameArray
 
 _CONCRETE = np.ndarray, np.generic, float, int
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     if isinstance(tree, _CONCRETE):  # Every call asks many times, so the usual answers are quick.
         return False
     tracer = jax.core.Tracer
     return any(issubclass(kind, tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
-def real_array(name: str, value: Any) -> Any:
+def real_array(name: str, value: object) -> Any:
     """`value` as a NumPy array of real numbers, or as it is if traced."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them, or remove their rows.")
@@ -40,11 +41,11 @@ def real_array(name: str, value: Any) -> Any:
     return array
 
 
-def require(name: str, array: Any, valid: Callable[[Any], Any], needs: str) -> Any:
+def require(name: str, array: SameArray, valid: Callable[[Any], Any], needs: str) -> SameArray:
     """Returns `array` if `valid` holds for all its entries; `needs` completes the error."""
     good = valid(array)
     if is_traced(array):
-        return jnp.where(good, array, jnp.nan)
+        return cast(SameArray, jnp.where(good, array, jnp.nan))
     if not good.all():
         position = np.unravel_index(np.argmin(good), np.shape(good))
         where = str(list(map(int, position))) if position else ""
@@ -52,15 +53,15 @@ def require(name: str, array: Any, valid: Callable[[Any], Any], needs: str) -> A
     return array
 
 
-def finite(name: str, array: Any) -> Any:
+def finite(name: str, array: SameArray) -> SameArray:
     return require(name, array, lambda x: abs(x) < np.inf, "remove or replace NaN and inf")
 
 
-def non_negative(name: str, array: Any) -> Any:
+def non_negative(name: str, array: SameArray) -> SameArray:
     return require(name, array, lambda x: (x >= 0) & (x < np.inf), "it must be finite and >= 0")
 
 
-def scalar(name: str, value: Any, valid: Callable[[Any], Any], needs: str) -> Any:
+def scalar(name: str, value: object, valid: Callable[[Any], Any], needs: str) -> Any:
     """A checked hyperparameter: a Python float, or a traced scalar."""
     array = real_array(name, value)
     if array.ndim:
@@ -69,11 +70,11 @@ def scalar(name: str, value: Any, valid: Callable[[Any], Any], needs: str) -> An
     return array if is_traced(array) else float(array)
 
 
-def positive(name: str, value: Any) -> Any:
+def positive(name: str, value: object) -> Any:
     return scalar(name, value, lambda x: (x > 0) & (x < np.inf), "it must be finite and > 0")
 
 
-def scalar_function(name: str, fun: Callable[..., Any], arguments: int) -> None:
+def scalar_function(name: str, fun: Callable[..., object], arguments: int) -> None:
     """Refuses a function that does not map scalars to a scalar. It is traced, and not run."""
     result = jax.eval_shape(fun, *[jax.ShapeDtypeStruct((), jnp.result_type(float))] * arguments)
     if getattr(result, "shape", None) != ():
@@ -89,7 +90,7 @@ def count(name: str, value: object, minimum: int) -> int:
     return int(value)
 
 
-def index(value: Any, size: int, choices: str, advice: str = "") -> Any:
+def index(value: object, size: int, choices: str, advice: str = "") -> AnyArray:
     """One integer, which is below `size` unless it is traced."""
     value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     if value.shape != () or not jnp.issubdtype(value.dtype, jnp.integer):

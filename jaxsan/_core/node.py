@@ -29,7 +29,7 @@ class Node(abc.ABC):  # noqa: B024
         if "jax" in sys.modules:
             _register_waiting()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         _register_waiting()  # A pickle may be all that a program takes from this library.
         vars(self).update(state)
 

@@ -3,9 +3,14 @@
 import collections
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from jaxsan._core.types import HostMatrix
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Block = list[Any]
 """Arrays and CSR matrices with the same rows. The last is the rows' weights."""
@@ -14,7 +19,7 @@ Block = list[Any]
 def joined(blocks: list[Block]) -> Block:
     """A copy of them, one below another."""
 
-    def join(parts: tuple[Any, ...]) -> Any:
+    def join(parts: tuple[HostMatrix, ...]) -> HostMatrix:
         if all(isinstance(x, np.ndarray) for x in parts):
             return np.concatenate(parts)
         import scipy.sparse
@@ -24,7 +29,7 @@ def joined(blocks: list[Block]) -> Block:
     return list(map(join, zip(*blocks, strict=True)))
 
 
-def as_sparse(x: Any) -> Any:
+def as_sparse(x: HostMatrix) -> "csr_array":
     import scipy.sparse
 
     # SciPy has no narrow floats.

@@ -127,7 +127,7 @@ def copied(name: str, array: np.ndarray, dtype: DTypeLike, with_ones: bool = Fal
 def widened(tree: T) -> T:
     """`tree`, with its arrays of floats in float64. On the CPU that compiles nothing."""
 
-    def widen(x: Any) -> Any:
+    def widen(x: jax.Array) -> jax.Array:
         if not jnp.issubdtype(getattr(x, "dtype", int), jnp.floating) or x.dtype == np.float64:
             return x
         if not (isinstance(x, jax.Array) and placement.is_on_host(x)):

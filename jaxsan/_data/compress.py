@@ -1,10 +1,13 @@
 """Stores a large array that is mostly zero, such as a one-hot table, by its non-zero entries."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxsan._jax import threads
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 FILL_LIMIT = 12
 """An array counts as mostly zero if it has this many places for each non-zero entry."""
@@ -12,7 +15,7 @@ FILL_LIMIT = 12
 _FEWEST_PLACES, _BLOCK_PLACES, _SAMPLE_ROWS = 2**22, 2**18, 256
 
 
-def compressed(X: np.ndarray) -> Any:
+def compressed(X: np.ndarray) -> "csr_array | None":
     """X as a SciPy CSR matrix, or None if it is small or not mostly zero."""
     n, d = X.shape
     sample = X[:: max(1, n // _SAMPLE_ROWS)]

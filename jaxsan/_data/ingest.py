@@ -1,7 +1,7 @@
 """Turns the user's X into a checked matrix that owns its memory."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +9,25 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxsan._core import checks
+from jaxsan._core.types import HostMatrix, MatrixLike
 from jaxsan._data import casts, jax_sparse
 from jaxsan._data.compress import FILL_LIMIT, compressed
 from jaxsan._data.matrices import Dense, Matrix, Sparse
 from jaxsan._jax.devices import default_platform
 from jaxsan._jax.memory import aligned
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _INDEX_LIMIT = 2**31 - 2**20  # int32, with room for padding.
 
 
-def _is_scipy_sparse(X: Any) -> bool:
+def _is_scipy_sparse(X: object) -> bool:
     scipy_sparse = sys.modules.get("scipy.sparse")  # If it is not imported, X is not sparse.
     return scipy_sparse is not None and scipy_sparse.issparse(X)
 
 
-def is_sparse(X: Any) -> bool:
+def is_sparse(X: object) -> bool:
     """Whether X is a sparse matrix of SciPy or of JAX."""
     return _is_scipy_sparse(X) or jax_sparse.is_of_jax(X)
 
@@ -49,7 +53,7 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def on_host(X: Any, name: str = "X") -> Any:
+def on_host(X: MatrixLike, name: str = "X") -> HostMatrix:
     """X, checked, as a NumPy array or a CSR matrix with no repeated entry. It may be X itself."""
     X = as_2d(X, name)
     dtype = working_dtype(X.dtype)
@@ -72,13 +76,13 @@ def on_host(X: Any, name: str = "X") -> Any:
     return X
 
 
-def floats_on_host(X: Any, name: str = "X") -> Any:
+def floats_on_host(X: MatrixLike, name: str = "X") -> HostMatrix:
     """The same, with integers as floats."""
     X = on_host(X, name)
     return X if jnp.issubdtype(X.dtype, jnp.floating) else X.astype(float)
 
 
-def checked_csr(X: Any, name: str = "X") -> Any:
+def checked_csr(X: Any, name: str = "X") -> "csr_array":
     """Checks the indices first: SciPy's conversions trust them, and would write out of bounds."""
     try:
         if X.format == "coo":
@@ -93,7 +97,7 @@ def checked_csr(X: Any, name: str = "X") -> Any:
     return X.tocsr()
 
 
-def as_matrix(X: Any, intercept: bool, name: str = "X", is_whole: bool = True) -> Matrix:
+def as_matrix(X: MatrixLike, intercept: bool, name: str = "X", is_whole: bool = True) -> Matrix:
     """A copy of X, with a last column of ones if there is an intercept.
 
     Only if X `is_whole`, and not a few rows of many, can it tell that a column would lose its
@@ -125,7 +129,7 @@ def capacity_for(entries: int) -> int:
     return min(-(-entries // step) * step or power, _INDEX_LIMIT)
 
 
-def _sparse(X: Any, dtype: DTypeLike, intercept: bool, from_dense: bool) -> Sparse:
+def _sparse(X: "csr_array", dtype: DTypeLike, intercept: bool, from_dense: bool) -> Sparse:
     n, d = X.shape
     entries = X.nnz + n * intercept
     if entries > _INDEX_LIMIT:

@@ -2,7 +2,7 @@
 
 import sys
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,12 @@ from jax.typing import DTypeLike
 
 from jaxsan._data.matrices import Sparse
 
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO, BCSR
+    from scipy.sparse import coo_array
 
-def is_of_jax(X: Any) -> bool:
+
+def is_of_jax(X: object) -> bool:
     sparse = sys.modules.get("jax.experimental.sparse")  # If it is not imported, X is not one.
     return sparse is not None and isinstance(X, sparse.JAXSparse)
 
@@ -23,7 +27,7 @@ def unbatched(X: Any) -> Any:
     return X.update_layout(n_batch=0) if is_batched else X
 
 
-def is_jax_sparse(X: Any) -> bool:
+def is_jax_sparse(X: object) -> bool:
     """Whether X is one of JAX's sparse arrays. It raises for a kind that cannot be read."""
     if not is_of_jax(X):
         return False
@@ -38,7 +42,7 @@ def is_jax_sparse(X: Any) -> bool:
     return True
 
 
-def _entries(X: Any, xp: ModuleType) -> tuple[Any, Any, Any]:
+def _entries(X: "BCOO | BCSR", xp: ModuleType) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Each entry's row and column, and whether it is in range. JAX pads with those that are not."""
     indices = xp.asarray(X.indices).astype(int)
     if hasattr(X, "indptr"):
@@ -53,7 +57,7 @@ def _entries(X: Any, xp: ModuleType) -> tuple[Any, Any, Any]:
     return rows, columns, (rows >= 0) & (rows < n) & (columns >= 0) & (columns < d)
 
 
-def to_scipy(X: Any, dtype: DTypeLike) -> Any:
+def to_scipy(X: "BCOO | BCSR", dtype: DTypeLike) -> "coo_array":
     import scipy.sparse
 
     rows, columns, is_real = _entries(X, np)
@@ -61,7 +65,7 @@ def to_scipy(X: Any, dtype: DTypeLike) -> Any:
     return scipy.sparse.coo_array((values, (rows[is_real], columns[is_real])), shape=X.shape)
 
 
-def traced_matrix(X: Any, dtype: DTypeLike, intercept: bool) -> Sparse:
+def traced_matrix(X: "BCOO | BCSR", dtype: DTypeLike, intercept: bool) -> Sparse:
     """Sorts the entries and sums the repeated ones, in arrays whose length is known beforehand."""
     n, d = X.shape
     rows, columns, is_real = _entries(X, jnp)

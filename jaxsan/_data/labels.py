@@ -1,28 +1,36 @@
 """The labels that pandas gives to rows and columns. They are matched or refused, never ignored."""
 
+from __future__ import annotations
+
 import itertools
 import numbers
 import sys
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxsan._core.lazy import jax
 from jaxsan._core.node import Node, static
+from jaxsan._core.types import AnyArray
 from jaxsan._data.columns import codes_among, is_of
 from jaxsan._data.frames import Names, unwrapped
 from jaxsan._stored import stored
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxsan._jax.trees import PyTree
+
 # Rows. Two indexes that differ may be meant to go by label or by position, so they are refused.
 
 
-def _index_of(x: Any) -> Any:
+def _index_of(x: Any) -> pd.Index | None:
     return x.index if is_of(x := unwrapped(x), "pandas", "Series", "DataFrame") else None
 
 
-def common_index(arguments: Mapping[str, Any]) -> Any:
+def common_index(arguments: Mapping[str, object]) -> pd.Index | None:
     """The index that all the pandas objects among `arguments` have, or None if there is none."""
     found = _indexes(arguments)
     for pair in _mismatches(found):
@@ -30,7 +38,7 @@ def common_index(arguments: Mapping[str, Any]) -> Any:
     return next(iter(found.values()), None)
 
 
-def check_order(arguments: Mapping[str, Any]) -> None:
+def check_order(arguments: Mapping[str, object]) -> None:
     """For scikit-learn, where rows go by position: only the same labels in another order are wrong.
 
     Even that is right if a transformer has numbered the first argument anew, so there it warns.
@@ -44,11 +52,11 @@ def check_order(arguments: Mapping[str, Any]) -> None:
         warnings.warn(f"The rows go by position. {_mismatch(found, first, other)}", stacklevel=4)
 
 
-def _indexes(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def _indexes(arguments: Mapping[str, object]) -> dict[str, pd.Index]:
     return {name: index for name, x in arguments.items() if (index := _index_of(x)) is not None}
 
 
-def _mismatches(indexes: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _mismatches(indexes: dict[str, pd.Index]) -> Iterator[tuple[str, str]]:
     """The first name, with each whose index differs. Different lengths have their own error."""
     for first, name in zip(itertools.repeat(next(iter(indexes), "")), indexes):
         a, b = indexes[first], indexes[name]
@@ -56,15 +64,15 @@ def _mismatches(indexes: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield first, name
 
 
-def _have_same_labels(a: Any, b: Any) -> bool:
+def _have_same_labels(a: pd.Index, b: pd.Index) -> bool:
     return a.isin(b).all() and b.isin(a).all()
 
 
-def _counts_from(index: Any, first: int) -> bool:
+def _counts_from(index: pd.Index, first: int) -> bool:
     return index.equals(sys.modules["pandas"].RangeIndex(first, first + len(index)))
 
 
-def _mismatch(indexes: dict[str, Any], first: str, name: str) -> str:
+def _mismatch(indexes: dict[str, pd.Index], first: str, name: str) -> str:
     a, b = indexes[first], indexes[name]
     fault = "the same labels in another order" if _have_same_labels(a, b) else "different labels"
     return (
@@ -74,7 +82,7 @@ def _mismatch(indexes: dict[str, Any], first: str, name: str) -> str:
     )
 
 
-def fingerprint(index: Any, first: int = 0) -> np.ndarray | None:
+def fingerprint(index: pd.Index | None, first: int = 0) -> np.ndarray | None:
     """Two words that tell an index from any other, so that a problem need not keep it.
 
     They are zero for 0, 1, …, and those of the parts of an index add up to those of the whole, if
@@ -87,7 +95,7 @@ def fingerprint(index: Any, first: int = 0) -> np.ndarray | None:
     return np.array([changes @ (2 * places + 1).astype(np.uint64)]).view(np.uint32)
 
 
-def _hashes(index: Any) -> np.ndarray:
+def _hashes(index: pd.Index) -> np.ndarray:
     """Equal labels get equal hashes, whatever their dtype."""
     pandas = sys.modules["pandas"]
     if index.nlevels == 1 and (index := index.infer_objects()).dtype.kind in "iuf":
@@ -108,7 +116,7 @@ class StreamLabels:
         self.value: np.ndarray | None = np.zeros(2, np.uint32)
         self._rows, self._is_closed = 0, False
 
-    def add(self, index: Any) -> None:
+    def add(self, index: pd.Index | None) -> None:
         if self._is_closed or self.value is None:
             return
         if index is None or (self._rows and _counts_from(index, 0)):
@@ -123,7 +131,7 @@ class StreamLabels:
         return self.value
 
 
-def check_fingerprint(name: str, x: Any, expected: Any) -> None:
+def check_fingerprint(name: str, x: object, expected: AnyArray | None) -> None:
     """Refuses an `x` whose index is not that of the rows which a problem was made from."""
     if expected is None or isinstance(expected, jax.core.Tracer):
         return
@@ -181,23 +189,23 @@ class Labelled(Node):
         return dict(zip(self.names, self.values, strict=True))
 
 
-def keeping_labels(tree: Any) -> Any:
+def keeping_labels(tree: PyTree) -> PyTree:
     """`tree`, with a `Labelled` for each Series. NumPy would drop its labels."""
 
-    def convert(x: Any) -> Any:
+    def convert(x: Any) -> object:
         return Labelled(x.to_numpy(), tuple(x.index)) if is_of(x, "pandas", "Series") else x
 
     return jax.tree.map(convert, tree) if "pandas" in sys.modules else tree
 
 
-def as_dicts(tree: Any, columns: Iterable[Names]) -> Any:
+def as_dicts(tree: PyTree, columns: Iterable[Names]) -> PyTree:
     """`tree`, with a dict for each `Labelled`.
 
     It becomes a vector instead if it has only the default labels, or just those of some `columns`.
     """
     orders = {frozenset(names): names for names in columns}
 
-    def convert(x: Any) -> Any:
+    def convert(x: object) -> object:
         if not isinstance(x, Labelled):
             return x
         if order := orders.get(frozenset(x.names)):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from jaxsan._jax.control import Array
 from jaxsan._jax.devices import default_platform
 from jaxsan._jax.linalg import matmul, per_row
 from jaxsan._stored import stored
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 T = TypeVar("T")
 
@@ -108,7 +111,7 @@ class Sparse(_Matrix):
     def arrays(self) -> tuple[Array, ...]:
         return self.values, self.columns, self.starts
 
-    def on_host(self) -> Any:
+    def on_host(self) -> "csr_array":
         """As SciPy's CSR matrix."""
         import scipy.sparse
 

@@ -1,15 +1,19 @@
 """How a DataFrame or a model matrix becomes the features of a linear model."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxsan._core import checks
+from jaxsan._core.types import AnyArray, HostMatrix, MatrixLike
 from jaxsan._data import frames, ingest, labels
 from jaxsan._data.columns import Column, Levels, codes_among
 from jaxsan._data.frames import Names
 from jaxsan._stored import stored
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # What formulaic, patsy, statsmodels and R call their column of ones.
 _CONSTANT_NAMES = ("Intercept", "intercept", "const", "(Intercept)")
@@ -103,7 +107,7 @@ class Table(NamedTuple):
                 return self.with_schema(constant=int(self.schema.firsts[k]))
         return self
 
-    def weighted_features(self, weights: Any) -> np.ndarray:
+    def weighted_features(self, weights: AnyArray | None) -> np.ndarray:
         """A mask that leaves out the levels which only rows of weight zero have."""
         if self.has_weight is not None:
             return self.has_weight
@@ -122,7 +126,7 @@ class Table(NamedTuple):
         return Table(None, Schema(self.schema.names, tuple(x.levels for x in found)), found)
 
 
-def read(X: Any) -> Table:
+def read(X: MatrixLike) -> Table:
     """Anything but a DataFrame or a model matrix stays as it is. A level must occur to count."""
     if isinstance(X, Table):
         return X
@@ -150,7 +154,7 @@ def _with_levels(column: Column, is_kept: np.ndarray) -> Column:
     return Column(codes, tuple(itertools.compress(column.levels or (), is_kept)))
 
 
-def _expanded(found: list[Column], schema: Schema) -> Any:
+def _expanded(found: list[Column], schema: Schema) -> "csr_array":
     import scipy.sparse
 
     n, dtype = len(found[0].values), frames.common_dtype(x.dtype for x in found if not x.levels)
@@ -172,7 +176,7 @@ def _expanded(found: list[Column], schema: Schema) -> Any:
     return matrix
 
 
-def as_in(schema: Schema | None, X: Any) -> Any:
+def as_in(schema: Schema | None, X: Any) -> HostMatrix:
     """New rows, with the features of `schema`. Without names on both sides, they go by position."""
     names, places = frames.names_of(X), None
     if schema and names and not labels.go_by_position(names, schema.names):

@@ -57,7 +57,7 @@ def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]
     changes = enumerate(jax.tree.leaves(tangents[1]))
     moving = {i: t for i, t in changes if not isinstance(t, SymbolicZero)}
 
-    def at(moved: dict[int, Any]) -> Any:
+    def at(moved: dict[int, jax.Array]) -> PyTree:
         given = [moved.get(i, x) for i, x in enumerate(leaves)]
         return _objective(jax.tree.unflatten(structure, given), params)
 

@@ -16,7 +16,7 @@ def _poison(x: jax.Array) -> jax.Array:
     return x * jnp.nan
 
 
-def _refuse(cotangent: Any, x: object) -> list[Any]:
+def _refuse(cotangent: object, x: object) -> list[Any]:
     if isinstance(cotangent, ad.Zero):
         return [None]
     raise NotImplementedError(

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxsan._core.extras import require
+from jaxsan._jax.control import Array
 
 
 class ProgressBar:
@@ -13,7 +14,7 @@ class ProgressBar:
         self._max_epochs = max_epochs
         self._bar: Any = None
 
-    def report(self, epochs: Any, grad_norm: Any, running: Any) -> None:
+    def report(self, epochs: Array, grad_norm: Array, running: Array) -> None:
         if self._bar is None:
             self._bar = self._tqdm(total=self._max_epochs, unit="epoch")
         self._bar.set_postfix_str(f"gradient norm {float(grad_norm):.1e}", refresh=False)

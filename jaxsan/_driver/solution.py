@@ -24,8 +24,8 @@ class History(NamedTuple):
         grad_norm: ‖∇f(w)‖.
     """
 
-    value: Any
-    grad_norm: Any
+    value: jax.Array
+    grad_norm: jax.Array
 
 
 @stored
@@ -54,19 +54,19 @@ class Solution:
     """
 
     params: PyTree
-    value: Any
-    grad_norm: Any
-    tol: Any
-    epochs: Any
+    value: jax.Array
+    grad_norm: jax.Array
+    tol: jax.Array
+    epochs: jax.Array
     history: History
     state: State = dataclasses.field(repr=False)
-    status_code: Any
+    status_code: jax.Array
     backend: str = dataclasses.field(metadata={"static": True})
     runaway: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
-    passes: Any = None
+    passes: jax.Array | None = None
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> jax.Array:
         """Whether a minimum was found, with `grad_norm <= tol`."""
         return self.status_code == int(Status.CONVERGED)
 

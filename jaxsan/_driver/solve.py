@@ -2,7 +2,6 @@
 
 import warnings
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxsan._core import checks
 from jaxsan._core.status import NO_MINIMUM, ConvergenceWarning, Status
+from jaxsan._core.types import AnyArray
 from jaxsan._driver import eager, implicit, loop
 from jaxsan._driver.progress import ProgressBar
 from jaxsan._driver.run import DefaultTol, Origin, Run, tol_of
@@ -31,10 +31,10 @@ NAMED_COLUMNS = 8  # In a message.
 def solve(
     problem: Problem,
     solver: Solver | None = None,
-    key: Any = None,
+    key: AnyArray | None = None,
     params: PyTree | None = None,
     state: State | None = None,
-    tol: Any = None,
+    tol: Array | float | None = None,
     max_epochs: int = 1000,
     *,
     progress: bool = False,
@@ -97,10 +97,10 @@ def explain(solution: Solution, solver: Solver, problem: Problem) -> str:
 def solve_quietly(
     problem: Problem,
     solver: Solver,
-    key: Any,
+    key: AnyArray | None,
     params: PyTree | None,
     state: State | None,
-    tol: Any,
+    tol: Array | float | DefaultTol | None,
     max_epochs: int,
     progress: bool = False,
     history_limit: int = _HISTORY_LIMIT,

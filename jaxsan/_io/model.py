@@ -62,7 +62,7 @@ class Model(NamedTuple):
     intercept: np.ndarray
     status: str
     training: dict[str, Any]
-    loss_options: Mapping[str, Any] = {}
+    loss_options: Mapping[str, object] = {}
 
     @property
     def definition(self) -> Loss:

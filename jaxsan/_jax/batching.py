@@ -5,7 +5,7 @@ carry on every turn. Reducing the predicate over the batch first keeps both as t
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ def if_any(condition: jax.Array, fun: Callable[[T, jax.Array], T], carry: T) -> 
     """
 
     # A loop of zero or one turns: unlike lax.cond, it updates its carry in place.
-    def turn(loop: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+    def turn(loop: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         return jnp.zeros((), bool), fun(loop[1], _given_any(condition))
 
     return lax.while_loop(lambda loop: loop[0], turn, (batch_max(condition), carry))[1]

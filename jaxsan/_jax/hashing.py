@@ -39,7 +39,7 @@ def random_signs(
     return jnp.sign(uniform(seed, stream, shape, dtype) - 0.5 + 2.0**-24)
 
 
-def sign_rows(seed: Any, rows: Any, columns: Any, dtype: DTypeLike) -> Any:
+def sign_rows(seed: jax.Array, rows: Any, columns: Any, dtype: DTypeLike) -> jax.Array:
     """Some rows of an endless table of random signs. The arrays may be NumPy's or JAX's."""
     multipliers = bits(seed, 10, rows.astype(_u32))[:, None] | _u32(1)
     return 1 - 2 * ((multipliers * bits(seed, 11, columns.astype(_u32))) >> 31).astype(dtype)

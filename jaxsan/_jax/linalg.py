@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsan._core.types import AnyArray
+
 _SMALL_TRIANGLE = 32  # NumPy inverts a triangle as any other matrix, so larger ones go by halves.
 
 
@@ -21,7 +23,7 @@ def per_row(vector: jax.Array, like: jax.Array) -> jax.Array:
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
 
 
-def segment_sums(x: Any, labels: Any, count: int) -> Any:
+def segment_sums(x: AnyArray, labels: Any, count: int) -> Any:
     """The sum of the rows of x that have each label, in NumPy or in JAX."""
     if not isinstance(x, np.ndarray):
         return jax.ops.segment_sum(x, labels, count)

@@ -95,7 +95,7 @@ def with_standard_arithmetic(fun: F) -> F:
     return cast(F, run)
 
 
-def _needs_x64(x: Any) -> bool:
+def _needs_x64(x: object) -> bool:
     return isinstance(x, Node) and getattr(x, "needs_x64", False)
 
 
@@ -125,7 +125,7 @@ def beside_problem(fun: F) -> F:
         if context.empty and _are_together(leaves):
             return fun(problem, *arguments, **options)
 
-        def call(inputs: Any) -> Any:
+        def call(inputs: PyTree) -> Any:
             return fun(inputs[0], *inputs[1], **inputs[2])
 
         meshes = [context] if context.explicit_axes else map(_explicit_mesh, leaves)
@@ -159,7 +159,9 @@ def beside_problem(fun: F) -> F:
     return cast(F, with_standard_arithmetic(run_on_own_platform))
 
 
-def _call_eagerly(call: Callable[[Any], Any], inputs: Any, explicit: AbstractMesh | None) -> Any:
+def _call_eagerly(
+    call: Callable[[PyTree], PyTree], inputs: PyTree, explicit: AbstractMesh | None
+) -> PyTree:
     place = home(inputs[0])
     result = call(jax.tree.map(lambda x: _moved(x, place), inputs))
     if explicit is None or place is None:
@@ -171,7 +173,9 @@ def _call_eagerly(call: Callable[[Any], Any], inputs: Any, explicit: AbstractMes
     return _map_results(lambda x: jax.device_put(x, NamedSharding(mesh, PartitionSpec())), result)
 
 
-def _call_traced(call: Callable[[Any], Any], inputs: Any, explicit: AbstractMesh | None) -> Any:
+def _call_traced(
+    call: Callable[[PyTree], PyTree], inputs: PyTree, explicit: AbstractMesh | None
+) -> PyTree:
     place = home(inputs[0])
     if not explicit:
         # Outside jit, a tracer holds an array, which may be on another device than the data.
@@ -193,7 +197,7 @@ def _entered(x: Any, mesh: AbstractMesh) -> Any:
     return _retyped(x, mesh) if _explicit_mesh(x) else x
 
 
-def _map_results(fun: Callable[[jax.Array], Any], result: Any) -> Any:
+def _map_results(fun: Callable[[jax.Array], jax.Array], result: PyTree) -> PyTree:
     return jax.tree.map(lambda x: fun(x) if isinstance(x, jax.Array) else x, result)
 
 
@@ -247,13 +251,15 @@ def _automatic(mesh: M) -> M:
     return mesh.update(axis_types=types)
 
 
-def _map_if_any(test: Callable[[Any], Any], fun: Callable[[Any], Any], tree: PyTree) -> Any:
+def _map_if_any(
+    test: Callable[[Any], Any], fun: Callable[[PyTree], PyTree], tree: PyTree
+) -> PyTree:
     if not any(map(test, jax.tree.leaves(tree))):
         return tree
     return jax.tree.map(lambda x: fun(x) if test(x) else x, tree)
 
 
-def _gathered(x: jax.Array) -> Any:
+def _gathered(x: jax.Array) -> jax.Array:
     if not _is_traced(x):
         return _on_host(x)
     return _retyped(x, jax.typeof(x).sharding.mesh)

@@ -6,12 +6,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxsan._jax.trees import PyTree
+
 T = TypeVar("T")
 
 _FEWEST_BYTES = 2**10
 
 
-def gathered(own: Any) -> list[Any]:
+def gathered(own: PyTree) -> list[Any]:
     """What each process has passed, in their order. As bytes, since JAX may have no float64."""
     from jax.experimental.multihost_utils import process_allgather
 

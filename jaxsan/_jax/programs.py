@@ -13,13 +13,16 @@ import jax
 import numpy as np
 
 from jaxsan._jax import threads
+from jaxsan._jax.trees import PyTree
 
 T = TypeVar("T")
 
 # Each program holds some memory maps, and a process dies at Linux's limit of 65,530.
 _MOST_PROGRAMS = 96
 
-_programs: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
+_programs: collections.OrderedDict[Hashable, Future[jax.stages.Compiled]] = (
+    collections.OrderedDict()
+)
 _jitted: list[Any] = []
 _lock = threading.Lock()
 
@@ -50,7 +53,9 @@ def on_host() -> Iterator[None]:
         yield
 
 
-def compiled(fun: Callable[..., Any], options: Hashable, *arguments: Any) -> Future[Any]:
+def compiled(
+    fun: Callable[..., PyTree], options: Hashable, *arguments: PyTree
+) -> Future[jax.stages.Compiled]:
     """`fun(options, *arguments)` for arguments of these types. It compiles in the background."""
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in leaves)
@@ -69,7 +74,7 @@ def compiled(fun: Callable[..., Any], options: Hashable, *arguments: Any) -> Fut
     return found
 
 
-def total(call: Callable[[T], Any], jobs: Sequence[T]) -> np.ndarray:
+def total(call: Callable[[T], jax.Array], jobs: Sequence[T]) -> np.ndarray:
     """The sum of `call(job)` over the jobs. XLA runs one thread's calls one after another."""
 
     def add_up(own: Sequence[T]) -> np.ndarray:

@@ -25,7 +25,7 @@ _UNSPLIT_TERMS = 32  # XLA leaves a sum of so few as one loop.
 class Layout(NamedTuple):
     """How the leaves of a pytree lie in one vector of at least float32. `xp` is NumPy or JAX's."""
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
     size: int
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
         widest = np.dtype(np.float64 if any(x.itemsize > 4 for x in dtypes) else np.float32)
         return cls(structure, shapes, dtypes, size(tree), widest, float(precision(tree).eps))
 
-    def flat(self, xp: ModuleType, tree: PyTree) -> Any:
+    def flat(self, xp: ModuleType, tree: PyTree) -> jax.Array:
         return xp.concatenate([xp.asarray(x, self.dtype).ravel() for x in jax.tree.leaves(tree)])
 
     def tree(self, vector: Any) -> PyTree:
@@ -48,7 +48,7 @@ class Layout(NamedTuple):
         leaves = (vector[a:b].reshape(shape).astype(dtype) for (a, b), shape, dtype in pieces)
         return self.structure.unflatten(leaves)
 
-    def rounded(self, xp: ModuleType, vector: Any) -> Any:
+    def rounded(self, xp: ModuleType, vector: jax.Array) -> jax.Array:
         """The nearest vector that the leaves can hold."""
         return vector if set(self.dtypes) == {self.dtype} else self.flat(xp, self.tree(vector))
 
@@ -58,7 +58,7 @@ def add_scaled(x: PyTree, scale: ArrayLike, y: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: (a + scale * b).astype(a.dtype), x, y)
 
 
-def scale(factor: Any, x: PyTree) -> PyTree:
+def scale(factor: ArrayLike, x: PyTree) -> PyTree:
     return jax.tree.map(lambda a: (factor * a).astype(a.dtype), x)
 
 
@@ -134,11 +134,11 @@ def nbytes(x: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(x))
 
 
-def dtype(x: PyTree) -> Any:
+def dtype(x: PyTree) -> np.dtype:
     return jnp.result_type(*jax.tree.leaves(x))
 
 
-def precision(x: PyTree) -> Any:
+def precision(x: PyTree) -> np.finfo:
     """The `finfo` of the narrowest leaf."""
     return jnp.finfo(min((leaf.dtype for leaf in jax.tree.leaves(x)), key=lambda t: t.itemsize))
 

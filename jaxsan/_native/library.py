@@ -171,7 +171,7 @@ def _no_derivative(operands: Any) -> Any:
 
 
 @_no_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
+def _refuse(primals: object, tangents: object) -> Any:
     raise NotImplementedError(
         "The native kernel has no derivative. Differentiate jaxsan.solve, which needs none, or "
         'pass backend="xla" to differentiate the steps of san or sana.'

@@ -13,6 +13,7 @@ import numpy.typing as npt
 from jax.typing import ArrayLike
 
 from jaxsan._core.node import Node, static
+from jaxsan._core.types import AnyArray, MatrixLike
 from jaxsan._data import casts
 from jaxsan._jax import hashing, placement
 from jaxsan._jax.trees import Layout, PyTree
@@ -74,7 +75,7 @@ class Problem(Node):
         """Whether f is known to be convex and defined everywhere. A user's function is not."""
         return False
 
-    def is_estimated(self, xp: ModuleType, params: PyTree) -> Any:
+    def is_estimated(self, xp: ModuleType, params: PyTree) -> jax.Array:
         """A mask of the flat parameters. The others sit on a kink, or are a reference level."""
         layout = Layout.of(params)
         w, nonsmooth = layout.flat(xp, params), self.nonsmooth(xp, layout)
@@ -94,7 +95,7 @@ class Problem(Node):
     def get_bounds(self) -> tuple[PyTree, PyTree] | None:
         return getattr(self, "bounds", None)
 
-    def get_row_labels(self) -> Any:
+    def get_row_labels(self) -> AnyArray | None:
         """The `labels.fingerprint` of the index that its rows had in pandas, or None."""
         return getattr(self, "row_labels", None)
 
@@ -134,7 +135,7 @@ class Problem(Node):
         return layout.tree(nonsmooth.inside(layout.flat(jnp, params)))  # type: ignore[union-attr]
 
     def predict(
-        self, params: PyTree, X: Any = None, offset: npt.ArrayLike | None = None
+        self, params: PyTree, X: MatrixLike = None, offset: npt.ArrayLike | None = None
     ) -> jax.Array:
         """A `glm`'s expected target for each row, or its probabilities.
 
@@ -183,7 +184,7 @@ class Problem(Node):
     def evaluate(self, params: PyTree) -> tuple[jax.Array, PyTree]:
         """f(w) and ∇f(w) in one pass over the data, without the nonsmooth term."""
 
-    def on_devices(self, fun: Callable[..., T], *arguments: Any) -> T:
+    def on_devices(self, fun: Callable[..., T], *arguments: PyTree) -> T:
         """Runs `fun(part, *arguments)` on each part, and all must give the same result.
 
         A problem that is not sharded is its own part.

@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 from jaxsan._core import checks
+from jaxsan._core.types import AnyArray
 from jaxsan._data import labels
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.penalties import checked_tree
 
 NAMES, ENDS = ("bounds[0]", "bounds[1]"), (-np.inf, np.inf)
 
 
-def checked(bounds: Any) -> tuple[Any, Any] | None:
+def checked(bounds: object) -> tuple[PyTree, PyTree] | None:
     """(low, high), with infinities in place of None. It is None if there is no bound at all."""
     if bounds is None:
         return None
@@ -34,7 +36,7 @@ def checked(bounds: Any) -> tuple[Any, Any] | None:
     return low, high
 
 
-def refuse_pairs(bounds: Any) -> None:
+def refuse_pairs(bounds: object) -> None:
     """For two coefficients, SciPy's list of a (low, high) for each looks just like our form.
 
     Only a tuple of lists or arrays is surely ours. Anything else must mean one thing.
@@ -62,12 +64,12 @@ def _is_pair(x: Any) -> bool:
     return type(x) in (tuple, list) and len(x) == 2 and all(y is None or _is_number(y) for y in x)
 
 
-def _is_number(x: Any) -> bool:
+def _is_number(x: object) -> bool:
     return isinstance(x, numbers.Real) or getattr(x, "shape", None) == ()
 
 
-def _checked_end(name: str, tree: Any, end: float) -> Any:
-    def check(name: str, x: Any) -> Any:
+def _checked_end(name: str, tree: PyTree, end: float) -> PyTree:
+    def check(name: str, x: object) -> jax.Array:
         if type(x) is np.ndarray and x.dtype == object:
             x = np.where(np.equal(x, None), end, x)  # type: ignore[call-overload]
         array = checks.real_array(name, x) * 1.0
@@ -79,7 +81,7 @@ def _checked_end(name: str, tree: Any, end: float) -> Any:
     return checked_tree(name, filled, check)
 
 
-def check_order(low: Any, high: Any, place: str = "") -> None:
+def check_order(low: AnyArray, high: AnyArray, place: str = "") -> None:
     """Traced bounds cannot raise. `solve` then reports invalid input."""
     if checks.is_traced((low, high)):
         return
@@ -93,7 +95,9 @@ def check_order(low: Any, high: Any, place: str = "") -> None:
         )
 
 
-def in_precision(bounds: Any, dtype: np.dtype) -> Any:
+def in_precision(
+    bounds: tuple[PyTree, PyTree] | None, dtype: np.dtype
+) -> tuple[PyTree, PyTree] | None:
     """A copy. A bound beyond the range of `dtype` is none."""
     with np.errstate(over="ignore"):
         return jax.tree.map(lambda x: x.astype(dtype), bounds)

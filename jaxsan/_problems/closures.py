@@ -17,8 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsan._jax import placement
+from jaxsan._jax.trees import PyTree
 
 N = TypeVar("N")
 
@@ -30,14 +32,14 @@ _RULE_PARAMS = {
 }
 
 # Most of a trace is JAX's own jitted functions, whose jaxprs are the same objects every time.
-_jaxpr_KEYS: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
+_jaxpr_KEYS: weakref.WeakKeyDictionary[Jaxpr, dict[int, Hashable]] = weakref.WeakKeyDictionary()
 
 
 class _Step(NamedTuple):
     """An equation. Each input and output is a place in a table of values, or a literal."""
 
-    equation: Any
-    inputs: tuple[Any, ...]
+    equation: JaxprEqn
+    inputs: tuple[int | Literal, ...]
     outputs: tuple[int, ...]
     key: Hashable
 
@@ -46,7 +48,12 @@ class Program:
     """`program(*constants, *arguments)`. Two are equal only if they compute the same."""
 
     def __init__(
-        self, steps: list[_Step], inputs: list[int], outputs: list[Any], types: Any, result: Any
+        self,
+        steps: list[_Step],
+        inputs: list[int],
+        outputs: list[Any],
+        types: Any,
+        result: jax.tree_util.PyTreeDef,
     ) -> None:
         self._steps, self._inputs, self._outputs = steps, inputs, outputs
         self._types, self._result = types, result
@@ -60,18 +67,18 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
-    def as_jaxpr(self) -> Any:
+    def as_jaxpr(self) -> ClosedJaxpr:
         structure, types = self._types
         leaves = (jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types)
         return jax.make_jaxpr(lambda *x: self(*x))(*jax.tree.unflatten(structure, leaves))
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         if (types := _types(arguments)) != self._types:
             raise TypeError(f"The function was traced for {self._types}, and got {types}.")
         values = dict(zip(self._inputs, jax.tree.leaves(arguments), strict=True))
 
         def read(place: Any) -> Any:
-            return place.val if isinstance(place, core.Literal) else values[place]
+            return place.val if isinstance(place, Literal) else values[place]
 
         for equation, inputs, outputs, _ in self._steps:
             values.update(zip(outputs, bind(equation, *map(read, inputs)), strict=True))
@@ -79,7 +86,7 @@ class Program:
 
 
 @functools.lru_cache(maxsize=64)
-def jaxpr_of(program: Program) -> Any:
+def jaxpr_of(program: Program) -> ClosedJaxpr:
     return program.as_jaxpr()
 
 
@@ -99,16 +106,16 @@ class _Listing:
         self.constants[place := next(self._places)] = as_argument(value)
         return place
 
-    def add(self, closed: Any, given: Sequence[Any]) -> list[Any]:
+    def add(self, closed: ClosedJaxpr, given: Sequence[Any]) -> list[Any]:
         """Appends a closed jaxpr whose inputs are at `given`, and returns where its outputs are."""
         places = dict(zip(closed.constvars, map(self._hoist, closed.consts), strict=True))
         places.update(zip(closed.invars, given, strict=True))
 
-        def find(atom: Any, stays: bool = False) -> Any:
-            if not isinstance(atom, core.Literal):
+        def find(atom: Var | Literal, stays: bool = False) -> Any:
+            if not isinstance(atom, Literal):
                 return places[atom]
             if stays or getattr(atom.aval, "dtype", None) == jax.dtypes.float0:
-                return core.Literal(_copied(atom.val), atom.aval)
+                return Literal(_copied(atom.val), atom.aval)
             return self._hoist(atom.val)
 
         for equation in closed.eqns:
@@ -124,7 +131,7 @@ class _Listing:
 
 
 @placement.with_standard_arithmetic
-def snapshot(fun: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], tuple]:
+def snapshot(fun: Callable[..., PyTree], *arguments: PyTree) -> tuple[Callable[..., PyTree], tuple]:
     """(program, constants), where `program(*constants, *arguments)` is `fun(*arguments)` now.
 
     Only the shapes and dtypes of `arguments` are read, and the program takes no others. It can
@@ -140,7 +147,7 @@ def snapshot(fun: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., An
     return Program(listing.steps, places, outputs, types, jax.tree.structure(result)), constants
 
 
-def node_with_snapshot(node: N, *arguments: Any) -> N:
+def node_with_snapshot(node: N, *arguments: PyTree) -> N:
     """`snapshot` for a node that calls `node.fun(*node.constants, *arguments)`."""
     fun = node.fun  # type: ignore[attr-defined]
     if is_snapshot(fun):
@@ -149,7 +156,7 @@ def node_with_snapshot(node: N, *arguments: Any) -> N:
     return dataclasses.replace(node, fun=program, constants=constants)  # type: ignore[type-var]
 
 
-def snapshot_of_pytree(fun: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+def snapshot_of_pytree(fun: Callable[..., PyTree], *arguments: PyTree) -> Callable[..., PyTree]:
     """`snapshot` of a callable pytree, as another. `fun` sees its own leaves traced."""
     leaves, structure = jax.tree.flatten(fun)
     program, constants = snapshot(
@@ -158,7 +165,7 @@ def snapshot_of_pytree(fun: Callable[..., Any], *arguments: Any) -> Callable[...
     return jax.tree_util.Partial(program, *constants, leaves)
 
 
-def is_snapshot(fun: Any) -> bool:
+def is_snapshot(fun: object) -> bool:
     """Whether `fun` comes from `snapshot` or `snapshot_of_pytree`."""
     return isinstance(fun.func if isinstance(fun, jax.tree_util.Partial) else fun, Program)
 
@@ -168,13 +175,13 @@ def value_key(x: object) -> Hashable:
     return _key(x, 0)
 
 
-def _types(arguments: Any) -> Hashable:
+def _types(arguments: PyTree) -> Hashable:
     leaves, structure = jax.tree.flatten(arguments)
     types = (x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x) for x in leaves)
     return structure, tuple((x.shape, x.dtype) for x in types)
 
 
-def bind(equation: core.JaxprEqn, *inputs: Any) -> Sequence[Any]:
+def bind(equation: JaxprEqn, *inputs: Any) -> Sequence[Any]:
     # Not in the equation's own context, whose mesh would hide that of a sharded problem.
     primitive = equation.primitive
     result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
@@ -203,13 +210,13 @@ def _copied(value: Any) -> Any:
     return np.array(value) if is_users else value
 
 
-def _is_whole_power(equation: core.JaxprEqn, atom: Any) -> bool:
+def _is_whole_power(equation: JaxprEqn, atom: Var | Literal) -> bool:
     """Whether this is an exponent that XLA would turn into products, if it knew its value."""
     is_exponent = equation.primitive.name == "pow" and atom is equation.invars[1]
-    return is_exponent and isinstance(atom, core.Literal) and not np.any(np.real(atom.val) % 1)
+    return is_exponent and isinstance(atom, Literal) and not np.any(np.real(atom.val) % 1)
 
 
-def _hides_arrays(equation: core.JaxprEqn) -> bool:
+def _hides_arrays(equation: JaxprEqn) -> bool:
     """Whether this calls a jitted function that closes over arrays."""
     if equation.primitive is not core.primitives.jit_p:
         return False
@@ -217,11 +224,13 @@ def _hides_arrays(equation: core.JaxprEqn) -> bool:
     return len(closed.consts) > 0 or any(map(_hides_arrays, closed.eqns))
 
 
-def _key(x: Any, depth: int) -> Hashable:
+def _key(x: object, depth: int) -> Hashable:
     """Equal only for values that act alike. What cannot be compared equals nothing."""
-    if isinstance(x, core.ClosedJaxpr | core.Jaxpr):
-        return _jaxpr_key(getattr(x, "jaxpr", x), depth), _key(getattr(x, "consts", ()), depth)
-    if isinstance(x, core.Literal):
+    if isinstance(x, ClosedJaxpr | Jaxpr):
+        return _jaxpr_key(x if isinstance(x, Jaxpr) else x.jaxpr, depth), _key(
+            getattr(x, "consts", ()), depth
+        )
+    if isinstance(x, Literal):
         return x.aval, _key(x.val, depth)
     if isinstance(x, tuple | list):
         return type(x), *(_key(item, depth) for item in x)
@@ -241,18 +250,18 @@ def _key(x: Any, depth: int) -> Hashable:
     return x.__class__, x
 
 
-def _jaxpr_key(jaxpr: Any, depth: int) -> Hashable:
+def _jaxpr_key(jaxpr: Jaxpr, depth: int) -> Hashable:
     keys = _jaxpr_KEYS.setdefault(jaxpr, {})
     if depth not in keys:
         keys[depth] = _new_jaxpr_key(jaxpr, depth)
     return keys[depth]
 
 
-def _new_jaxpr_key(jaxpr: Any, depth: int) -> Hashable:
-    numbers: dict[Any, int] = {}
+def _new_jaxpr_key(jaxpr: Jaxpr, depth: int) -> Hashable:
+    numbers: dict[Var, int] = {}
 
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
+    def name(atom: Var | Literal) -> Hashable:
+        if isinstance(atom, Literal):
             return _key(atom, depth)
         return numbers.setdefault(atom, len(numbers))
 
@@ -261,7 +270,7 @@ def _new_jaxpr_key(jaxpr: Any, depth: int) -> Hashable:
     return inputs, work, tuple(map(name, jaxpr.outvars))
 
 
-def _equation_key(equation: core.JaxprEqn, depth: int) -> Hashable:
+def _equation_key(equation: JaxprEqn, depth: int) -> Hashable:
     rules = _RULE_PARAMS.get(equation.primitive.name, ())
     params = tuple((k, _key(v, depth)) for k, v in equation.params.items() if k not in rules)
     types = tuple(x.aval for x in (*equation.invars, *equation.outvars))
@@ -269,10 +278,10 @@ def _equation_key(equation: core.JaxprEqn, depth: int) -> Hashable:
     return equation.primitive, params, types, equation.ctx, rule
 
 
-def _rule_key(equation: core.JaxprEqn, depth: int) -> Hashable:
+def _rule_key(equation: JaxprEqn, depth: int) -> Hashable:
     """A custom derivative is a new Python function in every trace, so it is known by its jaxpr."""
 
-    def pullback(*inputs: Any) -> Any:
+    def pullback(*inputs: PyTree) -> PyTree:
         outputs, transpose = jax.vjp(
             lambda *x: bind(equation, *inputs[:fixed], *x), *inputs[fixed:]
         )

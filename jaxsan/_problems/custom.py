@@ -11,6 +11,8 @@ from jax.typing import DTypeLike
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
+from jaxsan._core.types import SameArray
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
 from jaxsan._problems.linear.losses import Loss
 from jaxsan._problems.penalties import Penalty, checked_strength
@@ -29,7 +31,7 @@ class CustomLoss(Loss):
     def with_snapshots(self, dtype: DTypeLike) -> Self:
         return closures.node_with_snapshot(self, *[jax.ShapeDtypeStruct((), dtype)] * 2)
 
-    def mean(self, t: Any) -> Any:
+    def mean(self, t: SameArray) -> SameArray:
         return t
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
@@ -69,7 +71,7 @@ class CustomPenalty(Penalty):
         return jnp.vectorize(functools.partial(self.fun, *self.constants))(w).astype(w.dtype)
 
 
-def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: Any = 1.0) -> Penalty:
+def custom_penalty(fun: Callable[[jax.Array], jax.Array], strength: PyTree = 1.0) -> Penalty:
     """The penalty strength · Σ fun(w_k), for a convex, twice-differentiable scalar `fun`.
 
     It runs on the XLA back end.

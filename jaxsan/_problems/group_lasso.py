@@ -1,5 +1,6 @@
 """The group lasso, which sets whole groups of coefficients to zero."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxsan._core import checks
 from jaxsan._data.labels import keeping_labels
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.penalties import Penalty, Structured, checked_strength
 from jaxsan._stored import stored
 
@@ -16,15 +18,15 @@ from jaxsan._stored import stored
 class GroupLasso(Structured):
     """Made by `group_lasso`. `groups` has its labels as numbers from 0, and −1 for None."""
 
-    groups: Any
+    groups: PyTree
 
     title, is_smooth, is_native = "a group lasso", False, True
 
-    def get_groups(self) -> Any:
+    def get_groups(self) -> PyTree:
         return self.groups
 
 
-def group_lasso(strength: Any, groups: Any) -> Penalty:
+def group_lasso(strength: PyTree, groups: PyTree) -> Penalty:
     """The penalty strength · Σ √|g| ‖w_g‖ over groups g. It sets whole groups to exactly zero.
 
     Args:
@@ -53,9 +55,9 @@ def group_lasso(strength: Any, groups: Any) -> Penalty:
 
 
 def _numbers(leaves: list[Any]) -> list[Any]:
-    known: dict[Any, int] = {None: -1}
+    known: dict[Hashable, int] = {None: -1}
 
-    def number(label: Any) -> int:
+    def number(label: object) -> int:
         if label != label:
             raise ValueError(
                 "groups has a label that is NaN; use None to leave a coefficient free."

@@ -12,7 +12,7 @@ from jaxsan._data import columns, frames
 from jaxsan._jax.trees import PyTree
 
 
-def in_precision(name: str, tree: PyTree, dtype: DTypeLike) -> Any:
+def in_precision(name: str, tree: PyTree, dtype: DTypeLike) -> PyTree:
     """A copy of `tree` in the working precision. Arrays of integers are indices, and stay so."""
 
     def convert(x: Any) -> Any:
@@ -29,7 +29,9 @@ def in_precision(name: str, tree: PyTree, dtype: DTypeLike) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def row_values(name: str, values: npt.ArrayLike, shape: tuple[int, ...], table: str = "X") -> Any:
+def row_values(
+    name: str, values: npt.ArrayLike, shape: tuple[int, ...], table: str = "X"
+) -> jax.Array:
     inner = frames.unwrapped(values)
     if inner is not values and len(shape) == 1 and inner.shape[1:] == (1,):
         # formulaic gives the targets as a matrix of one column.
@@ -46,7 +48,7 @@ def row_values(name: str, values: npt.ArrayLike, shape: tuple[int, ...], table: 
     return checks.finite(name, array.astype(float))
 
 
-def targets(y: Any, n: int, are_classes: bool) -> Any:
+def targets(y: npt.ArrayLike, n: int, are_classes: bool) -> jax.Array:
     """The labels of classes may be a category."""
     if are_classes and columns.is_category(y):
         try:
@@ -56,13 +58,13 @@ def targets(y: Any, n: int, are_classes: bool) -> Any:
     return row_values("y", y, (n,))
 
 
-def offsets(offset: npt.ArrayLike, shape: tuple[int, ...]) -> Any:
+def offsets(offset: npt.ArrayLike, shape: tuple[int, ...]) -> jax.Array:
     if len(shape) == 2 and np.shape(offset) == shape[:1]:  # The same for every class.
         return row_values("offset", offset, shape[:1])[:, None] + np.zeros(shape[1])
     return row_values("offset", offset, shape)
 
 
-def weights(sample_weight: npt.ArrayLike, n: int, table: str = "X") -> tuple[Any, Any]:
+def weights(sample_weight: npt.ArrayLike, n: int, table: str = "X") -> tuple[jax.Array, jax.Array]:
     """The weights at a mean of 1, and their original sum."""
     given = row_values("sample_weight", sample_weight, (n,), table)
     given = checks.non_negative("sample_weight", given)

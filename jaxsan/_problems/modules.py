@@ -90,8 +90,8 @@ def _is_trained(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact) if is_array(x) else isinstance(x, float)
 
 
-def _held(tree: PyTree, stays_leaf: Callable[[Any], bool]) -> PyTree:
-    def visit(x: Any) -> Any:
+def _held(tree: PyTree, stays_leaf: Callable[[object], bool]) -> PyTree:
+    def visit(x: object) -> object:
         if _is_a(x, "equinox", "Module"):  # Its Python numbers are options, as in `filter_grad`.
             return jax.tree.map(lambda y: y if is_array(y) and stays_leaf(y) else Fixed(y), x)
         if is_module(x):
@@ -123,7 +123,7 @@ def as_arguments(args: PyTree) -> PyTree:
             return x.dtype.kind not in "OSU"
         return isinstance(x, jax.Array) or type(x) in (bool, int, float, complex)
 
-    def convert(x: Any) -> Any:
+    def convert(x: Any) -> object:
         if not is_numeric(x):
             return Fixed(x)
         if isinstance(x, jax.Array):
@@ -145,7 +145,7 @@ def restore(tree: PyTree, source: PyTree | None = None) -> PyTree:
     if not _has_fixed(tree):
         return tree
 
-    def value(x: Any, original: Any) -> Any:
+    def value(x: Any, original: Any) -> object:
         if not is_fixed(x):
             return x
         if isinstance(original.value, Traced):

@@ -8,7 +8,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,12 @@ from jaxsan._core.node import Node
 from jaxsan._data import labels
 from jaxsan._stored import stored
 
+if TYPE_CHECKING:
+    from jax.tree_util import KeyPath
+    from jax.typing import DTypeLike
+
+    from jaxsan._jax.trees import PyTree
+
 F = TypeVar("F", bound=Callable[..., "Penalty"])
 
 
@@ -26,11 +32,10 @@ class Penalty(Node):
 
     The function has up to three parts: a smooth r of each entry, which `value`, `slope` and
     `curvature` describe, a quadratic form, and a nonsmooth term. The built-in ones take NumPy's
-    arrays as well
-    as JAX's.
+    arrays as well as JAX's.
     """
 
-    strength: Any
+    strength: PyTree
 
     title: ClassVar[str] = "a custom penalty"
     is_smooth: ClassVar[bool] = True
@@ -60,16 +65,16 @@ class Penalty(Node):
         """r''(w)."""
         return jax.grad(lambda w: jnp.sum(self.slope(w)))(w)
 
-    def with_snapshots(self, dtype: Any) -> Self:
+    def with_snapshots(self, dtype: DTypeLike) -> Self:
         """See `Problem.with_snapshots`."""
         return self
 
     @property
-    def native_delta(self) -> Any:
+    def native_delta(self) -> jax.Array | float:
         return float("inf")
 
     @property
-    def l1_share(self) -> Any:
+    def l1_share(self) -> jax.Array | float:
         """Unless it `is_smooth`, the share of its strength that is on the norms."""
         return 1.0
 
@@ -132,7 +137,7 @@ class Sum(Penalty):
     def value(self, w: jax.Array) -> jax.Array:
         raise NotImplementedError("Each of the terms has its own.")
 
-    def with_snapshots(self, dtype: Any) -> Self:
+    def with_snapshots(self, dtype: DTypeLike) -> Self:
         return dataclasses.replace(self, parts=tuple(x.with_snapshots(dtype) for x in self.parts))
 
 
@@ -169,7 +174,7 @@ class L2(Penalty):
 class PseudoHuberPenalty(Penalty):
     """r(w) = δ² (√(1 + (w/δ)²) − 1). Made by `pseudo_huber`."""
 
-    delta: Any
+    delta: jax.Array | float
 
     is_native, curvature_bound = True, 1.0
 
@@ -186,7 +191,7 @@ class PseudoHuberPenalty(Penalty):
         return self._root(w) ** -3
 
     @property
-    def native_delta(self) -> Any:
+    def native_delta(self) -> jax.Array | float:
         return self.delta
 
 
@@ -194,7 +199,7 @@ class PseudoHuberPenalty(Penalty):
 class ElasticNet(Penalty):
     """ρ |w| + r(w), where r(w) = ½ (1 − ρ) w². Made by `l1` and `elastic_net`."""
 
-    l1_ratio: Any
+    l1_ratio: jax.Array | float
 
     title, is_smooth, is_quadratic, is_native = "an L1 term", False, True, True
 
@@ -208,7 +213,7 @@ class ElasticNet(Penalty):
         return (1 - self.l1_ratio) * w.__array_namespace__().ones_like(w)
 
     @property
-    def l1_share(self) -> Any:
+    def l1_share(self) -> jax.Array | float:
         return self.l1_ratio
 
 
@@ -220,7 +225,7 @@ def register(make: F) -> F:
     return PENALTIES.setdefault(make.__name__, make)  # type: ignore[return-value]
 
 
-def check_penalty(penalty: Any) -> None:
+def check_penalty(penalty: object) -> None:
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty is {penalty!r}; pass one such as jaxsan.l2(strength).")
 
@@ -234,8 +239,8 @@ def _has_no_axes(x: object) -> bool:
     return getattr(x, "shape", None) == ()
 
 
-def checked_strength(strength: Any, name: str = "strength") -> Any:
-    def checked(name: str, x: Any) -> Any:
+def checked_strength(strength: PyTree, name: str = "strength") -> PyTree:
+    def checked(name: str, x: object) -> jax.Array:
         return checks.non_negative(name, checks.real_array(name, x) * 1.0)
 
     strength = checked_tree(name, strength, checked)
@@ -244,18 +249,18 @@ def checked_strength(strength: Any, name: str = "strength") -> Any:
     return strength
 
 
-def checked_tree(what: str, tree: Any, checked: Callable[[str, Any], Any]) -> Any:
+def checked_tree(what: str, tree: PyTree, checked: Callable[[str, Any], Any]) -> PyTree:
     """A scalar, a vector or a pytree prefix of the parameters, after `checked(name, leaf)`."""
     if isinstance(tree, float):
         return checked(what, tree)
     from jaxsan._problems import modules  # It imports JAX.
 
-    def of_field(name: str, x: Any) -> Any:
+    def of_field(name: str, x: object) -> object:
         # A tree that was mapped from a module still has that module's functions and keys.
         is_key = isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
         return None if callable(x) or isinstance(x, str) or is_key else checked(name, x)
 
-    def of_node(path: Any, x: Any) -> Any:
+    def of_node(path: KeyPath, x: Any) -> object:
         name = what + jax.tree_util.keystr(path)
         if modules.is_module(x):
             return jax.tree.map_with_path(
@@ -271,7 +276,7 @@ def checked_tree(what: str, tree: Any, checked: Callable[[str, Any], Any]) -> An
 
 
 @register
-def l2(strength: Any) -> Penalty:
+def l2(strength: PyTree) -> Penalty:
     """The penalty ½ · strength · ‖w‖².
 
     Args:
@@ -282,7 +287,7 @@ def l2(strength: Any) -> Penalty:
 
 
 @register
-def pseudo_huber(strength: Any, delta: Any = 1.0) -> Penalty:
+def pseudo_huber(strength: PyTree, delta: jax.Array | float = 1.0) -> Penalty:
     """The penalty strength · Σ δ² (√(1 + (w_k/δ)²) − 1): like L2 near zero, like L1 beyond δ.
 
     Args:
@@ -293,7 +298,7 @@ def pseudo_huber(strength: Any, delta: Any = 1.0) -> Penalty:
 
 
 @register
-def l1(strength: Any) -> Penalty:
+def l1(strength: PyTree) -> Penalty:
     """The lasso penalty strength · ‖w‖₁. It sets coefficients to exactly zero.
 
     Args:
@@ -309,7 +314,7 @@ def l1(strength: Any) -> Penalty:
 
 
 @register
-def elastic_net(strength: Any, l1_ratio: Any = 0.5) -> Penalty:
+def elastic_net(strength: PyTree, l1_ratio: jax.Array | float = 0.5) -> Penalty:
     """The penalty strength · (l1_ratio ‖w‖₁ + ½ (1 − l1_ratio) ‖w‖²).
 
     Args:
@@ -319,5 +324,5 @@ def elastic_net(strength: Any, l1_ratio: Any = 0.5) -> Penalty:
     return ElasticNet(checked_strength(strength), checked_l1_ratio(l1_ratio))
 
 
-def checked_l1_ratio(x: Any) -> Any:
+def checked_l1_ratio(x: object) -> Any:
     return checks.scalar("l1_ratio", x, lambda x: (x >= 0) & (x <= 1), "it must be from 0 to 1")

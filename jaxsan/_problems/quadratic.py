@@ -7,7 +7,8 @@ rounding of L (Lᵀw) stays in the directions that P holds.
 """
 
 import dataclasses
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,16 @@ import numpy.typing as npt
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
+from jaxsan._core.types import HostMatrix
 from jaxsan._data import frames, ingest, jax_sparse, labels
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import per_row, segment_sums
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.penalties import Penalty, Structured
 from jaxsan._stored import stored
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _MOST_TO_FACTOR = 2048  # Rows of a dense matrix.
 # The factor of a sparse matrix may have so many entries, or so many times the matrix's own.
@@ -69,7 +75,7 @@ class Quadratic(Structured):
             return total - jax.lax.stop_gradient(jnp.minimum(total, 0))
         return np.maximum(total, 0)
 
-    def _product(self, entries: Any, places: Any, v: Array, transposed: bool = False) -> Array:
+    def _product(self, entries: Array, places: Any, v: Array, transposed: bool = False) -> Array:
         xp = jnp if isinstance(v, jax.Array) else np
         entries = xp.asarray(entries, v.dtype)
         if places is None:
@@ -77,14 +83,14 @@ class Quadratic(Structured):
         rows, columns = map(xp.asarray, places[::-1] if transposed else places)
         return segment_sums(per_row(entries, v) * v[columns], rows, self.size)
 
-    def diagonal(self, xp: Any) -> Array:
+    def diagonal(self, xp: ModuleType) -> Array:
         entries = xp.asarray(self.entries)
         if self.places is None:
             return entries.diagonal()
         rows, columns = map(xp.asarray, self.places)
         return segment_sums(entries * (rows == columns), rows, self.size)
 
-    def dense(self, xp: Any) -> Array:
+    def dense(self, xp: ModuleType) -> Array:
         entries = xp.asarray(self.entries)
         if self.places is None:
             return entries
@@ -108,7 +114,7 @@ class Quadratic(Structured):
             )
 
 
-def quadratic(strength: Any, matrix: npt.ArrayLike) -> Penalty:
+def quadratic(strength: PyTree, matrix: npt.ArrayLike) -> Penalty:
     """The penalty ½ · strength · wᵀP w, as for smoothing splines and random effects.
 
     Args:
@@ -152,7 +158,7 @@ def quadratic(strength: Any, matrix: npt.ArrayLike) -> Penalty:
     return Quadratic(strength, given.data, places, given.shape[0], factor)
 
 
-def _checked_factor(matrix: Any) -> tuple[np.ndarray, Any] | None:
+def _checked_factor(matrix: HostMatrix) -> tuple[np.ndarray, Any] | None:
     """L, or None if it would be dear. A matrix that is not semidefinite is refused."""
     import scipy.sparse
 
@@ -181,7 +187,9 @@ def _checked_factor(matrix: Any) -> tuple[np.ndarray, Any] | None:
     return None
 
 
-def _dense_factor(block: Any, used: np.ndarray, size: int) -> tuple[np.ndarray, None] | None:
+def _dense_factor(
+    block: "csr_array", used: np.ndarray, size: int
+) -> tuple[np.ndarray, None] | None:
     """`block` has the rows and the columns of P that are `used`, of `size` in all."""
     import scipy.linalg
 
@@ -196,7 +204,9 @@ def _dense_factor(block: Any, used: np.ndarray, size: int) -> tuple[np.ndarray, 
     return None
 
 
-def _banded_factor(block: Any, used: np.ndarray, size: int) -> tuple[np.ndarray, Any] | None:
+def _banded_factor(
+    block: "csr_array", used: np.ndarray, size: int
+) -> tuple[np.ndarray, Any] | None:
     """The same for a sparse P, in an order that keeps its entries near the diagonal."""
     import scipy.linalg
     import scipy.sparse.csgraph

@@ -72,7 +72,7 @@ def shard(problem: Problem, mesh: Mesh) -> Problem:
     return Sharded(parts, dealer.mesh, dealer.total("rows"))
 
 
-def dealt(problem: Any, values: Any, name: str) -> Any:
+def dealt(problem: Any, values: PyTree, name: str) -> PyTree:
     """A value for each row of a sharded problem, in the order of its parts, with their padding."""
     if len(problem.mesh.local_devices) < problem.mesh.size:
         raise ValueError(
@@ -127,7 +127,7 @@ class _Dealer:
         sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
         return jax.make_array_from_single_device_arrays(shape, sharding, pieces)
 
-    def whole(self, array: Any) -> jax.Array:
+    def whole(self, array: np.ndarray) -> jax.Array:
         array, sharding = np.asarray(array), NamedSharding(self.mesh, PartitionSpec())
         return jax.make_array_from_callback(array.shape, sharding, lambda _: array)
 
@@ -148,7 +148,7 @@ def _extended(array: np.ndarray, length: int) -> np.ndarray:
     return np.pad(array, (0, length - len(array)))
 
 
-def _facts(problem: GLM | FiniteSum, shares: list[np.ndarray]) -> dict[str, Any]:
+def _facts(problem: GLM | FiniteSum, shares: list[np.ndarray]) -> dict[str, object]:
     if isinstance(problem, FiniteSum):
         example = problem.example_shapes()
         matrices = [x for x in rows.columns(problem.data) if isinstance(x, Sparse)]
@@ -193,7 +193,7 @@ def _shortened(text: str) -> str:
     return f"{text[:60]}... ({hashlib.sha256(text.encode()).hexdigest()[:16]})"
 
 
-def _exchange(facts: dict[str, Any], with_others: bool) -> list[dict[str, Any]]:
+def _exchange(facts: dict[str, object], with_others: bool) -> list[dict[str, Any]]:
     """Every process's facts. As text, since JAX may have no 64-bit numbers to send."""
     if not with_others:
         return [facts]

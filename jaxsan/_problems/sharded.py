@@ -12,12 +12,14 @@ import numpy.typing as npt
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsan._core.node import static
+from jaxsan._core.types import AnyArray, MatrixLike
 from jaxsan._jax import placement, programs
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.nonsmooth import Nonsmooth
+from jaxsan._problems.penalties import Penalty
 from jaxsan._problems.sums.problem import FiniteSum
 
 T = TypeVar("T")
@@ -49,19 +51,19 @@ class Sharded(Problem):
     def get_penalty(self) -> Any:
         return self.parts.penalty
 
-    def get_bounds(self) -> Any:
+    def get_bounds(self) -> tuple[PyTree, PyTree] | None:
         return self.parts.bounds
 
-    def get_row_labels(self) -> Any:
+    def get_row_labels(self) -> AnyArray | None:
         return self.parts.row_labels
 
     def nonsmooth(self, xp: ModuleType, layout: Layout) -> Nonsmooth | None:
         return self.parts.nonsmooth(xp, layout)
 
-    def is_estimated(self, xp: ModuleType, params: PyTree) -> Any:
+    def is_estimated(self, xp: ModuleType, params: PyTree) -> jax.Array:
         return self.parts.is_estimated(xp, params)
 
-    def with_penalty(self, penalty: Any) -> Self:
+    def with_penalty(self, penalty: Penalty) -> Self:
         return dataclasses.replace(self, parts=self.parts.with_penalty(penalty))
 
     def weight_sum(self) -> Any:
@@ -75,10 +77,10 @@ class Sharded(Problem):
 
         return jax.tree.map(shape, self.parts, self.parts.per_row_leaves())
 
-    def on_devices(self, fun: Callable[..., T], *arguments: Any) -> T:
+    def on_devices(self, fun: Callable[..., T], *arguments: PyTree) -> T:
         return self._map(fun, arguments, PartitionSpec())
 
-    def _map(self, fun: Callable[..., T], arguments: Any, results: PartitionSpec) -> T:
+    def _map(self, fun: Callable[..., T], arguments: PyTree, results: PartitionSpec) -> T:
         axes = self.mesh.axis_names
         setting = {"axes": axes, "backend": self.backend}
         rows = jax.tree.map(lambda x: PartitionSpec(*[axes] * x), self.parts.per_row_leaves())
@@ -112,7 +114,7 @@ class Sharded(Problem):
         return self.parts.split(params)
 
     def predict(
-        self, params: PyTree, X: Any = None, offset: npt.ArrayLike | None = None
+        self, params: PyTree, X: MatrixLike = None, offset: npt.ArrayLike | None = None
     ) -> jax.Array:
         if X is None and self.parts.has_margins:
             raise ValueError("X is missing; a sharded problem has shuffled its own rows.")

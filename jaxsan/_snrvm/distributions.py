@@ -20,6 +20,7 @@ from jaxsan._problems import closures
 from jaxsan._snrvm import metrics
 from jaxsan._snrvm.system import System, as_pytree, num_equations
 from jaxsan._solvers import sampling
+from jaxsan._solvers.sampling import Sampler
 
 Linear = Callable[[PyTree], PyTree]
 Pair = tuple[Linear, Linear | None]
@@ -45,7 +46,7 @@ class Distribution(Node):
         """The probability of each outcome, or None if they are equally likely."""
         return None
 
-    def draw(self, F: System, x: PyTree, sampler: sampling.Sampler) -> tuple[jax.Array, Any]:
+    def draw(self, F: System, x: PyTree, sampler: sampling.Sampler) -> tuple[jax.Array, Sampler]:
         count, weights = self.num_outcomes(F, x), self.weights(F, x)
         if count is not None and weights is None:
             indices, sampler = sampling.draw(sampler, count, 1, "uniform")
@@ -64,7 +65,7 @@ class Distribution(Node):
         return -(-num_equations(F, x) // max(1, trees.size(jax.eval_shape(sketched, x))))
 
 
-def check_distribution(distribution: Any) -> None:
+def check_distribution(distribution: object) -> None:
     if not isinstance(distribution, Distribution):
         raise TypeError(
             f"distribution is a {type(distribution).__name__}; make one with jaxsan.sketches, "

@@ -15,6 +15,7 @@ from jaxsan._snrvm.system import Splitting, System
 from jaxsan._solvers import sampling
 from jaxsan._solvers.paper.san import check_probability
 from jaxsan._solvers.paper.san import draw as draw_iterations
+from jaxsan._solvers.sampling import Sampler
 
 
 def _problem(F: System) -> Problem:
@@ -40,10 +41,10 @@ def _hessian_metric(problem: Problem, params: PyTree, index: jax.Array, used: An
 class RowOrAverage(Distribution):
     """Made by `san` and `san_id`. Outcome n is the equation mean(α) = 0."""
 
-    averaging_probability: Any
+    averaging_probability: jax.Array | float | None
     metric: str = static()
 
-    def _probability(self, n: int) -> Any:
+    def _probability(self, n: int) -> jax.Array | float:
         return 1 / (n + 1) if self.averaging_probability is None else self.averaging_probability
 
     def num_outcomes(self, F: System, x: PyTree) -> int:
@@ -53,7 +54,7 @@ class RowOrAverage(Distribution):
         n = _problem(F).num_examples
         return jnp.append(jnp.full(n, (1 - self._probability(n)) / n), self._probability(n))
 
-    def draw(self, F: System, x: PyTree, sampler: sampling.Sampler) -> tuple[jax.Array, Any]:
+    def draw(self, F: System, x: PyTree, sampler: sampling.Sampler) -> tuple[jax.Array, Sampler]:
         n = _problem(F).num_examples
         indices, sampler = draw_iterations(sampler, n, 1, "uniform", self._probability(n))
         return indices[0], sampler
@@ -82,7 +83,7 @@ class RowAndAverage(Distribution):
         return lambda r: (r[0], _row(r[1], draw)), _hessian_metric(_problem(F), x[0], draw, True)
 
 
-def san(averaging_probability: Any = None) -> Distribution:
+def san(averaging_probability: jax.Array | float | None = None) -> Distribution:
     """SAN's distribution, for `splitting(problem)`.
 
     With probability π, 1/(n + 1) by default, it draws mean(α) = 0 and W = I: that is index n.
@@ -92,7 +93,7 @@ def san(averaging_probability: Any = None) -> Distribution:
     return RowOrAverage(check_probability(averaging_probability), "hessian")
 
 
-def san_id(averaging_probability: Any = None) -> Distribution:
+def san_id(averaging_probability: jax.Array | float | None = None) -> Distribution:
     """SAN's sketches with the identity metric, for `splitting(problem)`."""
     return RowOrAverage(check_probability(averaging_probability), "identity")
 

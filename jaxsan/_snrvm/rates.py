@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,9 @@ def _probabilities(F: System, distribution: Distribution, x: PyTree, count: int)
 
 
 @programs.jit
-def _matrices(F: System, distribution: Distribution, x: PyTree, index: Any) -> tuple[Any, Any]:
+def _matrices(
+    F: System, distribution: Distribution, x: PyTree, index: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """SᵀJ and W⁻¹."""
     sketch, inverse = distribution.pair(F, x, index)
     identity = jnp.eye(trees.size(x), dtype=trees.dtype(x))
@@ -85,7 +87,7 @@ def _jacobian_and_value(F: System, x: PyTree, at: PyTree) -> tuple[jax.Array, ja
     return jax.jacfwd(lambda v: flat(F(unravel(v))))(point), flat(F(at))
 
 
-def _finite(array: Any) -> np.ndarray:
+def _finite(array: jax.Array) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError("F or its derivative is not finite at this point.")
     return np.asarray(array, float)

@@ -33,9 +33,9 @@ class SNRVM(Node):
     """Made by `snrvm`."""
 
     distribution: Distribution
-    step_size: Any
+    step_size: jax.Array | float
 
-    def init(self, F: System, x: PyTree, key: Any = None) -> SNRVMState:
+    def init(self, F: System, x: PyTree, key: jax.Array | None = None) -> SNRVMState:
         """The state at the start `x`. No key means `jax.random.key(0)`."""
         x = as_point("x", x)
         return _init(self, system_with_snapshots(as_system(F), x), x, sampling.check_key(key))
@@ -67,7 +67,7 @@ class SNRVM(Node):
         self,
         F: System,
         x: PyTree,
-        key: Any = None,
+        key: jax.Array | None = None,
         tol: ArrayLike | None = None,
         max_epochs: int = 1000,
     ) -> Root:
@@ -103,7 +103,7 @@ def check_index(index: Any, count: int | None) -> Any:
     return checks.index(index, count, f"0 to {count - 1}")
 
 
-def _check_state(state: Any) -> None:
+def _check_state(state: object) -> None:
     if not isinstance(state, SNRVMState):
         raise TypeError(f"state is a {type(state).__name__}; pass one from snrvm(...).init.")
 
@@ -122,7 +122,7 @@ def _is_valid(solver: SNRVM) -> jax.Array:
 
 
 @programs.jit
-def _init(solver: SNRVM, F: System, x: PyTree, key: Any) -> SNRVMState:
+def _init(solver: SNRVM, F: System, x: PyTree, key: jax.Array) -> SNRVMState:
     num_equations(F, x)
     solver.distribution.num_outcomes(F, x)
     valid = _is_valid(solver) & trees.all_finite((x, F(x)))
@@ -155,7 +155,9 @@ def _epoch(solver: SNRVM, F: System, state: SNRVMState) -> SNRVMState:
     return lax.scan(lambda s, _: (_update(solver, F, s, None), None), state, length=length)[0]
 
 
-def _judged(F: System, state: SNRVMState, epochs: jax.Array, history: Any, tol: Any) -> Root:
+def _judged(
+    F: System, state: SNRVMState, epochs: jax.Array, history: jax.Array, tol: jax.Array
+) -> Root:
     norm = trees.norm(F(state.x)).astype(history.dtype)
     invalid = jnp.isnan(tol) | (state.status == int(Status.INVALID_INPUT))
     status = flag(code(Status.RUNNING), invalid, Status.INVALID_INPUT)
@@ -174,7 +176,7 @@ def _start(F: System, state: SNRVMState, tol: ArrayLike, max_epochs: int) -> Roo
 
 
 @programs.jit
-def _advance(solver: SNRVM, F: System, root: Root, limit: Any) -> Root:
+def _advance(solver: SNRVM, F: System, root: Root, limit: jax.Array) -> Root:
     return lax.while_loop(
         lambda r: (r.status_code == int(Status.RUNNING)) & (r.epochs < limit),
         lambda r: _judged(F, _epoch(solver, F, r.state), r.epochs + 1, r.history, r.tol),

@@ -17,7 +17,7 @@ from jaxsan._problems.base import Problem, check_problem, check_smooth
 System = Callable[[PyTree], PyTree]
 
 
-def as_pytree(name: str, fun: Any) -> Any:
+def as_pytree(name: str, fun: object) -> Any:
     """A callable that `jit` accepts. One that is a pytree already keeps its arrays as leaves."""
     if not callable(fun):
         raise TypeError(f"{name} is a {type(fun).__name__}; pass a function.")
@@ -25,7 +25,7 @@ def as_pytree(name: str, fun: Any) -> Any:
     return jax.tree_util.Partial(fun) if is_plain else fun
 
 
-def as_system(F: Any) -> System:
+def as_system(F: object) -> System:
     if isinstance(F, Problem):
         raise TypeError("F is a problem; pass its system, jaxsan.sketches.splitting(problem).")
     return as_pytree("F", F)

@@ -2,6 +2,7 @@
 
 import abc
 import warnings
+from collections.abc import Hashable
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import jax
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxsan._core import checks
 from jaxsan._core.node import Node, static
 from jaxsan._core.status import ConvergenceWarning, Status, flag
+from jaxsan._core.types import AnyArray
 from jaxsan._jax import placement, programs, trees
 from jaxsan._jax.trees import PyTree
 from jaxsan._native import library
@@ -57,7 +59,9 @@ class Solver(Node, Generic[S]):
     def __post_init__(self) -> None:
         checks.option("backend", self.backend, BACKENDS)
 
-    def init(self, problem: Problem, key: Any = None, params: PyTree | None = None) -> S:
+    def init(
+        self, problem: Problem, key: AnyArray | None = None, params: PyTree | None = None
+    ) -> S:
         """The state before the first step.
 
         Args:
@@ -67,7 +71,7 @@ class Solver(Node, Generic[S]):
         """
         return _checked_init(self._bind(problem), self, sampling.check_key(key), params)
 
-    def update(self, problem: Problem, state: S, index: Any = None) -> S:
+    def update(self, problem: Problem, state: S, index: jax.Array | int | None = None) -> S:
         """One iteration, on a drawn row or on row `index`. `index == n` is the averaging step.
 
         With a `batch_size`, `index` may be a vector of up to that many distinct rows. A traced
@@ -198,7 +202,9 @@ def _checked_init(problem: Problem, solver: Solver[S], key: ArrayLike, params: P
 
 
 @placement.beside_problem
-def _checked_update(problem: Problem, solver: Solver[S], state: S, index: Any) -> S:
+def _checked_update(
+    problem: Problem, solver: Solver[S], state: S, index: jax.Array | int | None
+) -> S:
     solver.check_state(problem, state)
     if index is not None:
         index = solver._check_index(index, problem.num_examples)
@@ -216,7 +222,7 @@ def _flag_invalid(state: S, invalid: jax.Array) -> S:
     return state._replace(status=flag(state.status, invalid, Status.INVALID_INPUT))
 
 
-def initial_state(solver: Solver[S], problem: Problem, key: Any, params: PyTree | None) -> S:
+def initial_state(solver: Solver[S], problem: Problem, key: jax.Array, params: PyTree | None) -> S:
     state = solver._init(problem, sampling.start(key), problem.as_params(params))
     return _flag_invalid(state, ~solver._is_valid())
 
@@ -243,7 +249,7 @@ def _epoch(solver: Solver[S], problem: Problem, state: S) -> S:
     return solver._epoch(problem, _flag_invalid(state, ~valid), valid)
 
 
-_accepted: set[Any] = set()
+_accepted: set[Hashable] = set()
 
 
 def _check_state(solver: Solver, problem: Problem, state: Any) -> None:

@@ -5,6 +5,7 @@ Draw k is a hash of the key and k. So `epoch` can make n draws at once and still
 `jax.random.permutation` costs more than the step that it feeds.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -54,7 +55,7 @@ def check_key(key: Any) -> Any:
     return key
 
 
-def seed_of(key: Any, xp: Any) -> Any:
+def seed_of(key: Any, xp: ModuleType) -> Any:
     """Two words from a checked key. `xp` is NumPy or JAX's."""
     words = xp.asarray(key if key.dtype == _u32 else jax.random.key_data(key))
     seed = xp.array([0x243F6A88, 0x85A308D3], _u32)

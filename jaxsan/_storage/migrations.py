@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from jaxsan._core.status import Status
-from jaxsan._driver.solution import Solution
+from jaxsan._driver.solution import History, Solution
 from jaxsan._jax.control import HOST, integer, norm
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.adaptive.state import AdaptiveState, unmeasured
@@ -144,13 +144,13 @@ class _OldSolution:
     """A `Solution` up to version 2, which did not count its passes."""
 
     params: PyTree
-    value: Any
-    grad_norm: Any
-    tol: Any
-    epochs: Any
-    history: Any
+    value: jax.Array
+    grad_norm: jax.Array
+    tol: jax.Array
+    epochs: jax.Array
+    history: History
     state: Any
-    status_code: Any
+    status_code: jax.Array
     backend: str = dataclasses.field(metadata={"static": True})
     runaway: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
@@ -232,5 +232,5 @@ def as_today(stored: PyTree) -> PyTree:
     return jax.tree.map(convert, stored, is_leaf=lambda x: isinstance(x, _OldSolution | _OldState))
 
 
-def names_of(keys: Any) -> Path:
+def names_of(keys: KeyPath) -> Path:
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)

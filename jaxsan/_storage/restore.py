@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from jaxsan._core.extras import require
+from jaxsan._jax.trees import PyTree
 from jaxsan._storage import migrations
 
 T = TypeVar("T")
@@ -75,7 +76,7 @@ def _is_placed(x: object) -> bool:
     return getattr(x, "sharding", None) is not None
 
 
-def _by_path(tree: Any) -> dict[migrations.Path, Any]:
+def _by_path(tree: PyTree) -> dict[migrations.Path, Any]:
     return {migrations.names_of(keys): x for keys, x in jax.tree.leaves_with_path(tree)}
 
 

@@ -94,7 +94,7 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
 
 @functools.partial(programs.jit, static_argnums=(0, 1))
 def _step(
-    program: Callable[..., jax.Array], eps: float, constants: tuple[Any, ...], *arguments: Any
+    program: Callable[..., jax.Array], eps: float, constants: tuple[Any, ...], *arguments: PyTree
 ) -> tuple[PyTree, AdaptiveSANOptState]:
     grads, state, params, index = arguments
     return step(functools.partial(program, *constants), grads, state, params, index, eps)

@@ -49,7 +49,7 @@ def warn_of_change(old: jax.Array, new: jax.Array) -> None:
 
 
 def _objective(
-    value_fn: Any, params: PyTree, extra_args: dict[str, Any]
+    value_fn: object, params: PyTree, extra_args: dict[str, Any]
 ) -> Callable[[PyTree], jax.Array]:
     if not callable(value_fn):
         raise TypeError(f"value_fn is a {type(value_fn).__name__}; pass a function of params.")
@@ -84,7 +84,7 @@ def _objective(
 
 
 def _keywords_for(
-    value_fn: Callable[..., Any], extra_args: dict[str, Any]
+    value_fn: Callable[..., object], extra_args: dict[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
     """The keywords that `value_fn` takes, and the names of those that it seems to lack."""
     readable, bound = _as_partial(value_fn)
@@ -168,7 +168,7 @@ def _layout(tree: PyTree) -> tuple[Any, ...]:
     return jax.tree.structure(tree), *map(np.shape, jax.tree.leaves(tree))
 
 
-def check_kind(name: str, state: Any, kind: type) -> None:
+def check_kind(name: str, state: object, kind: type) -> None:
     if not isinstance(state, kind):
         raise TypeError(f"state is a {type(state).__name__}; pass the one from this {name}'s init.")
 
@@ -176,7 +176,7 @@ def check_kind(name: str, state: Any, kind: type) -> None:
 def check_made_for(held: PyTree, params: PyTree, made_for: int, n: int | None) -> None:
     """`held` is a part of the state that is shaped like the parameters."""
 
-    def dtypes(tree: PyTree) -> list[Any]:
+    def dtypes(tree: PyTree) -> list[np.dtype]:
         return [leaf.dtype for leaf in jax.tree.leaves(tree)]
 
     if _layout(held) != _layout(params) or dtypes(held) != dtypes(widened(params)):
@@ -190,7 +190,7 @@ def check_made_for(held: PyTree, params: PyTree, made_for: int, n: int | None) -
         )
 
 
-def _check_index(index: Any, n: int) -> jax.Array:
+def _check_index(index: object, n: int) -> jax.Array:
     """The index as an int32. A traced one may be out of range."""
     advice = " For mini-batches, split the data once, and pass the number of the batch."
     index = checks.index(index, n, f"0 to {n - 1}", advice)

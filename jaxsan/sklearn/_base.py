@@ -2,7 +2,7 @@
 
 import abc
 import warnings
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -14,12 +14,17 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxsan._core import checks
 from jaxsan._core.status import Status
+from jaxsan._core.types import HostMatrix, MatrixLike, Strengths
 from jaxsan._data import frames, labels, tables
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import inputs
 from jaxsan._problems.linear.features import Features
 from jaxsan._problems.penalties import checked_l1_ratio, checked_strength, l2
 from jaxsan._storage import old_pickles
 from jaxsan.sklearn._fitting import Fit, Options, Task, fit_glm
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
@@ -32,9 +37,9 @@ class LinearModel(BaseEstimator, abc.ABC):
     max_iter: int
     random_state: Any
     coef_: np.ndarray
-    intercept_: Any
+    intercept_: np.ndarray
     l1_ratio: Any
-    bounds: Any
+    bounds: tuple[PyTree, PyTree] | None
     _schema: tables.Schema | None
     _has_offset: bool
 
@@ -48,7 +53,7 @@ class LinearModel(BaseEstimator, abc.ABC):
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(old_pickles.estimator_fields(state))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -57,10 +62,12 @@ class LinearModel(BaseEstimator, abc.ABC):
         return hasattr(self, "coef_")
 
     @abc.abstractmethod
-    def _validated(self, X: Any, y: npt.ArrayLike) -> tuple[Any, np.ndarray]: ...
+    def _validated(self, X: MatrixLike, y: npt.ArrayLike) -> tuple[HostMatrix, np.ndarray]: ...
 
     @abc.abstractmethod
-    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray, offset: Any) -> Task: ...
+    def _task(
+        self, X: HostMatrix, y: np.ndarray, weights: np.ndarray, offset: npt.ArrayLike | None
+    ) -> Task: ...
 
     @abc.abstractmethod
     def _start(self, task: Task) -> tuple[np.ndarray, np.ndarray] | None:
@@ -70,13 +77,21 @@ class LinearModel(BaseEstimator, abc.ABC):
     def _adopt(self, task: Task, fit: Fit) -> None:
         """Sets the fitted attributes."""
 
-    def _begin_fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, np.ndarray]:
+    def _begin_fit(
+        self,
+        X: MatrixLike,
+        y: npt.ArrayLike,
+        sample_weight: npt.ArrayLike | None,
+        offset: npt.ArrayLike | None,
+    ) -> tuple[HostMatrix, np.ndarray]:
         labels.check_order({"X": X, "y": y, "sample_weight": sample_weight, "offset": offset})
         X, y = self._validated(X, y)
         self._has_offset = offset is not None
         return X, y
 
-    def _read(self, X: Any, y: npt.ArrayLike, **options: Any) -> tuple[Any, np.ndarray]:
+    def _read(
+        self, X: MatrixLike, y: npt.ArrayLike, **options: Any
+    ) -> tuple[HostMatrix, np.ndarray]:
         """scikit-learn's checks. A DataFrame's factors become a column for each level first."""
         table, X = tables.read(X), frames.unwrapped(X)
         self._schema = (table if self.fit_intercept else table.with_constant()).schema
@@ -92,16 +107,22 @@ class LinearModel(BaseEstimator, abc.ABC):
             raise AttributeError("coef_names_ needs a fit to a DataFrame whose columns have names.")
         return np.array(self._schema.features, object)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self,
+        X: MatrixLike,
+        y: npt.ArrayLike,
+        sample_weight: npt.ArrayLike | None = None,
+        offset: npt.ArrayLike | None = None,
+    ) -> float:
         """A classifier's accuracy, or a regressor's R². A fit with an offset needs one here."""
         labels.check_order({"X": X, "y": y, "sample_weight": sample_weight, "offset": offset})
         metric = accuracy_score if is_classifier(self) else r2_score
         return metric(y, self.predict(X, offset), sample_weight=sample_weight)
 
     @abc.abstractmethod
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray: ...
+    def predict(self, X: MatrixLike, offset: npt.ArrayLike | None = None) -> np.ndarray: ...
 
-    def _per_feature(self, name: str, strengths: Any, X: Any, default: float) -> Any:
+    def _per_feature(self, name: str, strengths: Strengths, X: HostMatrix, default: float) -> Any:
         checked = checked_strength(strengths, name)
         return Features(X.shape[1], self._schema, ()).each(name, checked, default)
 
@@ -119,7 +140,9 @@ class LinearModel(BaseEstimator, abc.ABC):
         low[references] = high[references] = 0
         return low, high
 
-    def _options(self, l1_ratio: npt.ArrayLike, task: Task, strengths: Any) -> Options:
+    def _options(
+        self, l1_ratio: npt.ArrayLike, task: Task, strengths: np.ndarray | float
+    ) -> Options:
         return Options(
             l1_ratio=checked_l1_ratio(l1_ratio),
             intercept=flag("fit_intercept", self.fit_intercept),
@@ -129,7 +152,9 @@ class LinearModel(BaseEstimator, abc.ABC):
             bounds=self._bounds(task, strengths),
         )
 
-    def _fit(self, task: Task, alpha: Any, options: Options, start: Any = None) -> None:
+    def _fit(
+        self, task: Task, alpha: np.ndarray | float, options: Options, start: Any = None
+    ) -> None:
         fit = fit_glm(task, alpha, options, start)
         if fit.status == Status.INVALID_INPUT:
             raise ValueError(
@@ -147,7 +172,7 @@ class LinearModel(BaseEstimator, abc.ABC):
             stacklevel=stacklevel,
         )
 
-    def _features(self, X: Any) -> Any:
+    def _features(self, X: MatrixLike) -> HostMatrix:
         schema = self._schema
         if schema and schema.has_factors:
             X = tables.as_in(schema, X)
@@ -163,7 +188,7 @@ class LinearModel(BaseEstimator, abc.ABC):
         tables.as_in(None, X)  # It refuses a category, and names a missing value.
         return validate_data(self, frames.unwrapped(X), reset=False, **INPUT)
 
-    def _margins(self, X: Any, offset: npt.ArrayLike | None) -> np.ndarray:
+    def _margins(self, X: MatrixLike, offset: npt.ArrayLike | None) -> np.ndarray:
         check_is_fitted(self)
         labels.check_order({"X": X, "offset": offset})
         offset = self._held_out_offset if offset is None else offset
@@ -183,10 +208,16 @@ class LinearModel(BaseEstimator, abc.ABC):
 class GivenPenalty(LinearModel):
     """An estimator that is told its penalty, and does not search for one."""
 
-    alpha: Any
+    alpha: Strengths | None
     warm_start: bool
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self,
+        X: MatrixLike,
+        y: npt.ArrayLike,
+        sample_weight: npt.ArrayLike | None = None,
+        offset: npt.ArrayLike | None = None,
+    ) -> Self:
         """Fits to X, (n, features), and y, (n,), with weights of at least 0.
 
         `offset` is added to the margins, as a log exposure is. It is (n,), or (n, classes) for
@@ -216,7 +247,7 @@ def non_negative(name: str, value: object) -> float:
     return float(array)
 
 
-def sample_weights(sample_weight: npt.ArrayLike, n: int) -> np.ndarray:
+def sample_weights(sample_weight: npt.ArrayLike | None, n: int) -> np.ndarray:
     weights = checks.real_array("sample_weight", 1 if sample_weight is None else sample_weight)
     if weights.shape not in ((), (n,)):
         raise ValueError(f"sample_weight has shape {weights.shape}; the rows of X need {(n,)}.")

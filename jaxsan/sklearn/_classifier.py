@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+import numpy.typing as npt
 import scipy.special
 from jax.typing import DTypeLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
+from jaxsan._core.types import HostMatrix, MatrixLike, Strengths
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import inputs
 from jaxsan._problems.linear.losses import for_classes
 from jaxsan.sklearn._base import GivenPenalty, LinearModel, non_negative
@@ -27,12 +30,14 @@ class Classifier(ClassifierMixin, LinearModel):
     __metadata_request__predict_proba: ClassVar[dict[str, bool]] = {"offset": True}
     __metadata_request__predict_log_proba: ClassVar[dict[str, bool]] = {"offset": True}
 
-    def _validated(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+    def _validated(self, X: MatrixLike, y: npt.ArrayLike) -> tuple[HostMatrix, np.ndarray]:
         X, y = self._read(X, y)
         check_classification_targets(y)
         return X, y
 
-    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray, offset: Any) -> Task:
+    def _task(
+        self, X: HostMatrix, y: np.ndarray, weights: np.ndarray, offset: npt.ArrayLike | None
+    ) -> Task:
         classes, codes = np.unique(y, return_inverse=True)
         weights = weights * self._class_weights(classes, y, np.bincount(codes, weights))[codes]
         has_weight = np.bincount(codes, weights) > 0
@@ -93,25 +98,25 @@ class Classifier(ClassifierMixin, LinearModel):
             return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
         raise ValueError(f'class_weight is {given!r}; pass a dict of labels, "balanced" or None.')
 
-    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
+    def decision_function(self, X: MatrixLike, offset: npt.ArrayLike | None = None) -> np.ndarray:
         """The margins, (n, classes). For two classes, the log odds of `classes_[1]`, (n,)."""
         margins = self._margins(X, offset)
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
-    def _logits(self, X: Any, offset: Any) -> np.ndarray:
+    def _logits(self, X: MatrixLike, offset: npt.ArrayLike | None) -> np.ndarray:
         margins = self._margins(X, offset)
         return np.pad(margins, ((0, 0), (1, 0))) if margins.shape[1] == 1 else margins
 
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict(self, X: MatrixLike, offset: npt.ArrayLike | None = None) -> np.ndarray:
         """The most probable label of each row, (n,)."""
         best = self._logits(X, offset).argmax(axis=1)
         return self.classes_[best]
 
-    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict_proba(self, X: MatrixLike, offset: npt.ArrayLike | None = None) -> np.ndarray:
         """The probability of each of `classes_`, (n, classes)."""
         return scipy.special.softmax(self._logits(X, offset), axis=1)
 
-    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict_log_proba(self, X: MatrixLike, offset: npt.ArrayLike | None = None) -> np.ndarray:
         """The logarithm of `predict_proba`, finite even where that rounds to zero."""
         return scipy.special.log_softmax(self._logits(X, offset), axis=1)
 
@@ -160,7 +165,7 @@ class SANClassifier(GivenPenalty, Classifier):
 
     def __init__(
         self,
-        alpha: Any = None,
+        alpha: Strengths | None = None,
         *,
         l1_ratio: float = 0.0,
         fit_intercept: bool = True,
@@ -169,7 +174,7 @@ class SANClassifier(GivenPenalty, Classifier):
         max_iter: int = 1000,
         warm_start: bool = False,
         random_state: int | np.random.RandomState | None = None,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: tuple[PyTree, PyTree] | None = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio

@@ -17,6 +17,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from jaxsan._analysis.path import checked_grid
 from jaxsan._core import checks
 from jaxsan._core.status import Status
+from jaxsan._core.types import HostMatrix, MatrixLike
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.linear.losses import Loss
 from jaxsan.sklearn import _grid
 from jaxsan.sklearn._base import LinearModel, flag, sample_weights
@@ -38,7 +40,7 @@ class _Folds(NamedTuple):
     weights: np.ndarray
     offset: np.ndarray | None
     whole: Task
-    splits: list[tuple[Any, Any]]
+    splits: list[tuple[np.ndarray, np.ndarray]]
     scorer: Scorer
 
 
@@ -65,18 +67,18 @@ class _CrossValidated(LinearModel):
     cv: Any
     scoring: Any
     n_jobs: int | None
-    penalty_factor: Any
+    penalty_factor: npt.ArrayLike | None
     one_standard_error: bool
 
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True, "offset": True}
 
     def fit(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
+        X: MatrixLike,
+        y: npt.ArrayLike,
+        sample_weight: npt.ArrayLike | None = None,
         groups: npt.ArrayLike | None = None,
-        offset: Any = None,
+        offset: npt.ArrayLike | None = None,
         **params: Any,
     ) -> Self:
         """Scores a path on each fold, and fits all the rows with the best penalty.
@@ -138,7 +140,7 @@ class _CrossValidated(LinearModel):
         return router
 
     def _routed(
-        self, weights: np.ndarray | None, groups: Any, params: dict[str, Any]
+        self, weights: np.ndarray | None, groups: npt.ArrayLike | None, params: dict[str, Any]
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The keywords of the splitter and of the scorer. Only an object can make requests."""
         to_split, to_score = (
@@ -158,7 +160,7 @@ class _CrossValidated(LinearModel):
             to_score = routed["scoring"].score if "scoring" in routed else to_score
         return to_split, to_score
 
-    def _factors(self, X: Any) -> Any:
+    def _factors(self, X: HostMatrix) -> Any:
         if self.penalty_factor is None:
             return self._per_feature("penalty_factor", 1.0, X, 0.0)
         if not np.any(factors := self._per_feature("penalty_factor", self.penalty_factor, X, 1.0)):
@@ -226,7 +228,11 @@ class _CrossValidated(LinearModel):
         return _Trial(grid, table, merits, errors, [x for each in failures for x in each])
 
     def _on_fold(
-        self, folds: _Folds, split: tuple[Any, Any], alphas: np.ndarray, options: Options
+        self,
+        folds: _Folds,
+        split: tuple[np.ndarray, np.ndarray],
+        alphas: np.ndarray,
+        options: Options,
     ) -> tuple[list[float], np.ndarray, float, list[str]]:
         """Each alpha's score and held-out loss, the weight of those rows, and any failures."""
         X, y = folds.whole.X, folds.y
@@ -308,8 +314,8 @@ class SANClassifierCV(_CrossValidated, Classifier):
         tol: float | None = None,
         max_iter: int = 1000,
         random_state: int | np.random.RandomState | None = None,
-        bounds: tuple[Any, Any] | None = None,
-        penalty_factor: Any = None,
+        bounds: tuple[PyTree, PyTree] | None = None,
+        penalty_factor: npt.ArrayLike | None = None,
         one_standard_error: bool = False,
     ) -> None:
         self.alphas = alphas
@@ -347,8 +353,8 @@ class SANRegressorCV(_CrossValidated, Regressor):
         tol: float | None = None,
         max_iter: int = 1000,
         random_state: int | np.random.RandomState | None = None,
-        bounds: tuple[Any, Any] | None = None,
-        penalty_factor: Any = None,
+        bounds: tuple[PyTree, PyTree] | None = None,
+        penalty_factor: npt.ArrayLike | None = None,
         one_standard_error: bool = False,
     ) -> None:
         self.alphas = alphas

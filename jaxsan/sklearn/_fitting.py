@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsan._analysis.path import SolveOptions, default_strengths, path_quietly
 from jaxsan._core.status import Status
+from jaxsan._core.types import AnyArray, HostMatrix
 from jaxsan._driver.run import DefaultTol
 from jaxsan._driver.solve import explain, solve_quietly
 from jaxsan._jax import devices, programs
@@ -33,13 +34,13 @@ class Task(NamedTuple):
         offset: Added to the margins, or None.
     """
 
-    X: Any
+    X: HostMatrix
     y: np.ndarray
     weights: np.ndarray
     loss: dict[str, Any] | None
     classes: Any = None
     kept: Any = None
-    offset: np.ndarray | None = None
+    offset: AnyArray | None = None
 
     def of_rows(self, rows: np.ndarray, weights: np.ndarray) -> "Task":
         offset = None if self.offset is None else self.offset[rows]
@@ -54,7 +55,7 @@ class Options(NamedTuple):
     seed: int
     tol: float | None
     max_epochs: int
-    bounds: Any = None
+    bounds: tuple[PyTree, PyTree] | None = None
     factors: Any = 1.0
     default_tol: float = _FLOAT64_TOL
 
@@ -85,7 +86,7 @@ def _beside_numpy(task: Task) -> Iterator[None]:
         yield
 
 
-def _problem(task: Task, alpha: Any, options: Options) -> GLM:
+def _problem(task: Task, alpha: np.ndarray | float, options: Options) -> GLM:
     alpha = alpha * options.factors
     penalty = elastic_net(alpha, options.l1_ratio) if options.l1_ratio else l2(alpha)
     weights = None if (task.weights == 1).all() else task.weights
@@ -94,7 +95,7 @@ def _problem(task: Task, alpha: Any, options: Options) -> GLM:
 
 
 def _fit(
-    task: Task, problem: GLM, params: PyTree, epochs: Any, status: Status, message: str
+    task: Task, problem: GLM, params: PyTree, epochs: jax.Array | int, status: Status, message: str
 ) -> Fit:
     params = np.asarray(params)
     intercept = np.array(params[-1] if problem.intercept else np.zeros_like(params[-1]))
@@ -103,7 +104,10 @@ def _fit(
 
 
 def fit_glm(
-    task: Task, alpha: Any, options: Options, start: tuple[np.ndarray, np.ndarray] | None
+    task: Task,
+    alpha: np.ndarray | float,
+    options: Options,
+    start: tuple[np.ndarray, np.ndarray] | None,
 ) -> Fit:
     """`start` is an earlier (coef, intercept)."""
     if task.loss is None:
@@ -152,7 +156,7 @@ def default_alphas(task: Task, num: int, options: Options) -> tuple[np.ndarray, 
         rows = Margins(HOST, adaptive_san()._bind(problem.with_snapshots(top)))
         slopes, curvatures, _ = rows.terms(rows.at(from_numpy(np.asarray(top))), 1.0)
         slope, curvature = (rows.weighted(abs(x)).mean() for x in (slopes, curvatures))
-    return grid / options.largest_factor, float(slope), float(curvature)
+    return np.asarray(grid) / options.largest_factor, float(slope), float(curvature)
 
 
 def total_losses(task: Task, fits: list[Fit], options: Options) -> np.ndarray:

@@ -1,20 +1,25 @@
 """`SANRegressor`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import numpy.typing as npt
 from sklearn.base import RegressorMixin
 
 from jaxsan._core import checks
+from jaxsan._core.types import HostMatrix, MatrixLike, Strengths
 from jaxsan._data.columns import refuse_categories
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import inputs
 from jaxsan._problems.linear.losses import LOSSES, Loss
 from jaxsan.sklearn._base import GivenPenalty, LinearModel
 from jaxsan.sklearn._fitting import Fit, Task
 
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
-def _definition(loss: Any) -> Any:
+
+def _definition(loss: object) -> Any:
     return loss if isinstance(loss, Loss) else LOSSES.get(str(loss))
 
 
@@ -24,20 +29,22 @@ class Regressor(RegressorMixin, LinearModel):
     loss: str | Loss
     score = LinearModel.score
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         loss = _definition(self.loss)
         tags.target_tags.positive_only = loss is not None and not loss.accepts(-1.0)
         return tags
 
-    def _validated(self, X: Any, y: npt.ArrayLike) -> tuple[Any, np.ndarray]:
+    def _validated(self, X: MatrixLike, y: npt.ArrayLike) -> tuple[HostMatrix, np.ndarray]:
         if not isinstance(self.loss, Loss):
             regressions = [name for name, loss in LOSSES.items() if not loss.max_classes]
             checks.option("loss", self.loss, regressions)
         refuse_categories("y", y)
         return self._read(X, y, y_numeric=True)
 
-    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray, offset: Any) -> Task:
+    def _task(
+        self, X: HostMatrix, y: np.ndarray, weights: np.ndarray, offset: npt.ArrayLike | None
+    ) -> Task:
         offset = None if offset is None else inputs.offsets(offset, y.shape)
         return Task(X, y, weights, {"loss": self.loss}, offset=offset)
 
@@ -48,7 +55,7 @@ class Regressor(RegressorMixin, LinearModel):
         self.coef_, self.intercept_, self.n_iter_ = fit.coef, fit.intercept[()], fit.epochs
         self._fitted_loss = self.loss
 
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict(self, X: MatrixLike, offset: npt.ArrayLike | None = None) -> np.ndarray:
         """The expected target of each row, (n,): with a log link, the exponential of its margin."""
         margins = self._margins(X, offset)
         return _definition(self._fitted_loss).mean(margins)
@@ -93,7 +100,7 @@ class SANRegressor(GivenPenalty, Regressor):
 
     def __init__(
         self,
-        alpha: Any = None,
+        alpha: Strengths | None = None,
         *,
         l1_ratio: float = 0.0,
         loss: str | Loss = "squared",
@@ -102,7 +109,7 @@ class SANRegressor(GivenPenalty, Regressor):
         max_iter: int = 1000,
         warm_start: bool = False,
         random_state: int | np.random.RandomState | None = None,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: tuple[PyTree, PyTree] | None = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import check_scoring
 
+from jaxsan._core.types import HostMatrix
+
 
 class Scorer:
     """`scoring` on the folds of X and y. `metadata` has an entry for each row, or is a constant.
@@ -15,7 +17,13 @@ class Scorer:
     """
 
     def __init__(
-        self, model: Any, scoring: Any, X: Any, y: np.ndarray, offset: Any, metadata: dict[str, Any]
+        self,
+        model: Any,
+        scoring: Any,
+        X: HostMatrix,
+        y: np.ndarray,
+        offset: np.ndarray | None,
+        metadata: dict[str, Any],
     ) -> None:
         self._score, self._is_default = check_scoring(model, scoring), scoring is None
         self._X, self._y, self._offset, self._metadata = X, y, offset, metadata
@@ -31,11 +39,16 @@ class Scorer:
         offset = None if self._offset is None else self._offset[rows]
         return [self._of_model(model, X, y, offset, given) for model in models]
 
-    def _of_rows(self, x: Any, rows: np.ndarray) -> Any:
+    def _of_rows(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.asarray(x)[rows] if np.shape(x)[:1] == self._y.shape else x
 
     def _of_model(
-        self, model: Any, X: Any, y: np.ndarray, offset: Any, given: dict[str, Any]
+        self,
+        model: Any,
+        X: HostMatrix,
+        y: np.ndarray,
+        offset: np.ndarray | None,
+        given: dict[str, Any],
     ) -> float:
         model._held_out_offset = offset  # A scorer has no way to pass it to `predict`.
         try:

@@ -1,6 +1,6 @@
 """An optax optimiser as a solver, so that a study can run it beside jaxsan's own."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,9 @@ class Baseline(Solver[BaselineState]):
             terms = jax.vmap(problem.row_value, (None, 0))(params, rows)
             return jnp.sum(terms, where=places < n) / (n / batches)
 
-        def step(carry: tuple[PyTree, Any], index: jax.Array) -> tuple[tuple[PyTree, Any], None]:
+        def step(
+            carry: tuple[PyTree, optax.OptState], index: jax.Array
+        ) -> tuple[tuple[PyTree, optax.OptState], None]:
             params, inner = carry
             value, grad = jax.value_and_grad(loss)(params, index)
             extra = {"value": value, "grad": grad, "value_fn": loss, "index": index}

@@ -27,7 +27,7 @@ class Task(NamedTuple):
 
     problem: Problem
     starts: Mapping[int, PyTree | None]
-    tol: Any
+    tol: jax.Array | float | None
     max_epochs: int
     history_length: int
 

@@ -1,7 +1,6 @@
 """`compare`: checks a study, runs it and lays its results out as tables."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import jax
 import numpy as np
@@ -102,7 +101,7 @@ def compare(
     return Study(_columns(ordered, backends, timed), problem, best.params, task.problem)
 
 
-def _checked_solvers(solvers: Any, batch_size: int) -> dict[str, Solver]:
+def _checked_solvers(solvers: object, batch_size: int) -> dict[str, Solver]:
     example = 'pass a dict such as {"SAN": jaxsan.san(), "Adam": optax.adam(0.01)}'
     if not isinstance(solvers, Mapping):
         raise TypeError(f"solvers is a {type(solvers).__name__}; {example}.")
@@ -119,7 +118,7 @@ def _checked_solvers(solvers: Any, batch_size: int) -> dict[str, Solver]:
     }
 
 
-def _checked_seeds(seeds: Any) -> list[int]:
+def _checked_seeds(seeds: object) -> list[int]:
     if not isinstance(seeds, Iterable):
         return list(range(checks.count("seeds", seeds, 1)))
     if isinstance(seeds, jax.Array) and not jax.numpy.issubdtype(seeds.dtype, np.integer):
@@ -136,7 +135,7 @@ def _checked_seeds(seeds: Any) -> list[int]:
 
 
 def _checked_starts(
-    problem: Problem, params: PyTree | None, init: Any, seeds: list[int]
+    problem: Problem, params: PyTree | None, init: object, seeds: list[int]
 ) -> dict[int, PyTree | None]:
     # A module can be called too, but it is a pytree and not one leaf.
     if callable(params) and jax.tree_util.all_leaves([params]):
@@ -161,7 +160,10 @@ def _checked_starts(
 
 
 def _checked_task(
-    problem: Problem, starts: Mapping[int, PyTree | None], tol: Any, max_epochs: Any
+    problem: Problem,
+    starts: Mapping[int, PyTree | None],
+    tol: jax.Array | float | None,
+    max_epochs: object,
 ) -> Task:
     if tol is not None:
         tol = checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
@@ -176,7 +178,7 @@ def _checked_task(
 
 def _alike(solvers: Mapping[str, Solver]) -> Iterable[list[str]]:
     """The labels, in groups whose solvers can be stacked into one batch."""
-    groups: dict[Any, list[str]] = {}
+    groups: dict[Hashable, list[str]] = {}
     for label, solver in solvers.items():
         leaves, structure = jax.tree.flatten(solver)
         groups.setdefault((type(solver), structure, *map(np.shape, leaves)), []).append(label)

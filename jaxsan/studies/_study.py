@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxsan._analysis import plot
 from jaxsan._core import checks
@@ -14,6 +15,10 @@ from jaxsan._driver.solve import solve_quietly
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._solvers.adaptive.solver import adaptive_san
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 _X_LABELS = {"passes": "effective passes", "seconds": "seconds, without compilation"}
 _Y_LABELS = {"grad_norm": plot.GRADIENT_LABEL, "suboptimality": "f(w) − min f"}
@@ -34,7 +39,7 @@ class Study:
 
     def __init__(
         self,
-        columns: Mapping[str, Any],
+        columns: Mapping[str, npt.ArrayLike],
         _problem: Problem | None = None,
         _best_params: PyTree | None = None,
         _as_run: Problem | None = None,
@@ -54,7 +59,7 @@ class Study:
         last = [rows[-1] for runs in self._rows().values() for rows in runs]
         return {name: column[last] for name, column in self.columns.items()}
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "pd.DataFrame":
         """`columns` as a pandas DataFrame."""
         return require("pandas", extra="pandas").DataFrame(self.columns)
 
@@ -95,10 +100,10 @@ class Study:
         x: str = "passes",
         y: str = "grad_norm",
         *,
-        ax: Any = None,
+        ax: "Axes | None" = None,
         title: str | None = None,
         optimum: float | None = None,
-    ) -> Any:
+    ) -> "Axes":
         """Draws each solver's median run, in a band that spans its seeds (the `plot` extra).
 
         A run that has stopped keeps its last finite value. The legend counts the runs that failed,

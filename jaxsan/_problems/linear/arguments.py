@@ -10,9 +10,11 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsan._core import checks
+from jaxsan._core.types import AnyArray, MatrixLike
 from jaxsan._data import casts, labels, tables
 from jaxsan._data.ingest import as_matrix, working_dtype
 from jaxsan._jax import memory, placement
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import inputs
 from jaxsan._problems.bounds import in_precision
 from jaxsan._problems.custom import custom_loss
@@ -33,7 +35,7 @@ _TARGET_STEPS = 100
 
 @placement.takes_data
 def glm(
-    X: Any,
+    X: MatrixLike,
     y: npt.ArrayLike | None = None,
     *,
     loss: str | Loss = "logistic",
@@ -42,7 +44,7 @@ def glm(
     sample_weight: npt.ArrayLike | None = None,
     offset: npt.ArrayLike | None = None,
     num_classes: int | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
 ) -> Any:
     """The problem of minimising Σ s_i φ(a_i·w + b + offset_i, y_i) / Σ s_i + R(w).
 
@@ -137,7 +139,7 @@ def _check_fits(table: tables.Table, loss: Loss) -> None:
 
 
 def _without_absent_levels(
-    table: tables.Table, weights: Any, penalty: Penalty, loss: Loss
+    table: tables.Table, weights: AnyArray | None, penalty: Penalty, loss: Loss
 ) -> tables.Table:
     """Nothing determines a level that has no weight and no penalty, so it is left out."""
     if table.columns is None or (has_weight := table.weighted_features(weights)).all():

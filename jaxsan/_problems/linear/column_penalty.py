@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxsan._jax.control import Array, from_numpy
 from jaxsan._jax.linalg import per_row
@@ -74,7 +74,9 @@ class ColumnPenalty:
             (self._flat(self.bounds[0]), self._flat(self.bounds[1])) if self.bounds else None,
         )
 
-    def _of_columns(self, x: ArrayLike, of_intercept: float, dtype: Any = None) -> Array:
+    def _of_columns(
+        self, x: ArrayLike, of_intercept: float, dtype: DTypeLike | None = None
+    ) -> Array:
         xp, x = self._xp, self._xp.asarray(x, dtype or self._dtype)
         x = x if x.ndim else xp.full(self._features, x)
         if self._features == self._shape[0]:

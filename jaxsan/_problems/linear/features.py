@@ -11,6 +11,7 @@ import numpy as np
 from jaxsan._core import checks
 from jaxsan._data import labels
 from jaxsan._data.tables import Schema
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import bounds
 from jaxsan._problems.penalties import Penalty, check_penalty, is_list_of_numbers, sum_of
 
@@ -37,10 +38,11 @@ class Features:
             changes["groups"] = groups if is_whole else self.each("groups", groups, np.int32(-1))
         return dataclasses.replace(term, **changes)
 
-    def bounds(self, given: Any) -> Any:
+    def bounds(self, given: object) -> Any:
         bounds.refuse_pairs(given)
         if (box := bounds.checked(given)) is not None:
-            box = tuple(map(self.each, bounds.NAMES, box, bounds.ENDS))
+            low, high = map(self.each, bounds.NAMES, box, bounds.ENDS)
+            box = low, high
             bounds.check_order(*box)
         return box
 
@@ -51,7 +53,7 @@ class Features:
         own = tuple(self.schema.features) if self.schema.has_factors else self.schema.names
         return labels.places_among(name, given, own)
 
-    def each(self, name: str, x: Any, default: Any) -> Any:
+    def each(self, name: str, x: PyTree, default: Any) -> jax.Array:
         """A scalar or a vector. A value for a column of a table serves all of its levels.
 
         A scalar leaves out a column that serves as the intercept, which gets the `default`.
@@ -116,7 +118,9 @@ class Features:
         )
 
 
-def _by_name(name: str, given: Mapping[Any, Any], schema: Schema, default: Any) -> Any:
+def _by_name(
+    name: str, given: Mapping[Any, Any], schema: Schema, default: jax.Array | float
+) -> jax.Array:
     """A key names a column, or a level as in "shop[north]". The others get the default."""
     known = {*schema.names, *schema.features}
     if unknown := [x for x in given if x not in known]:

@@ -7,14 +7,18 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from jaxsan._core import checks
 from jaxsan._core.lazy import jax, jnp
 from jaxsan._core.node import Node, static
+from jaxsan._core.types import AnyArray, SameArray
 from jaxsan._stored import stored
+
+if TYPE_CHECKING:
+    from jax.typing import DTypeLike
 
 
 class Loss(Node):
@@ -51,7 +55,7 @@ class Loss(Node):
         super().__init_subclass__()
         cls.native_id = vars(cls).get("native_id")  # A subclass may be another function.
 
-    def with_snapshots(self, dtype: Any) -> Self:
+    def with_snapshots(self, dtype: DTypeLike) -> Self:
         """See `Problem.with_snapshots`."""
         return self
 
@@ -61,7 +65,7 @@ class Loss(Node):
         return f"the {self.name} loss"
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, object]:
         """The fields that the command sets, and the model file stores."""
         return {}
 
@@ -80,7 +84,7 @@ class Loss(Node):
         """φ(t, y)."""
 
     @abc.abstractmethod
-    def mean(self, t: Any) -> Any:
+    def mean(self, t: SameArray) -> SameArray:
         """The expected target, or the probabilities, at margins t: a NumPy or a JAX array."""
 
     def slope(self, t: jax.Array, y: jax.Array) -> jax.Array:
@@ -112,7 +116,7 @@ class Loss(Node):
         """For each finite target, whether the loss is defined there."""
         return y == y
 
-    def encode(self, y: Any) -> Any:
+    def encode(self, y: SameArray) -> SameArray:
         """Checks finite targets, and returns them as the other methods take them."""
         return checks.require("y", y, self.accepts, f"{self.title} needs {self.needs}")
 
@@ -120,11 +124,11 @@ class Loss(Node):
         """How well a regression's margins predict y."""
         return np.hypot.reduce(self.mean(t) - y, initial=0) / len(y) ** 0.5
 
-    def least(self, y: np.ndarray) -> Any:
+    def least(self, y: np.ndarray) -> AnyArray | float:
         """The loss of a perfect prediction. What exceeds it is half the deviance."""
         return 0
 
-    def variance_within(self, y: Any, counts: Any) -> Any:
+    def variance_within(self, y: jax.Array, counts: jax.Array) -> jax.Array | float:
         """If a row is the mean of `counts` observations, the variance that y implies for them."""
         return 0
 
@@ -159,7 +163,7 @@ class Logistic(Loss):
     native_id, curvature_bound = 0, 0.25
     can_escape = True
 
-    def mean(self, t: Any) -> Any:
+    def mean(self, t: SameArray) -> SameArray:
         xp = t.__array_namespace__()
         return xp.exp(-xp.logaddexp(0, -t))
 
@@ -196,7 +200,7 @@ class Logistic(Loss):
             )
         return y - (y == 0)
 
-    def variance_within(self, y: Any, counts: Any) -> Any:
+    def variance_within(self, y: jax.Array, counts: jax.Array) -> jax.Array:
         """Only whole numbers of successes, from proportions of two decimals or more, are groups."""
         miss = self._label(y)[1]
         is_whole = abs(miss * counts - (miss * counts).round()) <= 0.0051 * counts
@@ -215,7 +219,7 @@ class Squared(Loss):
     name, native_id, curvature_bound, is_quadratic = "squared", 1, 1.0, True
     can_escape, has_dispersion = False, True
 
-    def mean(self, t: Any) -> Any:
+    def mean(self, t: SameArray) -> SameArray:
         return t
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
@@ -236,7 +240,7 @@ class PseudoHuber(Loss):
     name, suits, native_id, curvature_bound = "pseudo_huber", "outliers", 2, 1.0
     can_escape = False
 
-    def mean(self, t: Any) -> Any:
+    def mean(self, t: SameArray) -> SameArray:
         return t
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
@@ -258,7 +262,7 @@ class Poisson(Loss):
     needs, score_name = "counts >= 0", "deviance"
     can_escape, reach = True, 32
 
-    def mean(self, t: Any) -> Any:
+    def mean(self, t: SameArray) -> SameArray:
         return t.__array_namespace__().exp(t)
 
     def value(self, t: jax.Array, y: jax.Array) -> jax.Array:
@@ -302,10 +306,10 @@ class _PowerVariance(Loss):
     def native_parameter(self) -> float:
         return self.power  # type: ignore[attr-defined]
 
-    def mean(self, t: Any) -> Any:
+    def mean(self, t: SameArray) -> SameArray:
         return t.__array_namespace__().exp(t)
 
-    def _terms(self, t: Any, y: Any) -> tuple[Any, Any, Any]:
+    def _terms(self, t: AnyArray, y: AnyArray) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The value, the slope and the curvature, in NumPy or JAX."""
         xp, up, down = t.__array_namespace__(), 2 - self.native_parameter, self.native_parameter - 1
         log_y = xp.log(xp.where(y == 0, 1, y))
@@ -362,7 +366,7 @@ class Tweedie(_PowerVariance):
         object.__setattr__(self, "power", power)
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, object]:
         return {"power": self.power}
 
     @property
@@ -409,14 +413,14 @@ class NegativeBinomial(Loss):
             )
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, object]:
         return {"size": self.size}
 
     @property
     def native_parameter(self) -> float:
         return self.size
 
-    def value(self, t: Any, y: Any) -> Any:
+    def value(self, t: AnyArray, y: AnyArray) -> Any:
         xp, z = t.__array_namespace__(), t - math.log(self.size)
         # With its terms apart, no digits cancel for large counts or for a large size.
         return self.size * xp.logaddexp(0, z) + y * (xp.logaddexp(0, -z) - math.log(self.size))
@@ -464,7 +468,7 @@ class Multinomial(Loss):
     native_id, curvature_bound = 4, 0.5
     can_escape = True
 
-    def mean(self, t: Any) -> Any:
+    def mean(self, t: SameArray) -> SameArray:
         odds = t.__array_namespace__().exp(t - t.max(axis=-1, keepdims=True))
         return odds / odds.sum(axis=-1, keepdims=True)
 
@@ -500,7 +504,7 @@ class Multinomial(Loss):
         mean = jnp.sum(p * inverse * q * rhs) / jnp.sum(p * inverse)
         return inverse * (rhs + p * mean), jnp.zeros((), bool)
 
-    def encode(self, y: Any) -> Any:
+    def encode(self, y: SameArray) -> SameArray:
         k = self.num_classes
         needs = f"the multinomial loss needs whole labels from 0 to {k - 1}"
         return checks.require("y", y, lambda x: (x >= 0) & (x < k) & (x % 1 == 0), needs)
@@ -513,7 +517,7 @@ class Multinomial(Loss):
         return self._is_target(y) * u.sum(axis=-1, keepdims=True) - u
 
 
-def loss_named(name: str, options: Mapping[str, Any]) -> Loss:
+def loss_named(name: str, options: Mapping[str, object]) -> Loss:
     return dataclasses.replace(LOSSES[name], **options)
 
 

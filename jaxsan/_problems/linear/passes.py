@@ -14,6 +14,7 @@ from jaxsan._data.matrices import Matrix, map_entries
 from jaxsan._jax import programs
 from jaxsan._jax.control import Array
 from jaxsan._jax.linalg import matmul, per_row
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.linear.losses import Loss
 
 _BLOCK_ENTRIES = 2**18  # Of the rows that are made dense at once.
@@ -104,11 +105,11 @@ class Compiled:
     def __getattr__(self, name: str) -> Callable[..., Any]:
         return functools.partial(self._run, name)
 
-    def _run(self, name: str, *arguments: Any) -> Any:
+    def _run(self, name: str, *arguments: PyTree) -> PyTree:
         arguments = jax.tree.map(np.asarray, arguments)
         program = programs.compiled(_method, name, self._node, *arguments).result()
         return jax.tree.map(np.asarray, program(self._node, *arguments))
 
 
-def _method(name: str, node: Any, *arguments: Any) -> Any:
+def _method(name: str, node: Any, *arguments: PyTree) -> PyTree:
     return getattr(node, name)(*arguments)

@@ -1,11 +1,10 @@
 """A linear model's margins on given rows. An eager call computes in NumPy, and compiles nothing."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxsan._core import checks
+from jaxsan._core.types import HostMatrix
 from jaxsan._data import ingest
 from jaxsan._data.matrices import Matrix
 from jaxsan._jax import placement
@@ -18,7 +17,7 @@ def on_own_rows(matrix: Matrix, params: jax.Array) -> Array:
     return matrix.on_host() @ np.asarray(params)
 
 
-def on_new_rows(X: Any, params: jax.Array, intercept: bool) -> Array:
+def on_new_rows(X: HostMatrix, params: jax.Array, intercept: bool) -> Array:
     X, features = ingest.as_2d(X), len(params) - intercept
     if X.shape[1] != features:
         advice = "; leave the intercept's column out" * intercept
@@ -30,5 +29,5 @@ def on_new_rows(X: Any, params: jax.Array, intercept: bool) -> Array:
         products = ingest.as_matrix(X, False, is_whole=False).matvec(w[:features])
     else:
         w = from_numpy(np.asarray(params))
-        products = ingest.on_host(X) @ w[:features]
+        products = from_numpy(ingest.on_host(X) @ w[:features])
     return products + w[-1] if intercept else products

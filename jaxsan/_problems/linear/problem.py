@@ -2,7 +2,7 @@
 
 import dataclasses
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxsan._core import checks
 from jaxsan._core.node import static
 from jaxsan._core.status import Status, code, flag
+from jaxsan._core.types import MatrixLike
 from jaxsan._data import labels, tables
 from jaxsan._data.matrices import Matrix
 from jaxsan._jax import placement
@@ -66,7 +67,7 @@ class GLM(Problem):
 
     has_margins = True
 
-    def per_row_leaves(self) -> Any:
+    def per_row_leaves(self) -> Self:
         """This pytree, with True in place of the arrays that `shard` splits."""
         splits = jax.tree.map(lambda _: True, self)
         names = "loss", "penalty", "join_facts", "bounds", "row_labels"
@@ -111,7 +112,7 @@ class GLM(Problem):
     def is_convex(self) -> bool:
         return self.loss.native_id is not None and self.penalty.is_native
 
-    def default_params(self, xp: ModuleType) -> Any:
+    def default_params(self, xp: ModuleType) -> jax.Array:
         return xp.zeros(self.params_shape, self.dtype)
 
     def as_params(self, params: PyTree) -> jax.Array:
@@ -145,7 +146,7 @@ class GLM(Problem):
 
     @placement.takes_data
     def predict(
-        self, params: PyTree, X: Any = None, offset: npt.ArrayLike | None = None
+        self, params: PyTree, X: MatrixLike = None, offset: npt.ArrayLike | None = None
     ) -> jax.Array:
         w, offsets = self.as_params(params), self.offsets if X is None else None
         if X is None:
@@ -170,7 +171,7 @@ class GLM(Problem):
     def nonsmooth(self, xp: ModuleType, layout: Layout) -> Nonsmooth | None:
         return None if self.is_smooth else self.column_penalty(xp).nonsmooth
 
-    def is_reference(self, params: Any) -> np.ndarray:
+    def is_reference(self, params: jax.Array) -> np.ndarray:
         found = np.isin(np.arange(len(params)), self.schema.references if self.schema else ())
         return found.repeat(params.size // len(params))
 
@@ -228,7 +229,7 @@ class GLM(Problem):
         nonsmooth = self.nonsmooth(jnp, Layout.of(params))
         return value if nonsmooth is None else value + nonsmooth.value(params.ravel())
 
-    def smooth_grad(self, params: Any) -> jax.Array:
+    def smooth_grad(self, params: jax.Array) -> jax.Array:
         """A solution's derivatives come from this, and uncentred columns magnify its rounding."""
         is_long = self.dtype == np.float32 and self.num_examples > _LONG_SUM
         arrays = self.matrix, self.targets, self.weights, self.offsets
@@ -260,7 +261,7 @@ class GLM(Problem):
         return per_row(row, params) * slope + self.penalty_grad(params)
 
     def newton_direction(
-        self, params: Any, index: jax.Array, alpha: Any, ridge: Any, linear_solver: str
+        self, params: jax.Array, index: jax.Array, alpha: jax.Array, ridge: Any, linear_solver: str
     ) -> tuple[jax.Array, jax.Array]:
         """By Sherman–Morrison: ridge·I + ∇²f_j is a diagonal D⁻¹ plus φ''·a aᵀ.
 
@@ -282,8 +283,13 @@ class GLM(Problem):
         return direction, flag(code(Status.RUNNING), indefinite, Status.NEGATIVE_CURVATURE)
 
     def batch_moves(
-        self, params: Any, rows: Any, present: Any, alphas: Any, linear_solver: str
-    ) -> tuple[tuple[Any, Any], jax.Array]:
+        self,
+        params: jax.Array,
+        rows: jax.Array,
+        present: jax.Array,
+        alphas: jax.Array,
+        linear_solver: str,
+    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         """By Woodbury: I + Σ ∇²f_j is a diagonal plus a term of low rank for each row."""
         if linear_solver != "auto" or not self.penalty.is_entrywise:
             return super().batch_moves(params, rows, present, alphas, linear_solver)
@@ -315,8 +321,8 @@ class GLM(Problem):
         return moves, flag(code(Status.RUNNING), indefinite, Status.NEGATIVE_CURVATURE)
 
     def euclidean_moves(
-        self, params: PyTree, index: jax.Array, alpha: Any, linear_solver: str
-    ) -> tuple[tuple[Any, Any], jax.Array]:
+        self, params: PyTree, index: jax.Array, alpha: jax.Array, linear_solver: str
+    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         """By Sherman–Morrison with the ridge i, because Δw + i Δα = (H + iI)⁻¹ (α − ∇f_j(w))."""
         if linear_solver != "auto" or not self.penalty.is_entrywise:
             return super().euclidean_moves(params, index, alpha, linear_solver)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxsan._core import checks
+from jaxsan._core.types import HostMatrix
 from jaxsan._data import frames, ingest, labels
 from jaxsan._data.blocks import Block
 from jaxsan._data.frame_batches import FrameBatches
@@ -34,7 +35,7 @@ class LinearFormat:
         self._frames: FrameBatches | None = None
         self.row_labels = labels.StreamLabels()
 
-    def block(self, batch: Any) -> Block | None:
+    def block(self, batch: object) -> Block | None:
         if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
             size = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
             raise TypeError(
@@ -49,10 +50,10 @@ class LinearFormat:
         weights = (
             np.ones(n) if weights is None else inputs.row_values("sample_weight", weights, (n,))
         )
-        weights = checks.non_negative("sample_weight", weights)
+        weights = checks.non_negative("sample_weight", np.asarray(weights))
         return [*self._features(X, weights > 0), self._targets(y, n), weights]
 
-    def _features(self, X: Any, has_weight: np.ndarray) -> tuple[Any, np.ndarray]:
+    def _features(self, X: Any, has_weight: np.ndarray) -> tuple[HostMatrix, np.ndarray]:
         names, X = frames.names_of(X), frames.unwrapped(X)
         self._agree(np.shape(X)[1], names, frames.is_frame(X))
         if not frames.is_frame(X):

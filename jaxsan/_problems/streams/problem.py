@@ -11,6 +11,7 @@ import numpy.typing as npt
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
+from jaxsan._core.types import AnyArray, MatrixLike
 from jaxsan._jax import placement
 from jaxsan._jax.control import Array
 from jaxsan._jax.trees import Layout, PyTree
@@ -24,7 +25,7 @@ from jaxsan._problems.streams.source import Source
 T = TypeVar("T")
 
 
-def check_eager(tree: Any) -> None:
+def check_eager(tree: PyTree) -> None:
     if checks.is_traced(tree) or placement.is_under_jit():
         refuse_trace()
 
@@ -120,13 +121,13 @@ class Streamed(Problem):
     def get_bounds(self) -> tuple[PyTree, PyTree] | None:
         return self.sample.get_bounds()
 
-    def get_row_labels(self) -> Any:
+    def get_row_labels(self) -> AnyArray | None:
         return self.sample.row_labels
 
     def nonsmooth(self, xp: ModuleType, layout: Layout) -> Nonsmooth | None:
         return self.sample.nonsmooth(xp, layout)
 
-    def is_estimated(self, xp: ModuleType, params: PyTree) -> Any:
+    def is_estimated(self, xp: ModuleType, params: PyTree) -> Array:
         return self.sample.is_estimated(xp, params)
 
     def as_params(self, params: PyTree | None) -> PyTree:
@@ -142,7 +143,7 @@ class Streamed(Problem):
         return self.sample.native_obstacle(one_margin_method)
 
     def predict(
-        self, params: PyTree, X: Any = None, offset: npt.ArrayLike | None = None
+        self, params: PyTree, X: MatrixLike = None, offset: npt.ArrayLike | None = None
     ) -> jax.Array:
         if X is None and self.sample.has_margins:
             raise ValueError("A stream does not hold its rows; pass each batch's X to predict.")

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxsan._jax.control import HOST
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.streams.parts import LinearPart
 from jaxsan._problems.streams.problem import Streamed
@@ -21,13 +22,13 @@ T = TypeVar("T")
 class _Relay:
     """Stands in for one part of a problem, where that asks what all the parts make of a number."""
 
-    def __init__(self, part: GLM, answers: list[Any]) -> None:
+    def __init__(self, part: GLM, answers: list[object]) -> None:
         self._part, self._answers, self.asked = part, iter(answers), list[Any]()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._part, name)
 
-    def device_mean(self, own: Any) -> Any:
+    def device_mean(self, own: PyTree) -> PyTree:
         self.asked.append(own)
         answer = next(self._answers, own)
         return jax.tree.map(lambda x, y: np.asarray(y, x.dtype)[()], own, answer)

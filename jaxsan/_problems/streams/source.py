@@ -12,6 +12,7 @@ import numpy as np
 from jaxsan._data import blocks
 from jaxsan._data.blocks import Block
 from jaxsan._jax import placement, processes, programs, threads
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
 
 T = TypeVar("T")
@@ -28,11 +29,11 @@ _MOST_MARKS = 2**14  # Batches whose checksums are kept, so that one that change
 class Stream:
     """Made by `stream`."""
 
-    batches: Callable[[], Iterable[Any]]
+    batches: Callable[[], Iterable[object]]
     local: bool
 
 
-def stream(batches: Callable[[], Iterable[Any]], *, local: bool = False) -> Stream:
+def stream(batches: Callable[[], Iterable[object]], *, local: bool = False) -> Stream:
     """Rows that need not fit in memory, as the data of `glm` or `finite_sum`.
 
     Making the problem reads them once, to count and check them and to keep a random sample. Each
@@ -66,7 +67,7 @@ def stream(batches: Callable[[], Iterable[Any]], *, local: bool = False) -> Stre
 class Format(Protocol):
     """What a batch holds, and what the batches so far have in common."""
 
-    def block(self, batch: Any) -> Block | None:
+    def block(self, batch: object) -> Block | None:
         """The batch, checked, or None if it has no rows."""
 
     def kinds(self, block: Block) -> np.ndarray:
@@ -202,7 +203,7 @@ class Source:
 
         return _sum(self._in_each_process(read_own))
 
-    def check_same(self, what: str, tree: Any) -> None:
+    def check_same(self, what: str, tree: PyTree) -> None:
         """Processes that differ would each take steps of their own, and then wait for ever."""
         if self.is_joined:
             text = repr([closures.value_key(x) for x in jax.tree.leaves(tree)])
@@ -281,7 +282,7 @@ class Source:
         )
 
 
-def _sum(trees: list[Any]) -> Any:
+def _sum(trees: list[Any]) -> PyTree:
     """None stands for no rows."""
     trees = [x for x in trees if x is not None]
     with np.errstate(all="ignore"):

@@ -11,9 +11,11 @@ from jaxsan._data import casts, frames, ingest, labels
 from jaxsan._data.blocks import Block
 from jaxsan._data.columns import Column
 from jaxsan._data.frame_batches import FrameBatches
+from jaxsan._jax.trees import PyTree
 from jaxsan._problems import closures
 from jaxsan._problems.sums import indices, rows
 from jaxsan._problems.sums.frames import Frame, as_frame, check_declared
+from jaxsan._problems.sums.problem import FiniteSum
 
 _EXACT_IN_FLOAT64 = 2**53
 
@@ -30,7 +32,7 @@ class SumFormat:
         self._frames: dict[str, FrameBatches] = {}
         self.row_labels = labels.StreamLabels()
 
-    def block(self, batch: Any) -> Block | None:
+    def block(self, batch: object) -> Block | None:
         leaves, structure = rows.named_leaves(batch)
         if all(np.shape(x)[:1] == (0,) for x in leaves.values()):
             return None
@@ -71,7 +73,7 @@ class SumFormat:
                 )
         return numbers, marks
 
-    def _agree(self, shapes: Any) -> None:
+    def _agree(self, shapes: PyTree) -> None:
         self._shapes = shapes if self._shapes is None else self._shapes
         if jax.tree.flatten(shapes) != jax.tree.flatten(self._shapes):
             raise ValueError(f"data has the shapes {shapes}, and others have {self._shapes}.")
@@ -89,7 +91,7 @@ class SumFormat:
             for name, other in found.items():
                 self._frames.setdefault(name, FrameBatches(name, other.names)).join(other)
 
-    def part(self, sample: Any, block: Block, is_whole: bool = False) -> Any:
+    def part(self, sample: FiniteSum, block: Block, is_whole: bool = False) -> FiniteSum:
         """The sample stands for all the rows, so it `is_whole`, as in `ingest.as_matrix`."""
         (names, structure), arrays = rows.named_leaves(self._shapes), iter(block)
         leaves = (self._frame(x, arrays) if x in self._frames else next(arrays) for x in names)

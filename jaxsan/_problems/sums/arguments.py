@@ -31,7 +31,7 @@ def finite_sum(
     args: tuple[Any, ...] = (),
     penalty: Penalty | None = None,
     sample_weight: npt.ArrayLike | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
 ) -> Any:
     """The problem of minimising Σ s_i fun(params, data[i], *args) / Σ s_i + R(params).
 

@@ -16,10 +16,11 @@ import numpy as np
 from jaxsan._engine.model import Point, Rows
 from jaxsan._jax import programs, threads
 from jaxsan._jax.control import HOST, Array, from_numpy
-from jaxsan._jax.trees import Layout
+from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import closures
 from jaxsan._problems.sums import differences, passes
 from jaxsan._problems.sums.host_chunks import Chunk, Cutter
+from jaxsan._problems.sums.problem import FiniteSum
 from jaxsan._problems.sums.sparse_rows import is_sparse
 from jaxsan._problems.sums.sum_model import SumModel
 
@@ -32,7 +33,7 @@ _WIDE_CHUNK_ROWS = 1024  # Each row then has many intermediate results, which sh
 class HostModel(SumModel):
     """Of a `FiniteSum` that holds no tracer."""
 
-    def __init__(self, problem: Any, layout: Layout) -> None:
+    def __init__(self, problem: FiniteSum, layout: Layout) -> None:
         super().__init__(HOST, problem, layout)
         n = self.num_rows
         self._size = next((x for x in _CHUNK_SIZES if n <= _FEW_CHUNKS * x), _CHUNK_SIZES[-1])
@@ -91,7 +92,7 @@ class HostModel(SumModel):
             lambda w: self.evaluate_smooth(w, rows).grad, np, params, v, self.nonsmooth
         )
 
-    def _sum(self, compute: Callable[..., Any], sample: Rows | None, *vectors: Array) -> Array:
+    def _sum(self, compute: Callable[..., PyTree], sample: Rows | None, *vectors: Array) -> Array:
         program, shared = self._program(compute).result(), self._shared
         total = programs.total(lambda x: program(shared, x, *vectors), self._chunks(sample))
         return from_numpy(total)
@@ -104,7 +105,7 @@ class HostModel(SumModel):
         size = self._size if p > self._size else min(self._size, _WIDE_CHUNK_ROWS)
         return -(-p // -(-p // width)), size
 
-    def _program(self, compute: Callable[..., Any]) -> Future[Any]:
+    def _program(self, compute: Callable[..., PyTree]) -> Future[jax.stages.Compiled]:
         if compute not in self._programs:
             (width, size), w = self._wide_shape(), np.empty(self.num_params, self.dtype)
             arguments: tuple[Any, ...] = self._all_chunks[0], w

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax import lax
 from jax.extend import core
+from jax.extend.core import Literal, Var
 
 from jaxsan._core import checks
 from jaxsan._problems import closures
@@ -44,11 +45,16 @@ def _unknown() -> np.ndarray:
     raise _Unknown
 
 
-def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice(
+    x: np.ndarray,
+    start_indices: Sequence[int],
+    limit_indices: Sequence[int],
+    strides: Sequence[int] | None,
+) -> np.ndarray:
     return x[*map(slice, start_indices, limit_indices, strides or [1] * x.ndim)]
 
 
-def _dynamic_slice(x: np.ndarray, *starts: np.ndarray, slice_sizes: Any) -> np.ndarray:
+def _dynamic_slice(x: np.ndarray, *starts: np.ndarray, slice_sizes: Sequence[int]) -> np.ndarray:
     """A part of the row, or the entries of a shared table that the rows pick."""
     if all(start.size == 1 for start in starts):
         each = zip(starts, slice_sizes, strict=True)
@@ -63,7 +69,9 @@ def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
 
 
-def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def _broadcast(
+    x: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
+) -> np.ndarray:
     new_axes = [k for k in range(len(shape)) if k not in broadcast_dimensions]
     return np.broadcast_to(np.expand_dims(x, new_axes), (*shape, x.shape[-1]))
 
@@ -114,13 +122,13 @@ def check_in_range(problem: Any) -> None:
         raise ValueError(loss.faults[0].message)
 
 
-def _on_host(x: Any) -> np.ndarray:
+def _on_host(x: jax.Array) -> np.ndarray:
     if is_sparse(x) or checks.is_traced(x) or not getattr(x, "is_fully_addressable", True):
         raise _Unknown
     return np.asarray(x)
 
 
-def _shared(x: Any) -> Lazy:
+def _shared(x: jax.Array) -> Lazy:
     return lambda: _on_host(x)[..., None]
 
 
@@ -132,7 +140,7 @@ def _walk(jaxpr: Any, inputs: Sequence[_Value]) -> list[_Value]:
     """Only what an index needs is computed, unless one is out of range."""
     values = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def find(atom: Any) -> _Value:
+    def find(atom: Var | Literal) -> _Value:
         if isinstance(atom, core.Literal):
             return _Value(_shared(atom.val))
         return values.get(atom, _Value(_unknown))

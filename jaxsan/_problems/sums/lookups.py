@@ -7,9 +7,11 @@ from typing import Any
 
 import jax
 from jax.extend import core
+from jax.extend.core import ClosedJaxpr
 
 from jaxsan._jax.trees import Layout
 from jaxsan._problems import closures
+from jaxsan._problems.closures import Program
 from jaxsan._problems.sums import rows
 
 _FEW = 1 / 8  # Of the parameters.
@@ -29,12 +31,12 @@ def looks_up(problem: Any, layout: Layout) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def _work_of_row(program: Any, example: range) -> int:
+def _work_of_row(program: Program, example: range) -> int:
     jaxpr = closures.jaxpr_of(program)
     return _work(jaxpr, [place in example for place in range(len(jaxpr.invars))])
 
 
-def _work(jaxpr: Any, varies: Sequence[bool]) -> int:
+def _work(jaxpr: ClosedJaxpr, varies: Sequence[bool]) -> int:
     """The size of the largest array of each operation that depends on the example, summed."""
     varying, total = {x for x, flag in zip(jaxpr.invars, varies, strict=True) if flag}, 0
     for equation in jaxpr.eqns:

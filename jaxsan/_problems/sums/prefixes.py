@@ -19,7 +19,7 @@ def _names(path: KeyPath) -> tuple[str, ...]:
 
 def pairs(
     xp: ModuleType, what: str, prefix: PyTree, params: PyTree, default: Any = None
-) -> list[tuple[Any, Any]]:
+) -> list[tuple[PyTree, PyTree]]:
     """Each trained leaf, after its entry of `prefix`. With no `default`, each must have one."""
     leaves = jax.tree.leaves_with_path(params, is_leaf=lambda x: x is None or modules.is_fixed(x))
     ends = {_names(path) for path, _ in leaves}
@@ -60,7 +60,9 @@ def pairs(
     return found
 
 
-def flat(xp: ModuleType, what: str, prefix: PyTree, params: PyTree, default: Any = None) -> Any:
+def flat(
+    xp: ModuleType, what: str, prefix: PyTree, params: PyTree, default: Any = None
+) -> jax.Array:
     """A value of `prefix` for each of the flattened parameters."""
     each = pairs(xp, what, prefix, params, default)
     return xp.concatenate([xp.broadcast_to(xp.asarray(x), w.shape).ravel() for x, w in each])

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class FiniteSum(Problem):
     stand_in: PyTree | None = None
     row_labels: np.ndarray | None = None
 
-    def per_row_leaves(self) -> Any:
+    def per_row_leaves(self) -> Self:
         """This pytree, with True in place of the arrays that `shard` splits."""
         data, weights = jax.tree.map(lambda _: True, (self.data, self.weights))
         return dataclasses.replace(jax.tree.map(lambda _: False, self), data=data, weights=weights)
@@ -155,7 +155,9 @@ class FiniteSum(Problem):
         least = jnp.where((weights == 0) & is_finite, jnp.finfo(weights.dtype).tiny, 0)
         return dataclasses.replace(self, weights=weights + least)
 
-    def select(self, pick: Callable[[jax.Array], jax.Array], factors: Any) -> "FiniteSum":
+    def select(
+        self, pick: Callable[[jax.Array], jax.Array], factors: jax.Array | None
+    ) -> "FiniteSum":
         """The problem of `pick` of each array of rows, whose losses are multiplied by `factors`."""
         data, weights = jax.tree.map(pick, (self.data, self.weights))
         if factors is not None:
@@ -172,7 +174,7 @@ class FiniteSum(Problem):
         size = n if rows.has_sparse(self.data) else -(-n // -(-n // _CHUNK_ROWS))
         return jnp.arange(0, n, size, dtype=jnp.int32), size
 
-    def _chunk(self, first: jax.Array, size: int, factors: Any) -> "FiniteSum":
+    def _chunk(self, first: jax.Array, size: int, factors: jax.Array | None) -> "FiniteSum":
         return self.select(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), factors)
 
     def over_chunks(self, fun: Callable[["FiniteSum"], T]) -> T:
@@ -276,7 +278,7 @@ class FiniteSum(Problem):
         # A product alone would turn an inf into NaN where the weight is zero.
         return jnp.where(weight == 0, 0, term) * weight.astype(jnp.result_type(term, jnp.float32))
 
-    def _call(self, params: PyTree, example: PyTree, args: Any) -> jax.Array:
+    def _call(self, params: PyTree, example: PyTree, args: PyTree) -> jax.Array:
         term = self.fun(*self.constants, params, example, *args)
         if not hasattr(term, "shape") or term.shape != ():
             found = f"shape {term.shape}" if hasattr(term, "shape") else type(term).__name__

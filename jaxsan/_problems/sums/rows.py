@@ -1,6 +1,7 @@
 """The data of a `finite_sum`: a pytree of arrays, sparse matrices and frames with the same rows."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -26,7 +27,9 @@ def has_sparse(data: PyTree) -> bool:
     return any(map(is_sparse, columns(data)))
 
 
-def map_rows(of_array: Callable[[Any], Any], of_sparse: Callable[[Any], Any], data: PyTree) -> Any:
+def map_rows(
+    of_array: Callable[[Any], Any], of_sparse: Callable[[Any], Any], data: PyTree
+) -> PyTree:
     return jax.tree.map(
         lambda x: of_sparse(x) if is_sparse(x) else of_array(x), data, is_leaf=is_sparse
     )
@@ -97,13 +100,13 @@ def without_absent(data: PyTree, weights: npt.ArrayLike) -> PyTree:
     xp = jnp if checks.is_traced((data, weights)) else np
     rows = stand_ins(xp, weights)
 
-    def pick(x: Any) -> Any:
+    def pick(x: jax.Array) -> jax.Array:
         is_key = jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
         return (x if is_key else xp.asarray(x))[rows]
 
     return map_rows(pick, lambda x: x, data)
 
 
-def stand_ins(xp: Any, weights: Any) -> Any:
+def stand_ins(xp: ModuleType, weights: Any) -> Any:
     """Each row's own index, or that of a row that counts if its weight is zero."""
     return xp.where(weights == 0, xp.argmax(weights), xp.arange(len(weights))).astype(np.int32)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend import core
+from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from jaxsan._core.node import Node, static
 from jaxsan._data.matrices import Sparse
@@ -88,12 +89,12 @@ def call(fun: Callable[[PyTree, PyTree], jax.Array], shared: PyTree, example: Py
     return _run(closed, [(x, place >= count) for place, x in enumerate(arguments)])[0][0]
 
 
-def _run(closed: Any, arguments: Sequence[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+def _run(closed: ClosedJaxpr, arguments: Sequence[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
     """Evaluates a jaxpr. Each value comes with whether it depends on the example."""
     known = {var: (x, False) for var, x in zip(closed.constvars, closed.consts, strict=True)}
     known.update(zip(closed.invars, arguments, strict=True))
 
-    def read(atom: Any) -> tuple[Any, bool]:
+    def read(atom: Var | Literal) -> tuple[Any, bool]:
         return (atom.val, False) if isinstance(atom, core.Literal) else known[atom]
 
     for equation in closed.eqns:

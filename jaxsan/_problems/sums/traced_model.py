@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -112,12 +112,12 @@ def _chunks(
     count = -(-n // most_rows)
     size = -(-n // count)
 
-    def in_order(number: Array) -> Any:
+    def in_order(number: Array) -> FiniteSum:
         first = jnp.minimum(number * size, n - size)  # The last overlaps the one before it.
         factors = jnp.where(first + places(size) >= number * size, share(1 / n), 0)
         return part.select(lambda x: lax.dynamic_slice_in_dim(x, first, size), factors)
 
-    def drawn(number: Array, sample: Rows) -> Any:
+    def drawn(number: Array, sample: Rows) -> FiniteSum:
         own = number * size + places(size)
         factors = (own < sample.count) / sample.count.astype(share)
         return part.take(sample.at(TRACED, own, n), factors)

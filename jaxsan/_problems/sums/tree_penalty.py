@@ -62,7 +62,7 @@ def nonsmooth(
     return Nonsmooth.of(found, box)
 
 
-def _labels(xp: ModuleType, groups: Any, params: PyTree) -> Any:
+def _labels(xp: ModuleType, groups: PyTree, params: PyTree) -> jax.Array | None:
     if groups is None:
         return None
     is_vector = is_list_of_numbers(groups) or getattr(groups, "ndim", 0) == 1

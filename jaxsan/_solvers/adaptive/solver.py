@@ -1,7 +1,6 @@
 """`adaptive_san`: the engine's epochs, and single row steps between them."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +71,9 @@ class AdaptiveSAN(Solver[AdaptiveState]):
 
         return jax.eval_shape(first, params)
 
-    def _init_on_host(self, problem: Problem, key: ArrayLike, params: PyTree | None) -> Any:
+    def _init_on_host(
+        self, problem: Problem, key: ArrayLike, params: PyTree | None
+    ) -> AdaptiveState | None:
         if not is_on_host(problem, key, params):
             return None
         params, seed = problem.as_params(params), sampling.seed_of(key, np)
@@ -80,7 +81,7 @@ class AdaptiveSAN(Solver[AdaptiveState]):
             state = Engine(HOST, self, problem, Layout.of(params)).first_state(params, seed)
         return epochs.from_host(state, problem)
 
-    def _epoch_on_host(self, problem: Problem, state: AdaptiveState) -> Any:
+    def _epoch_on_host(self, problem: Problem, state: AdaptiveState) -> AdaptiveState | None:
         if not is_on_host(problem, state):
             return None
         with programs.on_host():
@@ -114,7 +115,7 @@ class AdaptiveSAN(Solver[AdaptiveState]):
         )
 
 
-def is_on_host(problem: Problem, *arguments: Any) -> bool:
+def is_on_host(problem: Problem, *arguments: object) -> bool:
     """Whether the engine can run from Python. On a stream it must, and anything else raises."""
     if problem.is_streamed:
         check_eager((problem, arguments))

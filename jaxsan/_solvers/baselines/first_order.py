@@ -17,7 +17,7 @@ from jaxsan._solvers.baselines.incremental import IncrementalSolver
 class FirstOrderSolver(IncrementalSolver[S]):
     """A method whose state has `default_step`, because finding L_max takes a pass."""
 
-    step_size: Any
+    step_size: jax.Array | float | None
 
     def _default_step(self, problem: Problem, params: PyTree) -> jax.Array:
         """1/L_max, or 0 where there is no L_max and the step size is given."""
@@ -32,7 +32,7 @@ class FirstOrderSolver(IncrementalSolver[S]):
         l_max = problem.max_curvature()
         return 1 / jnp.where(l_max == 0, 1, l_max)
 
-    def _step_size(self, state: Any) -> Any:
+    def _step_size(self, state: Any) -> jax.Array | float:
         return state.default_step if self.step_size is None else self.step_size
 
     def _resume(self, problem: Problem, state: S) -> S:
@@ -42,5 +42,5 @@ class FirstOrderSolver(IncrementalSolver[S]):
         return problem.native_obstacle(self.name)
 
 
-def check_step_size(step_size: ArrayLike) -> Any:
+def check_step_size(step_size: ArrayLike | None) -> jax.Array | float | None:
     return None if step_size is None else checks.positive("step_size", step_size)

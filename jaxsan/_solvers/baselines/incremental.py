@@ -12,6 +12,7 @@ from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._solvers import sampling
 from jaxsan._solvers.base import SKIP, S, Solver
+from jaxsan._solvers.sampling import Sampler
 
 
 class IncrementalSolver(Solver[S]):
@@ -32,7 +33,7 @@ class IncrementalSolver(Solver[S]):
         """Refuses a state that is larger than memory, as `table.check_fits` does."""
         return token
 
-    def _draw(self, sampler: sampling.Sampler, n: int, count: int) -> tuple[jax.Array, Any]:
+    def _draw(self, sampler: sampling.Sampler, n: int, count: int) -> tuple[jax.Array, Sampler]:
         return sampling.draw(sampler, n, count, "uniform")
 
     def _run(self, problem: Problem, state: S, indices: jax.Array) -> S:

@@ -21,6 +21,7 @@ from jaxsan._solvers.baselines.quadratic_models import (
     add_rank_one,
     taylor,
 )
+from jaxsan._solvers.sampling import Sampler
 from jaxsan._stored import stored
 
 # A secant pair is used only if its curvature is this many times its rounding error.
@@ -47,7 +48,7 @@ class Model(NamedTuple):
 class IQN(ModelSolver):
     """Made by `iqn`."""
 
-    initial_curvature: Any
+    initial_curvature: jax.Array | float | None
 
     name = "iqn"
 
@@ -56,7 +57,7 @@ class IQN(ModelSolver):
         entry = Model(*(jax.ShapeDtypeStruct(shape, dtype) for shape in [(d,), (d,), (d, d)]))
         return table.check_fits(token, problem.num_examples, entry)
 
-    def _draw(self, sampler: sampling.Sampler, n: int, count: int) -> tuple[jax.Array, Any]:
+    def _draw(self, sampler: sampling.Sampler, n: int, count: int) -> tuple[jax.Array, Sampler]:
         rows = (sampler.position + jnp.arange(count + 1, dtype=jnp.uint32)) % n
         return rows[:-1].astype(jnp.int32), sampler._replace(position=rows[-1])
 
@@ -89,11 +90,15 @@ class IQN(ModelSolver):
         entries = if_any(changed, restart, state.table._replace(rows=rows))
         return state._replace(table=entries, age=jnp.where(changed, n, state.age))
 
-    def _mean_model(self, problem: Problem, rows: Model, params: PyTree) -> tuple[Any, Any]:
+    def _mean_model(
+        self, problem: Problem, rows: Model, params: PyTree
+    ) -> tuple[jax.Array, jax.Array]:
         n, point = problem.num_examples, flat(params)
 
         # Row by row: XLA would make a temporary as large as the table for one product.
-        def add(total: Any, model: Model) -> tuple[Any, None]:
+        def add(
+            total: tuple[jax.Array, jax.Array], model: Model
+        ) -> tuple[tuple[jax.Array, jax.Array], None]:
             return trees.add_scaled(total, 1 / n, (model.grad_at(point), model.hessian)), None
 
         zero = jnp.zeros_like(point)
@@ -127,7 +132,7 @@ class IQN(ModelSolver):
         )
 
 
-def iqn(initial_curvature: Any = None, backend: str = "auto") -> Solver:
+def iqn(initial_curvature: jax.Array | float | None = None, backend: str = "auto") -> Solver:
     """The incremental quasi-Newton method, which keeps a point z_i and a matrix B_i for each term.
 
     All z_i are the start at first. An iteration takes the next row j in cyclic order, so the key

@@ -55,7 +55,9 @@ class ModelSolver(IncrementalSolver[ModelState]):
         """The rows of the table, for models made at `params`."""
 
     @abc.abstractmethod
-    def _mean_model(self, problem: Problem, rows: PyTree, params: PyTree) -> tuple[Any, Any]:
+    def _mean_model(
+        self, problem: Problem, rows: PyTree, params: PyTree
+    ) -> tuple[jax.Array, jax.Array]:
         """The gradient at `params` and the Hessian of the mean of the models."""
 
     @abc.abstractmethod

@@ -3,7 +3,7 @@
 Unlike scikit-learn's, it stores whole gradients, and divides their sum by n from the first step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -79,7 +79,7 @@ class SAG(FirstOrderSolver[SAGState]):
         return state._replace(params=w, table=table.table_of(rows), table_mean=mean, excess=excess)
 
 
-def sag(step_size: Any = None, backend: str = "auto") -> Solver:
+def sag(step_size: jax.Array | float | None = None, backend: str = "auto") -> Solver:
     """The stochastic average gradient method, as the paper runs it against SAN.
 
     It keeps a gradient g_i for each term, zero at first. An iteration draws a row j:

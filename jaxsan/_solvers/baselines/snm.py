@@ -72,7 +72,9 @@ class SNM(ModelSolver):
             return _expand(problem, problem.margins(params))
         return jnp.tile(flat(params), (problem.num_examples, 1))
 
-    def _mean_model(self, problem: Problem, rows: PyTree, params: PyTree) -> tuple[Any, Any]:
+    def _mean_model(
+        self, problem: Problem, rows: PyTree, params: PyTree
+    ) -> tuple[jax.Array, jax.Array]:
         n = problem.num_examples
         if _rank_one(problem):
             grad = problem.matrix.rmatvec(rows.slope_at(problem.margins(params))) / n
@@ -81,7 +83,9 @@ class SNM(ModelSolver):
                 problem.column_penalty().strengths
             )
 
-        def add(index: jax.Array, total: Any) -> Any:
+        def add(
+            index: jax.Array, total: tuple[jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
             return trees.add_scaled(total, 1 / n, taylor(problem, index, rows[index], params))
 
         zero = jnp.zeros_like(rows[0])

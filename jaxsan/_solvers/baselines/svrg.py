@@ -1,6 +1,6 @@
 """SVRG, the stochastic variance-reduced gradient method."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ class Cycle(Node):
     position: jax.Array
     rows: int = static()
 
-    def after(self, count: Any) -> "Cycle":
+    def after(self, count: jax.Array | float) -> "Cycle":
         n = self.rows
         wraps = self.position >= n - count
         return Cycle(jnp.where(wraps, self.position - n - n, self.position) + count, n)
@@ -60,7 +60,7 @@ class SVRGState(NamedTuple):
 
 
 def _with_snapshot(problem: Problem, state: SVRGState, point: PyTree, due: jax.Array) -> SVRGState:
-    def take(old: Any, due: jax.Array) -> Any:
+    def take(old: tuple[jax.Array, jax.Array], due: jax.Array) -> tuple[jax.Array, jax.Array]:
         return select(due, (point, problem.evaluate(point)[1]), old)
 
     snapshot, grad = if_any(due, take, (state.snapshot, state.snapshot_grad))
@@ -119,7 +119,7 @@ class SVRG(FirstOrderSolver[SVRGState]):
         return problem.native_steps("svrg_steps", indices, step, inputs, in_place=[state.params])[0]
 
 
-def svrg(step_size: Any = None, backend: str = "auto") -> Solver:
+def svrg(step_size: jax.Array | float | None = None, backend: str = "auto") -> Solver:
     """The stochastic variance-reduced gradient method, as the paper runs it against SAN.
 
     It takes a snapshot w̃ = w with its full gradient, and then n inner steps on drawn rows j:

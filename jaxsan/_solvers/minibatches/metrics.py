@@ -6,7 +6,7 @@ diagonal, so that a step stays finite where H is nearly zero.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def _unevenness(images: jax.Array) -> jax.Array:
     return jnp.where(sizes > 0, logs - jnp.mean(logs, where=sizes > 0), 0)
 
 
-def _beyond(logs: jax.Array, limit: Any) -> tuple[jax.Array, jax.Array]:
+def _beyond(logs: jax.Array, limit: jax.Array | float) -> tuple[jax.Array, jax.Array]:
     limit = jnp.where(jnp.mean(jnp.abs(logs) > limit) > 0.25, math.log(_EVEN), limit)
     return logs - jnp.clip(logs, -limit, limit), limit
 

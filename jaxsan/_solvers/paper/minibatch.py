@@ -19,6 +19,7 @@ from jax import lax
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
+from jaxsan._core.types import AnyArray
 from jaxsan._jax import trees
 from jaxsan._jax.batching import select
 from jaxsan._jax.trees import PyTree
@@ -40,7 +41,7 @@ class MiniBatchSAN(Solver[SANState]):
     `position` counts the batches of the current pass.
     """
 
-    step_size: Any
+    step_size: jax.Array | float
     sampling: str = static()
     linear_solver: str = static()
     averaging_probability: Any
@@ -49,14 +50,14 @@ class MiniBatchSAN(Solver[SANState]):
     name = "san"
     has_averaging_step = True
 
-    def check_state(self, problem: Problem, state: Any) -> None:
+    def check_state(self, problem: Problem, state: SANState) -> None:
         check_pending(state, self.batch_size)
         super().check_state(problem, state)
 
     def _native_obstacle(self, problem: Problem) -> str:
         return f"the kernel takes one row at a time, and batch_size is {self.batch_size}"
 
-    def _check_index(self, index: Any, n: int) -> Any:
+    def _check_index(self, index: AnyArray, n: int) -> AnyArray:
         index = jnp.asarray(index) if checks.is_traced(index) else np.asarray(index)
         if index.ndim == 0:
             return super()._check_index(index, n)
@@ -100,7 +101,7 @@ class MiniBatchSAN(Solver[SANState]):
         rows = jnp.pad(rows, (0, self.batch_size - len(rows)), constant_values=n)
         return self._step(problem, state, jnp.all(index == n), rows)
 
-    def _epoch(self, problem: Problem, state: SANState, active: Any) -> SANState:
+    def _epoch(self, problem: Problem, state: SANState, active: jax.Array) -> SANState:
         n = problem.num_examples
         (averages, batches), sampler = self._draw(state.sampler, n, self._batches_per_pass(n))
         state = state._replace(
@@ -118,7 +119,7 @@ class MiniBatchSAN(Solver[SANState]):
 
     def _draw(
         self, sampler: Sampler, n: int, count: int
-    ) -> tuple[tuple[jax.Array, jax.Array], Any]:
+    ) -> tuple[tuple[jax.Array, jax.Array], Sampler]:
         """For each of the next `count` iterations, whether it averages first, and its batch."""
         seed, per_pass = sampler.seed, _u32(self._batches_per_pass(n))
         steps = jnp.arange(count, dtype=_u32)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._core.node import static
+from jaxsan._core.types import AnyArray
 from jaxsan._jax import trees
 from jaxsan._jax.batching import select
 from jaxsan._jax.trees import PyTree
@@ -38,7 +39,7 @@ def draw(
 class SAN(Solver[SANState]):
     """Made by `san`."""
 
-    step_size: Any
+    step_size: jax.Array | float
     sampling: str = static()
     linear_solver: str = static()
     averaging_probability: Any = None
@@ -110,7 +111,7 @@ class SAN(Solver[SANState]):
         check_pending(state, 1)
         super().check_state(problem, state)
 
-    def _check_index(self, index: Any, n: int) -> Any:
+    def _check_index(self, index: object, n: int) -> AnyArray:
         index = jnp.asarray(index) if checks.is_traced(index) else np.asarray(index)
         is_batch_of_one = self.has_averaging_step and index.shape == (1,)
         return super()._check_index(index[0] if is_batch_of_one else index, n)
@@ -121,7 +122,7 @@ class SAN(Solver[SANState]):
         return problem.native_obstacle(self.name)
 
 
-def check_probability(probability: ArrayLike) -> Any:
+def check_probability(probability: ArrayLike | None) -> jax.Array | float | None:
     if probability is None:
         return None
     needs = "the probability π must be in (0, 1)"
@@ -130,7 +131,7 @@ def check_probability(probability: ArrayLike) -> Any:
 
 def san(
     step_size: ArrayLike = 1.0,
-    averaging_probability: Any = None,
+    averaging_probability: jax.Array | float | None = None,
     sampling: str = "uniform",
     linear_solver: str = "auto",
     backend: str = "auto",

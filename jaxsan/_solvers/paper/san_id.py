@@ -28,7 +28,7 @@ class SANId(SAN):
 
 def san_id(
     step_size: ArrayLike = 1.0,
-    averaging_probability: Any = None,
+    averaging_probability: jax.Array | float | None = None,
     sampling: str = "uniform",
     linear_solver: str = "auto",
     backend: str = "auto",

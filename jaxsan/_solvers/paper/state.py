@@ -3,7 +3,7 @@
 They look for a zero of F(w, α) = [mean(α); ∇f_1(w) − α_1; …; ∇f_n(w) − α_n].
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ def initial_state(
     return SANState(params, table.zeros(n, params), zero, zero, sampler, code(Status.RUNNING))
 
 
-def check_pending(state: Any, batch_size: int) -> None:
+def check_pending(state: SANState, batch_size: int) -> None:
     """Refuses a state that was made for another batch size."""
     if isinstance(state, SANState) and jnp.ndim(state.status) == 0:
         found = jnp.size(state.table.pending_index)
@@ -82,7 +82,7 @@ def move(
     state: SANState,
     step_size: ArrayLike,
     moves: tuple[PyTree, PyTree],
-    taken: Any,
+    taken: jax.Array,
     outcome: jax.Array,
 ) -> SANState:
     """w += γ Δw and α_j += γ Δα_j for the pending j, if `taken` and the `outcome` is no failure."""
@@ -95,7 +95,9 @@ def move(
     return SANState(params, entries, mean, state.shift, state.sampler, status)
 
 
-def check_options(step_size: ArrayLike, order: str, linear_solver: str) -> tuple[Any, str, str]:
+def check_options(
+    step_size: ArrayLike, order: str, linear_solver: str
+) -> tuple[jax.Array | float, str, str]:
     """The first fields of each method, checked."""
     return (
         check_step_size(step_size),
@@ -104,6 +106,6 @@ def check_options(step_size: ArrayLike, order: str, linear_solver: str) -> tuple
     )
 
 
-def check_step_size(step_size: ArrayLike) -> Any:
+def check_step_size(step_size: ArrayLike) -> jax.Array | float:
     needs = "the relaxation γ must be in (0, 2)"
     return checks.scalar("step_size", step_size, lambda x: (x > 0) & (x < 2), needs)
