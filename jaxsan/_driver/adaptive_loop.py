@@ -67,15 +67,8 @@ class AdaptiveLoop:
         )
         history = xp.full((history_length, 2), np.inf, layout.dtype)
         history = control.with_row(history, integer(0), xp.array([point.value, point.grad_norm]))
-        return Run(
-            state,
-            goal,
-            verdict,
-            integer(0),
-            single(1),
-            history,
-            Notes(TRUE, xp.zeros_like(point.grad)),
-        )
+        notes = Notes(TRUE, xp.zeros_like(point.grad))
+        return Run(state, goal, verdict, integer(0), single(1), history, notes)
 
     def advance(
         self, run: AdaptiveRun, max_epochs: Count, pause_at: Count, report: Report | None = None

@@ -50,10 +50,8 @@ def recorded(model: Function, old: Record, start_value: Array, end: Point, error
     A fall within the rounding `error` of f may only undo a rise, so it clears no earlier stalls.
     """
     control, fall = model.control, start_value - end.value
-    is_best, has_fallen = (
-        end.grad_norm < _PROGRESS * old.best_grad_norm,
-        fall > model.eps**0.5 * end.size,
-    )
+    is_best = end.grad_norm < _PROGRESS * old.best_grad_norm
+    has_fallen = fall > model.eps**0.5 * end.size
     is_clear = is_best | (has_fallen & (fall > error))
     stalls = control.select(is_clear, integer(0), old.stalls + ~has_fallen)
     return Record(old.age + 1, control.select(is_best, end.grad_norm, old.best_grad_norm), stalls)

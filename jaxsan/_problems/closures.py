@@ -32,7 +32,7 @@ _RULE_PARAMS = {
 }
 
 # Most of a trace is JAX's own jitted functions, whose jaxprs are the same objects every time.
-_jaxpr_KEYS: weakref.WeakKeyDictionary[Jaxpr, dict[int, Hashable]] = weakref.WeakKeyDictionary()
+_JAXPR_KEYS: weakref.WeakKeyDictionary[Jaxpr, dict[int, Hashable]] = weakref.WeakKeyDictionary()
 
 
 class _Step(NamedTuple):
@@ -227,9 +227,8 @@ def _hides_arrays(equation: JaxprEqn) -> bool:
 def _key(x: object, depth: int) -> Hashable:
     """Equal only for values that act alike. What cannot be compared equals nothing."""
     if isinstance(x, ClosedJaxpr | Jaxpr):
-        return _jaxpr_key(x if isinstance(x, Jaxpr) else x.jaxpr, depth), _key(
-            getattr(x, "consts", ()), depth
-        )
+        jaxpr = x if isinstance(x, Jaxpr) else x.jaxpr
+        return _jaxpr_key(jaxpr, depth), _key(getattr(x, "consts", ()), depth)
     if isinstance(x, Literal):
         return x.aval, _key(x.val, depth)
     if isinstance(x, tuple | list):
@@ -251,7 +250,7 @@ def _key(x: object, depth: int) -> Hashable:
 
 
 def _jaxpr_key(jaxpr: Jaxpr, depth: int) -> Hashable:
-    keys = _jaxpr_KEYS.setdefault(jaxpr, {})
+    keys = _JAXPR_KEYS.setdefault(jaxpr, {})
     if depth not in keys:
         keys[depth] = _new_jaxpr_key(jaxpr, depth)
     return keys[depth]

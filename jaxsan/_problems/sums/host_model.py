@@ -71,11 +71,9 @@ class HostModel(SumModel):
         program, cuts = self._program(passes.multiply_many).result(), self._cutter.cuts(rows, size)
 
         def images(job: tuple[Callable[[], Chunk], range]) -> Array:
-            chunk, table = (
-                job[0](),
-                np.zeros((len(batches), width, p + self.sketch_size), self.dtype),
-            )
-            for k in job[1]:
+            cut, own_batches = job
+            chunk, table = cut(), np.zeros((len(batches), width, p + self.sketch_size), self.dtype)
+            for k in own_batches:
                 table[k] = program(self._shared, chunk, params, batches[k])
             return from_numpy(table)
 

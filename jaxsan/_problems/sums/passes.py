@@ -50,9 +50,9 @@ def multiply_many(
 
     def times(v: jax.Array) -> tuple[jax.Array, jax.Array]:
         (grad, _), (image, slopes) = jax.jvp(lambda w: _gradient(chunk, layout, w), (w,), (v,))
-        return grad, jnp.concatenate(
-            [image, _sketched(slopes, sketch_size)]
-        ) if sketch_size else image
+        if not sketch_size:
+            return grad, image
+        return grad, jnp.concatenate([image, _sketched(slopes, sketch_size)])
 
     return Products(*jax.vmap(times, out_axes=(None, 0))(vs))
 

@@ -79,9 +79,8 @@ class FiniteSum(Problem):
         if self.bounds is not None and not checks.is_traced(self.bounds):
             if jax.tree_util.all_leaves([w]):
                 bounds.refuse_pairs(self.bounds)
-            tree_penalty.nonsmooth(
-                np, None, self.bounds, Layout.of(w)
-            )  # Crossed ones can still raise.
+            # This raises if they cross, which compiled code could not.
+            tree_penalty.nonsmooth(np, None, self.bounds, Layout.of(w))
         traced = dataclasses.replace(self, fun=program, constants=constants, penalty=penalty)
         if not checks.is_traced(self.weights):  # Or it is not known which rows count.
             indices.check_in_range(traced)
@@ -233,9 +232,8 @@ class FiniteSum(Problem):
         losses = self._losses(params)
         if self.penalty is None or self.weights is None:
             return losses
-        return losses + (self.weights * tree_penalty.value(self.penalty, params)).astype(
-            losses.dtype
-        )
+        of_penalty = self.weights * tree_penalty.value(self.penalty, params)
+        return losses + of_penalty.astype(losses.dtype)
 
     def _penalised(self, losses: jax.Array, params: PyTree) -> jax.Array:
         return losses if self.penalty is None else losses + tree_penalty.value(self.penalty, params)
