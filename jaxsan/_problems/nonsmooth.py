@@ -170,10 +170,8 @@ class GroupHessian(NamedTuple):
         return self.stiffness * abs(1 - self.units * self.units)
 
     def blocks(self, classes: int) -> Array:
-        xp, each = (
-            self.units.__array_namespace__(),
-            (self.groups.labels, self.units, self.stiffness),
-        )
+        xp = self.units.__array_namespace__()
+        each = self.groups.labels, self.units, self.stiffness
         labels, units, stiffness = (x.reshape(-1, classes).T[:, :, None] for x in each)
         along = xp.where(labels == labels.mT, units * units.mT, 0)
         return stiffness * (xp.eye(units.shape[1], dtype=units.dtype) - along)

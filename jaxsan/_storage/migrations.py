@@ -65,10 +65,8 @@ def _state(old: Fields) -> AdaptiveState:
         steps = steps._replace(total=total, average=average)
     elif "scale" in work:
         # The scale of an epoch that had closed was measured again by the next.
-        scale, has_failed = (
-            work["scale"].astype(layout.dtype) * (position > 0),
-            work["fault"] != Status.RUNNING,
-        )
+        scale = work["scale"].astype(layout.dtype) * (position > 0)
+        has_failed = work["fault"] != Status.RUNNING
         steps = steps._replace(
             total=work["total"], average=work["average"], scale=scale, has_failed=has_failed
         )

@@ -99,10 +99,8 @@ class _CrossValidated(LinearModel):
         splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, **to_split))
         if not splits:
             raise ValueError("cv gives no folds; if it is a generator, it may have been used up.")
-        task, offset = (
-            self._task(X, y, weights, offset),
-            None if offset is None else np.asarray(offset),
-        )
+        task = self._task(X, y, weights, offset)
+        offset = None if offset is None else np.asarray(offset)
         scorer, factors = Scorer(self, self.scoring, X, y, offset, to_score), self._factors(X)
         folds = _Folds(y, weights, offset, task, splits, scorer)
         is_cautious = flag("one_standard_error", self.one_standard_error)
@@ -143,10 +141,8 @@ class _CrossValidated(LinearModel):
         self, weights: np.ndarray | None, groups: npt.ArrayLike | None, params: dict[str, Any]
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The keywords of the splitter and of the scorer. Only an object can make requests."""
-        to_split, to_score = (
-            {"groups": groups},
-            {} if weights is None else {"sample_weight": weights},
-        )
+        to_split = {"groups": groups}
+        to_score = {} if weights is None else {"sample_weight": weights}
         if not sklearn.get_config()["enable_metadata_routing"]:
             if params:
                 raise TypeError(
@@ -221,10 +217,8 @@ class _CrossValidated(LinearModel):
                 np.array(losses).T / np.where(weights > 0, weights, 1), weights
             )
         else:
-            merits, errors = (
-                mean_over_folds(table),
-                _grid.standard_errors(table, np.ones(len(sizes))),
-            )
+            merits = mean_over_folds(table)
+            errors = _grid.standard_errors(table, np.ones(len(sizes)))
         return _Trial(grid, table, merits, errors, [x for each in failures for x in each])
 
     def _on_fold(

@@ -75,10 +75,8 @@ class GLM(Problem):
         return dataclasses.replace(splits, **jax.tree.map(lambda _: False, shared))
 
     def with_snapshots(self, params: PyTree) -> "GLM":
-        loss, penalty = (
-            self.loss.with_snapshots(self.dtype),
-            self.penalty.with_snapshots(self.dtype),
-        )
+        loss = self.loss.with_snapshots(self.dtype)
+        penalty = self.penalty.with_snapshots(self.dtype)
         return dataclasses.replace(self, loss=loss, penalty=penalty)
 
     def specialised(self) -> "GLM":
