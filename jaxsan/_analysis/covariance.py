@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
-from jaxsan._analysis import inversion, names
+from jaxsan._analysis import inversion
 from jaxsan._analysis.clusters import numbered
 from jaxsan._analysis.information import OfLinear, OfSum, Options, Sample
 from jaxsan._analysis.inversion import Estimate
@@ -23,7 +23,7 @@ from jaxsan._jax import memory, placement, programs, trees
 from jaxsan._jax.control import HOST, TRACED, Array, Control
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._native.library import device_obstacle
-from jaxsan._problems import modules, shard
+from jaxsan._problems import modules, names, shard
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._problems.streams.problem import Streamed
 from jaxsan._solvers.adaptive.solver import adaptive_san, is_on_host

@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxsan._analysis.covariance import estimate, places_of, reasons_for_nan
 from jaxsan._analysis.inversion import Estimate
-from jaxsan._analysis.names import listed, of_params
 from jaxsan._core import checks, extras
 from jaxsan._jax import placement
 from jaxsan._jax.control import Array, from_numpy
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.base import Problem, check_problem
+from jaxsan._problems.names import listed, of_params
 from jaxsan._stored import stored
 
 if TYPE_CHECKING:

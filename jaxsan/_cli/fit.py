@@ -32,13 +32,13 @@ from jaxsan._cli.report import (
 )
 from jaxsan._cli.solvers import make_solver
 from jaxsan._core.extras import require
-from jaxsan._driver.solve import NAMED_COLUMNS
 from jaxsan._io.atomic import is_stream
 from jaxsan._io.libsvm import LibSVMData, read_libsvm, source_name
 from jaxsan._io.model import Model, read_model, write_model
 from jaxsan._io.spool import Spool, spooled_libsvm
 from jaxsan._jax import devices
 from jaxsan._problems.linear.losses import Loss
+from jaxsan._problems.names import MOST_LISTED
 
 
 @devices.on_cpu()
@@ -131,7 +131,7 @@ def _fit(
             print_json(result)
         else:
             print_fields(_fields(result, model))
-    features = ", ".join(str(column + index_base) for column in solution.runaway[:NAMED_COLUMNS])
+    features = ", ".join(str(column + index_base) for column in solution.runaway[:MOST_LISTED])
     details = f" The features at fault include {features}." if features else ""
     return conclude(solution.status, arguments.solver, details)
 

@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     FLAT = 12
     STALLED = 13
     LOST_UPDATES = 14
+    STOPPED = 15
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -121,6 +122,7 @@ _MESSAGES = {
         "Something after the optimiser, such as optax.freeze, discards them. To freeze a "
         "parameter, put it under jax.lax.stop_gradient in the loss."
     ),
+    Status.STOPPED: "The callback ended the run. To go on, resume from solution.state.",
 }
 
 

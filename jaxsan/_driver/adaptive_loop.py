@@ -60,7 +60,7 @@ class AdaptiveLoop:
         state = state._replace(anchor=anchor, record=record, status=_RUNNING)
 
         goal = goal_of(control, layout, point.params, origin)
-        is_valid = point.is_finite(control) & (goal.tol >= 0)
+        is_valid = point.is_finite(control) & goal.is_valid
         status = control.select(is_valid, _RUNNING, integer(Status.INVALID_INPUT))
         verdict = Verdict(
             anchor.params, point.value, point.grad_norm, status, xp.zeros(layout.size, bool)
@@ -79,7 +79,8 @@ class AdaptiveLoop:
             return (s.status == _RUNNING) & (s.epochs <= pause_at)
 
         def next_epoch(s: _Progress, is_active: Array) -> _Progress:
-            turn = Turn(is_active, s.is_first, max_epochs - s.epochs)
+            passes_left = None if run.goal.max_passes is None else run.goal.max_passes - s.passes
+            turn = Turn(is_active, s.is_first, max_epochs - s.epochs, passes_left)
             state, outcome = engine.epoch(run.goal, run.state.seed, s.state, turn)
             new = state, outcome.status, outcome.culprits
             state, status, culprits = control.select(

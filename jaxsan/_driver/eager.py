@@ -4,11 +4,13 @@ import functools
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsan._core.status import Status
-from jaxsan._driver import host, loop, streams
-from jaxsan._driver.run import Origin, Report, Run
+from jaxsan._driver import loop, streams
+from jaxsan._driver.host import HostLoop
+from jaxsan._driver.run import Callback, Origin, Report, Run, epoch_by_epoch
 from jaxsan._driver.stepping_loop import SteppingLoop
 from jaxsan._jax import placement, programs
 from jaxsan._jax.control import HOST, TRACED, Control
@@ -28,13 +30,16 @@ def run_on_host(
     history_length: int,
     max_epochs: int,
     report: Report | None,
+    callback: Callback | None,
 ) -> Run | None:
     """The whole run, if NumPy can make it. Otherwise None."""
     if not (isinstance(solver, AdaptiveSAN) and is_on_host(problem, origin)):
         return None
     if isinstance(problem, Streamed):
-        return streams.run_to_end(solver, problem, origin, history_length, max_epochs, report)
-    return host.run_to_end(solver, problem, origin, history_length, max_epochs, report)
+        budget = history_length, max_epochs, report, callback
+        return streams.run_to_end(solver, problem, origin, *budget)
+    host = HostLoop(solver, problem, origin.layout())
+    return host.finish(host.start(origin, history_length), max_epochs, report, callback)
 
 
 def run_compiled(
@@ -44,28 +49,35 @@ def run_compiled(
     history_length: int,
     max_epochs: int,
     report: Report | None,
+    callback: Callback | None,
 ) -> Run:
     """What `loop.run_to_end` gives."""
     run = loop.start(solver, problem, origin, history_length)
-    run, done, began = advance(solver, problem, run, max_epochs, 0), 0, time.perf_counter()
-    while True:
-        running = np.asarray(run.verdict.status) == Status.RUNNING
+
+    def advanced(run: Run, pause_at: int) -> Run:
+        run = advance(solver, problem, run, max_epochs, pause_at)
         if report:
-            report(run.epochs, run.verdict.grad_norm, running)
-        if not running:
-            return run
+            is_running = np.asarray(run.verdict.status) == Status.RUNNING
+            report(run.epochs, run.verdict.grad_norm, is_running)
+        return run
+
+    if callback is not None:  # It gets a copy, since the next epoch takes over the run's arrays.
+        return epoch_by_epoch(run, advanced, lambda run: callback(jax.tree.map(jnp.copy, run)))
+    run, done, began = advanced(run, 0), 0, time.perf_counter()
+    while np.asarray(run.verdict.status) == Status.RUNNING:
         before, done = done, int(run.epochs)
         rate = (done - before) / (time.perf_counter() - began)
         # Processes must make the same calls, so they cannot each go by their own clock.
         count = int(rate * _SECONDS_PER_CALL) if run.epochs.is_fully_addressable else 0
         began = time.perf_counter()
-        run = advance(solver, problem, run, max_epochs, min(done + count, max_epochs))
+        run = advanced(run, min(done + count, max_epochs))
+    return run
 
 
 def start(solver: Solver, problem: Problem, origin: Origin, history_length: int) -> Run:
     """A run for `advance`."""
     if isinstance(solver, AdaptiveSAN) and is_on_host(problem, origin):
-        return host.start(solver, problem, origin, history_length)
+        return HostLoop(solver, problem, origin.layout()).start(origin, history_length)
     return loop.start(solver, problem, origin, history_length)
 
 
@@ -75,7 +87,8 @@ def advance(solver: Solver, problem: Problem, run: Run, max_epochs: int, pause_a
         run = _until_test(solver, problem, run, max_epochs, pause_at)
         return _tested(solver, problem, run, max_epochs) if np.asarray(run.notes.is_due) else run
     if isinstance(run.history, np.ndarray):
-        return host.advance(solver, problem, run, max_epochs, pause_at)
+        host = HostLoop(solver, problem, Layout.of(run.verdict.params))
+        return host.advance(run, max_epochs, pause_at)
     return loop.advance(solver, problem, run, max_epochs, pause_at)
 
 

@@ -11,7 +11,7 @@ from jax import lax
 from jaxsan._core.status import Status
 from jaxsan._engine.accuracy import Goal
 from jaxsan._jax.batching import batch_max
-from jaxsan._jax.control import TRACED, Array, Control, norm
+from jaxsan._jax.control import TRACED, Array, Control, integer, norm
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.base import State, params_shapes
 
@@ -43,6 +43,7 @@ class Origin(NamedTuple, Generic[SolverState]):
     params: PyTree
     state: SolverState | None
     tol: Array | float | DefaultTol | None
+    max_passes: Array | float | None = None
 
     def layout(self) -> Layout:
         return Layout.of(self.params if self.state is None else params_shapes(self.state))
@@ -91,17 +92,33 @@ class Loop(Protocol):
         """Runs until every member of the batch has ended, or has made over `pause_at` epochs."""
 
 
+Callback = Callable[[Run], bool]
+"""Sees an eager run after each epoch, and says whether to stop it."""
+
+
+def epoch_by_epoch(run: Run, advance: Callable[[Run, int], Run], callback: Callback | None) -> Run:
+    """Takes an eager run to its end. `advance(run, pause_at)` is as in `Loop`."""
+    while np.asarray(run.verdict.status) == Status.RUNNING:
+        before = int(run.epochs)
+        run = advance(run, before)
+        asks_to_stop = callback is not None and int(run.epochs) > before and callback(run)
+        if asks_to_stop and np.asarray(run.verdict.status) == Status.RUNNING:
+            return run._replace(verdict=run.verdict._replace(status=integer(Status.STOPPED)))
+    return run
+
+
 def goal_of(control: Control, layout: Layout, start: Array, origin: Origin) -> Goal:
     """`start` has the flat parameters."""
     xp, tol = control.xp, origin.tol
+    most = None if origin.max_passes is None else xp.asarray(origin.max_passes, np.float32)[()]
     if not (tol is None or isinstance(tol, DefaultTol)):
-        return Goal(xp.asarray(tol, layout.dtype)[()], None)
+        return Goal(xp.asarray(tol, layout.dtype)[()], None, most)
     default: Array | float = _DEFAULT_TOL if tol is None else tol.in_float64
     if layout.eps > np.finfo(np.float64).eps:
         default = _DEFAULT_TOL_IN_FLOAT32
     # XLA would work out the norm of a constant start while compiling, which takes seconds.
     size = norm(control, lax.optimization_barrier(start) if control is TRACED else start)
-    return Goal(xp.asarray(default, layout.dtype)[()], size)
+    return Goal(xp.asarray(default, layout.dtype)[()], size, most)
 
 
 def tol_of(xp: ModuleType, run: Run) -> Array:

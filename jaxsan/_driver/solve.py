@@ -1,6 +1,7 @@
 """`solve`: the one entry point that runs a solver to its tolerance."""
 
 import warnings
+from collections.abc import Callable
 from types import ModuleType
 
 import jax
@@ -12,12 +13,12 @@ from jaxsan._core.status import NO_MINIMUM, ConvergenceWarning, Status
 from jaxsan._core.types import AnyArray
 from jaxsan._driver import eager, implicit, loop
 from jaxsan._driver.progress import ProgressBar
-from jaxsan._driver.run import DefaultTol, Origin, Run, tol_of
+from jaxsan._driver.run import Callback, DefaultTol, Origin, Run, tol_of
 from jaxsan._driver.solution import History, Solution
 from jaxsan._jax import placement, programs
 from jaxsan._jax.control import Array
 from jaxsan._jax.trees import PyTree
-from jaxsan._problems import modules
+from jaxsan._problems import modules, names
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._solvers.adaptive.solver import adaptive_san
@@ -25,7 +26,10 @@ from jaxsan._solvers.base import Solver, State, params_shapes
 from jaxsan._solvers.sampling import check_key
 
 _HISTORY_LIMIT = 100_001
-NAMED_COLUMNS = 8  # In a message.
+_PASSES_ARE_SPENT = (
+    "The budget of passes was spent before the fit reached the tolerance. Raise max_passes or "
+    "resume from solution.state."
+)
 
 
 def solve(
@@ -37,6 +41,8 @@ def solve(
     tol: Array | float | None = None,
     max_epochs: int = 1000,
     *,
+    max_passes: Array | float | None = None,
+    callback: Callable[[Solution], bool | None] | None = None,
     progress: bool = False,
 ) -> Solution:
     """Runs epochs until the minimum is found, or the norm of the full gradient is at most `tol`.
@@ -59,6 +65,11 @@ def solve(
             rounding error if that is larger), and also a test of the answer itself that does not
             depend on the units of the data.
         max_epochs: The budget of this call. Static under `jit`.
+        max_passes: A budget in work, as `solution.passes` counts it. The epoch that spends it is
+            the last, and may go over by the cost of its metric and its test. The status is then
+            `MAX_EPOCHS`.
+        callback: In an eager call, it gets the solution so far after each epoch, and may keep it.
+            If it returns True the run ends as `STOPPED`, with no warning.
         progress: Whether to show a progress bar (the `progress` extra).
 
     Examples:
@@ -69,28 +80,38 @@ def solve(
         [ True  True  True]
     """
     solver = adaptive_san() if solver is None else solver
-    solution = solve_quietly(problem, solver, key, params, state, tol, max_epochs, progress)
-    if not checks.is_traced((solution.status_code, solution.grad_norm)) and not solution.converged:
+    given = problem, solver, key, params, state, tol, max_epochs
+    solution = solve_quietly(*given, max_passes=max_passes, callback=callback, progress=progress)
+    is_known = not checks.is_traced((solution.status_code, solution.grad_norm))
+    if is_known and solution.status not in (Status.CONVERGED, Status.STOPPED):
         message = f"{solver.name} {explain(solution, solver, problem)}"
+        if solution.status == Status.MAX_EPOCHS and solution.epochs < max_epochs:
+            message = f"{solver.name} {_where(solution)} {_PASSES_ARE_SPENT}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solution
 
 
+def _where(solution: Solution) -> str:
+    return (
+        f"stopped after {solution.epochs} epochs with a gradient norm of {solution.grad_norm:.3g} "
+        f"(tol {solution.tol:.3g})."
+    )
+
+
 def explain(solution: Solution, solver: Solver, problem: Problem) -> str:
     """Where and why a run ended, and advice that suits its solver and problem."""
-    message = (
-        f"stopped after {solution.epochs} epochs with a gradient norm of {solution.grad_norm:.3g} "
-        f"(tol {solution.tol:.3g}). {solution.status.message}"
-    )
+    message = f"{_where(solution)} {solution.status.message}"
     if solution.status == Status.MAX_EPOCHS:
         return f"{message} {solver._if_slow(problem.part_shapes())}".rstrip()
     if not solution.runaway:
         return message
-    named = list(solution.runaway[:NAMED_COLUMNS])
     count = len(solution.runaway)
-    rest = f" All {count} are in solution.runaway." if len(named) < count else ""
-    what = "columns" if problem.part_shapes().has_margins else "flattened parameters"
-    return f"{message} The {what} at fault, counted from 0, include {named}.{rest}"
+    rest = f" All {count} are in solution.runaway." if count > names.MOST_LISTED else ""
+    named = list(solution.runaway[: names.MOST_LISTED])
+    if problem.part_shapes().has_margins:
+        return f"{message} The columns at fault, counted from 0, include {named}.{rest}"
+    paths = names.of_params(problem, problem.as_params(solution.params))
+    return f"{message} The parameters at fault include {', '.join(paths[k] for k in named)}.{rest}"
 
 
 @placement.beside_problem
@@ -102,6 +123,9 @@ def solve_quietly(
     state: State | None,
     tol: Array | float | DefaultTol | None,
     max_epochs: int,
+    *,
+    max_passes: Array | float | None = None,
+    callback: Callable[[Solution], bool | None] | None = None,
     progress: bool = False,
     history_limit: int = _HISTORY_LIMIT,
 ) -> Solution:
@@ -112,6 +136,12 @@ def solve_quietly(
     max_epochs = min(checks.count("max_epochs", max_epochs, 0), 2**31 - 2)
     if tol is not None and not isinstance(tol, DefaultTol):
         tol = checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
+    if max_passes is not None:
+        max_passes = checks.scalar(
+            "max_passes", max_passes, lambda x: x >= 0, "it must be at least 0"
+        )
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback is {callback!r}; pass a function callback(solution).")
     if state is not None:
         if params is not None:
             raise ValueError("Both params and state were given; a state has its own params.")
@@ -123,9 +153,13 @@ def solve_quietly(
         params = problem.default_params(np) if params is None else problem.as_params(params)
     start = params if state is None else params_shapes(state)
     problem = problem.with_snapshots(start)
-    origin = Origin(check_key(key), modules.without_tracers(params), state, tol)
-    run = _run(solver, problem, origin, padded, max_epochs, progress)
-    return _solution(run, length, problem, start)
+    origin = Origin(check_key(key), modules.without_tracers(params), state, tol, max_passes)
+
+    def solution_of(run: Run) -> Solution:
+        return _solution(run, length, problem, start)
+
+    watch = None if callback is None else lambda run: bool(callback(solution_of(run)))
+    return solution_of(_run(solver, problem, origin, padded, max_epochs, progress, watch))
 
 
 def _run(
@@ -135,19 +169,25 @@ def _run(
     history_length: int,
     max_epochs: int,
     progress: bool,
+    callback: Callback | None,
 ) -> Run:
     """Chooses between NumPy and a trace."""
     bar = ProgressBar(max_epochs) if progress else None
     given = solver, problem, origin
     budget = history_length, max_epochs, bar.report if bar else None
     try:
-        if run := eager.run_on_host(*given, *budget):
+        if run := eager.run_on_host(*given, *budget, callback):
             return run
         if not (checks.is_traced(given) or placement.is_under_jit()):
-            return eager.run_compiled(*given, *budget)
+            return eager.run_compiled(*given, *budget, callback)
+        if callback is not None:
+            raise ValueError(
+                "callback needs an eager call, and this one is under jit, vmap or grad. For a "
+                "budget there, pass max_passes. Or call solver.epoch in a loop of your own."
+            )
         # The epochs are never differentiated. Under an eager `grad`, that leaves plain arrays.
         solver, constant, origin = implicit.without_derivatives(given)
-        run = eager.run_on_host(solver, constant, origin, *budget)
+        run = eager.run_on_host(solver, constant, origin, *budget, None)
         run = run or loop.run_to_end(solver, constant.specialised(), origin, *budget)
         return implicit.with_derivatives(run, problem)
     finally:

@@ -90,24 +90,26 @@ class SteppingLoop:
         """As `advance`, but a member that is due for the test waits for it."""
 
         def turn(run: SteppingRun) -> SteppingRun:
-            run = self._measured(run, max_epochs)
-            tell(TRACED, report, run.epochs, run.verdict.grad_norm, run.verdict.status)
-            # Members that have ended sit the epoch out: a select afterwards would copy the tables.
-            active = _can_go_on(run)
+            # The first turn only measures the start. Members that have ended sit the epoch out,
+            # since a select afterwards would copy the tables.
+            active = _can_go_on(run) & (run.notes.record.age > 0)
             state = if_any(
                 active, lambda s, on: self._solver._epoch(self._problem, s, on), run.state
             )
             passes = run.passes + active * _PASSES_IN_EPOCH
-            return run._replace(state=state, epochs=run.epochs + active, passes=passes)
+            run = run._replace(state=state, epochs=run.epochs + active, passes=passes)
+            run = self._measured(run, max_epochs)
+            tell(TRACED, report, run.epochs, run.verdict.grad_norm, run.verdict.status)
+            return run
 
         return lax.while_loop(lambda run: _any_goes_on(run, pause_at), turn, run)
 
     def _measured(self, run: SteppingRun, max_epochs: Count) -> SteppingRun:
-        """With f and ∇f at the solver's iterate, unless they are known, and with any failure."""
+        """With f and ∇f at the solver's iterate, and with any failure."""
         old, watch, epochs, params = run.verdict, run.notes, run.epochs, run.state.params
         point = self._model.evaluate(self._layout.flat(jnp, params), None)
         is_finite, failure = point.is_finite(TRACED), run.state.status
-        is_invalid = (failure == Status.INVALID_INPUT) | jnp.isnan(run.goal.tol)
+        is_invalid = (failure == Status.INVALID_INPUT) | ~run.goal.is_valid
         status = flag(old.status, is_invalid | (~is_finite & (epochs == 0)), Status.INVALID_INPUT)
         status = flag(status, failure != Status.RUNNING, failure)
         status = flag(status, ~is_finite, Status.DIVERGED)
@@ -120,13 +122,13 @@ class SteppingLoop:
         new_watch = Watch(
             kept, jnp.minimum(watch.least_value, point.value), record, is_due, watch.next_test
         )
-        is_new = _can_go_on(run) & (watch.record.age <= epochs)
-        verdict, watch = select(is_new, (verdict._replace(status=status), new_watch), (old, watch))
+        new = verdict._replace(status=status), new_watch
+        verdict, watch = select(_can_go_on(run), new, (old, watch))
         history = TRACED.with_row(run.history, epochs, jnp.stack([point.value, point.grad_norm]))
         return run._replace(verdict=verdict, notes=watch, history=history)
 
     def _is_due(self, run: SteppingRun, point: Point, record: Record, max_epochs: Count) -> Array:
-        is_small, is_last = point.grad_norm <= run.goal.tol, run.epochs >= max_epochs
+        is_small, is_last = point.grad_norm <= run.goal.tol, _is_last(run, max_epochs)
         is_spaced = run.epochs >= run.notes.next_test
         if run.goal.start_size is None:  # A user's `tol` costs nothing to test.
             return is_small | is_last | (_in_longer_epochs(record).is_stuck & is_spaced)
@@ -137,9 +139,9 @@ class SteppingLoop:
     def test(self, run: SteppingRun, max_epochs: Count) -> SteppingRun:
         """The convergence test, where it is due. It reads neither the state nor the history."""
         model, watch = self._model, run.notes
-        epochs, record = watch.record.age - 1, _in_longer_epochs(watch.record)
+        epochs, record = run.epochs, _in_longer_epochs(watch.record)
         status, culprits = inspection.judge(
-            model, run.goal, watch.point, record, epochs >= max_epochs
+            model, run.goal, watch.point, record, _is_last(run, max_epochs)
         )
         new = (
             run.verdict._replace(status=status, culprits=culprits),
@@ -151,6 +153,11 @@ class SteppingLoop:
 
 def _in_longer_epochs(record: Record) -> Record:
     return record._replace(stalls=record.stalls // _PATIENCE)
+
+
+def _is_last(run: SteppingRun, max_epochs: Count) -> Array:
+    is_last, max_passes = run.epochs >= max_epochs, run.goal.max_passes
+    return is_last if max_passes is None else is_last | (run.passes >= max_passes)
 
 
 def _can_go_on(run: SteppingRun) -> Array:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxsan._core.status import Status
-from jaxsan._driver import host
 from jaxsan._driver.adaptive_loop import AdaptiveRun
-from jaxsan._driver.run import Origin, Report, goal_of
+from jaxsan._driver.host import HostLoop
+from jaxsan._driver.run import Callback, Origin, Report, goal_of
 from jaxsan._engine.plan import ROWS_PER_VECTOR
 from jaxsan._jax import programs
 from jaxsan._jax.control import HOST, Array, single
@@ -20,6 +20,24 @@ _MOST_EPOCHS = 100  # On the sample.
 _USABLE_IF_LINEAR = Status.MAX_EPOCHS, Status.PRECISION_LIMIT, Status.SEPARABLE
 
 
+class _StreamLoop(HostLoop):
+    """The passes of its runs are the reads that they have made."""
+
+    _problem: Streamed
+
+    def advance(
+        self, run: AdaptiveRun, max_epochs: int, pause_at: int, report: Report | None = None
+    ) -> AdaptiveRun:
+        # The engine counts passes that need no read, so the count is put right after each epoch.
+        run = self._with_reads(run)
+        while run.verdict.status == Status.RUNNING and run.epochs <= pause_at:
+            run = self._with_reads(super().advance(run, max_epochs, int(run.epochs), report))
+        return run
+
+    def _with_reads(self, run: AdaptiveRun) -> AdaptiveRun:
+        return run._replace(passes=single(self._problem.notes.reads))
+
+
 def run_to_end(
     solver: Options,
     problem: Streamed,
@@ -27,11 +45,13 @@ def run_to_end(
     history_length: int,
     max_epochs: int,
     report: Report | None,
+    callback: Callback | None,
 ) -> AdaptiveRun:
-    """Its `passes` are the reads that it has made."""
     layout = origin.layout()
     start = layout.flat(np, origin.params if origin.state is None else origin.state.anchor.params)
-    problem.source.check_same("start or options", (start, origin.tol, max_epochs))
+    problem.source.check_same(
+        "start or options", (start, origin.tol, max_epochs, origin.max_passes)
+    )
     # With fewer rows for each parameter, a sample's minimum fits mostly its noise.
     fewest = min(ROWS_PER_VECTOR * layout.size, problem.source.num_present)
     with programs.on_host():
@@ -40,15 +60,17 @@ def run_to_end(
             guess = _on_sample(solver, problem.sample, origin, start)
             better = _better(StreamModel(problem, layout), start, guess)
             origin = origin._replace(params=layout.tree(better))
-    run = host.start(solver, problem, origin, history_length)._replace(goal=goal)
-    run = host.advance(solver, problem, run, max_epochs, max_epochs, report)
-    return run._replace(passes=single(problem.notes.reads))
+    loop = _StreamLoop(solver, problem, layout)
+    run = loop.start(origin, history_length)._replace(goal=goal)
+    return loop.finish(run, max_epochs, report, callback)
 
 
 def _on_sample(
     solver: Options, sample: Problem, origin: Origin[AdaptiveState], start: Array
 ) -> Array:
-    verdict = host.run_to_end(solver, sample, origin._replace(tol=None), 1, _MOST_EPOCHS).verdict
+    loop = HostLoop(solver, sample, origin.layout())
+    run = loop.start(origin._replace(tol=None, max_passes=None), history_length=1)
+    verdict = loop.finish(run, _MOST_EPOCHS).verdict
     # Far down a curve's valley, only a run that has come all the way can tell it from a minimum.
     is_usable = sample.has_margins and verdict.status in _USABLE_IF_LINEAR
     if verdict.status != Status.CONVERGED and not is_usable:

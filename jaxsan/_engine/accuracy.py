@@ -40,10 +40,18 @@ class Goal(NamedTuple):
     Attributes:
         tol: The norm of ∇f to reach.
         start_size: ‖w‖ at the start. It is None if the user gave `tol`, which is then all.
+        max_passes: The user's budget of work, or None.
     """
 
     tol: Array
     start_size: Array | None
+    max_passes: Array | None = None
+
+    @property
+    def is_valid(self) -> Array:
+        """A traced number that is out of range has become NaN."""
+        is_valid = self.tol >= 0
+        return is_valid if self.max_passes is None else is_valid & (self.max_passes >= 0)
 
 
 class Examination(NamedTuple):

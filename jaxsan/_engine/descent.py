@@ -59,11 +59,14 @@ def descend(model: LocalModel, agenda: Agenda, metric: Metric, state: State) -> 
         is_at_floor = _is_at_floor(model, agenda, record, rounding, s.point, found)
         has_ended = (found.point.grad_norm <= agenda.target) | is_at_floor
         has_ended |= (found.failure != _RUNNING) | ((found.length == 0) & ~takes_given)
+        passes = s.passes + passes + found.trials.astype(np.float32)
+        if agenda.passes_left is not None:
+            has_ended |= passes >= agenda.passes_left
         return Descent(
             point=found.point,
             secants=_with_secant(model, agenda, rounding, s, direction, found),
             steps=s.steps + 1,
-            passes=s.passes + passes + found.trials.astype(np.float32),
+            passes=passes,
             failure=found.failure,
             is_at_floor=is_at_floor,
             goes_on=~has_ended & (s.steps + 1 < most_steps),

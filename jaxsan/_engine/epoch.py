@@ -25,11 +25,17 @@ class Turn(NamedTuple):
         is_active: False for a member of a batch that has ended. It then causes no work.
         is_first: Whether no epoch of this call has tested the point.
         epochs_left: The budget. With 0, the point is only tested.
+        passes_left: The same in passes, or None if there is no such budget.
     """
 
     is_active: Array
     is_first: Array
     epochs_left: Array
+    passes_left: Array | None = None
+
+    def is_spent_by(self, epochs: Array, passes: Array) -> Array:
+        is_spent = self.epochs_left <= epochs
+        return is_spent if self.passes_left is None else is_spent | (self.passes_left <= passes)
 
 
 class Outcome(NamedTuple):
@@ -62,15 +68,15 @@ def epoch(
 
     has_stepped = stepped.has_stepped | (descent.steps > 0) | test.has_escaped | agenda.is_retry
     new = _next_state(model, plan, state, stepped.state, learned, descent, test, has_stepped)
+    passes = stepped.passes + learned.passes + descent.passes + test.passes
     signs = Signs(
         is_level=_is_level(goal, descent),
-        is_last=turn.epochs_left <= has_stepped,
+        is_last=turn.is_spent_by(has_stepped, passes),
         is_barred=progress.is_barred(model, new.record, state.point, new.point),
         is_closing_in=_is_closing_in(model, agenda, state, new),
         failure=descent.failure,
     )
     status = convergence.status(model, goal, new.record, test, signs)
-    passes = stepped.passes + learned.passes + descent.passes + test.passes
     return new, Outcome(has_stepped, passes, descent.failure, status, test.culprits)
 
 
@@ -80,7 +86,7 @@ def _agenda(
     control, grad_norm = model.control, state.point.grad_norm
     # The members of a batch go by the oldest, so that they all take the same branches.
     age = control.common(control.select(turn.is_active, state.record.age, integer(0)))
-    may_step = turn.is_active & (turn.epochs_left > 0)
+    may_step = turn.is_active & ~turn.is_spent_by(integer(0), single(0))
     is_retry = may_step & ~turn.is_first & (grad_norm <= goal.tol)
     # With a nonsmooth term, a proximal step does better than the test's own.
     takes_tests_step = goal.start_size is not None and not plan.is_nonsmooth
@@ -92,6 +98,7 @@ def _agenda(
         may_step=may_step,
         is_retry=is_retry,
         target=control.select(is_retry, _FURTHER * grad_norm, goal.tol),
+        passes_left=turn.passes_left,
         has_newton_step=(state.newton_step != 0).any() if takes_tests_step else FALSE,
     )
 

@@ -54,6 +54,7 @@ class Agenda(NamedTuple):
         may_step: False if it may only test its point.
         is_retry: Whether its gradient is small already, and has not passed the test.
         target: The gradient norm at which its steps end.
+        passes_left: They also end when they have cost so many, unless that is None.
         has_newton_step: Whether it opens with that of the state, in place of SAN's steps.
     """
 
@@ -64,6 +65,7 @@ class Agenda(NamedTuple):
     may_step: Array
     is_retry: Array
     target: Array
+    passes_left: Array | None
     has_newton_step: Array
 
 

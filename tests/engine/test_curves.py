@@ -83,7 +83,7 @@ def test_a_saturated_start_is_left(dtype):
 )
 def test_a_model_that_misses_the_data_is_flat(curve, start, idle, dtype):
     y = np.exp(-((T - 20) ** 2))
-    with pytest.warns(jaxsan.ConvergenceWarning, match="overlaps the data.*flattened parameters"):
+    with pytest.warns(jaxsan.ConvergenceWarning, match="overlaps the data.*include params\\["):
         solution = fit(curve, T, y - 1 * (len(idle) == 2), start, dtype)
     assert solution.status == Status.FLAT and solution.runaway == idle
 

@@ -11,7 +11,7 @@ from jax.tree_util import KeyPath
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 
-_MOST_LISTED = 8
+MOST_LISTED = 8  # In a message.
 
 
 def of_params(problem: Problem, params: PyTree, given: Sequence[str] | None = None) -> list[str]:
@@ -40,5 +40,5 @@ def _of_leaf(path: KeyPath, leaf: jax.Array) -> Iterator[str]:
 def listed(names: Sequence[str], mask: npt.ArrayLike) -> str:
     """The first few that `mask` picks."""
     places = np.flatnonzero(mask)
-    rest = f" and {len(places) - _MOST_LISTED:,} more" if len(places) > _MOST_LISTED else ""
-    return ", ".join(names[k] for k in places[:_MOST_LISTED]) + rest
+    rest = f" and {len(places) - MOST_LISTED:,} more" if len(places) > MOST_LISTED else ""
+    return ", ".join(names[k] for k in places[:MOST_LISTED]) + rest
