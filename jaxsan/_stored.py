@@ -31,7 +31,7 @@ _CLASSES = {
     ),
     "_problems.linear.problem": "GLM",
     "_problems.modules": "Fixed Traced",
-    "_problems.penalties": "L2 PseudoHuberPenalty ElasticNet Sum",
+    "_problems.penalties": "L2 PseudoHuberPenalty ElasticNet OfAllParameters Sum",
     "_problems.quadratic": "Quadratic",
     "_problems.sums.frames": "Frame",
     "_problems.sums.problem": "FiniteSum",

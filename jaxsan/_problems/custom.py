@@ -108,5 +108,5 @@ def _check_entrywise(fun: Callable[[jax.Array], jax.Array]) -> None:
         raise ValueError(
             "The penalty fun(w) ties the entries of a vector together, and it is given one entry "
             "at a time. For a norm of groups use group_lasso, and for wᵀP w use quadratic. Any "
-            "other penalty of the whole vector belongs in the function of a finite_sum."
+            "other penalty of the whole vector needs a finite_sum, which takes it as it is."
         )

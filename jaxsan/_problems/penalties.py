@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsan._core import checks
 from jaxsan._core.lazy import jax, jnp
-from jaxsan._core.node import Node
+from jaxsan._core.node import Node, static
 from jaxsan._data import labels
 from jaxsan._stored import stored
 
@@ -90,12 +90,14 @@ class Penalty(Node):
     def terms(self) -> tuple[Penalty, ...]:
         return (self,)
 
-    def __add__(self, other: Penalty) -> Penalty:
+    def __add__(self, other: Penalty | Callable[[PyTree], jax.Array]) -> Penalty:
+        other = as_penalty(other) if callable(other) else other
         return sum_of(self.terms + other.terms) if isinstance(other, Penalty) else NotImplemented
 
     def __radd__(self, other: object) -> Penalty:
-        """Python's `sum` starts from 0."""
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+        if isinstance(other, int) and other == 0:  # Python's `sum` starts from that.
+            return self
+        return as_penalty(other) + self if callable(other) else NotImplemented
 
 
 class Structured(Penalty):
@@ -107,6 +109,16 @@ class Structured(Penalty):
         return 0 * w
 
     slope = curvature = value
+
+
+@stored
+class OfAllParameters(Structured):
+    """The user's own function of all the parameters of a `finite_sum`. It need not be convex."""
+
+    fun: Callable[..., jax.Array] = static()
+    constants: tuple[jax.Array, ...] = ()
+
+    title, is_quadratic = "a function of all the parameters", False
 
 
 @stored
@@ -225,9 +237,22 @@ def register(make: F) -> F:
     return PENALTIES.setdefault(make.__name__, make)  # type: ignore[return-value]
 
 
-def check_penalty(penalty: object) -> None:
-    if not isinstance(penalty, Penalty):
-        raise TypeError(f"penalty is {penalty!r}; pass one such as jaxsan.l2(strength).")
+def as_penalty(given: object) -> Penalty:
+    """A function stands for itself, with a strength of 1."""
+    if isinstance(given, Penalty):
+        return given
+    if not callable(given) or given in PENALTIES.values():
+        raise TypeError(f"penalty is {given!r}; pass one such as jaxsan.l2(strength).")
+    return OfAllParameters(1.0, given)
+
+
+def check_for_linear_model(penalty: object) -> None:
+    terms = as_penalty(penalty).terms
+    if any(isinstance(term, OfAllParameters) for term in terms):
+        raise TypeError(
+            "penalty is or holds a function, which only a finite_sum takes. For a glm pass one "
+            "such as jaxsan.l2(strength), or custom_penalty(fun) for a function of each entry."
+        )
 
 
 def is_list_of_numbers(x: Any) -> bool:

@@ -21,7 +21,7 @@ from jaxsan._problems.custom import custom_loss
 from jaxsan._problems.linear.features import Features
 from jaxsan._problems.linear.losses import LOSSES, Loss
 from jaxsan._problems.linear.problem import GLM
-from jaxsan._problems.penalties import Penalty, check_penalty, l2
+from jaxsan._problems.penalties import Penalty, check_for_linear_model, l2
 from jaxsan._problems.streams.linear_format import LinearFormat
 from jaxsan._problems.streams.problem import Streamed, check_eager
 from jaxsan._problems.streams.source import Source, Stream
@@ -156,7 +156,7 @@ def _streamed(
 ) -> Streamed:
     # What can be checked without the rows comes first, since the scan may take long.
     check_eager((loss, penalty, options))
-    check_penalty(penalty or l2(0))
+    check_for_linear_model(penalty or l2(0))
     _with_classes(loss, np.zeros(1), 1, num_classes)
     source = Source(data, batches := LinearFormat(loss, num_classes))
     sample = source.scan()

@@ -13,7 +13,7 @@ from jaxsan._data import labels
 from jaxsan._data.tables import Schema
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import bounds
-from jaxsan._problems.penalties import Penalty, check_penalty, is_list_of_numbers, sum_of
+from jaxsan._problems.penalties import Penalty, check_for_linear_model, is_list_of_numbers, sum_of
 
 
 @dataclasses.dataclass
@@ -25,7 +25,7 @@ class Features:
     classes: tuple[int, ...]
 
     def penalty(self, penalty: Penalty) -> Penalty:
-        check_penalty(penalty)
+        check_for_linear_model(penalty)
         return sum_of(map(self._term, penalty.terms))
 
     def _term(self, term: Penalty) -> Penalty:

@@ -15,7 +15,7 @@ from jaxsan._jax import placement
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import bounds as boxes
 from jaxsan._problems import closures, inputs, modules
-from jaxsan._problems.penalties import Penalty, check_penalty
+from jaxsan._problems.penalties import Penalty, as_penalty
 from jaxsan._problems.streams.problem import Streamed, check_eager
 from jaxsan._problems.streams.source import Source, Stream
 from jaxsan._problems.streams.sum_format import SumFormat
@@ -29,7 +29,7 @@ def finite_sum(
     data: PyTree,
     *,
     args: tuple[Any, ...] = (),
-    penalty: Penalty | None = None,
+    penalty: Penalty | Callable[[PyTree], jax.Array] | None = None,
     sample_weight: npt.ArrayLike | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
 ) -> Any:
@@ -56,9 +56,10 @@ def finite_sum(
             a vector or by names, as in `row["age"]`. Or it is a `stream` of such pytrees.
         args: A tuple of pytrees that all rows share. Their numbers are traced, so new values
             compile nothing, and `vmap` and `grad` work over them.
-        penalty: R: any that `glm` takes, with a strength that is a scalar or a pytree prefix of the
-            parameters. None means no penalty. It also shrinks leaves under `stop_gradient`, so give
-            those a strength of 0.
+        penalty: R. It may be any smooth scalar function of `params`, any penalty that `glm` takes,
+            or their sum, as in `prior + jaxsan.l1(0.1)`. None means no penalty. A strength is a
+            scalar or a pytree prefix of the parameters. It also shrinks leaves under
+            `stop_gradient`, so give those a strength of 0.
         sample_weight: The weights s_i ≥ 0, (n,). None means ones. A row of weight 0 is absent.
         bounds: (low, high), each a scalar or a pytree prefix of the parameters. None, or a leaf
             that is left out, is no bound. `solve` projects its start, and calls `fun` only inside.
@@ -90,9 +91,8 @@ def finite_sum(
     args = modules.as_arguments(tuple(args))
     problem = FiniteSum(data, fun, args=args, row_labels=labels.fingerprint(index))
     if penalty is not None:
-        problem = dataclasses.replace(
-            problem, penalty=_checked_penalty(labels.as_dicts(penalty, columns))
-        )
+        penalty = _in_precision(labels.as_dicts(as_penalty(penalty), columns))
+        problem = dataclasses.replace(problem, penalty=penalty)
     if not isinstance(bounds, tuple):  # Tuples may be a prefix, as the parameters will tell.
         boxes.refuse_pairs(bounds)
     if (box := boxes.checked(bounds)) is not None:
@@ -116,8 +116,7 @@ def _streamed(fun: Callable[..., jax.Array], data: Stream, **options: Any) -> St
     return Streamed(batches.part(problem, sample, is_whole=True), source)
 
 
-def _checked_penalty(penalty: Penalty) -> Penalty:
-    check_penalty(penalty)
+def _in_precision(penalty: Penalty) -> Penalty:
     return jax.tree.map(
         closures.as_argument, inputs.in_precision("penalty", penalty, jnp.result_type(float))
     )

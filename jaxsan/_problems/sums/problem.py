@@ -75,7 +75,7 @@ class FiniteSum(Problem):
         example = self.example_shapes()
         w, args = jax.tree.map(_shape, (modules.without_tracers(params), self.args))
         program, constants = frames.traced_on_rows(snapshot, example)
-        penalty = self.penalty and self.penalty.with_snapshots(trees.dtype(w))
+        penalty = self.penalty and tree_penalty.with_snapshots(self.penalty, params, w)
         if self.bounds is not None and not checks.is_traced(self.bounds):
             if jax.tree_util.all_leaves([w]):
                 bounds.refuse_pairs(self.bounds)

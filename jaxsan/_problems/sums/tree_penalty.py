@@ -1,5 +1,6 @@
 """A penalty and bounds on a pytree of parameters."""
 
+import dataclasses
 from types import ModuleType
 from typing import Any
 
@@ -9,9 +10,9 @@ import numpy as np
 
 from jaxsan._jax import trees
 from jaxsan._jax.trees import Layout, PyTree
-from jaxsan._problems import bounds
+from jaxsan._problems import bounds, closures, modules
 from jaxsan._problems.nonsmooth import Nonsmooth
-from jaxsan._problems.penalties import Penalty, is_list_of_numbers
+from jaxsan._problems.penalties import OfAllParameters, Penalty, is_list_of_numbers, sum_of
 from jaxsan._problems.sums import prefixes
 
 
@@ -25,10 +26,39 @@ def value(penalty: Penalty, params: PyTree) -> jax.Array:
             w = trees.flat(params).astype(dtype)
             matrix.check_size(len(w), "parameters")
             total += (term.strength * matrix.form(w) / 2).astype(dtype)
+        elif isinstance(term, OfAllParameters):
+            total += (term.strength * _called(term, params)).astype(dtype)
         elif term.is_entrywise:
             for strength, w in prefixes.pairs(jnp, "strength", term.strength, params):
                 total += _of_leaf(term, jnp.asarray(strength, dtype), jnp.asarray(w, dtype))
     return total
+
+
+def with_snapshots(penalty: Penalty, params: PyTree, shapes: PyTree) -> Penalty:
+    """See `Problem.with_snapshots`. `shapes` are those of the held `params`."""
+
+    def traced(term: Penalty) -> Penalty:
+        if not isinstance(term, OfAllParameters) or closures.is_snapshot(term.fun):
+            return term.with_snapshots(trees.dtype(shapes))
+        program, constants = closures.snapshot(
+            lambda w: _checked(term.fun(modules.restore(w, params))), shapes
+        )
+        return dataclasses.replace(term, fun=program, constants=constants)
+
+    return sum_of(map(traced, penalty.terms))
+
+
+def _called(term: OfAllParameters, params: PyTree) -> jax.Array:
+    if closures.is_snapshot(term.fun):
+        return term.fun(*term.constants, modules.without_tracers(params))
+    return _checked(term.fun(modules.restore(params)))
+
+
+def _checked(result: jax.Array) -> jax.Array:
+    if getattr(result, "shape", None) != ():
+        found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
+        raise ValueError(f"penalty(params) returned {found}; it must return a JAX scalar.")
+    return result
 
 
 def _of_leaf(penalty: Penalty, strength: jax.Array, w: jax.Array) -> jax.Array:
