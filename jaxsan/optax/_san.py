@@ -74,7 +74,7 @@ def san(
         >>> def loss(w, index):
         ...     return 0.5 * (w - points[index]) ** 2
         >>> optimizer = jaxsan.optax.san(num_examples=3)
-        >>> @programs.jit
+        >>> @jax.jit
         ... def step(w, state, j):
         ...     grads = jax.grad(loss)(w, j)
         ...     updates, state = optimizer.update(grads, state, w, index=j, value_fn=loss)
