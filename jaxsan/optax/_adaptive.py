@@ -43,7 +43,7 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
         >>> def loss(w, batch):
         ...     return jnp.mean((w / 1000 - batch) ** 2)
         >>> optimizer = jaxsan.optax.adaptive_san(num_examples=2)
-        >>> @programs.jit
+        >>> @jax.jit
         ... def step(w, state, j, batch):
         ...     grads = jax.grad(loss)(w, batch)
         ...     updates, state = optimizer.update(
