@@ -60,8 +60,8 @@ def descend(model: LocalModel, agenda: Agenda, metric: Metric, state: State) -> 
         has_ended = (found.point.grad_norm <= agenda.target) | is_at_floor
         has_ended |= (found.failure != _RUNNING) | ((found.length == 0) & ~takes_given)
         passes = s.passes + passes + found.trials.astype(np.float32)
-        if agenda.passes_left is not None:
-            has_ended |= passes >= agenda.passes_left
+        for budget in agenda.stage.passes, agenda.passes_left:
+            has_ended = has_ended if budget is None else has_ended | (passes >= budget)
         return Descent(
             point=found.point,
             secants=_with_secant(model, agenda, rounding, s, direction, found),

@@ -17,7 +17,7 @@ from jaxsan._engine.newton import MOST_PRODUCTS
 from jaxsan._engine.progress import Record
 from jaxsan._engine.scaling import Scaling
 from jaxsan._jax import memory
-from jaxsan._jax.control import FALSE, TRUE, Array, Control, integer
+from jaxsan._jax.control import FALSE, TRUE, Array, Control, integer, single
 
 # Beyond this many parameters, or columns, a Hessian is slow to factor, and a sketch stands in.
 MOST_FOR_HESSIAN, _LOW_RANK, _HIGH_RANK = 1024, 64, 128
@@ -40,6 +40,7 @@ class Stage(NamedTuple):
         balances: Whether the scales of the parameters are measured anew.
         forgets: Whether the metric says more than the secants, which are then dropped.
         products: The most Hessian products for each step. With 0 the steps are quasi-Newton.
+        passes: The steps also end once they have cost so many, unless that is None.
         takes_row_steps: Whether SAN's row steps open the epoch.
     """
 
@@ -50,6 +51,7 @@ class Stage(NamedTuple):
     balances: Array = FALSE
     forgets: Array = TRUE
     products: Array = integer(0)
+    passes: Array | None = None
     takes_row_steps: Array = FALSE
 
 
@@ -349,15 +351,16 @@ class _ManyColumns(_LinearPlan):
         is_full = is_late if self.ranks[0] == self.width else FALSE
         takes_row_steps = age < self.row_step_epochs
         # Row steps crawl on correlated columns. So when they have cost as much as a Newton step by
-        # conjugate gradients, one follows.
+        # conjugate gradients may, such steps get the same. With no row steps, an epoch has one.
         has_step = (is_late & (age > 0)) | ~takes_row_steps | (age % _PATIENCE == _PATIENCE - 1)
         return Stage(
-            steps=control.select(is_full, integer(self.steps), zero + 1) * has_step,
+            steps=control.select(is_full, integer(self.steps), integer(_MOST_STEPS)) * has_step,
             rank=control.select(is_late, integer(self.ranks[0]), zero) if self.ranks[0] else zero,
             sample=sample,
             learns=has_step,
             forgets=self._forgets(record, sample),
             products=control.select(is_full, zero, integer(MOST_PRODUCTS)),
+            passes=control.select(is_full, single(np.inf), takes_row_steps * single(MOST_PRODUCTS)),
             takes_row_steps=takes_row_steps,
         )
 
