@@ -4,10 +4,11 @@ There are as many as NumPy's BLAS may use. So whatever limits that limits these 
 `threadpoolctl`, `OMP_NUM_THREADS` or a joblib worker. The limit itself is only ever read.
 """
 
+import concurrent.futures
 import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import TypeVar
 
 import jax
@@ -19,8 +20,11 @@ Result = TypeVar("Result")
 
 _MOST_THREADS = 8  # A pass over the rows is bound by memory, which more threads do not speed up.
 
-# It starts a thread only when none is idle. Jobs wait for other jobs, so it must never run out.
-_pool = ThreadPoolExecutor(1024, "jaxsan")
+
+@functools.cache
+def _pool() -> concurrent.futures.Executor:
+    # It starts a thread only when none is idle. Jobs wait for other jobs, so it must never run out.
+    return concurrent.futures.ThreadPoolExecutor(1024, "jaxsan")
 
 
 @functools.cache
@@ -37,8 +41,8 @@ def count() -> int:
 def submit(call: Callable[..., Result], *arguments: object) -> Future[Result]:
     """Starts `call(*arguments)` on another thread."""
     try:
-        return _pool.submit(call, *arguments)
-    except RuntimeError:  # Python closes every pool when the main thread ends.
+        return _pool().submit(call, *arguments)
+    except RuntimeError:  # Once the main thread has ended, Python allows no pool.
         done = Future[Result]()
         done.set_result(call(*arguments))
         return done

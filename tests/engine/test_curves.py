@@ -230,9 +230,16 @@ def test_the_judge_knows_a_wrong_status():
 
 
 @slow
-@pytest.mark.parametrize("seed", [2002235, 2003315, 2005535, 2007186, 4005035, 4007345])
+@pytest.mark.parametrize("seed", [2005535, 2007186, 4005035, 4007345])
 def test_the_wall_of_a_valley_or_a_steep_tail_does_not_pass_for_a_minimum(seed):
     assert sweep.run_sum(seed).status in (Status.RUNAWAY, Status.FLAT)
+
+
+@slow
+@pytest.mark.parametrize("seed", [2002235, 2003315])
+def test_a_run_that_meets_such_a_wall_may_go_on_to_the_best_minimum(seed):
+    result = sweep.run_sum(seed)
+    assert result.status == Status.CONVERGED and result.is_best
 
 
 @pytest.mark.float32

@@ -263,9 +263,11 @@ def strict_problems():
 @pytest.mark.parametrize("backend, metric", [("auto", "full"), ("xla", "diagonal")])
 @pytest.mark.parametrize("make", [pytest.param(make, id=x) for x, make in strict_problems()])
 def test_a_healthy_solve_runs_under_jaxs_strict_modes(make, backend, metric):
-    solver = jaxsan.adaptive_san(metric, backend=backend)
     with jax.debug_nans(True):
         problem, start = make()
+        of_sum = {"linear_solver": "hessian" if metric == "full" else "cg"}
+        options = {"metric": metric} if start is None else of_sum
+        solver = jaxsan.adaptive_san(backend=backend, **options)
         assert jaxsan.solve(problem, solver, params=start).converged
         assert jax.jit(jaxsan.solve)(problem, solver, None, start).converged
         state = solver.update(problem, solver.init(problem, params=start))
