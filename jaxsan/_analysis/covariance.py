@@ -26,6 +26,7 @@ from jaxsan._native.library import device_obstacle
 from jaxsan._problems import modules, names, shard
 from jaxsan._problems.base import Problem, check_problem
 from jaxsan._problems.streams.problem import Streamed
+from jaxsan._problems.sums.second_derivatives import may_be_missing
 from jaxsan._solvers.adaptive.solver import adaptive_san, is_on_host
 
 _KINDS = ("sandwich", "model")
@@ -124,6 +125,9 @@ def estimate(
     """
     check_problem(problem)
     options = Options(checks.option("kind", kind, _KINDS), bool(frequency_weights))
+    if not problem.part_shapes().has_margins:
+        traced = problem.with_snapshots(problem.as_params(params)).part_shapes()
+        options = dataclasses.replace(options, by_differences=may_be_missing(traced))
     if clusters is not None and kind != "sandwich":
         raise ValueError('clusters needs kind="sandwich"; the model takes its rows as independent.')
     if clusters is not None and isinstance(problem, Streamed) and problem.source.is_joined:
@@ -163,10 +167,11 @@ def _eagerly(
     found = in_float64() if can_widen and is_linear and not problem.is_sharded else as_given()
     if checks.is_traced(found):  # The user's function has closed over a tracer.
         return found
-    if np.isnan(found.conditioning) and not is_linear:
+    if np.isnan(found.conditioning) and not (is_linear or options.by_differences):
         options = dataclasses.replace(options, by_differences=True)
         found = as_given()
-    if can_widen and found.matrix.dtype == dtype and _is_singular(found, options):
+    lacks_digits = options.by_differences or _is_singular(found, options)
+    if can_widen and found.matrix.dtype == dtype and lacks_digits:
         with contextlib.suppress(TypeError):  # The user's function may take only float32.
             found = in_float64()
     found = Estimate(found.matrix, *jax.device_get(found[1:]))

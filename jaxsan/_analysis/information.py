@@ -20,7 +20,7 @@ from jaxsan._analysis import nesting
 from jaxsan._analysis.nesting import Nesting
 from jaxsan._engine.model import GroupHessian
 from jaxsan._engine.plan import MOST_FOR_HESSIAN
-from jaxsan._jax import forward, programs
+from jaxsan._jax import programs, trees
 from jaxsan._jax.control import HOST, TRACED, Array, Control, from_numpy
 from jaxsan._jax.linalg import per_row, segment_sums
 from jaxsan._jax.trees import Layout, PyTree
@@ -28,7 +28,8 @@ from jaxsan._problems.linear.hessian import hessian_matrix
 from jaxsan._problems.linear.margins import Margins
 from jaxsan._problems.linear.passes import weighted
 from jaxsan._problems.linear.problem import GLM
-from jaxsan._problems.sums import differences
+from jaxsan._problems.sums import differences, second_derivatives
+from jaxsan._problems.sums.differences import Change
 from jaxsan._problems.sums.problem import FiniteSum
 
 _BATCH_ENTRIES = 2**23  # Of rows × columns of a matrix that are computed at once.
@@ -323,7 +324,7 @@ class OfSum(Information):
 
         def times(v: Array) -> Array:
             if self.options.by_differences:
-                return differences.product(grad, jnp, w, v, self._nonsmooth) + self._of_groups(v)
+                return self._by_differences(v).grad + self._of_groups(v)
             return jax.jvp(grad, (w,), (v,))[1] + self._of_groups(v)
 
         return images(TRACED, times, basis, self._part.num_examples) @ basis
@@ -331,11 +332,10 @@ class OfSum(Information):
     def spread_in(self, basis: Array, is_delicate: bool) -> Array:
         if self.control is HOST:
             return self._compiled("spread_in", basis, True)
-        w, centred = self.w, self._centred()
-        terms, pull_back = jax.vjp(centred, w)
+        terms, pull_back = jax.vjp(centred := self._centred(), self.w)
 
         def times(v: Array) -> Array:
-            factors = self._factors(forward.jvp(centred, w, v)[1].astype(w.dtype))
+            factors = self._factors(self._slopes(centred, v).astype(self.w.dtype))
             return pull_back((factors / len(terms)).astype(terms.dtype))[0]
 
         return self._part.device_mean(images(TRACED, times, basis, len(terms))) @ basis
@@ -344,8 +344,30 @@ class OfSum(Information):
         """As for a linear model."""
         if self.control is HOST:
             return self._compiled("slopes_in", basis)
-        along = functools.partial(forward.jvp, self._centred(), self.w)
-        return self._weights * images(TRACED, lambda v: along(v)[1], basis, len(self._weights))
+        along = functools.partial(self._slopes, self._centred())
+        return self._weights * images(TRACED, along, basis, len(self._weights))
+
+    def _slopes(self, terms_at: Callable[[Array], Array], v: Array) -> Array:
+        if second_derivatives.may_be_missing(self._part):
+            return self._by_differences(v, terms_at).of_terms
+        return jax.jvp(terms_at, (self.w,), (v,))[1]
+
+    def _by_differences(self, v: Array, terms_at: Callable[[Array], Array] | None = None) -> Change:
+        """The rates of change along v of ∇f, and of any terms."""
+        part = self._part
+        assert isinstance(part, FiniteSum)
+
+        def at(w: Array) -> Change:
+            size = part.device_mean(jnp.abs(part.row_values(self.layout.tree(w))).mean())
+            terms = w[:0] if terms_at is None else terms_at(w)
+            return Change(self._grad(part, w), terms.astype(w.dtype), size.astype(w.dtype))
+
+        def between(behind: Array, ahead: Array) -> Change:
+            old, new = TRACED.map(at, [behind, ahead])
+            return Change(new.grad - old.grad, new.of_terms - old.of_terms, old.size)
+
+        zeros, eps = trees.zeros_like(jax.eval_shape(at, self.w)), self.layout.eps
+        return differences.derivative(TRACED, between, self.w, v, eps, self._nonsmooth, zeros)
 
     def _probed(self, rows: Array, clusters: Array) -> Array:
         if self.control is HOST:

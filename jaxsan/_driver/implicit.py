@@ -24,6 +24,7 @@ from jaxsan._jax.control import TRACED
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._problems.local_model import local_model
+from jaxsan._problems.sums import second_derivatives
 
 T = TypeVar("T")
 
@@ -53,6 +54,8 @@ def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
+    if second_derivatives.may_be_missing(problem.part_shapes()):
+        _check_second_derivatives(problem, params)
     leaves, structure = jax.tree.flatten(problem)
     changes = enumerate(jax.tree.leaves(tangents[1]))
     moving = {i: t for i, t in changes if not isinstance(t, SymbolicZero)}
@@ -74,6 +77,20 @@ def _derivatives(primals: tuple[Run, Problem], tangents: Any) -> tuple[Run, Run]
         value=(fault + d_value).astype(run.verdict.value.dtype),
     )
     return run, tangent._replace(verdict=verdict)
+
+
+def _check_second_derivatives(problem: Problem, params: PyTree) -> None:
+    def twice(problem: Problem, params: PyTree) -> PyTree:
+        return jax.vjp(problem.grad, params)[1](params)
+
+    try:
+        jax.eval_shape(twice, problem, params)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            "The derivative of a solution needs the second derivatives of fun, and JAX cannot "
+            "differentiate the backward rule of a custom_vjp in it. With diffrax, pass "
+            "adjoint=diffrax.DirectAdjoint(). The fit itself and covariance need only gradients."
+        ) from error
 
 
 @programs.jit
@@ -106,6 +123,13 @@ def _solve_hessian(problem: Problem, params: PyTree, rhs: PyTree) -> PyTree:
     def grad(w: jax.Array) -> jax.Array:
         return layout.flat(jnp, problem.grad(layout.tree(w)))
 
-    _, times = jax.linearize(grad, layout.flat(jnp, params))
+    if second_derivatives.may_be_missing(problem.part_shapes()):
+        # H is symmetric, so reverse mode serves too.
+        pull_back = jax.vjp(grad, layout.flat(jnp, params))[1]
+
+        def times(v: jax.Array) -> jax.Array:
+            return pull_back(v)[0]
+    else:
+        times = jax.linearize(grad, layout.flat(jnp, params))[1]
     solve = placement.with_standard_arithmetic(solve)
     return layout.tree(lax.custom_linear_solve(times, layout.flat(jnp, rhs), solve, symmetric=True))

@@ -161,7 +161,7 @@ def _accuracy(model: LocalModel, plan: Plan) -> directions.Accuracy:
         return accuracy
     # A rough metric is as stiff along collinear columns as along any, so ρ would hide them. With a
     # nonsmooth term ρ must stay, since f may then have a slope along columns that are collinear.
-    return accuracy._replace(damping=damping * ridge(model.dtype))
+    return accuracy._replace(damping=damping * ridge(model.product_eps))
 
 
 class Signs(NamedTuple):

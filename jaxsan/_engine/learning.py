@@ -77,12 +77,12 @@ def _full(model: Function, plan: Plan, source: _Source, known: Scaling, is_first
     if plan.keeps_hessian:
         metric, _ = proximal.full(model, hessian, point)
     else:
-        metric = metrics.full(control, hessian, source.floor, point.params)
+        metric = metrics.full(control, hessian, model.product_eps, source.floor, point.params)
     if model.has_margins:  # A stream of a linear model, whose own test needs no eigenvalues.
         metric = metric._replace(spectrum=None)
     if not model.sketch_size:
         return Learned(metric, known, passes)
-    metric, rank = symmetry.judged(control, metric, slopes, known.rank, is_first)
+    metric, rank = symmetry.judged(model, metric, slopes, known.rank, is_first)
     return Learned(metric, known._replace(rank=rank), passes)
 
 
@@ -116,7 +116,7 @@ def _of_rank(
     control = model.control
     if rank == model.num_params:
         hessian, _, passes = _hessian(model, source)
-        return metrics.full(control, hessian, source.floor), passes
+        return metrics.full(control, hessian, model.product_eps, source.floor), passes
     signs = _signs(model, source, rank)
     table, passes = _products(model, source, scales * signs)
     found = metrics.nystroem(control, scales, signs, _scaled(source, scales, signs, table))
@@ -138,7 +138,7 @@ def _equilibrated(
     def next_round(s: _Round) -> _Round:
         scales = s.scaling.scales
         multiply = model.hessian_at(w, source.rows)
-        table = model.control.xp.stack(model.control.map(multiply, list(scales * signs)))
+        table = model.control.map_rows(multiply, scales * signs)
         products = _scaled(source, scales, signs, _finite(model, table))
         new, is_uneven = scaling.rebalanced(model, s.scaling, signs, products, is_first)
         return _Round(new, s.number + 1, is_uneven & (s.number + 1 < _MOST_ROUNDS))

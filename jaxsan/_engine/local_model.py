@@ -3,6 +3,8 @@
 The defaults suit any smooth function. A linear model knows its rows, and so can do better.
 """
 
+from typing import Self
+
 from jaxsan._engine import accuracy, learning, proximal
 from jaxsan._engine.accuracy import Examination, Goal
 from jaxsan._engine.metric import Learned, Metric
@@ -16,6 +18,13 @@ from jaxsan._jax.control import FALSE, TRUE, Array
 
 
 class LocalModel(Function):
+    def quick_to_compile(self) -> Self:
+        """The same function, which takes differences if that saves much compiling.
+
+        They have fewer digits. So this is only for a caller that can still turn to the exact model.
+        """
+        return self
+
     def learn(
         self,
         plan: Plan,

@@ -5,8 +5,6 @@ Negative eigenvalues count by their size, so that a step in the metric always le
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxsan._engine.scaling import Scaling
 from jaxsan._jax import linalg
 from jaxsan._jax.control import FALSE, HOST, Array, Control, integer
@@ -29,10 +27,6 @@ class Spectrum(NamedTuple):
     is_floored: Array
     has_symmetry: Array = FALSE
     is_degenerate: Array = FALSE
-
-    @property
-    def is_indefinite(self) -> Array:
-        return self.lowest < -ridge(self.params.dtype)
 
 
 class Metric(NamedTuple):
@@ -107,9 +101,9 @@ def floor_at(params: Array, grad: Array) -> Array:
     return abs(grad) / (_REACH * (1 + abs(params)))
 
 
-def ridge(dtype: np.dtype) -> float:
-    """An eigenvalue of the scaled H below this is lost in rounding."""
-    return float(np.finfo(dtype).eps) ** 0.8
+def ridge(eps: float) -> float:
+    """An eigenvalue of the scaled H below this is lost, if its entries are rounded to `eps`."""
+    return eps**0.8
 
 
 def _inverse_root(control: Control, x: Array) -> Array:
@@ -117,10 +111,13 @@ def _inverse_root(control: Control, x: Array) -> Array:
     return is_positive / control.xp.sqrt(control.xp.where(is_positive, x, 1))
 
 
-def full(control: Control, hessian: Array, floor: Array, params: Array | None = None) -> Metric:
+def full(
+    control: Control, hessian: Array, eps: float, floor: Array, params: Array | None = None
+) -> Metric:
     """From H itself, scaled to a unit diagonal, which undoes any units.
 
-    It has a `spectrum` if it is told the `params` at which H was formed.
+    `eps` is the rounding unit of H. It has a `spectrum` if it is told the `params` at which H was
+    formed.
     """
     xp = control.xp
     is_floored = xp.any(floor > xp.abs(linalg.diagonal(hessian)))
@@ -132,7 +129,7 @@ def full(control: Control, hessian: Array, floor: Array, params: Array | None = 
     scales /= xp.sqrt(xp.maximum(xp.abs(scales[:, None] * hessian * scales).max(axis=1), 1))
     unused = xp.diag((scales == 0).astype(floor.dtype))  # They must not make H seem singular.
     values, vectors = _eigenpairs(control, scales[:, None] * hessian * scales + unused)
-    factors = 1 / (xp.abs(values) + ridge(floor.dtype))
+    factors = 1 / (xp.abs(values) + ridge(eps))
     rest, rank = floor.dtype.type(0), integer(len(floor))
     spectrum = None if params is None else Spectrum(params, values[0], is_floored)
     return Metric(scales, vectors, factors, rest, rank, xp.sqrt(sizes), spectrum)
@@ -145,7 +142,7 @@ def nystroem(control: Control, scales: Array, sketch: Array, images: Array) -> M
     unit = xp.maximum(xp.abs(images).max(), tiny)  # It keeps the squares in range.
     images = images / unit
     values, vectors = _eigenpairs(control, dot(images, sketch.T))
-    sizes = xp.abs(values) + ridge(images.dtype) * xp.abs(values).max()
+    sizes = xp.abs(values) + ridge(eps) * xp.abs(values).max()
     root = dot(vectors * _inverse_root(control, sizes)[:, None], images)
     # The scaled H is about unit · rootᵀroot. What the sketch misses gets its least eigenvalue.
     values, vectors = _eigenpairs(control, dot(root, root.T))

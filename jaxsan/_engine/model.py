@@ -153,6 +153,8 @@ class Function(abc.ABC):
         dtype: That of w.
         eps: The rounding unit of the narrowest parameter.
         sound_digits: The share of f's digits to trust. Unknown terms may cancel within themselves.
+        takes_differences: Whether its Hessian products are differences of gradients. They then
+            cost more, and have fewer digits.
         has_cheap_samples: Whether the gradient of a sample costs only its share of a pass.
         looks_up: Whether a row touches only a few parameters. A pass is then far cheaper than n
             times their number, and a product with many vectors is no cheaper than many products.
@@ -172,6 +174,7 @@ class Function(abc.ABC):
     dtype: np.dtype
     eps: float
     sound_digits: float = 0.5
+    takes_differences: bool = False
     has_cheap_samples: bool = False
     looks_up: bool = False
     has_margins: bool = False
@@ -186,6 +189,11 @@ class Function(abc.ABC):
     def number(self) -> Callable[[float], Array]:
         """Makes a scalar of w's type."""
         return self.dtype.type
+
+    @property
+    def product_eps(self) -> float:
+        """The rounding unit of a Hessian product. A difference keeps half of the digits."""
+        return self.eps**0.5 if self.takes_differences else float(np.finfo(self.dtype).eps)
 
     def prepare(self, needs_many: bool) -> None:  # noqa: B027
         """Starts to compile, side by side, what every run needs. That may be `multiply_many`."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxsan._core.status import Status
 from jaxsan._engine.accuracy import BEYOND, Examination, Goal, has_vanished, least_effect
-from jaxsan._engine.metric import Metric
+from jaxsan._engine.metric import Metric, ridge
 from jaxsan._engine.model import Function, Point
 from jaxsan._engine.rounding import ROUNDING, Rounding, slope_rounding
 from jaxsan._jax.control import FALSE, Array, integer
@@ -62,7 +62,8 @@ def around(
     if model.may_run_away:
         probes.append(_EndlessFall(model, goal, point, step, rounding, examination))
     if metric.spectrum is not None:
-        probes.append(_Saddle(model, point, metric, metric.spectrum.is_indefinite))
+        is_indefinite = metric.spectrum.lowest < -ridge(model.product_eps)
+        probes.append(_Saddle(model, point, metric, is_indefinite))
     if model.may_saturate:
         probes.append(_Plateau(model, point, metric, examination))
     found = Finding(_RUNNING, control.xp.zeros(model.num_params, bool), FALSE, point)

@@ -68,7 +68,9 @@ def _by_matrix(
 ) -> Array:
     control, xp, w = model.control, model.control.xp, point.params
     is_free = xp.less(*nonsmooth.smooth_box(w, point.grad))
-    own = metric.full(control, _without(control, hessian, is_free), _floor(point))
+    own = metric.full(
+        control, _without(control, hessian, is_free), model.product_eps, _floor(point)
+    )
     root = own.vectors / xp.sqrt(own.factors)[:, None] * xp.where(own.scales > 0, 1 / own.scales, 0)
     root = secants.applied_to(control, root, is_free)
     matrix = _without(control, control.dot(root.T, root), is_free)
@@ -101,7 +103,7 @@ def full(model: Function, hessian: Array, point: Point) -> tuple[Metric, Array]:
     sqrt_diagonal = xp.sqrt(xp.maximum(xp.abs(hessian.diagonal()), floor))
     group_hessian = nonsmooth.group_hessian(w, point.grad, sqrt_diagonal)
     whole = hessian if group_hessian is None else hessian + group_hessian.blocks(1)[0]
-    learned = metric.full(control, _without(control, whole, is_free), floor, w)
+    learned = metric.full(control, _without(control, whole, is_free), model.product_eps, floor, w)
     sqrt_diagonal = learned.sqrt_diagonal if group_hessian is None else sqrt_diagonal
     return learned._replace(sqrt_diagonal=sqrt_diagonal, hessian=hessian), is_free
 

@@ -8,15 +8,16 @@ run remembers the most directions that have ever had an effect: the rank of the 
 import numpy as np
 
 from jaxsan._engine.metric import Metric, ridge
+from jaxsan._engine.model import Function
 from jaxsan._engine.rounding import ROUNDING
-from jaxsan._jax.control import FALSE, Array, Control
+from jaxsan._jax.control import FALSE, Array
 
 _NO_EFFECT = 1e-10  # Of the largest singular value. The slopes of a symmetry cancel only so far.
 _WEAK = 1e-6  # An eigenvalue of the scaled H below this may belong to a direction with no effect.
 
 
 def judged(
-    control: Control, metric: Metric, slopes: Array, rank: Array, is_first: Array
+    model: Function, metric: Metric, slopes: Array, rank: Array, is_first: Array
 ) -> tuple[Metric, Array]:
     """A full metric with the verdicts of its spectrum, and the highest rank so far.
 
@@ -25,7 +26,8 @@ def judged(
     """
     spectrum = metric.spectrum
     assert spectrum is not None
-    xp, eps, least = control.xp, float(np.finfo(slopes.dtype).eps), ridge(slopes.dtype)
+    control, xp, eps = model.control, model.control.xp, model.product_eps
+    least = ridge(eps)
 
     def count(holds: Array) -> Array:
         return holds.sum(dtype=np.int32)

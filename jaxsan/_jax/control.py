@@ -60,6 +60,10 @@ class Control(abc.ABC):
         """`compute` of each item. A trace holds it once, in a loop."""
 
     @abc.abstractmethod
+    def map_rows(self, compute: Callable[[Array], Array], table: Array) -> Array:
+        """The same for the rows of a table, and the results are the rows of another."""
+
+    @abc.abstractmethod
     def when(self, condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
         """`compute()` if `condition` holds. It costs nothing if it does not."""
 
@@ -117,6 +121,9 @@ class _Host(Control):
     def map(self, compute: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
         return [compute(item) for item in items]
 
+    def map_rows(self, compute: Callable[[Array], Array], table: Array) -> Array:
+        return from_numpy(np.stack([compute(row) for row in table]))
+
     def when(self, condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
         return compute() if condition else otherwise
 
@@ -170,6 +177,9 @@ class _Traced(Control):
         leaves, structure = jax.tree.flatten(table)
         rows = zip(*map(jnp.unstack, leaves), strict=True)
         return [jax.tree.unflatten(structure, row) for row in rows]
+
+    def map_rows(self, compute: Callable[[Array], Array], table: Array) -> Array:
+        return lax.map(compute, table)
 
     def when(self, condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
         if isinstance(condition, jax.Array):

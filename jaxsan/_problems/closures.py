@@ -19,7 +19,7 @@ import numpy as np
 from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxsan._jax import placement
+from jaxsan._jax import forward, placement
 from jaxsan._jax.trees import PyTree
 
 N = TypeVar("N")
@@ -66,6 +66,10 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
+
+    @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(forward.primitives(step.equation for step in self._steps))
 
     def as_jaxpr(self) -> ClosedJaxpr:
         structure, types = self._types
@@ -294,6 +298,7 @@ def _rule_key(equation: JaxprEqn, depth: int) -> Hashable:
         fixed = equation.params["num_consts"]
         if rule := equation.params.get("jvp_jaxpr_fun"):  # Several times faster than `pullback`.
             return _key(rule.call_wrapped(*[False] * (len(equation.invars) - fixed)), depth)
-        return _key(jax.make_jaxpr(pullback)(*(x.aval for x in equation.invars)), depth)
-    except Exception:  # If the solver needs this rule, it will raise the error itself.
-        return object()
+        # The solver takes only one derivative through a reverse rule.
+        return _key(jax.make_jaxpr(pullback)(*(x.aval for x in equation.invars)), 0)
+    except Exception as error:  # If the solver needs this rule, it will raise the error itself.
+        return type(error).__name__

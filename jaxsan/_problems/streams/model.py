@@ -48,6 +48,7 @@ class StreamModel(LocalModel):
         self.num_rows, self.num_params = min(problem.num_examples, _MOST_ROWS), held.num_params
         self.shapes, self.dtype, self.eps = held.shapes, held.dtype, held.eps
         self.sound_digits, self.nonsmooth = held.sound_digits, held.nonsmooth
+        self.takes_differences = held.takes_differences
         self.has_margins, self.sketch_size = held.has_margins, held.sketch_size
         self.looks_up = held.columns.is_sparse if held.columns else held.looks_up
         if isinstance(held, LinearPart) and problem.is_convex:
@@ -103,7 +104,7 @@ class StreamModel(LocalModel):
         if adds_up_hessian(self.held):
             p, columns = self.num_params, self.held.columns
             matrix = self.hessian(params)[:, :p]
-            if _is_resolved(matrix, p // columns.width if columns else 1):
+            if _is_resolved(matrix, p // columns.width if columns else 1, self.product_eps):
                 return lambda v: matrix @ v
         return lambda v: self._mean(lambda part: part.hessian_at(params, None)(v))
 
@@ -194,7 +195,7 @@ class StreamModel(LocalModel):
         return super().bound(point) if adds_up_hessian(self.held) else self.held.bound(point)
 
 
-def _is_resolved(hessian: Array, classes: int) -> bool:
+def _is_resolved(hessian: Array, classes: int, eps: float) -> bool:
     """Whether the rounding of its sums is small beside its least curvature."""
     is_used = (hessian != 0).any(axis=0)
     if classes > 1:  # No loss sees a shift of all classes alike, so one is held still.
@@ -203,4 +204,4 @@ def _is_resolved(hessian: Array, classes: int) -> bool:
     scaled = hessian[np.ix_(is_used, is_used)] / sqrt_diagonal / sqrt_diagonal[:, None]
     if not np.isfinite(scaled).all():
         return False
-    return bool(np.all(abs(np.linalg.eigvalsh(scaled)) > _RESOLVED * ridge(scaled.dtype)))
+    return bool(np.all(abs(np.linalg.eigvalsh(scaled)) > _RESOLVED * ridge(eps)))

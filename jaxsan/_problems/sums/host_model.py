@@ -1,14 +1,15 @@
 """The local model of a sum for an eager call on the CPU, where a pass is a loop in Python.
 
-XLA compiles only the three programs of `passes`, for chunks of a few fixed sizes. So another
-number of rows is only another number of calls.
+XLA compiles only three programs of `passes`, for chunks of a few fixed sizes. So another number of
+rows is only another number of calls. A model that takes differences compiles the gradient alone.
 """
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ from jaxsan._jax import programs, threads
 from jaxsan._jax.control import HOST, Array, from_numpy
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import closures
-from jaxsan._problems.sums import differences, passes
+from jaxsan._problems.sums import differences, passes, second_derivatives
 from jaxsan._problems.sums.host_chunks import Chunk, Cutter
 from jaxsan._problems.sums.problem import FiniteSum
 from jaxsan._problems.sums.sparse_rows import is_sparse
@@ -26,6 +27,7 @@ from jaxsan._problems.sums.sum_model import SumModel
 
 # A problem takes the smallest size of which it needs at most so many chunks, or else the largest.
 _CHUNK_SIZES, _FEW_CHUNKS = (16, 128, 1024, 8192), 4
+_MANY_COSTLY_ROWS = 1024  # With fewer, padding would be much of a costly function's work.
 _WIDTH, _WIDE_ENTRIES = 32, 2**22  # Products that are taken together, and the most numbers in them.
 _WIDE_CHUNK_ROWS = 1024  # Each row then has many intermediate results, which should stay in cache.
 
@@ -37,6 +39,9 @@ class HostModel(SumModel):
         super().__init__(HOST, problem, layout)
         n = self.num_rows
         self._size = next((x for x in _CHUNK_SIZES if n <= _FEW_CHUNKS * x), _CHUNK_SIZES[-1])
+        self._is_costly = second_derivatives.are_slow_to_compile(problem)
+        if self._is_costly and n < _MANY_COSTLY_ROWS:
+            self._size = n
 
         columns, self._data = jax.tree.flatten(problem.data, is_leaf=is_sparse)
         self._cutter = Cutter(columns, problem.weights, n)
@@ -47,22 +52,47 @@ class HostModel(SumModel):
         self._shared = list(map(closures.as_argument, shared))
         self._programs: dict[Callable[..., Any], Future[Any]] = {}
 
+    def quick_to_compile(self) -> Self:
+        model = copy.copy(self)
+        model.takes_differences |= self._is_costly
+        return model
+
     def prepare(self, needs_many: bool) -> None:
-        for compute in (passes.evaluate, passes.multiply, passes.multiply_many)[: 2 + needs_many]:
+        exact = (passes.evaluate, passes.multiply, passes.multiply_many)[: 2 + needs_many]
+        for compute in (passes.gradient,) if self.takes_differences else exact:
             self._program(compute)
 
     def evaluate_smooth(self, params: Array, rows: Rows | None) -> Point:
         params = self._layout.rounded(np, params)
-        found = self._sum(passes.evaluate, rows, params)
+        if self.takes_differences:
+            found = self._of_gradients(lambda g, t: passes.summed(HOST, *g, *t), rows, params)
+        else:
+            found = self._sum(passes.evaluate, rows, params)
         return Point.of(HOST, params, found[-2], found[:-2], found[-1])
 
-    def _multiply(self, params: Array, v: Array, rows: Rows | None) -> Array:
+    def _change(self, behind: Array, ahead: Array, rows: Rows | None) -> Array:
+        change = functools.partial(passes.change, HOST, self.sketch_size)
+        return self._of_gradients(change, rows, behind, ahead)
+
+    def _of_gradients(
+        self, combine: Callable[[list[Array], list[Array]], Array], rows: Rows | None, *ws: Array
+    ) -> Array:
+        """The sum over the chunks of `combine(grads, terms)`, which has those at each of `ws`."""
+        program = self._program(passes.gradient).result()
+
+        def of_chunk(chunk: Chunk) -> Array:
+            grads, terms = zip(*[program(self._shared, chunk, w) for w in ws], strict=True)
+            return combine(*([from_numpy(np.asarray(x)) for x in xs] for xs in (grads, terms)))
+
+        return from_numpy(programs.total(of_chunk, self._chunks(rows)))
+
+    def _exact_product(self, params: Array, v: Array, rows: Rows | None) -> Array:
         found = self._sum(passes.multiply, rows, params, v)
         if not np.isfinite(found[:-1]).all():
-            found[:-1] = self._by_differences(params, v, rows)
+            found[:-1] = self._in_place_of_nan(params, v, rows)
         return found
 
-    def multiply_many(self, params: Array, vectors: Array, rows: Rows | None) -> Array:
+    def _exact_products(self, params: Array, vectors: Array, rows: Rows | None) -> Array:
         (count, p), (width, size) = vectors.shape, self._wide_shape()
         if self.looks_up:
             found = np.stack([self.hessian_at(params, rows)(v) for v in vectors])
@@ -82,10 +112,10 @@ class HostModel(SumModel):
         jobs = [(cut, range(k, len(batches), parts)) for cut in cuts for k in range(parts)]
         found = programs.total(images, jobs).reshape(-1, p + self.sketch_size)[:count]
         for k in np.flatnonzero(~np.isfinite(found).all(axis=1)):
-            found[k, :p] = self._by_differences(params, vectors[k], rows)
+            found[k, :p] = self._in_place_of_nan(params, vectors[k], rows)
         return from_numpy(found)
 
-    def _by_differences(self, params: Array, v: Array, rows: Rows | None) -> Array:
+    def _in_place_of_nan(self, params: Array, v: Array, rows: Rows | None) -> Array:
         return differences.product(
             lambda w: self.evaluate_smooth(w, rows).grad, np, params, v, self.nonsmooth
         )

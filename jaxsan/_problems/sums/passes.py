@@ -4,12 +4,15 @@ A chunk is a `FiniteSum` whose weights are its rows' shares of f. So the results
 and a row of padding has the weight zero.
 """
 
+from collections.abc import Sequence
+from types import ModuleType
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from jaxsan._jax import hashing, trees
+from jaxsan._jax.control import TRACED, Control
 from jaxsan._jax.trees import Layout, PyTree
 
 
@@ -25,7 +28,7 @@ class Products(NamedTuple):
     images: jax.Array
 
 
-def _gradient(chunk: Chunk, layout: Layout, w: jax.Array) -> tuple[jax.Array, jax.Array]:
+def gradient(chunk: Chunk, layout: Layout, w: jax.Array) -> tuple[jax.Array, jax.Array]:
     """∇f, and the terms of f."""
     terms, pull_back = jax.vjp(chunk.shares, layout.tree(w))
     return layout.flat(jnp, pull_back(jnp.ones_like(terms))[0]), terms.astype(w.dtype)
@@ -33,13 +36,30 @@ def _gradient(chunk: Chunk, layout: Layout, w: jax.Array) -> tuple[jax.Array, ja
 
 def evaluate(chunk: Chunk, layout: Layout, w: jax.Array) -> jax.Array:
     """∇f, then f, and then the sum of the sizes of its terms, in one vector."""
-    grad, terms = _gradient(chunk, layout, w)
-    return jnp.concatenate([grad, jnp.stack(trees.sums(terms, jnp.abs(terms)))])
+    return summed(TRACED, *gradient(chunk, layout, w))
+
+
+def summed(control: Control, grad: jax.Array, terms: jax.Array) -> jax.Array:
+    """What `evaluate` gives, from what `gradient` does."""
+    xp = control.xp
+    return xp.concatenate([grad, xp.stack(control.sums(terms, xp.abs(terms)))])
+
+
+def change(
+    control: Control, sketch_size: int, grads: Sequence[jax.Array], terms: Sequence[jax.Array]
+) -> jax.Array:
+    """From `gradient` at two points: the change of ∇f, and a sketch of that of the terms.
+
+    Then come the sums of the sizes of the terms' changes, and of the terms, all in one vector.
+    """
+    xp, moved = control.xp, terms[1] - terms[0]
+    sizes = xp.stack(control.sums(xp.abs(moved), xp.abs(terms[0])))
+    return xp.concatenate([grads[1] - grads[0], _sketched(xp, moved, sketch_size), sizes])
 
 
 def multiply(chunk: Chunk, layout: Layout, w: jax.Array, v: jax.Array) -> Products:
     """∇²f·v, and then the sum of the sizes of the terms' slopes along v, in one vector."""
-    (grad, _), (image, slopes) = jax.jvp(lambda w: _gradient(chunk, layout, w), (w,), (v,))
+    (grad, _), (image, slopes) = jax.jvp(lambda w: gradient(chunk, layout, w), (w,), (v,))
     return Products(grad, jnp.append(image, trees.sums(jnp.abs(slopes))[0]))
 
 
@@ -49,16 +69,16 @@ def multiply_many(
     """∇²f times each row of `vs`, each followed by a sketch of the terms' slopes along it."""
 
     def times(v: jax.Array) -> tuple[jax.Array, jax.Array]:
-        (grad, _), (image, slopes) = jax.jvp(lambda w: _gradient(chunk, layout, w), (w,), (v,))
-        if not sketch_size:
-            return grad, image
-        return grad, jnp.concatenate([image, _sketched(slopes, sketch_size)])
+        (grad, _), (image, slopes) = jax.jvp(lambda w: gradient(chunk, layout, w), (w,), (v,))
+        return grad, jnp.concatenate([image, _sketched(jnp, slopes, sketch_size)])
 
     return Products(*jax.vmap(times, out_axes=(None, 0))(vs))
 
 
-def _sketched(terms: jax.Array, sketch_size: int) -> jax.Array:
+def _sketched(xp: ModuleType, terms: jax.Array, sketch_size: int) -> jax.Array:
+    if not sketch_size:
+        return terms[:0]
     size = len(terms) + -len(terms) % sketch_size
     signs = hashing.fixed_signs(1, size, terms.dtype)
-    padded = jnp.pad(terms, (0, size - len(terms)))
+    padded = xp.concatenate([terms, xp.zeros(size - len(terms), terms.dtype)])
     return (padded * signs[0]).reshape(-1, sketch_size).sum(axis=0)

@@ -39,7 +39,7 @@ class TracedModel(SumModel):
     def evaluate_smooth(self, params: Array, rows: Rows | None) -> Point:
         return self._evaluate(params, rows)
 
-    def _multiply(self, params: Array, v: Array, rows: Rows | None) -> Array:
+    def _exact_product(self, params: Array, v: Array, rows: Rows | None) -> Array:
         return self._product(params, v, rows)
 
     def _evaluated(self, params: Array, rows: Rows | None) -> Point:
@@ -55,7 +55,7 @@ class TracedModel(SumModel):
 
         return differences.products(derivatives, params, v[None], len(v) + 1, self.nonsmooth)[0]
 
-    def multiply_many(self, params: Array, vectors: Array, rows: Rows | None) -> Array:
+    def _exact_products(self, params: Array, vectors: Array, rows: Rows | None) -> Array:
         (count, p), columns = vectors.shape, self.num_params + self.sketch_size
         batches = count if self.looks_up else -(-count // _WIDTH)
         width = -(-count // batches)
@@ -73,6 +73,14 @@ class TracedModel(SumModel):
             return of_batch(vectors)
         padded = jnp.pad(vectors, ((0, batches * width - count), (0, 0)))
         return lax.map(of_batch, padded.reshape(batches, width, p)).reshape(-1, columns)[:count]
+
+    def _change(self, behind: Array, ahead: Array, rows: Rows | None) -> Array:
+        def compute(chunk: FiniteSum, layout: Layout, points: Array) -> Array:
+            grads, terms = lax.map(functools.partial(passes.gradient, chunk, layout), points)
+            return passes.change(TRACED, self.sketch_size, list(grads), list(terms))
+
+        points = jnp.stack([behind, ahead])
+        return self._sum(compute, (points,), rows, self._zeros(self._change_size))
 
     def _zeros(self, *shape: int) -> jax.Array:
         return jnp.zeros(shape, self.dtype)

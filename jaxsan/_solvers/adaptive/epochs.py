@@ -41,7 +41,8 @@ class Engine:
         self.control, self.layout = control, layout
         self._options, self._problem = options, problem
         if not problem.is_sharded:
-            self._model = local_model(control, problem, layout)
+            self._exact_model = local_model(control, problem, layout)
+            self._model = self._exact_model.quick_to_compile()
             self._plan = plan(self._model, options.metric, options.linear_solver)
             self._model.prepare(needs_many=self._plan.is_always_full)
 
@@ -61,7 +62,9 @@ class Engine:
             return self._problem.on_devices(
                 lambda part, *given: self._of_part(part).epoch(*given), goal, seed, state, turn
             )
-        return epoch(self._model, self._plan, goal, seed, state, turn)
+        # A run that makes no progress may lack only the digits of the exact second derivatives.
+        model = self._exact_model if self.control.surely(state.record.is_slow) else self._model
+        return epoch(model, self._plan, goal, seed, state, turn)
 
     def flat_state(self, state: AdaptiveState, newton_step: Array) -> State:
         control, layout, steps = self.control, self.layout, state.row_steps

@@ -57,7 +57,7 @@ Metric = Explicit | LowRank
 
 
 def full(hessian: jax.Array, floor: jax.Array) -> Explicit:
-    found = metric.full(TRACED, hessian, floor)
+    found = metric.full(TRACED, hessian, float(jnp.finfo(hessian.dtype).eps), floor)
     return Explicit(found.scales[:, None] * found.vectors.T * jnp.sqrt(found.factors))
 
 
