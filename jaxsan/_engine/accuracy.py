@@ -102,7 +102,11 @@ def examine(
         return found
 
     holds = _hessian_holds(control, metric, products["beyond"] - products["before"])
-    is_sound = ~metric.spectrum.is_degenerate & ~metric.spectrum.is_floored & (holds | is_rounding)
+    # Over a step that is rounding error, H changes only by its own. But far down a valley the gain
+    # is as small as that, while a parameter still grows. Along a symmetry it may grow freely.
+    is_growing = xp.any(step * w > TYPICAL_ERROR * w * w) & ~metric.spectrum.has_symmetry
+    is_sound = ~metric.spectrum.is_degenerate & ~metric.spectrum.is_floored
+    is_sound &= holds | (is_rounding & ~is_growing)
     if is_low_precision(model):  # H may seem degenerate only for lack of digits.
         is_in_valley, if_stuck = ~holds, found.if_stuck
     else:

@@ -235,6 +235,14 @@ def test_the_wall_of_a_valley_or_a_steep_tail_does_not_pass_for_a_minimum(seed):
     assert sweep.run_sum(seed).status in (Status.RUNAWAY, Status.FLAT)
 
 
+@pytest.mark.parametrize("start", [(10, 10), (1, 2)])
+def test_far_down_beales_valley_is_no_minimum(start):
+    data = np.arange(1, 4), np.array([1.5, 2.25, 2.625])
+    problem = jaxsan.finite_sum(lambda w, row: (row[1] - w[0] * (1 - w[1] ** row[0])) ** 2, data)
+    with pytest.warns(jaxsan.ConvergenceWarning, match="grow without bound"):
+        jaxsan.solve(problem, params=np.array(start, float))
+
+
 @slow
 @pytest.mark.parametrize("seed", [2002235, 2003315])
 def test_a_run_that_meets_such_a_wall_may_go_on_to_the_best_minimum(seed):
