@@ -45,6 +45,7 @@ def forget_all() -> None:
 def on_host() -> Iterator[None]:
     """For the engine in Python. A trial step may overflow, which the search expects, and undoes."""
     with (
+        threads.without_blas_threads(),
         np.errstate(all="ignore"),
         jax.debug_nans(False),
         jax.debug_infs(False),

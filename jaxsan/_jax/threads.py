@@ -1,13 +1,15 @@
 """The threads on which Python runs large jobs side by side.
 
 There are as many as NumPy's BLAS may use. So whatever limits that limits these too, whether it is
-`threadpoolctl`, `OMP_NUM_THREADS` or a joblib worker. The limit itself is only ever read.
+`threadpoolctl`, `OMP_NUM_THREADS` or a joblib worker.
 """
 
 import concurrent.futures
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import TypeVar
 
@@ -19,12 +21,15 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 8  # A pass over the rows is bound by memory, which more threads do not speed up.
+_NAME = "jaxsan"
+
+_held_limits: list[int] = []  # What BLAS's limits were, while `without_blas_threads` holds them.
 
 
 @functools.cache
 def _pool() -> concurrent.futures.Executor:
     # It starts a thread only when none is idle. Jobs wait for other jobs, so it must never run out.
-    return concurrent.futures.ThreadPoolExecutor(1024, "jaxsan")
+    return concurrent.futures.ThreadPoolExecutor(1024, _NAME)
 
 
 @functools.cache
@@ -34,8 +39,32 @@ def _blas_libraries() -> list[threadpoolctl.LibController]:
 
 def count() -> int:
     """How many threads a job may use at this moment."""
-    limits = [library.get_num_threads() for library in _blas_libraries()]
+    limits = _held_limits or [library.get_num_threads() for library in _blas_libraries()]
     return min(_MOST_THREADS, *limits or [os.cpu_count() or 1])
+
+
+@contextlib.contextmanager
+def without_blas_threads() -> Iterator[None]:
+    """Holds BLAS to one thread meanwhile, if the process has no thread of anyone else's.
+
+    Its threads spin for a tenth of a second after each factorisation, on the cores that the next
+    passes need. But its limit is the whole process's. Another thread would be slowed by ours, or
+    would save it and then restore it for good.
+    """
+    is_alone = sum([not thread.name.startswith(_NAME) for thread in threading.enumerate()]) == 1
+    if _held_limits or not is_alone:
+        yield
+        return
+    libraries = _blas_libraries()
+    try:
+        _held_limits[:] = [library.get_num_threads() for library in libraries]
+        for library in libraries:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, limit in zip(libraries, _held_limits, strict=False):
+            library.set_num_threads(limit)
+        _held_limits.clear()
 
 
 def submit(call: Callable[..., Result], *arguments: object) -> Future[Result]:

@@ -116,6 +116,25 @@ def test_solves_in_several_threads_agree_and_never_limit_blas():
         assert_close(fits, [fit(0)] * 6, 0)
 
 
+@pytest.mark.slow
+def test_alone_a_fit_holds_blas_to_one_thread_and_puts_the_limit_back_even_if_it_fails():
+    child = start("""
+import threadpoolctl
+from jaxsan._jax import programs, threads
+def limit():
+    return max(x["num_threads"] for x in threadpoolctl.threadpool_info() if "numpy" in x["filepath"])
+threadpoolctl.threadpool_limits(2, "blas")
+jaxsan.solve(jaxsan.glm(X, y))
+try:
+    with programs.on_host(), programs.on_host():
+        print(limit(), threads.count())
+        raise KeyboardInterrupt
+except KeyboardInterrupt:
+    print(limit())
+""")
+    assert output(child).split() == ["1", "2", "2"]
+
+
 def test_making_room_frees_none_of_the_users_programs(compilations):
     own = jax.jit(lambda x: x + 1)
     own(1.0), mean_of(7)
