@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
@@ -51,7 +52,7 @@ def jitted(make: Callable[..., smooth_peers.Method], model: Model) -> tuple[Any,
         return (it.grad_norm > TOL) & (it.count < 200)
 
     def fit(data: Any) -> Any:
-        first = method.start(model.start, data)
+        first = method.start(jax.tree.map(jnp.asarray, model.start), data)
         return jax.lax.while_loop(goes_on, lambda it: method.step(it, data), first).params
 
     return jax.jit(fit)(model.data), ""

@@ -122,7 +122,8 @@ def test_alone_a_fit_holds_blas_to_one_thread_and_puts_the_limit_back_even_if_it
 import threadpoolctl
 from jaxsan._jax import programs, threads
 def limit():
-    return max(x["num_threads"] for x in threadpoolctl.threadpool_info() if "numpy" in x["filepath"])
+    libraries = threadpoolctl.threadpool_info()
+    return min(x["num_threads"] for x in libraries if x["user_api"] == "blas")
 threadpoolctl.threadpool_limits(2, "blas")
 jaxsan.solve(jaxsan.glm(X, y))
 try:

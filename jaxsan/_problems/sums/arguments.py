@@ -48,8 +48,8 @@ def finite_sum(
     is not, the derivative in that weight is 0.
 
     Args:
-        fun: Maps the parameters, one example and `args` to a scalar. It must be twice
-            differentiable. If it is not convex, the answer is a local minimum. Each `solve`
+        fun: Maps the parameters, one example and `args` to a scalar. It must be smooth, and
+            have a gradient. If it is not convex, the answer is a local minimum. Each `solve`
             traces it, and so sees the present values of what it reads. New values compile nothing.
         data: A pytree of arrays with the same leading axis n. It may be or hold a sparse matrix
             (SciPy, BCOO or BCSR), whose row works in `row @ w`, or a DataFrame, whose row works as
