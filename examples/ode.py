@@ -61,7 +61,8 @@ def main(path: str = "ode.png") -> None:
     rates = zip(table.names, np.exp(table.estimates), table.errors, strict=True)
     title = ", ".join(f"{name} {x:.4f} ± {x * error:.4f}" for name, x, error in rates)
     axes.set(xlabel="day", ylabel="people who are ill", title=f"Rates per day: {title}")
-    axes.legend()
+    axes.set_ylim(top=750)
+    axes.legend(loc="upper center", ncols=3)
     figure.savefig(path, dpi=90)
 
 

@@ -46,6 +46,7 @@ def test_a_callback_sees_every_epoch_and_changes_nothing(case):
         assert_close((kept.state.params, kept.value), (kept.params, problem.value(kept.params)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_stopped_run_does_not_warn_and_resumes_to_the_same_end(case):
     (problem, options), seen = CASES[case](), []
@@ -93,11 +94,13 @@ def test_with_no_budget_the_start_is_only_tested():
     assert solution.epochs == 0 and np.array_equal(solution.params, START)
 
 
+@pytest.mark.slow
 def test_the_papers_method_keeps_to_a_budget():
     solution = failed_solve("max_passes", jaxsan.glm(X, Y), jaxsan.san(), max_passes=7)
     assert (solution.epochs, solution.passes) == (3, 7)
 
 
+@pytest.mark.slow
 def test_a_stream_counts_its_reads_and_can_be_stopped():
     reads = jaxsan.solve(streamed()).passes
     assert failed_solve("max_passes", streamed(), tol=0, max_passes=reads).passes <= reads + 3
@@ -127,6 +130,7 @@ def test_bad_options_are_named(options, cause):
         jaxsan.solve(jaxsan.glm(X, Y), **options)
 
 
+@pytest.mark.slow
 def test_a_warning_names_parameters_by_their_paths():
     def poisson(w, row):
         t = w["effects"][0, row[0]] + w["slope"] * row[1]

@@ -48,7 +48,9 @@ def test_a_full_metric_undoes_any_scale_and_takes_negative_curvature_by_its_size
     rng = np.random.default_rng(0)
     basis, units = np.linalg.qr(rng.normal(size=(6, 6)))[0], np.geomspace(1e-9, 1e9, 6)
     hessian = np.outer(units, units) * ((basis * [sign, 1e-3, 1, 2, 3, 40]) @ basis.T)
-    learned = jax.device_get(run(control, lambda: metric.full(control, hessian, np.zeros(6))))
+    learned = jax.device_get(
+        run(control, lambda: metric.full(control, hessian, np.finfo(float).eps, np.zeros(6)))
+    )
     assert_close(spectrum(learned, hessian), np.r_[sign, np.ones(5)], 1e-6)
 
 

@@ -50,6 +50,7 @@ def test_it_is_added_once_to_the_mean_loss(penalty, matrix):
     assert_close((problem.value(w), problem.grad(w)), (solution.value, np.zeros(D)))
 
 
+@pytest.mark.slow
 def test_neither_weights_nor_chunks_nor_batches_change_its_strength():
     weights = np.arange(N) % 3.0
     assert_close(fit(roughness, sample_weight=weights).params, exact(ROUGHNESS, weights), 1e-8)
@@ -73,6 +74,7 @@ def test_with_an_l1_term_and_a_prior_that_is_not_convex():
     assert (found == 0).any()
 
 
+@pytest.mark.slow
 def test_it_sees_the_present_values_of_what_it_reads(compilations):
     centre = np.zeros(D)
 
