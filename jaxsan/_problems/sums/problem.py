@@ -1,4 +1,4 @@
-"""The mean of any twice-differentiable function over a data set."""
+"""The mean of any smooth function over a data set."""
 
 import dataclasses
 from collections.abc import Callable
