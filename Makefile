@@ -1,7 +1,7 @@
 # Every target does its own set-up, in a virtual environment.
 #   make demo       fit raw real data, and save a plot beside other methods
 #   make test       run the tests; ARGS="..." goes to pytest, and ARGS="-m slow" runs the rest
-#   make accelerator  run the traced tests and a race on the GPU or TPU that JAX finds
+#   make accelerator  run some tests and a race on the GPU or TPU that JAX finds
 #   make lint       run ruff, mypy and clang-format
 #   make notebooks  run the notebooks; ARGS=--save stores their outputs
 #   make docs       build the manual as a site, in build/site

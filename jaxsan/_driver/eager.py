@@ -92,7 +92,7 @@ def advance(solver: Solver, problem: Problem, run: Run, max_epochs: int, pause_a
     return loop.advance(solver, problem, run, max_epochs, pause_at)
 
 
-@functools.partial(programs.jit, donate_argnames="run")
+@functools.partial(programs.jit_in_place, argument=2)  # The tables of a state may be large.
 def _until_test(solver: Solver, problem: Problem, run: Run, max_epochs: int, pause_at: int) -> Run:
     steps = SteppingLoop(TRACED, solver, problem, Layout.of(run.verdict.params))
     return steps.until_test(run, max_epochs, pause_at)

@@ -37,12 +37,12 @@ def run_to_end(
 
 @functools.partial(programs.jit, static_argnames="history_length")
 def start(solver: Solver, problem: Problem, origin: Origin, history_length: int) -> Run:
-    """The run owns its arrays, so that `advance` can take them over."""
+    """The run owns its arrays, so that an eager call can go on in place."""
     run = _loop(solver, problem, origin.layout()).start(origin, history_length)
     return jax.tree.map(jnp.copy, run)
 
 
-@functools.partial(programs.jit, donate_argnames="run")
+@programs.jit
 def advance(solver: Solver, problem: Problem, run: Run, max_epochs: Count, pause_at: Count) -> Run:
     """Runs until every member of the batch has ended, or has made more than `pause_at` epochs."""
     return _loop(solver, problem, Layout.of(run.verdict.params)).advance(run, max_epochs, pause_at)

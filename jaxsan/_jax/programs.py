@@ -33,6 +33,21 @@ def jit(fun: Callable[..., T], **options: Any) -> Callable[..., T]:
     return jitted
 
 
+def jit_in_place(fun: Callable[..., T], argument: int) -> Callable[..., T]:
+    """`jit` for eager calls, whose result takes over the arrays of one argument if it safely can.
+
+    That is only on the CPU. On a GPU, such a program may return stale values if two of its results
+    are equal: https://github.com/jax-ml/jax/issues/39625.
+    """
+    donating, copying = jit(fun, donate_argnums=argument), jit(fun)
+
+    def call(*arguments: PyTree) -> T:
+        devices = jax.tree.leaves(arguments[argument])[0].devices()
+        return (donating if next(iter(devices)).platform == "cpu" else copying)(*arguments)
+
+    return call
+
+
 def forget_all() -> None:
     """Frees this library's programs, and none of the user's. They compile again if called."""
     with _lock:

@@ -74,7 +74,7 @@ _start_batch = programs.jit(
     jax.vmap(loop.start, (0, None, Origin(0, 0, None, None), None)),  # type: ignore[arg-type]
     static_argnums=3,
 )
-_advance_batch = programs.jit(jax.vmap(loop.advance, (0, None, 0, None, None)), donate_argnums=2)
+_advance_batch = programs.jit_in_place(jax.vmap(loop.advance, (0, None, 0, None, None)), 2)
 
 
 def _run(task: Task, members: Sequence[tuple[Solver, int]]) -> list[Outcome]:

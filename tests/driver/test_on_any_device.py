@@ -1,7 +1,9 @@
-"""Traced fits on JAX's default device, against NumPy. `make accelerator` runs these."""
+"""Fits on JAX's default device, against NumPy. `make accelerator` runs these."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import oracle
 import pytest
 import scipy.sparse
@@ -71,3 +73,59 @@ def test_the_papers_method(layout, dtype):
     X, y = make_data()
     problem, f = pair(layout(X.astype(dtype)), y)
     assert_solved(jaxsan.solve(problem, jaxsan.san(backend="xla")), f)
+
+
+# On a GPU, an eager run is several calls of one program. These lost all but the first epoch when
+# that program took over its input.
+
+
+def test_an_eager_run_of_one_parameter_keeps_what_each_call_has_gained(dtype):
+    problem = jaxsan.finite_sum(lambda w, y: jnp.exp(w) - y * w, np.array([1e-12, 3e-12], dtype))
+    assert jaxsan.solve(problem, params=dtype(0)).params == pytest.approx(np.log(2e-12), 1e-4)
+
+
+def test_an_eager_run_on_wide_sparse_rows_keeps_what_each_call_has_gained(dtype):
+    X = scipy.sparse.random_array((300, 2000), density=0.01, dtype=dtype, format="csr", rng=0)
+    problem, f = pair(10 * X, np.where(np.arange(300) % 3, 1.0, -1.0))
+    assert_solved(jaxsan.solve(problem, XLA), f)
+
+
+def test_a_study_takes_all_its_seeds_to_the_minimum():
+    problem, f = pair(*make_data())
+    solvers = {"default": XLA, "san": jaxsan.san(backend="xla")}
+    runs = jaxsan.studies.compare(problem, solvers, seeds=3, tol=1e-7, max_epochs=200).runs
+    assert_close(runs["value"], np.full(6, f.value(f.minimiser())), 1e-10)
+
+
+@pytest.mark.parametrize("solver", [XLA, jaxsan.san(backend="xla")], ids=lambda x: x.name)
+def test_a_loop_of_epochs_may_donate_its_state(solver):
+    problem, f = pair(*make_data())
+    epoch, state = jax.jit(solver.epoch, donate_argnums=1), solver.init(problem, jax.random.key(0))
+    for _ in range(60):
+        state = epoch(problem, state)
+    assert f.grad_norm(np.asarray(state.params)) <= 1e-6
+
+
+@pytest.mark.parametrize("name", ["san", "adaptive_san"])
+def test_a_training_loop_may_donate_its_state(name):
+    X, y = make_data(n=60)
+    optimizer, batches = getattr(jaxsan.optax, name)(6), (X.reshape(6, 10, -1), y.reshape(6, 10))
+
+    def loss(w, x, y):
+        return jnp.mean(jax.nn.softplus(-y * (x @ w))) + w @ w / 120
+
+    def step(w, state, j, x, y):
+        grads = jax.grad(loss)(w, x, y)
+        updates, state = optimizer.update(grads, state, w, index=j, value_fn=loss, x=x, y=y)
+        return optax.apply_updates(w, updates), state
+
+    def trained(step):
+        w, rng = jnp.zeros(X.shape[1]), np.random.default_rng(0)
+        state = optimizer.init(w)
+        for j in np.concatenate([rng.permutation(6) for _ in range(100)]):
+            w, state = step(w, state, j, *(x[j] for x in batches))
+        return np.asarray(w)
+
+    w = trained(jax.jit(step, donate_argnums=1))
+    assert_close(w, trained(jax.jit(step)), 1e-6)
+    assert oracle.GLM(X, y).grad_norm(w) <= 1e-4

@@ -30,9 +30,10 @@ def stream(seed, n, epochs, order, probability=None):
 def permute(seed, laps, n):
     """Shuffles, one a row. `permute` is integer arithmetic, so NumPy runs it with no compiling."""
     laps, positions = np.arange(laps, dtype=np.uint32)[:, None], np.arange(n, dtype=np.uint32)
+    words = np.asarray(start(key(seed)).seed)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sampling, "jnp", np)
-        return sampling.permute(np.asarray(start(key(seed)).seed), laps, positions, n)
+        return sampling.permute(words, laps, positions, n)
 
 
 def is_uniform(values, size):
