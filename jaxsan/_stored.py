@@ -19,6 +19,7 @@ _CLASSES = {
     "_data.matrices": "Dense Sparse",
     "_data.tables": "Schema",
     "_driver.solution": "Solution History",
+    "_engine.inverse": "Inverse",
     "_engine.model": "Point",
     "_engine.progress": "Record",
     "_engine.scaling": "Scaling",

@@ -40,6 +40,7 @@ class Status(enum.IntEnum):
     STALLED = 13
     LOST_UPDATES = 14
     STOPPED = 15
+    NOISELESS = 16
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -57,8 +58,8 @@ _MESSAGES = {
     Status.CONVERGED: "The gradient norm reached the tolerance.",
     Status.RUNNING: "No step has failed.",
     Status.MAX_EPOCHS: (
-        "The budget of epochs was spent before the fit reached the tolerance. Raise max_epochs or "
-        "resume from solution.state."
+        "The budget of epochs was spent before the fit passed its test. Raise max_epochs or resume "
+        "from solution.state."
     ),
     Status.DIVERGED: (
         "The run diverged: the objective or its gradient became NaN or infinite, or is "
@@ -102,10 +103,11 @@ _MESSAGES = {
         "Drop no rows, give all rows one weight even in a short last batch, and turn off dropout."
     ),
     Status.RUNAWAY: (
-        "There is no minimum nearby: f falls ever more slowly while some parameters grow without "
-        "bound. For a curve, start nearer to the answer. Otherwise the data does not determine "
-        "those parameters, as when classes do not overlap or a group has no events: use a simpler "
-        "model, or a penalty."
+        "There is no minimum nearby: f levels out while some parameters grow without bound. If "
+        "they stand for probabilities or weights that tend to 0, as in many a mixture or hidden "
+        "Markov model, f has its infimum and the fit is usable. For a curve, start nearer to the "
+        "answer. If classes do not overlap or a group has no events, use a penalty or a simpler "
+        "model."
     ),
     Status.FLAT: (
         "The gradient vanishes, but f is flat in some parameters, or this is a saddle. A sigmoid "
@@ -123,6 +125,11 @@ _MESSAGES = {
         "parameter, put it under jax.lax.stop_gradient in the loss."
     ),
     Status.STOPPED: "The callback ended the run. To go on, resume from solution.state.",
+    Status.NOISELESS: (
+        "The fit is usable: what is left of f is negligible beside it, as when the data has no "
+        "noise. It has not passed the test of a minimum, since f still falls slowly. To go on, "
+        "resume from solution.state with tol=0 and a budget in max_passes."
+    ),
 }
 
 

@@ -96,12 +96,12 @@ Callback = Callable[[Run], bool]
 """Sees an eager run after each epoch, and says whether to stop it."""
 
 
-def epoch_by_epoch(run: Run, advance: Callable[[Run, int], Run], callback: Callback | None) -> Run:
+def epoch_by_epoch(run: Run, advance: Callable[[Run, int], Run], callback: Callback) -> Run:
     """Takes an eager run to its end. `advance(run, pause_at)` is as in `Loop`."""
     while np.asarray(run.verdict.status) == Status.RUNNING:
         before = int(run.epochs)
         run = advance(run, before)
-        asks_to_stop = callback is not None and int(run.epochs) > before and callback(run)
+        asks_to_stop = int(run.epochs) > before and callback(run)
         if asks_to_stop and np.asarray(run.verdict.status) == Status.RUNNING:
             return run._replace(verdict=run.verdict._replace(status=integer(Status.STOPPED)))
     return run

@@ -12,13 +12,14 @@ from jaxsan._core import checks
 from jaxsan._core.status import NO_MINIMUM, ConvergenceWarning, Status
 from jaxsan._core.types import AnyArray
 from jaxsan._driver import eager, implicit, loop
+from jaxsan._driver.messages import explain
 from jaxsan._driver.progress import ProgressBar
 from jaxsan._driver.run import Callback, DefaultTol, Origin, Run, tol_of
 from jaxsan._driver.solution import History, Solution
 from jaxsan._jax import placement, programs
 from jaxsan._jax.control import Array
 from jaxsan._jax.trees import PyTree
-from jaxsan._problems import modules, names
+from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._solvers.adaptive.solver import adaptive_san
@@ -26,10 +27,6 @@ from jaxsan._solvers.base import Solver, State, params_shapes
 from jaxsan._solvers.sampling import check_key
 
 _HISTORY_LIMIT = 100_001
-_PASSES_ARE_SPENT = (
-    "The budget of passes was spent before the fit reached the tolerance. Raise max_passes or "
-    "resume from solution.state."
-)
 
 
 def solve(
@@ -84,34 +81,9 @@ def solve(
     solution = solve_quietly(*given, max_passes=max_passes, callback=callback, progress=progress)
     is_known = not checks.is_traced((solution.status_code, solution.grad_norm))
     if is_known and solution.status not in (Status.CONVERGED, Status.STOPPED):
-        message = f"{solver.name} {explain(solution, solver, problem)}"
-        if solution.status == Status.MAX_EPOCHS and solution.epochs < max_epochs:
-            message = f"{solver.name} {_where(solution)} {_PASSES_ARE_SPENT}"
+        message = f"{solver.name} {explain(solution, solver, problem, max_epochs)}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solution
-
-
-def _where(solution: Solution) -> str:
-    return (
-        f"stopped after {solution.epochs} epochs with a gradient norm of {solution.grad_norm:.3g} "
-        f"(tol {solution.tol:.3g})."
-    )
-
-
-def explain(solution: Solution, solver: Solver, problem: Problem) -> str:
-    """Where and why a run ended, and advice that suits its solver and problem."""
-    message = f"{_where(solution)} {solution.status.message}"
-    if solution.status == Status.MAX_EPOCHS:
-        return f"{message} {solver._if_slow(problem.part_shapes())}".rstrip()
-    if not solution.runaway:
-        return message
-    count = len(solution.runaway)
-    rest = f" All {count} are in solution.runaway." if count > names.MOST_LISTED else ""
-    named = list(solution.runaway[: names.MOST_LISTED])
-    if problem.part_shapes().has_margins:
-        return f"{message} The columns at fault, counted from 0, include {named}.{rest}"
-    paths = names.of_params(problem, problem.as_params(solution.params))
-    return f"{message} The parameters at fault include {', '.join(paths[k] for k in named)}.{rest}"
 
 
 @placement.beside_problem

@@ -60,6 +60,7 @@ class Examination(NamedTuple):
     Attributes:
         is_short, is_acceptable: Whether the step is within each of the two errors.
         is_trusted: Whether the quadratic model behind the step is true of f.
+        is_noiseless: Whether the terms of f are negligible beside the fit.
         if_stuck: The status to report if the run gets no further than this.
         has_no_minimum: Whether the rows of a linear model prove that.
         runaway: The parameters that then grow without bound, as a mask.
@@ -72,6 +73,7 @@ class Examination(NamedTuple):
     is_acceptable: Array
     runaway: Array
     is_trusted: Array = TRUE
+    is_noiseless: Array = FALSE
     if_stuck: Array = integer(Status.PRECISION_LIMIT)
     has_no_minimum: Array = FALSE
     effects: Array | None = None
@@ -82,19 +84,26 @@ def examine(
     model: Function, goal: Goal, point: Point, step: Array, metric: Metric, rounding: Rounding
 ) -> Examination:
     control, xp, w = model.control, model.control.xp, point.params
-    products, noise, passes = _measure(model, point, step, metric)
+    is_small = _is_negligible(goal, point, rounding.stiffness)
+    products, noise, passes = _measure(model, point, step, metric, is_small)
     # Where H is not positive definite the curvature along the step cancels, and the slope does not.
     gain = -control.dot(point.grad, step) - slope_rounding(model, rounding, step)
     decrement = xp.maximum(xp.abs(control.dot(step, products["step"])), gain)
-    is_known = is_determined(model, point, step, metric, rounding, products.get("params"))
+    of_params = products["params"] if is_low_precision(model) else None
+    is_known = is_determined(model, point, step, metric, rounding, of_params)
     # In an exact fit nothing cancels, and the step ends as small as the rounding of w.
     finest, is_zero = _finest(model, rounding), has_vanished(control, goal, w)
+    if is_low_precision(model):  # On a network, f may then fall far beyond so small a step.
+        finest *= ~metric.is_from_secants
     is_rounding, is_exact = (x <= ROUNDING**2 * finest for x in (decrement, point.size))
     is_short = (decrement <= TYPICAL_ERROR * noise) | (is_exact & (decrement <= finest))
+    is_acceptable = is_known & ((decrement <= ACCEPTABLE_ERROR * noise) | is_rounding)
     found = Examination(
         is_short=is_zero | (is_known & is_short),
-        is_acceptable=is_known & ((decrement <= ACCEPTABLE_ERROR * noise) | is_rounding),
+        # Where H is singular at a minimum at zero, rounding stops w before it has quite vanished.
+        is_acceptable=is_acceptable | (is_exact & has_vanished(control, goal, w, model.eps)),
         runaway=xp.zeros(len(w), bool),
+        is_noiseless=is_small & _is_negligible(goal, point, control.dot(w, products["params"])),
         effects=_effects(model, point, metric, products),
         passes=passes,
     )
@@ -119,7 +128,7 @@ def examine(
 
 
 def _measure(
-    model: Function, point: Point, step: Array, metric: Metric
+    model: Function, point: Point, step: Array, metric: Metric, needs_fit: Array
 ) -> tuple[dict[str, Array], Array, Array]:
     """The Hessian products that an examination reads, the noise along `step`, and the passes."""
     xp, w = model.control.xp, point.params
@@ -128,9 +137,8 @@ def _measure(
     wanted = {
         "step": (w, step),
         "suspects": (w, xp.where(_is_suspect(model, point, metric), change, 0)),
+        "params": (w, w if is_low_precision(model) else w * needs_fit),
     }
-    if is_low_precision(model):
-        wanted["params"] = w, w
     if metric.spectrum is None:
         wanted["all"] = w, change
     else:
@@ -152,6 +160,20 @@ def _hessian_holds(control: Control, metric: Metric, difference: Array) -> Array
     xp = control.xp
     change = xp.sqrt(metric.factors) * control.dot(metric.vectors, metric.scales * difference)
     return xp.all(xp.abs(change) <= _MOST_CHANGE)
+
+
+def may_be_noiseless(goal: Goal, point: Point, rounding: Rounding) -> Array:
+    """What can be said with no product. The stiffness is seldom less than the size of the fit."""
+    return _is_negligible(goal, point, rounding.stiffness)
+
+
+def _is_negligible(goal: Goal, point: Point, fit: Array) -> Array:
+    """Whether the terms of f are, beside the size of the fit: wᵀH w.
+
+    For least squares, that compares the squares of the residuals with those of the predictions.
+    """
+    is_small = (point.grad_norm <= goal.tol) & (point.size <= TYPICAL_ERROR**2 * fit)
+    return is_small | (point.size <= _VANISHED * fit)
 
 
 def least_effect(model: Function, point: Point) -> Array:
@@ -202,9 +224,9 @@ def _finest(model: Function, rounding: Rounding) -> Array:
     return max(model.eps, FINEST) ** 2 * rounding.stiffness
 
 
-def has_vanished(control: Control, goal: Goal, params: Array) -> Array:
+def has_vanished(control: Control, goal: Goal, params: Array, share: float = _VANISHED) -> Array:
     assert goal.start_size is not None
-    return norm(control, params) < _VANISHED * goal.start_size
+    return norm(control, params) < share * goal.start_size
 
 
 def _has_grown(control: Control, goal: Goal, params: Array) -> Array:

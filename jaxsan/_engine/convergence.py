@@ -12,24 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsan._core.status import Status
-from jaxsan._engine import directions, probes
+from jaxsan._engine import directions, probes, saddles
 from jaxsan._engine.accuracy import Goal
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric, ridge
-from jaxsan._engine.model import LinearMap, Point
-from jaxsan._engine.newton import MOST_PRODUCTS, NewtonStep, least_damping
+from jaxsan._engine.model import Point
+from jaxsan._engine.newton import MOST_PRODUCTS, least_damping
 from jaxsan._engine.plan import Plan
 from jaxsan._engine.progress import Record
-from jaxsan._engine.rounding import Rounding, rounding_at
+from jaxsan._engine.rounding import rounding_at
 from jaxsan._engine.secants import Secants
-from jaxsan._jax import hashing
 from jaxsan._jax.control import FALSE, Array, integer, single
 
 _RTOL = 1e-3  # Of Newton's system, where the metric is not exact.
 
 # Nearly collinear columns are the last that conjugate gradients find, so a step that was cut short
-# may be far too small. A linear model's products are cheap, and it may take this many.
-_MOST_LINEAR_PRODUCTS = 1000
+# may be far too small. So the test may take this many products.
+_MOST_PRODUCTS = 1000
 
 _RUNNING = integer(Status.RUNNING)
 
@@ -42,6 +41,7 @@ class Test(NamedTuple):
         step: Newton's step from it, if that was computed and is worth taking. Otherwise zero.
         culprits: The parameters that a `finding` is due to, as a mask.
         is_met, is_acceptable: Whether the point is within each of the two errors of a minimum.
+        is_noiseless: Whether f is so near zero that no further fall would show in the fit.
         finding: `Status.RUNNING`, or why there is no minimum here.
         if_stuck: The status to report if the run gets no further.
         has_escaped: Whether a probe has led from a saddle or a plateau to a lower `point`.
@@ -53,6 +53,7 @@ class Test(NamedTuple):
     culprits: Array
     is_met: Array = FALSE
     is_acceptable: Array = FALSE
+    is_noiseless: Array = FALSE
     finding: Array = _RUNNING
     if_stuck: Array = integer(Status.PRECISION_LIMIT)
     has_escaped: Array = FALSE
@@ -105,16 +106,21 @@ def _by_newton(
     metric = model.restricted(metric, point)
     secants = secants if plan.has_rough_metrics and model.nonsmooth is None else None
     solve = directions.inverse_metric(model, plan, metric, secants)
-    rounding, accuracy = rounding_at(model, point, metric.sqrt_diagonal), _accuracy(model, plan)
-    newton, is_saddle = _newton_step(model, point, metric, solve, rounding, accuracy)
+    rounding = rounding_at(model, point, metric.sqrt_diagonal)
+    accuracy = _accuracy(model, plan, metric)
+    newton = directions.newton(model, point, solve, rounding, accuracy)
 
     found = model.examine(goal, point, newton.step, metric, rounding)
-    if model.has_margins:  # Its step counts only if it was not cut short.
-        is_whole = newton.products < accuracy.most_products
+    is_whole = newton.products < accuracy.most_products  # A step that was cut short proves less.
+    if model.has_margins:
         found = found._replace(is_acceptable=found.is_acceptable & is_whole)
-    seen, probe_passes = probes.around(model, goal, point, newton.step, metric, rounding, found)
-    finding = control.select(is_saddle, integer(Status.FLAT), seen.status)
-    finding = control.select(found.has_no_minimum, integer(Status.SEPARABLE), finding)
+    elif metric.spectrum is None:
+        found = found._replace(is_trusted=is_whole & (newton.curvature >= 0))
+    bend, bend_passes = saddles.negative_curvature(model, point, metric, solve, found)
+    seen, probe_passes = probes.around(
+        model, goal, point, newton.step, bend, metric, rounding, found
+    )
+    finding = control.select(found.has_no_minimum, integer(Status.SEPARABLE), seen.status)
     has_escaped = seen.is_lower & may_escape
     return Test(
         point=control.select(has_escaped, seen.point, point),
@@ -122,41 +128,25 @@ def _by_newton(
         culprits=control.select(found.has_no_minimum, found.runaway, seen.culprits),
         is_met=found.is_short & found.is_trusted,
         is_acceptable=found.is_acceptable & found.is_trusted,
+        is_noiseless=found.is_noiseless,
         finding=finding,
         if_stuck=found.if_stuck,
         has_escaped=has_escaped,
-        passes=passes + found.passes + (newton.products + probe_passes).astype(np.float32),
+        passes=passes
+        + found.passes
+        + (newton.products + bend_passes + probe_passes).astype(np.float32),
     )
 
 
-def _newton_step(
-    model: LocalModel,
-    point: Point,
-    metric: Metric,
-    solve: LinearMap,
-    rounding: Rounding,
-    accuracy: directions.Accuracy,
-) -> tuple[NewtonStep, Array]:
-    """Also whether the point has turned out to be a saddle."""
-    if model.has_margins or metric.spectrum is not None:
-        return directions.newton(model, point, solve, rounding, accuracy), FALSE
-    # A symmetric start, such as all zeros, may leave every entry of the gradient exactly zero. With
-    # no eigenvalues at hand, a random gradient stands in, to look for negative curvature.
-    xp = model.control.xp
-    is_symmetric = xp.all(point.smooth == 0) & (point.size > 0)
-    signs = hashing.fixed_signs(1, model.num_params, model.dtype)[0]
-    grad = xp.where(is_symmetric, xp.sqrt(point.size) * metric.sqrt_diagonal * signs, point.grad)
-    found = directions.newton(model, point._replace(grad=grad), solve, rounding, accuracy)
-    step = xp.where(is_symmetric, 0, found.step)
-    return found._replace(step=step), is_symmetric & ~(found.curvature > 0)
-
-
-def _accuracy(model: LocalModel, plan: Plan) -> directions.Accuracy:
+def _accuracy(model: LocalModel, plan: Plan, metric: Metric) -> directions.Accuracy:
     damping = least_damping(model.eps)
     if model.columns is None:
-        return directions.Accuracy(damping, _RTOL, MOST_PRODUCTS)
+        # An inverse has seen every direction that matters. A sketch has not.
+        is_rough = ~metric.is_from_secants & (metric.rank < model.num_params)
+        most = model.control.select(is_rough, integer(_MOST_PRODUCTS), integer(MOST_PRODUCTS))
+        return directions.Accuracy(damping, _RTOL, most)
     # An exact metric leaves only the directions that its ridge hides, and those are sought too.
-    accuracy = directions.Accuracy(damping, damping**0.5, _MOST_LINEAR_PRODUCTS)
+    accuracy = directions.Accuracy(damping, damping**0.5, _MOST_PRODUCTS)
     if plan.ranks[0] == model.columns.width or model.nonsmooth is not None:
         return accuracy
     # A rough metric is as stiff along collinear columns as along any, so ρ would hide them. With a
@@ -172,6 +162,7 @@ class Signs(NamedTuple):
         is_last: Whether the budget is spent.
         is_barred: Whether f has long ceased to fall.
         is_closing_in: Whether Newton's step has shrunk since the last test.
+        is_creeping: Whether the run has lasted long, and f falls only slowly.
         failure: `Status.RUNNING`, or how a search failed.
     """
 
@@ -179,12 +170,13 @@ class Signs(NamedTuple):
     is_last: Array
     is_barred: Array = FALSE
     is_closing_in: Array = FALSE
+    is_creeping: Array = FALSE
     failure: Array = _RUNNING
 
 
 def status(model: LocalModel, goal: Goal, record: Record, test: Test, signs: Signs) -> Array:
     """`Status.RUNNING`, or how the run ends."""
-    control, (is_level, is_last, is_barred, is_closing_in, failure) = model.control, signs
+    is_level, is_last, is_barred, is_closing_in, is_creeping, failure = signs
     gets_no_closer = (record.has_settled & ~is_closing_in) | record.is_stuck | is_last
     is_reached = test.is_met | (test.is_acceptable & gets_no_closer)
     found = _RUNNING
@@ -196,8 +188,9 @@ def status(model: LocalModel, goal: Goal, record: Record, test: Test, signs: Sig
         (is_reached, integer(Status.CONVERGED)),
         (test.finding != _RUNNING, test.finding),
         (test.has_escaped & ~is_last, _RUNNING),
+        (test.is_noiseless & is_creeping & ~is_reached, integer(Status.NOISELESS)),
     ]:
-        found = control.select(holds, then, found)
+        found = model.control.select(holds, then, found)
     if goal.start_size is None:
         return _unless_separated(model, found, test.point.params)
     return found

@@ -27,16 +27,20 @@ class Descent(NamedTuple):
 
     Attributes:
         secants: With those of its own steps, or None if the plan uses none.
+        growth: By how much they have enlarged a metric that is from secants.
         passes: What it has cost.
         failure: `Status.RUNNING`, or how the last search failed.
+        is_blocked: Whether it found nothing lower.
         is_at_floor: Whether the gradient has stopped falling, and is rounding error.
     """
 
     point: Point
     secants: Secants | None
+    growth: Array
     steps: Array
     passes: Array
     failure: Array
+    is_blocked: Array
     is_at_floor: Array
     goes_on: Array
 
@@ -44,6 +48,9 @@ class Descent(NamedTuple):
 def descend(model: LocalModel, agenda: Agenda, metric: Metric, state: State) -> Descent:
     """Takes the stage's steps, or fewer if the gradient norm comes down to the target."""
     control, record, most_steps = model.control, state.record, agenda.stage.steps
+    if metric.inverse is not None:  # It takes in the secants before any is overwritten.
+        room = integer(len(state.memory.secants.moves))
+        most_steps = control.select(metric.is_from_secants, room, most_steps)
     has_none_given = control.surely(~agenda.has_newton_step)
 
     def step(s: Descent) -> Descent:
@@ -57,28 +64,46 @@ def descend(model: LocalModel, agenda: Agenda, metric: Metric, state: State) -> 
         found = line_search(model, s.point, direction, rounding, slope_left)
 
         is_at_floor = _is_at_floor(model, agenda, record, rounding, s.point, found)
-        has_ended = (found.point.grad_norm <= agenda.target) | is_at_floor
-        has_ended |= (found.failure != _RUNNING) | ((found.length == 0) & ~takes_given)
+        # An epoch with an inverse is short, and ends with a pass over that matrix.
+        has_ended = (found.point.grad_norm <= agenda.target) | (
+            is_at_floor & ~metric.is_from_secants
+        )
+        is_blocked = (found.length == 0) & ~takes_given
+        has_ended |= (found.failure != _RUNNING) | is_blocked
         passes = s.passes + passes + found.trials.astype(np.float32)
         for budget in agenda.stage.passes, agenda.passes_left:
             has_ended = has_ended if budget is None else has_ended | (passes >= budget)
+        s = _rescaled(model, metric.is_from_secants & ~takes_given, s, direction, found)
         return Descent(
             point=found.point,
             secants=_with_secant(model, agenda, rounding, s, direction, found),
+            growth=s.growth,
             steps=s.steps + 1,
             passes=passes,
             failure=found.failure,
+            is_blocked=is_blocked,
             is_at_floor=is_at_floor,
             goes_on=~has_ended & (s.steps + 1 < most_steps),
         )
 
     is_planned = (state.point.grad_norm > agenda.target) & (most_steps > 0)
-    is_due, secants = agenda.may_step & (agenda.has_newton_step | is_planned), None
-    if agenda.plan.uses_secants:  # The moves of an epoch that has stalled are mostly noise.
-        are_stale = agenda.stage.forgets | (record.stalls > 0) | agenda.is_first
-        secants = state.memory.secants.forgotten(control, agenda.stage.learns & are_stale)
-    first = Descent(state.point, secants, integer(0), single(0), _RUNNING, FALSE, is_due)
+    is_due = agenda.may_step & (agenda.has_newton_step | is_planned)
+    secants, one = _first_secants(model, agenda, metric, state), model.number(1)
+    first = Descent(
+        state.point, secants, one, integer(0), single(0), _RUNNING, FALSE, FALSE, is_due
+    )
     return control.loop(lambda s: s.goes_on, step, first)
+
+
+def _first_secants(
+    model: LocalModel, agenda: Agenda, metric: Metric, state: State
+) -> Secants | None:
+    if not agenda.plan.uses_secants:
+        return None
+    # The moves of an epoch that has stalled are mostly noise.
+    are_stale = agenda.stage.forgets | (state.record.stalls > 0) | agenda.is_first
+    are_stale = (agenda.stage.learns & are_stale) | metric.is_from_secants
+    return state.memory.secants.forgotten(model.control, are_stale)
 
 
 def _direction(
@@ -99,6 +124,8 @@ def _direction(
         move = active_set.move_to(control, model.nonsmooth, point.params, target)
         return model.off_null_space(move), passes
 
+    if metric.inverse is not None:
+        metric = metric._replace(inverse=metric.inverse.grown(s.growth))
     solve = directions.inverse_metric(model, plan, metric, s.secants)
     accuracy = directions.Accuracy(least_damping(model.eps), _RTOL, stage.products)
     direction, products = control.when(
@@ -107,6 +134,21 @@ def _direction(
         (directions.quasi_newton(model, point, solve), integer(0)),
     )
     return direction, products.astype(np.float32)
+
+
+def _rescaled(
+    model: LocalModel, is_due: Array, s: Descent, direction: Array, step: Step
+) -> Descent:
+    """If f has curved less along a move s than M did, M⁻¹ grows by their ratio: sᵀM s / sᵀy."""
+    control, old = model.control, s.point
+    if s.secants is None or control.surely(~is_due):
+        return s
+    # The direction d solves M d = −∇f, so M itself is not needed.
+    expected = -step.length * control.dot(old.grad, direction)
+    found = control.dot(step.point.grad - old.grad, direction)
+    grows = is_due & (expected > found) & (found > 0)
+    growth = control.select(grows, expected / found, model.number(1))
+    return s._replace(secants=s.secants.rescaled(control, growth), growth=s.growth * growth)
 
 
 def _with_secant(

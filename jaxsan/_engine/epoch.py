@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxsan._engine import convergence, progress, scaling
-from jaxsan._engine.accuracy import Goal
+from jaxsan._engine import bfgs, convergence, progress, scaling
+from jaxsan._engine.accuracy import Goal, may_be_noiseless
 from jaxsan._engine.convergence import Signs, Test
 from jaxsan._engine.descent import Descent, descend
 from jaxsan._engine.local_model import LocalModel
@@ -13,9 +13,10 @@ from jaxsan._engine.rounding import rounding_at
 from jaxsan._engine.san_steps import san_steps
 from jaxsan._engine.state import Agenda, Memory, State
 from jaxsan._jax import hashing
-from jaxsan._jax.control import FALSE, Array, integer, single
+from jaxsan._jax.control import FALSE, TRUE, Array, integer, single
 
 _FURTHER = 0.01  # If a small gradient has not passed the test, an epoch aims for this share of it.
+_EPOCHS_FOR_A_TEST = 4
 
 
 class Turn(NamedTuple):
@@ -62,8 +63,9 @@ def epoch(
     agenda = _agenda(model, plan, goal, seed, state, turn)
 
     stepped = san_steps(model, agenda, state)
-    learned = _learn_metric(model, agenda, stepped.state)
+    learned = bfgs.with_inverse(model, _learn_metric(model, agenda, stepped.state), state.memory)
     descent = descend(model, agenda, learned.metric, stepped.state)
+    learned, descent = bfgs.absorb(model, learned, descent)
     test = _test(model, agenda, goal, learned.metric, state, descent, turn)
 
     has_stepped = stepped.has_stepped | (descent.steps > 0) | test.has_escaped | agenda.is_retry
@@ -74,6 +76,7 @@ def epoch(
         is_last=turn.is_spent_by(has_stepped, passes),
         is_barred=progress.is_barred(model, new.record, state.point, new.point),
         is_closing_in=_is_closing_in(model, agenda, state, new),
+        is_creeping=_is_creeping(agenda, state, descent),
         failure=descent.failure,
     )
     status = convergence.status(model, goal, new.record, test, signs)
@@ -90,9 +93,15 @@ def _agenda(
     is_retry = may_step & ~turn.is_first & (grad_norm <= goal.tol)
     # With a nonsmooth term, a proximal step does better than the test's own.
     takes_tests_step = goal.start_size is not None and not plan.is_nonsmooth
+    record = state.record._replace(age=age)
+    stage = plan.stage(control, record, state.memory.scaling)
+    if plan.has_inverse:
+        stage = control.select(
+            state.memory.uses_inverse, plan.stage_with_inverse(control, record), stage
+        )
     return Agenda(
         plan=plan,
-        stage=plan.stage(control, state.record._replace(age=age), state.memory.scaling),
+        stage=stage,
         seed=hashing.advanced(seed, age),
         is_first=age == 0,
         may_step=may_step,
@@ -120,6 +129,12 @@ def _is_level(goal: Goal, descent: Descent) -> Array:
     return (descent.point.grad_norm <= goal.tol) | descent.is_at_floor
 
 
+def _is_creeping(agenda: Agenda, before: State, descent: Descent) -> Array:
+    """Whether a run has lasted long, and is still not closing in on an exact fit."""
+    is_old = before.record.age >= agenda.plan.patience
+    return is_old & (descent.point.size > before.point.size / 10)
+
+
 def _test(
     model: LocalModel,
     agenda: Agenda,
@@ -130,6 +145,15 @@ def _test(
     turn: Turn,
 ) -> Test:
     is_gaining = descent.point.grad_norm < before.point.grad_norm / 2
+    is_due = _is_level(goal, descent)
+    if goal.start_size is not None and not model.has_margins:
+        rounding = rounding_at(model, descent.point, metric.sqrt_diagonal)
+        is_due |= _is_creeping(agenda, before, descent) & may_be_noiseless(
+            goal, descent.point, rounding
+        )
+    # The test costs as much as several of the short epochs of an inverse.
+    is_spaced = (before.record.age % _EPOCHS_FOR_A_TEST == 0) | before.record.has_settled
+    is_due &= ~metric.is_from_secants | is_spaced | turn.is_spent_by(TRUE, descent.passes)
     return convergence.test(
         model,
         agenda.plan,
@@ -137,7 +161,7 @@ def _test(
         metric,
         descent.secants,
         descent.point,
-        is_due=turn.is_active & _is_level(goal, descent),
+        is_due=turn.is_active & is_due,
         may_wait=is_gaining & (before.record.stalls == 0) & (turn.epochs_left > 1),
         may_escape=agenda.may_step,
     )
@@ -163,7 +187,7 @@ def _next_state(
     if model.may_saturate:  # From the lower point that a probe has found, the run starts anew.
         fresh = progress.first_record(model.dtype)._replace(age=record.age)
         record = control.select(test.has_escaped, fresh, record)
-    memory = Memory(descent.secants or before.memory.secants, scales)
+    memory = Memory(descent.secants or before.memory.secants, scales, learned.metric.inverse)
     return State(end, stepped.proposal, test.step, stepped.damping, memory, record)
 
 

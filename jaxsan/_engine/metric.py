@@ -5,9 +5,12 @@ Negative eigenvalues count by their size, so that a step in the metric always le
 
 from typing import NamedTuple
 
+import numpy as np
+
+from jaxsan._engine.inverse import Inverse
 from jaxsan._engine.scaling import Scaling
 from jaxsan._jax import linalg
-from jaxsan._jax.control import FALSE, HOST, Array, Control, integer
+from jaxsan._jax.control import FALSE, HOST, Array, Control, integer, single
 
 _REACH = 100  # Where f is nearly straight, a step moves w_k by at most this times 1 + |w_k|.
 
@@ -41,6 +44,8 @@ class Metric(NamedTuple):
         sqrt_diagonal: Of an estimate of H, from which the rounding error of ∇f follows.
         spectrum: Only if every metric of the run is full, and comes from eigenvalues.
         hessian: H itself, if the plan keeps it, so that each active set can have its own metric.
+        definiteness: The least eigenvalue that was seen of the scaled H, over the largest size.
+        inverse: If the run has one. While it is in use, it takes the place of M⁻¹ above.
     """
 
     scales: Array
@@ -51,6 +56,12 @@ class Metric(NamedTuple):
     sqrt_diagonal: Array
     spectrum: Spectrum | None = None
     hessian: Array | None = None
+    definiteness: Array = single(0)
+    inverse: Inverse | None = None
+
+    @property
+    def is_from_secants(self) -> Array:
+        return FALSE if self.inverse is None else self.inverse.is_in_use
 
     def least_eigenvector(self, control: Control) -> Array:
         """Of a full metric. Along it, H has a curvature of ±1."""
@@ -58,6 +69,15 @@ class Metric(NamedTuple):
 
     def solve(self, control: Control, v: Array) -> Array:
         """M⁻¹ v."""
+        if (inverse := self.inverse) is None:
+            return self._solve(control, v)
+        if control.surely(inverse.is_in_use):
+            return inverse.solve(control, v)
+        return control.when(
+            inverse.is_in_use, lambda: inverse.solve(control, v), self._solve(control, v)
+        )
+
+    def _solve(self, control: Control, v: Array) -> Array:
         u, dot = self.scales * v, control.dot
 
         def along() -> Array:
@@ -128,11 +148,16 @@ def full(
     # Unless H is semidefinite, a small diagonal entry may sit in a row of large ones.
     scales /= xp.sqrt(xp.maximum(xp.abs(scales[:, None] * hessian * scales).max(axis=1), 1))
     unused = xp.diag((scales == 0).astype(floor.dtype))  # They must not make H seem singular.
-    values, vectors = _eigenpairs(control, scales[:, None] * hessian * scales + unused)
+    values, vectors = eigenpairs(control, scales[:, None] * hessian * scales + unused)
     factors = 1 / (xp.abs(values) + ridge(eps))
     rest, rank = floor.dtype.type(0), integer(len(floor))
     spectrum = None if params is None else Spectrum(params, values[0], is_floored)
-    return Metric(scales, vectors, factors, rest, rank, xp.sqrt(sizes), spectrum)
+    found = Metric(scales, vectors, factors, rest, rank, xp.sqrt(sizes), spectrum)
+    return found._replace(definiteness=_definiteness(values))
+
+
+def _definiteness(values: Array) -> Array:
+    return (values[0] / abs(values).max()).astype(np.float32)
 
 
 def nystroem(control: Control, scales: Array, sketch: Array, images: Array) -> Metric:
@@ -141,21 +166,23 @@ def nystroem(control: Control, scales: Array, sketch: Array, images: Array) -> M
     eps, tiny = float(xp.finfo(images.dtype).eps), xp.finfo(images.dtype).tiny
     unit = xp.maximum(xp.abs(images).max(), tiny)  # It keeps the squares in range.
     images = images / unit
-    values, vectors = _eigenpairs(control, dot(images, sketch.T))
+    values, vectors = eigenpairs(control, dot(images, sketch.T))
+    definiteness = _definiteness(values)
     sizes = xp.abs(values) + ridge(eps) * xp.abs(values).max()
     root = dot(vectors * _inverse_root(control, sizes)[:, None], images)
     # The scaled H is about unit · rootᵀroot. What the sketch misses gets its least eigenvalue.
-    values, vectors = _eigenpairs(control, dot(root, root.T))
+    values, vectors = eigenpairs(control, dot(root, root.T))
     least = xp.maximum(xp.maximum(values[0], eps**0.7 * values[-1]), tiny**0.5)
     values = xp.maximum(values, least)
     vectors = dot(vectors / xp.sqrt(values)[:, None], root)
     sqrt_diagonal = xp.sqrt((dot(values, vectors**2) + least) * unit) / scales
     factors = 1 / (values + least) - 1 / least
     scales = scales / xp.sqrt(unit)
-    return Metric(scales, vectors, factors, 1 / least, integer(len(sketch)), sqrt_diagonal)
+    found = Metric(scales, vectors, factors, 1 / least, integer(len(sketch)), sqrt_diagonal)
+    return found._replace(definiteness=definiteness)
 
 
-def _eigenpairs(control: Control, matrix: Array) -> tuple[Array, Array]:
+def eigenpairs(control: Control, matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues in increasing order, and the eigenvectors as rows."""
     xp = control.xp
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0))

@@ -22,7 +22,7 @@ from jaxsan._jax.control import FALSE, TRUE, Array, Control, integer, single
 # Beyond this many parameters, or columns, a Hessian is slow to factor, and a sketch stands in.
 MOST_FOR_HESSIAN, _LOW_RANK, _HIGH_RANK = 1024, 64, 128
 _TABLE_ENTRIES = 2**24  # A metric holds no more numbers than this, nor do the secants.
-_MOST_SECANTS, _FEWEST_SECANTS = 20, 5
+_MOST_SECANTS, _FEWEST_SECANTS, _LANCZOS_STEPS = 20, 5, 16
 _FEWEST_ROWS, ROWS_PER_VECTOR = 2048, 8  # A smaller sample says too little of the Hessian.
 _MOST_OF_ROWS = 0.6  # A larger sample saves too little, and all the rows are taken.
 
@@ -70,6 +70,7 @@ class Plan(abc.ABC):
         is_nonsmooth: Whether they are proximal steps.
         sample: The rows from which a linear model forms its Hessian.
         blocks, block_rows: The block steps with which the first epoch opens, and their rows.
+        has_inverse: Whether a run turns to an `inverse` once it has seen H to be indefinite.
         row_passes: How often SAN's row steps pass over the rows. With 0, no epoch has them.
     """
 
@@ -86,11 +87,20 @@ class Plan(abc.ABC):
     blocks: int = 0
     block_rows: int = 1
     row_passes: int = 0
+    has_inverse: bool = False
 
     @property
     def keeps_hessian(self) -> bool:
         """Whether a metric holds H itself. Proximal steps then use the secants, and no pass."""
         return False
+
+    @property
+    def patience(self) -> int:
+        """The epochs after which a fit with no noise may end short of its minimum.
+
+        A curve can crawl for long, and then converge. A network never does.
+        """
+        return 256 if self.num_params <= _VERY_FEW_PARAMS else 16
 
     @property
     def takes_samples(self) -> bool:
@@ -99,6 +109,10 @@ class Plan(abc.ABC):
     @abc.abstractmethod
     def stage(self, control: Control, record: Record, scaling: Scaling) -> Stage:
         """The next epoch of a run that has this record."""
+
+    def stage_with_inverse(self, control: Control, record: Record) -> Stage:
+        """In its place, while an `inverse` is in use."""
+        raise NotImplementedError
 
     def at_one_point(self) -> Stage:
         """The metric for a Newton step with no run before it to learn from."""
@@ -125,6 +139,11 @@ def secants_for(num_params: int, is_linear: bool) -> int:
     return max(_FEWEST_SECANTS, min(_MOST_SECANTS, _TABLE_ENTRIES // (2 * num_params)))
 
 
+def lanczos_steps(num_params: int) -> int:
+    """The products with which the test seeks a saddle, if H is not at hand. It keeps them all."""
+    return max(_FEWEST_SECANTS, min(_LANCZOS_STEPS, _TABLE_ENTRIES // num_params))
+
+
 def averaged_steps(n: int) -> int:
     """SAN proposes the mean of so many of its last iterates. Earlier ones are still arriving."""
     return max(1, round(_AVERAGED_SHARE * n))
@@ -141,6 +160,8 @@ _FIRST_STEPS_IF_FEW, _FIRST_STEPS, _DOUBLINGS = 6, 24, 2
 _PRODUCT_COST = 0.5  # One of a batch of Hessian products, in gradients on the same rows.
 _METRIC_SHARE = 0.25  # Of the cost of an epoch's steps.
 _LATEST_PURCHASE = 5  # The epoch by which a run has the best metric, whatever it costs.
+_MOST_FOR_INVERSE = 3072  # Parameters. With more, reading that matrix costs too many passes.
+_EPOCHS_ON_SCALES = 8  # Beside an inverse, the scales only tell what is rounding error.
 
 # SAN's block steps do the work of the first four or more passes. With fewer rows than this, blocks
 # that are large enough for matrix operations would cost as much as those passes.
@@ -212,6 +233,15 @@ class _ManyParameters(_SumPlan):
             forgets=(rank == p) & ((age < 2) | (sample == n)),
         )
 
+    def stage_with_inverse(self, control: Control, record: Record) -> Stage:
+        """Whenever the run has doubled in length, H is formed to see if it has become definite."""
+        p, age, steps = self.num_params, record.age, integer(_MOST_SECANTS)
+        sample = self._sample(control, integer(p), steps * age, integer(0))
+        cost = _PRODUCT_COST * p * (sample / single(self.num_rows))
+        is_due = (age & (age - 1) == 0) & (cost <= _METRIC_SHARE * steps * age)
+        rank = is_due * integer(p) if self.ranks[-1] == p else integer(0)
+        return Stage(steps, rank, sample, balances=age % _EPOCHS_ON_SCALES == 0)
+
     def at_one_point(self) -> Stage:
         rank = 0 if self.looks_up or self.is_nonsmooth else self.ranks[0]
         return Stage(integer(0), integer(rank), integer(self.num_rows), balances=TRUE)
@@ -241,6 +271,9 @@ def _sum_plan(model: Function, linear_solver: str, if_few: type[_SumPlan] = _Few
     wanted = max(_BLOCK_ROWS_PER_PARAM * p, n // _BLOCKS_IN_A_PASS)
     block_rows = BLOCK_ROWS * -(-wanted // BLOCK_ROWS)
     has_blocks = model.has_cheap_samples and n >= block_rows * (_ROWS_FOR_BLOCKS // BLOCK_ROWS)
+    suits_inverse = linear_solver != "cg" and not (
+        is_nonsmooth or model.looks_up or model.has_margins
+    )
     return (if_few if is_always_full else _ManyParameters)(
         num_rows=n,
         num_params=p,
@@ -253,6 +286,7 @@ def _sum_plan(model: Function, linear_solver: str, if_few: type[_SumPlan] = _Few
         blocks=_BLOCKS if has_blocks and not is_nonsmooth else 0,
         block_rows=block_rows,
         looks_up=model.looks_up,
+        has_inverse=suits_inverse and not is_always_full and p <= _MOST_FOR_INVERSE,
     )
 
 

@@ -15,9 +15,10 @@ import numpy as np
 
 from jaxsan._core.status import Status
 from jaxsan._engine.accuracy import BEYOND, Examination, Goal, has_vanished, least_effect
-from jaxsan._engine.metric import Metric, ridge
+from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function, Point
 from jaxsan._engine.rounding import ROUNDING, Rounding, slope_rounding
+from jaxsan._engine.saddles import Bend
 from jaxsan._jax.control import FALSE, Array, integer
 
 _FAR = 1000  # Newton steps.
@@ -53,6 +54,7 @@ def around(
     goal: Goal,
     point: Point,
     step: Array,
+    bend: Bend | None,
     metric: Metric,
     rounding: Rounding,
     examination: Examination,
@@ -61,9 +63,8 @@ def around(
     control, probes = model.control, list[_Probe]()
     if model.may_run_away:
         probes.append(_EndlessFall(model, goal, point, step, rounding, examination))
-    if metric.spectrum is not None:
-        is_indefinite = metric.spectrum.lowest < -ridge(model.product_eps)
-        probes.append(_Saddle(model, point, metric, is_indefinite))
+    if bend is not None:
+        probes.append(_Saddle(model, point, bend))
     if model.may_saturate:
         probes.append(_Plateau(model, point, metric, examination))
     found = Finding(_RUNNING, control.xp.zeros(model.num_params, bool), FALSE, point)
@@ -123,13 +124,13 @@ class _EndlessFall:
 
 
 class _Saddle:
-    """Gradients never leave a saddle that a symmetric start has led to."""
+    """Whether f is lower along a direction of negative curvature."""
 
-    def __init__(self, model: Function, point: Point, metric: Metric, is_due: Array) -> None:
+    def __init__(self, model: Function, point: Point, bend: Bend) -> None:
         control, xp = model.control, model.control.xp
-        self._model, self._point, self.is_due = model, point, is_due
+        self._model, self._point, self.is_due = model, point, bend.is_found
         # The quadratic model falls by four times the least fall along this.
-        move = xp.sqrt(8 * _least_fall(model, point)) * metric.least_eigenvector(control)
+        move = xp.sqrt(8 * _least_fall(model, point)) * bend.direction
         ahead, behind = point.params + move, point.params - move
         is_reversed = control.dot(point.grad, move) > 0
         if model.nonsmooth is not None:  # From a bound, only one of the two ways may be open.
@@ -184,12 +185,12 @@ class _Plateau:
         across = seen[1]
         wakes = ~(xp.abs(w * across.smooth) <= self._most_if_quadratic())
         wakes |= (effects == 0) & (point.smooth == 0) & (across.smooth != 0)
+        wakes &= is_idle
         if model.nonsmooth is not None:
             # A bound cuts these probes short. If it keeps from zero a parameter with no effect at
-            # all, nothing shows that to be unused.
+            # all, nothing shows that to be unused, even if a penalty holds it there.
             fades &= model.nonsmooth.unopposed(w) != 0
             wakes |= (model.inside(0 * w) != 0) & (effects <= model.eps * point.size)
-        wakes &= is_idle
 
         runs_away &= wakes | fades
         is_lower = wakes.any() & _is_lower(model, across, point)

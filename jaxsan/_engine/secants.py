@@ -72,6 +72,11 @@ class Secants(NamedTuple):
     def _has_pair(self, place: Array) -> Array:
         return self.inverse.diagonal()[place] > 0
 
+    def rescaled(self, control: Control, factor: Array) -> "Secants":
+        """With the metric's inverse `factor` times as large, the corrected one is so too."""
+        root = control.xp.sqrt(factor)
+        return self._replace(moves=self.moves * root, changes=self.changes / root)
+
     def forgotten(self, control: Control, condition: Array) -> "Secants":
         return self._replace(inverse=control.select(condition, 0 * self.inverse, self.inverse))
 

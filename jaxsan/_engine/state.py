@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsan._engine.inverse import Inverse
 from jaxsan._engine.model import Point
 from jaxsan._engine.plan import Plan, Stage, secants_for
 from jaxsan._engine.progress import Record
@@ -15,10 +16,15 @@ from jaxsan._stored import stored
 
 @stored
 class Memory(NamedTuple):
-    """What a run has learned of the curvature."""
+    """What a run has learned of the curvature. It has an `inverse` only if it may need one."""
 
     secants: Secants
     scaling: Scaling
+    inverse: Inverse | None = None
+
+    @property
+    def uses_inverse(self) -> Array:
+        return FALSE if self.inverse is None else self.inverse.is_in_use
 
 
 class Proposal(NamedTuple):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsan._jax import batching, linalg, trees
+from jaxsan._jax import batching, linalg, threads, trees
 
 Array: TypeAlias = jax.Array
 """An array or a scalar. On the host it is NumPy's, of which only what JAX's has too is used."""
@@ -140,7 +140,7 @@ class _Host(Control):
         return x
 
     def dot(self, a: Array, b: Array) -> Array:
-        if a.size + b.size < _THREADED_ENTRIES or a.ndim + b.ndim == 4:
+        if a.size + b.size < _THREADED_ENTRIES or a.ndim + b.ndim == 4 or threads.is_blas_held():
             return a @ b
         # BLAS's threads would spin after this product, and take cores from the next pass.
         return self.xp.einsum("...i,i" if b.ndim == 1 else "i,ij", a, b)

@@ -43,6 +43,11 @@ def count() -> int:
     return min(_MOST_THREADS, *limits or [os.cpu_count() or 1])
 
 
+def is_blas_held() -> bool:
+    """Whether `without_blas_threads` is holding it to one thread."""
+    return bool(_held_limits)
+
+
 @contextlib.contextmanager
 def without_blas_threads() -> Iterator[None]:
     """Holds BLAS to one thread meanwhile, if the process has no thread of anyone else's.

@@ -68,8 +68,9 @@ class Program:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
     @functools.cached_property
-    def primitives(self) -> frozenset[str]:
-        return frozenset(forward.primitives(step.equation for step in self._steps))
+    def primitives(self) -> tuple[str, ...]:
+        """The name of each of its operations."""
+        return tuple(forward.primitives(step.equation for step in self._steps))
 
     def as_jaxpr(self) -> ClosedJaxpr:
         structure, types = self._types

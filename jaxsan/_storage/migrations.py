@@ -183,6 +183,10 @@ def as_stored(template: PyTree, saved: dict[Path, Any], place: Path = ()) -> PyT
             )
         if isinstance(node, AdaptiveState) and ("troubles",) in own:
             return _old_template(node, own)
+        if isinstance(node, AdaptiveState) and ("memory", "inverse", "factor") not in own:
+            return node._replace(memory=node.memory._replace(inverse=None))  # `solve` adds one.
+        if isinstance(node, Solution):
+            return dataclasses.replace(node, state=as_stored(node.state, saved, (*path, "state")))
         if isinstance(node, Accumulators) and ("sums", "number") in own:
             kept = {name: x for name, x in node._asdict().items() if (name,) in own}
             return _OldState(_zeros_like(own) | kept, _accumulators)

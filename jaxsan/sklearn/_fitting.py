@@ -10,8 +10,9 @@ import numpy as np
 from jaxsan._analysis.path import SolveOptions, default_strengths, path_quietly
 from jaxsan._core.status import Status
 from jaxsan._core.types import AnyArray, HostMatrix
+from jaxsan._driver.messages import explain
 from jaxsan._driver.run import DefaultTol
-from jaxsan._driver.solve import explain, solve_quietly
+from jaxsan._driver.solve import solve_quietly
 from jaxsan._jax import devices, programs
 from jaxsan._jax.control import HOST, from_numpy
 from jaxsan._jax.trees import PyTree
@@ -131,7 +132,7 @@ def fit_glm(
             options.max_epochs,
             history_limit=1,
         )
-        message = explain(found, solver, problem)
+        message = explain(found, solver, problem, options.max_epochs)
     return _fit(task, problem, found.params, found.epochs, found.status, message)
 
 

@@ -25,8 +25,9 @@ from jaxsan._problems.sums.problem import FiniteSum
 from jaxsan._problems.sums.sparse_rows import is_sparse
 from jaxsan._problems.sums.sum_model import SumModel
 
-# A problem takes the smallest size of which it needs at most so many chunks, or else the largest.
-_CHUNK_SIZES, _FEW_CHUNKS = (16, 128, 1024, 8192), 4
+# The sizes of a chunk, and the most rows that each serves. With more, the calls would cost more
+# than the padding of a larger one does.
+_CHUNK_SIZES = {16: 64, 128: 512, 1024: 6144, 8192: np.inf}
 _MANY_COSTLY_ROWS = 1024  # With fewer, padding would be much of a costly function's work.
 _WIDTH, _WIDE_ENTRIES = 32, 2**22  # Products that are taken together, and the most numbers in them.
 _WIDE_CHUNK_ROWS = 1024  # Each row then has many intermediate results, which should stay in cache.
@@ -38,8 +39,8 @@ class HostModel(SumModel):
     def __init__(self, problem: FiniteSum, layout: Layout) -> None:
         super().__init__(HOST, problem, layout)
         n = self.num_rows
-        self._size = next((x for x in _CHUNK_SIZES if n <= _FEW_CHUNKS * x), _CHUNK_SIZES[-1])
-        self._is_costly = second_derivatives.are_slow_to_compile(problem)
+        self._size = next(size for size, most in _CHUNK_SIZES.items() if n <= most)
+        self._is_costly = second_derivatives.are_slow_to_compile(problem, layout.size)
         if self._is_costly and n < _MANY_COSTLY_ROWS:
             self._size = n
 

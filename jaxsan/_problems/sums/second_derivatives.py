@@ -14,9 +14,16 @@ from jaxsan._problems.sums.problem import FiniteSum
 # copies of it, and take far longer to compile than a whole fit takes to run.
 _SLOW_TO_COMPILE = {"scan", "while", "random_bits", "cumlogsumexp", "cumprod", "cummax", "cummin"}
 
+# A regression or a curve has fewer operations than this. With more, the second derivatives take a
+# second or longer to compile, which pays only if there are many rows times parameters.
+_MANY_OPERATIONS, _LITTLE_WORK = 32, 2**17
 
-def are_slow_to_compile(problem: Problem) -> bool:
-    return not _SLOW_TO_COMPILE.isdisjoint(_primitives(problem))
+
+def are_slow_to_compile(problem: Problem, num_params: int) -> bool:
+    operations = _primitives(problem)
+    is_small = problem.num_examples * num_params <= _LITTLE_WORK
+    is_long = len(operations) >= _MANY_OPERATIONS
+    return (is_long and is_small) or not _SLOW_TO_COMPILE.isdisjoint(operations)
 
 
 def may_be_missing(problem: Problem) -> bool:
@@ -24,9 +31,9 @@ def may_be_missing(problem: Problem) -> bool:
     return REVERSE_RULE in _primitives(problem)
 
 
-def _primitives(problem: Problem) -> set[str]:
+def _primitives(problem: Problem) -> list[str]:
     if not isinstance(problem, FiniteSum):
-        return set()
+        return []
     terms = problem.penalty.terms if problem.penalty else ()
     functions = [problem.fun, *(x.fun for x in terms if isinstance(x, OfAllParameters))]
-    return {name for x in functions if isinstance(x, Program) for name in x.primitives}
+    return [name for x in functions if isinstance(x, Program) for name in x.primitives]

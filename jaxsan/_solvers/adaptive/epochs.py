@@ -8,6 +8,7 @@ import numpy as np
 from jaxsan._core.status import Status
 from jaxsan._engine.accuracy import Goal
 from jaxsan._engine.epoch import Outcome, Turn, epoch
+from jaxsan._engine.inverse import Inverse
 from jaxsan._engine.model import Point
 from jaxsan._engine.plan import plan
 from jaxsan._engine.state import Proposal, State
@@ -48,6 +49,19 @@ class Engine:
 
     def _of_part(self, part: Problem) -> "Engine":
         return Engine(self.control, self._options, part, self.layout)
+
+    def with_inverse(self, state: AdaptiveState) -> AdaptiveState:
+        """It is large, so a state gets one only from a plan that may use it."""
+        if state.memory.inverse is not None:
+            return state
+        return state._replace(memory=state.memory._replace(inverse=self._idle_inverse()))
+
+    def _idle_inverse(self) -> Inverse | None:
+        if self._problem.is_sharded:
+            return self._problem.on_devices(lambda part: self._of_part(part)._idle_inverse())
+        if not self._plan.has_inverse:
+            return None
+        return Inverse.idle(self.control, self.layout.size, self.layout.dtype)
 
     def measure(self, params: PyTree) -> Point:
         """f and ∇f at the start of a run."""
@@ -94,7 +108,8 @@ class Engine:
 
     def first_state(self, params: PyTree, seed: Array) -> AdaptiveState:
         state, point = unmeasured(self.control, self._problem, params, seed), self.measure(params)
-        return state._replace(anchor=point._replace(params=self.layout.tree(point.params)))
+        anchor = point._replace(params=self.layout.tree(point.params))
+        return self.with_inverse(state._replace(anchor=anchor))
 
     def one_epoch(self, state: AdaptiveState, is_active: Array) -> AdaptiveState:
         """It takes all its steps, and tests nothing."""

@@ -37,6 +37,8 @@ class AdaptiveSAN(Solver[AdaptiveState]):
     has_averaging_step = can_shard = can_stream = can_take_nonsmooth = True
 
     def check_state(self, problem: Problem, state: AdaptiveState) -> None:
+        if isinstance(state, AdaptiveState):  # Only the inverse depends on the plan.
+            state = state._replace(memory=state.memory._replace(inverse=None))
         super().check_state(problem, state)
         n = problem.num_examples
         if not checks.is_traced(state.num_rows) and (own := int(state.num_rows)) not in (0, n):
