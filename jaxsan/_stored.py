@@ -24,7 +24,7 @@ _CLASSES = {
     "_engine.progress": "Record",
     "_engine.scaling": "Scaling",
     "_engine.secants": "Secants",
-    "_engine.state": "Memory",
+    "_engine.state": "Memory LongMemory",
     "_problems.custom": "CustomLoss CustomPenalty",
     "_problems.group_lasso": "GroupLasso",
     "_problems.linear.losses": (

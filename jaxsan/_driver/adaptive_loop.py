@@ -58,7 +58,7 @@ class AdaptiveLoop:
         anchor = point._replace(params=layout.tree(point.params))
         # An earlier failure is forgotten: the caller may have mended its cause.
         state = state._replace(anchor=anchor, record=record, status=_RUNNING)
-        state = self._engine.with_inverse(state)
+        state = self._engine.prepared(state)
 
         goal = goal_of(control, layout, point.params, origin)
         is_valid = point.is_finite(control) & goal.is_valid

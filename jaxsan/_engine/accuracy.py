@@ -60,12 +60,12 @@ class Examination(NamedTuple):
     Attributes:
         is_short, is_acceptable: Whether the step is within each of the two errors.
         is_trusted: Whether the quadratic model behind the step is true of f.
-        is_noiseless: Whether the terms of f are negligible beside the fit.
         if_stuck: The status to report if the run gets no further than this.
         has_no_minimum: Whether the rows of a linear model prove that.
         runaway: The parameters that then grow without bound, as a mask.
         effects: About what a change of each parameter by its own size does to f, wherever that may
             be next to nothing. It is None if it was not measured.
+        fit: wᵀH w, if the terms of f may be negligible beside it. Otherwise it may be 0.
         passes: What it cost.
     """
 
@@ -73,10 +73,10 @@ class Examination(NamedTuple):
     is_acceptable: Array
     runaway: Array
     is_trusted: Array = TRUE
-    is_noiseless: Array = FALSE
     if_stuck: Array = integer(Status.PRECISION_LIMIT)
     has_no_minimum: Array = FALSE
     effects: Array | None = None
+    fit: Array | None = None
     passes: Array = single(0)
 
 
@@ -84,7 +84,7 @@ def examine(
     model: Function, goal: Goal, point: Point, step: Array, metric: Metric, rounding: Rounding
 ) -> Examination:
     control, xp, w = model.control, model.control.xp, point.params
-    is_small = _is_negligible(goal, point, rounding.stiffness)
+    is_small = is_noiseless(point, rounding.stiffness, is_at_rest=TRUE)
     products, noise, passes = _measure(model, point, step, metric, is_small)
     # Where H is not positive definite the curvature along the step cancels, and the slope does not.
     gain = -control.dot(point.grad, step) - slope_rounding(model, rounding, step)
@@ -103,7 +103,7 @@ def examine(
         # Where H is singular at a minimum at zero, rounding stops w before it has quite vanished.
         is_acceptable=is_acceptable | (is_exact & has_vanished(control, goal, w, model.eps)),
         runaway=xp.zeros(len(w), bool),
-        is_noiseless=is_small & _is_negligible(goal, point, control.dot(w, products["params"])),
+        fit=control.dot(w, products["params"]),
         effects=_effects(model, point, metric, products),
         passes=passes,
     )
@@ -162,17 +162,13 @@ def _hessian_holds(control: Control, metric: Metric, difference: Array) -> Array
     return xp.all(xp.abs(change) <= _MOST_CHANGE)
 
 
-def may_be_noiseless(goal: Goal, point: Point, rounding: Rounding) -> Array:
-    """What can be said with no product. The stiffness is seldom less than the size of the fit."""
-    return _is_negligible(goal, point, rounding.stiffness)
+def is_noiseless(point: Point, fit: Array, is_at_rest: Array) -> Array:
+    """Whether the terms of f are negligible beside the size of the fit, wᵀH w.
 
-
-def _is_negligible(goal: Goal, point: Point, fit: Array) -> Array:
-    """Whether the terms of f are, beside the size of the fit: wᵀH w.
-
-    For least squares, that compares the squares of the residuals with those of the predictions.
+    For least squares, that compares the squares of the residuals with those of the predictions. The
+    stiffness is seldom less, and takes no product, so it serves for a first look.
     """
-    is_small = (point.grad_norm <= goal.tol) & (point.size <= TYPICAL_ERROR**2 * fit)
+    is_small = is_at_rest & (point.size <= TYPICAL_ERROR**2 * fit)
     return is_small | (point.size <= _VANISHED * fit)
 
 

@@ -5,14 +5,17 @@ from jaxsan._engine.descent import Descent
 from jaxsan._engine.inverse import Inverse
 from jaxsan._engine.metric import Learned, ridge
 from jaxsan._engine.model import Function
+from jaxsan._engine.plan import Plan
 from jaxsan._engine.secants import Secants
-from jaxsan._engine.state import Memory
+from jaxsan._engine.state import LongMemory, Memory
 
 
-def with_inverse(model: Function, learned: Learned, memory: Memory) -> Learned:
+def with_inverse(
+    model: Function, plan: Plan, learned: Learned, memory: Memory | LongMemory
+) -> Learned:
     """The first H that is indefinite starts it. Only one that is positive definite replaces it."""
     control, metric, old = model.control, learned.metric, memory.inverse
-    if old is None:
+    if old is None or not plan.has_inverse:
         return learned
 
     def from_hessian() -> Inverse:

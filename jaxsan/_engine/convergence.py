@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsan._core.status import Status
 from jaxsan._engine import directions, probes, saddles
-from jaxsan._engine.accuracy import Goal
+from jaxsan._engine.accuracy import Goal, is_noiseless
 from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric, ridge
 from jaxsan._engine.model import Point
@@ -122,13 +122,14 @@ def _by_newton(
     )
     finding = control.select(found.has_no_minimum, integer(Status.SEPARABLE), seen.status)
     has_escaped = seen.is_lower & may_escape
+    is_at_rest = (point.grad_norm <= goal.tol) | (finding != _RUNNING)
     return Test(
         point=control.select(has_escaped, seen.point, point),
         step=xp.where(has_escaped, 0, model.with_best_shift(point, newton.step)),
         culprits=control.select(found.has_no_minimum, found.runaway, seen.culprits),
         is_met=found.is_short & found.is_trusted,
         is_acceptable=found.is_acceptable & found.is_trusted,
-        is_noiseless=found.is_noiseless,
+        is_noiseless=FALSE if found.fit is None else is_noiseless(point, found.fit, is_at_rest),
         finding=finding,
         if_stuck=found.if_stuck,
         has_escaped=has_escaped,

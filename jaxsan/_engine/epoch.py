@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxsan._engine import bfgs, convergence, progress, scaling
-from jaxsan._engine.accuracy import Goal, may_be_noiseless
+from jaxsan._engine.accuracy import Goal, is_noiseless
 from jaxsan._engine.convergence import Signs, Test
 from jaxsan._engine.descent import Descent, descend
 from jaxsan._engine.local_model import LocalModel
@@ -11,7 +11,7 @@ from jaxsan._engine.metric import Learned, Metric, no_metric
 from jaxsan._engine.plan import Plan
 from jaxsan._engine.rounding import rounding_at
 from jaxsan._engine.san_steps import san_steps
-from jaxsan._engine.state import Agenda, Memory, State
+from jaxsan._engine.state import Agenda, State, memory_of
 from jaxsan._jax import hashing
 from jaxsan._jax.control import FALSE, TRUE, Array, integer, single
 
@@ -63,7 +63,8 @@ def epoch(
     agenda = _agenda(model, plan, goal, seed, state, turn)
 
     stepped = san_steps(model, agenda, state)
-    learned = bfgs.with_inverse(model, _learn_metric(model, agenda, stepped.state), state.memory)
+    learned = _learn_metric(model, agenda, stepped.state)
+    learned = bfgs.with_inverse(model, plan, learned, state.memory)
     descent = descend(model, agenda, learned.metric, stepped.state)
     learned, descent = bfgs.absorb(model, learned, descent)
     test = _test(model, agenda, goal, learned.metric, state, descent, turn)
@@ -95,10 +96,8 @@ def _agenda(
     takes_tests_step = goal.start_size is not None and not plan.is_nonsmooth
     record = state.record._replace(age=age)
     stage = plan.stage(control, record, state.memory.scaling)
-    if plan.has_inverse:
-        stage = control.select(
-            state.memory.uses_inverse, plan.stage_with_inverse(control, record), stage
-        )
+    if plan.has_inverse and (inverse := state.memory.inverse) is not None:
+        stage = control.select(inverse.is_in_use, plan.stage_with_inverse(control, record), stage)
     return Agenda(
         plan=plan,
         stage=stage,
@@ -147,10 +146,8 @@ def _test(
     is_gaining = descent.point.grad_norm < before.point.grad_norm / 2
     is_due = _is_level(goal, descent)
     if goal.start_size is not None and not model.has_margins:
-        rounding = rounding_at(model, descent.point, metric.sqrt_diagonal)
-        is_due |= _is_creeping(agenda, before, descent) & may_be_noiseless(
-            goal, descent.point, rounding
-        )
+        fit = rounding_at(model, descent.point, metric.sqrt_diagonal).stiffness
+        is_due |= _is_creeping(agenda, before, descent) & is_noiseless(descent.point, fit, FALSE)
     # The test costs as much as several of the short epochs of an inverse.
     is_spaced = (before.record.age % _EPOCHS_FOR_A_TEST == 0) | before.record.has_settled
     is_due &= ~metric.is_from_secants | is_spaced | turn.is_spent_by(TRUE, descent.passes)
@@ -187,7 +184,8 @@ def _next_state(
     if model.may_saturate:  # From the lower point that a probe has found, the run starts anew.
         fresh = progress.first_record(model.dtype)._replace(age=record.age)
         record = control.select(test.has_escaped, fresh, record)
-    memory = Memory(descent.secants or before.memory.secants, scales, learned.metric.inverse)
+    secants = descent.secants or before.memory.secants
+    memory = memory_of(secants, scales, learned.metric.inverse or before.memory.inverse)
     return State(end, stepped.proposal, test.step, stepped.damping, memory, record)
 
 

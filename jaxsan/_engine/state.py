@@ -16,15 +16,27 @@ from jaxsan._stored import stored
 
 @stored
 class Memory(NamedTuple):
-    """What a run has learned of the curvature. It has an `inverse` only if it may need one."""
+    """What a run has learned of the curvature."""
 
     secants: Secants
     scaling: Scaling
-    inverse: Inverse | None = None
 
     @property
-    def uses_inverse(self) -> Array:
-        return FALSE if self.inverse is None else self.inverse.is_in_use
+    def inverse(self) -> None:
+        return None
+
+
+@stored
+class LongMemory(NamedTuple):
+    """The same for a plan that `has_inverse`."""
+
+    secants: Secants
+    scaling: Scaling
+    inverse: Inverse
+
+
+def memory_of(secants: Secants, scaling: Scaling, inverse: Inverse | None) -> Memory | LongMemory:
+    return Memory(secants, scaling) if inverse is None else LongMemory(secants, scaling, inverse)
 
 
 class Proposal(NamedTuple):
@@ -48,7 +60,7 @@ class State(NamedTuple):
     proposal: Proposal | None
     newton_step: Array
     damping: Array
-    memory: Memory
+    memory: Memory | LongMemory
     record: Record
 
 

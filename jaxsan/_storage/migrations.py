@@ -184,7 +184,7 @@ def as_stored(template: PyTree, saved: dict[Path, Any], place: Path = ()) -> PyT
         if isinstance(node, AdaptiveState) and ("troubles",) in own:
             return _old_template(node, own)
         if isinstance(node, AdaptiveState) and ("memory", "inverse", "factor") not in own:
-            return node._replace(memory=node.memory._replace(inverse=None))  # `solve` adds one.
+            return node.with_inverse(None)  # Up to version 3 there was none. `solve` adds it.
         if isinstance(node, Solution):
             return dataclasses.replace(node, state=as_stored(node.state, saved, (*path, "state")))
         if isinstance(node, Accumulators) and ("sums", "number") in own:

@@ -10,6 +10,7 @@ import scipy.sparse
 from helpers import assert_close, make_data, pair
 
 import jaxsan
+from benchmarks.sums import network_models
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
@@ -46,6 +47,15 @@ def test_a_finite_sum(d, wrap, dtype):
         lambda w, row: jax.nn.softplus(-row[1] * (row[0] @ w)), (X, y), penalty=jaxsan.l2(1 / 300)
     )
     assert_solved(wrap(jaxsan.solve)(problem, params=np.zeros(d, dtype)), oracle.GLM(X, y))
+
+
+def test_a_network_with_no_noise(dtype):
+    model = network_models.surface(0, 12)
+    data, start = jax.tree.map(lambda x: x.astype(dtype), (model.data, model.start))
+    solution = jax.jit(jaxsan.solve)(jaxsan.finite_sum(model.loss, data), params=start)
+    assert solution.status in (jaxsan.Status.NOISELESS, jaxsan.Status.PRECISION_LIMIT)
+    with jax.default_matmul_precision("highest"):
+        assert model.objective(solution.params, data) < 1e-7
 
 
 def test_a_lasso_on_orthogonal_columns_is_soft_thresholding(dtype):

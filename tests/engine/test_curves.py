@@ -130,11 +130,39 @@ def test_a_symmetric_start_leaves_its_saddle():
     assert product.converged and abs(np.prod(product.params) - 3) < 0.01
 
 
-def test_many_parameters_that_all_start_at_a_saddle_are_told():
+def test_many_parameters_that_all_start_at_a_saddle_leave_it():
     def product(b, x):
         return b[:80] @ b[80:] * x
 
-    assert fit(product, T, T, np.zeros(160)).status == Status.FLAT
+    solution = fit(product, T, T, np.zeros(160))
+    assert solution.converged and product(solution.params, 1) == pytest.approx(1)
+
+
+@slow
+@pytest.mark.parametrize("seed", [11001846, 11002926, 11000781, 11002221])
+def test_a_peak_that_a_penalty_holds_outside_the_data_is_flat(seed):
+    assert sweep.run_sum(seed, 60, structured=True).status == Status.FLAT
+
+
+@pytest.mark.float32
+def test_powells_singular_function_converges():
+    def term(w, k):
+        squares = (w[0] + 10 * w[1]) ** 2, 5 * (w[2] - w[3]) ** 2
+        return jnp.stack([*squares, (w[1] - 2 * w[2]) ** 4, 10 * (w[0] - w[3]) ** 4])[k]
+
+    problem = jaxsan.finite_sum(term, np.arange(4))
+    assert abs(jaxsan.solve(problem, params=np.float32([3, -1, 0, 1])).params).max() < 1e-6
+
+
+@slow
+def test_a_mixture_whose_weights_tend_to_zero_is_called_usable():
+    def term(w, x):
+        return -jax.nn.logsumexp(jax.nn.log_softmax(w["logits"]) - (x - np.array([0, 2, 6])) ** 2)
+
+    problem = jaxsan.finite_sum(term, np.linspace(-0.5, 2.5, 50))
+    with pytest.warns(jaxsan.ConvergenceWarning, match=r"infimum and the fit is usable.*logits\[2"):
+        found = jaxsan.solve(problem, params={"logits": np.array([1.0, 0, 0])})
+    np.testing.assert_allclose(jax.nn.softmax(found.params["logits"]), [0.5, 0.5, 0], atol=1e-5)
 
 
 @slow

@@ -10,6 +10,7 @@ from helpers import assert_close
 
 from jaxsan import Status
 from jaxsan._engine import metric
+from jaxsan._engine.inverse import Inverse
 from jaxsan._engine.line_search import line_search
 from jaxsan._engine.model import Point, Rows
 from jaxsan._engine.newton import newton_step
@@ -79,6 +80,22 @@ def test_the_secants_are_the_bfgs_updates_of_the_last_twenty_pairs(control, coun
     assert_close(secants.solve(control, lambda u: first @ u, v), inverse @ v)
     forgotten = secants.forgotten(control, np.True_)
     assert_close(forgotten.solve(control, lambda u: first @ u, v), first @ v)
+
+
+def test_an_inverse_that_absorbs_its_secants_is_that_of_self_scaled_bfgs(control):
+    rng = np.random.default_rng(0)
+    expected, secants = definite(rng, 9), empty_memory(control, 9, np.dtype(float), False).secants
+    inverse = Inverse(expected / 3, np.float64(3))
+    for count in 20, 7:
+        secants = secants.forgotten(control, np.True_)
+        for s, growth in zip(rng.normal(size=(count, 9)), rng.uniform(1, 2, count), strict=True):
+            y = definite(rng, 9) @ s
+            turn = np.eye(9) - np.outer(s, y) / (s @ y)
+            expected = growth * turn @ expected @ turn.T + np.outer(s, s) / (s @ y)
+            secants = secants.rescaled(control, growth).with_pair(control, s, y, 0)
+            inverse = inverse.grown(growth)
+        inverse = inverse.absorbed(control, secants)
+        assert_close(inverse.factor * inverse.matrix, expected)
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.7])

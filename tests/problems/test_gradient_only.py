@@ -151,8 +151,16 @@ def test_a_difference_finds_its_length_wherever_the_parameter_lies(centre, width
 
 def test_a_plain_regression_keeps_its_exact_hessian():
     traced = problem_of(closed_form).with_snapshots(START)
-    assert not second_derivatives.are_slow_to_compile(traced)
+    assert not second_derivatives.are_slow_to_compile(traced, len(START))
     assert not second_derivatives.may_be_missing(traced)
+
+
+def test_a_long_function_on_little_data_compiles_only_its_gradient(compilations):
+    model = scientific_models.mixture(0)
+    problem = model.problem()
+    compilations.clear()
+    assert jaxsan.solve(problem, params=model.start).converged
+    assert compilations.count("jit(_run)") == 1
 
 
 @slow

@@ -1,5 +1,6 @@
 """A run that is saved, restored and resumed equals the unbroken one, bit for bit."""
 
+import dataclasses
 import pickle
 
 import chex
@@ -8,11 +9,13 @@ import pytest
 from helpers import D, as_tree, failed_solve, key, make_data, tree_problem
 
 import jaxsan
+from benchmarks.sums import network_models
 
 pytestmark = pytest.mark.slow
 
 # A shape of its own: code that `quick_compilation` left in the cache would round differently.
 X, Y = make_data(n=25)
+NETWORK = network_models.surface(0, 12)
 
 
 def through_pickle(state, template, folder):
@@ -31,6 +34,7 @@ CASES = {
     "san": lambda: (jaxsan.glm(X, Y), jaxsan.san(), None),
     "adaptive": lambda: (jaxsan.glm(X, Y), jaxsan.adaptive_san(), None),
     "pytree": lambda: (tree_problem(X, Y), jaxsan.adaptive_san(), as_tree(np.zeros(D))),
+    "network": lambda: (NETWORK.problem(), jaxsan.adaptive_san(), NETWORK.start),
 }
 
 
@@ -58,3 +62,18 @@ def test_a_state_from_inside_an_epoch_resumes_exactly(through, tmp_path):
     chex.assert_trees_all_equal(
         solver.epoch(problem, restored), solver.epoch(problem, state), strict=True
     )
+
+
+@pytest.mark.parametrize("is_old", [True, False])
+def test_a_solution_of_a_network_opens_with_or_without_its_inverse(is_old, tmp_path):
+    """Up to version 3, a state had the same fields but for that."""
+    problem, solver, start = CASES["network"]()
+    template = saved = failed_solve("max_epochs", problem, solver, params=start, max_epochs=2)
+    if is_old:
+        saved = dataclasses.replace(saved, state=saved.state.with_inverse(None))
+    with pytest.importorskip("orbax.checkpoint").StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "solution", saved)
+    state = jaxsan.restore(tmp_path / "solution", template).state
+    chex.assert_trees_all_equal(state, saved.state)
+    resumed = failed_solve("max_epochs", problem, solver, state=state, max_epochs=3)
+    assert resumed.state.memory.inverse.is_in_use and resumed.value < saved.value / 2

@@ -50,11 +50,10 @@ class Engine:
     def _of_part(self, part: Problem) -> "Engine":
         return Engine(self.control, self._options, part, self.layout)
 
-    def with_inverse(self, state: AdaptiveState) -> AdaptiveState:
-        """It is large, so a state gets one only from a plan that may use it."""
-        if state.memory.inverse is not None:
-            return state
-        return state._replace(memory=state.memory._replace(inverse=self._idle_inverse()))
+    def prepared(self, state: AdaptiveState) -> AdaptiveState:
+        """With an inverse if the plan has one, and otherwise with none, since it is large."""
+        idle = self._idle_inverse()
+        return state.with_inverse(idle and (state.memory.inverse or idle))
 
     def _idle_inverse(self) -> Inverse | None:
         if self._problem.is_sharded:
@@ -109,7 +108,7 @@ class Engine:
     def first_state(self, params: PyTree, seed: Array) -> AdaptiveState:
         state, point = unmeasured(self.control, self._problem, params, seed), self.measure(params)
         anchor = point._replace(params=self.layout.tree(point.params))
-        return self.with_inverse(state._replace(anchor=anchor))
+        return self.prepared(state._replace(anchor=anchor))
 
     def one_epoch(self, state: AdaptiveState, is_active: Array) -> AdaptiveState:
         """It takes all its steps, and tests nothing."""

@@ -38,7 +38,7 @@ class AdaptiveSAN(Solver[AdaptiveState]):
 
     def check_state(self, problem: Problem, state: AdaptiveState) -> None:
         if isinstance(state, AdaptiveState):  # Only the inverse depends on the plan.
-            state = state._replace(memory=state.memory._replace(inverse=None))
+            state = state.with_inverse(None)
         super().check_state(problem, state)
         n = problem.num_examples
         if not checks.is_traced(state.num_rows) and (own := int(state.num_rows)) not in (0, n):

@@ -1,4 +1,4 @@
-"""The state of `adaptive_san`. Its shape follows from the parameters, and never from the plan."""
+"""The state of `adaptive_san`. Its shape follows from the parameters, but for any inverse."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from jaxsan._core.status import Status
+from jaxsan._engine.inverse import Inverse
 from jaxsan._engine.model import Point
 from jaxsan._engine.progress import Record, first_record
-from jaxsan._engine.state import Memory, empty_memory
+from jaxsan._engine.state import LongMemory, Memory, empty_memory, memory_of
 from jaxsan._jax.control import FALSE, Array, Control, integer
 from jaxsan._jax.linalg import per_row
 from jaxsan._jax.placement import with_standard_arithmetic
@@ -83,10 +84,13 @@ class AdaptiveState(NamedTuple):
     row_steps: RowSteps
     position: Array
     num_rows: Array
-    memory: Memory
+    memory: Memory | LongMemory
     record: Record
     seed: Array
     status: Array
+
+    def with_inverse(self, inverse: Inverse | None) -> "AdaptiveState":
+        return self._replace(memory=memory_of(self.memory.secants, self.memory.scaling, inverse))
 
     @property
     @with_standard_arithmetic
