@@ -122,7 +122,7 @@ def _by_newton(
     )
     finding = control.select(found.has_no_minimum, integer(Status.SEPARABLE), seen.status)
     has_escaped = seen.is_lower & may_escape
-    is_at_rest = (point.grad_norm <= goal.tol) | (finding != _RUNNING)
+    is_at_rest = (point.grad_norm <= goal.tol) | ((finding != _RUNNING) & ~has_escaped)
     return Test(
         point=control.select(has_escaped, seen.point, point),
         step=xp.where(has_escaped, 0, model.with_best_shift(point, newton.step)),
