@@ -2,7 +2,8 @@
 
 Start at `epoch`. Its four parts are `san_steps`, a `metric`, a `descent` and the `convergence`
 test. A step of the descent is one of the `directions`, or a `proximal` step if f is not smooth, and
-then a `line_search`. `plan` picks the method for a problem. docs/adaptive-san.md is the guide.
+then a `line_search`. Where H is indefinite, `bfgs` puts a learned `inverse` in the metric's place.
+`plan` picks the method for a problem. docs/adaptive-san.md is the guide.
 
 The anchor is SVRG's (Johnson and Zhang), the renewed slopes are SAGA's (Defazio, Bach and
 Lacoste-Julien), and the implicit row step is Point-SAGA's (Defazio). That is also a step of dual

@@ -3,7 +3,7 @@
 Where f is far from convex, as for a network, H is indefinite and soon stale, and the last few
 secants forget too much. So each epoch adds its secants to a dense matrix. That also grows whenever
 a step shows it to be too cautious, which BFGS's own update mends only slowly. This is Oren and
-Luenberger's self-scaling, in the form that Urbán, Stefanou and Pons found best for networks.
+Luenberger's self-scaling, which Urbán, Stefanou and Pons brought to physics-informed networks.
 """
 
 from typing import NamedTuple

@@ -2,7 +2,7 @@
 
 - An endless fall: f still falls well past Newton's step, and has not begun to rise a thousand
   steps away.
-- A saddle: H has a negative eigenvalue, and f is lower along its vector. The run goes on there.
+- A saddle: `saddles` has found negative curvature, and f is lower along it. The run goes on there.
 - A plateau: some parameters have no effect on f, and have one again near zero, as unused and frozen
   ones never do. The run goes on from there if f is lower.
 
