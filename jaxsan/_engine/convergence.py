@@ -18,9 +18,9 @@ from jaxsan._engine.local_model import LocalModel
 from jaxsan._engine.metric import Metric, ridge
 from jaxsan._engine.model import Point
 from jaxsan._engine.newton import MOST_PRODUCTS, least_damping
-from jaxsan._engine.plan import Plan
+from jaxsan._engine.plan import LONG_RUN, Plan
 from jaxsan._engine.progress import Record
-from jaxsan._engine.rounding import rounding_at
+from jaxsan._engine.rounding import is_low_precision, rounding_at
 from jaxsan._engine.secants import Secants
 from jaxsan._jax.control import FALSE, Array, integer, single
 
@@ -40,8 +40,8 @@ class Test(NamedTuple):
         point: The one that was tested, unless it `has_escaped`.
         step: Newton's step from it, if that was computed and is worth taking. Otherwise zero.
         culprits: The parameters that a `finding` is due to, as a mask.
+        fit: That of the `Examination`, or 0. A linear model has none.
         is_met, is_acceptable: Whether the point is within each of the two errors of a minimum.
-        is_noiseless: Whether f is so near zero that no further fall would show in the fit.
         finding: `Status.RUNNING`, or why there is no minimum here.
         if_stuck: The status to report if the run gets no further.
         has_escaped: Whether a probe has led from a saddle or a plateau to a lower `point`.
@@ -51,9 +51,9 @@ class Test(NamedTuple):
     point: Point
     step: Array
     culprits: Array
+    fit: Array | None
     is_met: Array = FALSE
     is_acceptable: Array = FALSE
-    is_noiseless: Array = FALSE
     finding: Array = _RUNNING
     if_stuck: Array = integer(Status.PRECISION_LIMIT)
     has_escaped: Array = FALSE
@@ -63,7 +63,8 @@ class Test(NamedTuple):
 def untested(model: LocalModel, goal: Goal, point: Point) -> Test:
     """A `tol` from the user is met by the gradient alone."""
     xp, is_met = model.control.xp, point.grad_norm <= goal.tol if goal.start_size is None else FALSE
-    return Test(point, xp.zeros_like(point.params), xp.zeros(model.num_params, bool), is_met)
+    fit = None if model.has_margins else model.number(0)
+    return Test(point, xp.zeros_like(point.params), xp.zeros(model.num_params, bool), fit, is_met)
 
 
 def test(
@@ -122,20 +123,18 @@ def _by_newton(
     )
     finding = control.select(found.has_no_minimum, integer(Status.SEPARABLE), seen.status)
     has_escaped = seen.is_lower & may_escape
-    is_at_rest = (point.grad_norm <= goal.tol) | ((finding != _RUNNING) & ~has_escaped)
+    passes += found.passes + (newton.products + bend_passes + probe_passes).astype(np.float32)
     return Test(
         point=control.select(has_escaped, seen.point, point),
         step=xp.where(has_escaped, 0, model.with_best_shift(point, newton.step)),
         culprits=control.select(found.has_no_minimum, found.runaway, seen.culprits),
         is_met=found.is_short & found.is_trusted,
         is_acceptable=found.is_acceptable & found.is_trusted,
-        is_noiseless=FALSE if found.fit is None else is_noiseless(point, found.fit, is_at_rest),
+        fit=None if model.has_margins else found.fit,
         finding=finding,
         if_stuck=found.if_stuck,
         has_escaped=has_escaped,
-        passes=passes
-        + found.passes
-        + (newton.products + bend_passes + probe_passes).astype(np.float32),
+        passes=passes,
     )
 
 
@@ -189,12 +188,23 @@ def status(model: LocalModel, goal: Goal, record: Record, test: Test, signs: Sig
         (is_reached, integer(Status.CONVERGED)),
         (test.finding != _RUNNING, test.finding),
         (test.has_escaped & ~is_last, _RUNNING),
-        (test.is_noiseless & is_creeping & ~is_reached, integer(Status.NOISELESS)),
+        (is_creeping & _is_as_good_as_exact(model, goal, record, test), integer(Status.NOISELESS)),
     ]:
         found = model.control.select(holds, then, found)
     if goal.start_size is None:
         return _unless_separated(model, found, test.point.params)
     return found
+
+
+def _is_as_good_as_exact(model: LocalModel, goal: Goal, record: Record, test: Test) -> Array:
+    """Whether f, though it may still fall, is so near zero that no fall would show in the fit."""
+    if test.fit is None:
+        return FALSE
+    passes = test.is_met | test.is_acceptable
+    has_verdict = passes | ((test.finding != _RUNNING) & ~test.has_escaped)
+    is_at_rest = (test.point.grad_norm <= goal.tol) | has_verdict | (record.age >= LONG_RUN)
+    # In float32, a fit that has crept down to its rounding error only seems to be exact.
+    return is_noiseless(test.point, test.fit, is_at_rest) & (~passes | is_low_precision(model))
 
 
 def _unless_separated(model: LocalModel, status: Array, params: Array) -> Array:

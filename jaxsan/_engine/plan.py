@@ -26,6 +26,7 @@ _MOST_SECANTS, _FEWEST_SECANTS, _LANCZOS_STEPS = 20, 5, 16
 _FEWEST_ROWS, ROWS_PER_VECTOR = 2048, 8  # A smaller sample says too little of the Hessian.
 _MOST_OF_ROWS = 0.6  # A larger sample saves too little, and all the rows are taken.
 
+LONG_RUN = 256  # Epochs.
 _AVERAGED_SHARE = 0.6  # Of n.
 
 
@@ -100,7 +101,7 @@ class Plan(abc.ABC):
 
         A curve can crawl for long, and then converge. A network never does.
         """
-        return 256 if self.num_params <= _VERY_FEW_PARAMS else 16
+        return LONG_RUN if self.num_params <= _VERY_FEW_PARAMS else 16
 
     @property
     def takes_samples(self) -> bool:

@@ -90,7 +90,18 @@ def test_a_fit_with_no_noise_ends_by_itself_and_says_why(make, x64):
     with jax.enable_x64(x64), pytest.warns(ConvergenceWarning, match="usable|rounding error"):
         solution = jaxsan.solve(model.problem(), params=model.start)
     assert solution.status == Status.NOISELESS or not x64
-    assert solution.epochs < 300 and solution.value < (1e-9 if x64 else 1e-7)
+    w, unravel = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, float), solution.params))
+    product = jax.jvp(jax.grad(lambda w: model.objective(unravel(w), model.data)), (w,), (w,))[1]
+    assert solution.epochs < 300 and solution.value < 1e-4**2 * (w @ product)
+
+
+@slow
+@pytest.mark.float32
+@pytest.mark.parametrize("seed", [2, 12])
+def test_a_small_network_that_creeps_at_its_rounding_error_ends_and_is_not_converged(seed):
+    model = network_models.curve(seed)
+    with pytest.warns(ConvergenceWarning, match="usable|rounding error"):
+        assert jaxsan.solve(model.problem(), params=model.start).epochs < 300
 
 
 @slow
