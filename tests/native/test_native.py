@@ -22,6 +22,7 @@ from helpers import (
 )
 
 import jaxsan
+from jaxsan._jax import memory
 from jaxsan._native import library
 
 X, Y = make_data()
@@ -262,6 +263,7 @@ def test_without_the_kernel_the_same_call_runs_in_xla(cause, monkeypatch, tmp_pa
     expected = jaxsan.solve(problem, jaxsan.san(), key(0))
     if cause == "GPU":
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        monkeypatch.setattr(memory, "_capacity_of", lambda platform: 1e10)
     elif cause == "refused":
         monkeypatch.setattr(jax.ffi, "register_ffi_target", refuse)
         monkeypatch.setattr(library, "_library", library._library.__wrapped__)
