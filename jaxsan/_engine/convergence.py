@@ -141,9 +141,9 @@ def _by_newton(
 def _accuracy(model: LocalModel, plan: Plan, metric: Metric) -> directions.Accuracy:
     damping = least_damping(model.eps)
     if model.columns is None:
-        # An inverse has seen every direction that matters. A sketch has not.
-        is_rough = ~metric.is_from_secants & (metric.rank < model.num_params)
-        most = model.control.select(is_rough, integer(_MOST_PRODUCTS), integer(MOST_PRODUCTS))
+        most = model.control.select(
+            metric.is_rough, integer(_MOST_PRODUCTS), integer(MOST_PRODUCTS)
+        )
         return directions.Accuracy(damping, _RTOL, most)
     # An exact metric leaves only the directions that its ridge hides, and those are sought too.
     accuracy = directions.Accuracy(damping, damping**0.5, _MOST_PRODUCTS)
@@ -200,11 +200,12 @@ def _is_as_good_as_exact(model: LocalModel, goal: Goal, record: Record, test: Te
     """Whether f, though it may still fall, is so near zero that no fall would show in the fit."""
     if test.fit is None:
         return FALSE
-    passes = test.is_met | test.is_acceptable
-    has_verdict = passes | ((test.finding != _RUNNING) & ~test.has_escaped)
+    has_passed = test.is_met | test.is_acceptable
+    has_verdict = has_passed | ((test.finding != _RUNNING) & ~test.has_escaped)
     is_at_rest = (test.point.grad_norm <= goal.tol) | has_verdict | (record.age >= LONG_RUN)
     # In float32, a fit that has crept down to its rounding error only seems to be exact.
-    return is_noiseless(test.point, test.fit, is_at_rest) & (~passes | is_low_precision(model))
+    may_fall = ~has_passed | is_low_precision(model)
+    return may_fall & is_noiseless(test.point, test.fit, is_at_rest)
 
 
 def _unless_separated(model: LocalModel, status: Array, params: Array) -> Array:

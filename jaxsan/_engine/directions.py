@@ -34,8 +34,9 @@ def inverse_metric(
         return solve
     if not plan.has_rough_metrics:
         return functools.partial(secants.solve, control, solve)
-    is_rough = (metric.rank < model.num_params) & ~metric.is_from_secants
-    factor = control.when(is_rough, lambda: secants.best_factor(control, solve), model.number(1))
+    factor = control.when(
+        metric.is_rough, lambda: secants.best_factor(control, solve), model.number(1)
+    )
     return functools.partial(secants.solve, control, lambda v: factor * solve(v))
 
 

@@ -144,10 +144,10 @@ def _test(
     turn: Turn,
 ) -> Test:
     is_gaining = descent.point.grad_norm < before.point.grad_norm / 2
-    is_due = _is_level(goal, descent)
-    if goal.start_size is not None and not model.has_margins:
+    is_due, is_creeping = _is_level(goal, descent), _is_creeping(agenda, before, descent)
+    if not (goal.start_size is None or model.has_margins or model.control.surely(~is_creeping)):
         fit = rounding_at(model, descent.point, metric.sqrt_diagonal).stiffness
-        is_due |= _is_creeping(agenda, before, descent) & is_noiseless(descent.point, fit, FALSE)
+        is_due |= is_creeping & is_noiseless(descent.point, fit, FALSE)
     # The test costs as much as several of the short epochs of an inverse.
     is_spaced = (before.record.age % _EPOCHS_FOR_A_TEST == 0) | before.record.has_settled
     is_due &= ~metric.is_from_secants | is_spaced | turn.is_spent_by(TRUE, descent.passes)

@@ -63,6 +63,11 @@ class Metric(NamedTuple):
     def is_from_secants(self) -> Array:
         return FALSE if self.inverse is None else self.inverse.is_in_use
 
+    @property
+    def is_rough(self) -> Array:
+        """Whether it is a diagonal or a sketch, and so may miss directions. Not for classes."""
+        return (self.rank < len(self.scales)) & ~self.is_from_secants
+
     def least_eigenvector(self, control: Control) -> Array:
         """Of a full metric. Along it, H has a curvature of ±1."""
         return self.scales * self.vectors[0] * control.xp.sqrt(self.factors[0])
