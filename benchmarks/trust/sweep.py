@@ -3,6 +3,7 @@
 python -m benchmarks.trust           # linear models
 python -m benchmarks.trust --sums    # curves, likelihoods with a scale, and tables, as a finite_sum
 
+With --own-loss, each linear model is written as a finite_sum, so that its kind is not known.
 With --structured, linear models get bounds, groups and matrices, and sums get bounds and L1 terms.
 
 The linear problems cover the built-in losses but the negative binomial, both precisions, and dense
@@ -29,7 +30,14 @@ import threadpoolctl
 
 import jaxsan
 from benchmarks import common
-from benchmarks.trust import raw_lasso, raw_problems, raw_structures, raw_sums, sum_draws
+from benchmarks.trust import (
+    own_losses,
+    raw_lasso,
+    raw_problems,
+    raw_structures,
+    raw_sums,
+    sum_draws,
+)
 from jaxsan._jax import threads
 
 ALLOWED_ERROR, CONVERGING_SHARE = 0.01, 0.99
@@ -60,29 +68,38 @@ class Result(NamedTuple):
         )
 
 
-def run(seed: int, backend: str = "auto", rows: int = 1, structured: bool = False) -> Result:
+def run(
+    seed: int,
+    backend: str = "auto",
+    rows: int = 1,
+    structured: bool = False,
+    own_loss: bool = False,
+) -> Result:
     """The rows are repeated until there are at least `rows`, which leaves the minimum as it is."""
     raw = raw_problems.draw(seed)
     index = np.tile(np.arange(len(raw.y)), -(-rows // len(raw.y)))
     penalty = (
         jaxsan.elastic_net(raw.strength, raw.l1_ratio) if raw.l1_ratio else jaxsan.l2(raw.strength)
     )
-    name, bounds = "L1, elastic net" if raw.l1_ratio else "L2, none", None
+    name, bounds, start = "L1, elastic net" if raw.l1_ratio else "L2, none", None, None
     if structured:
         structure = raw_structures.draw(seed, raw)
         name, penalty, bounds = structure.name, structure.penalty(penalty), structure.bounds
-    problem = jaxsan.glm(
-        *(x[index] for x in raw_problems.arguments(raw)),
-        loss="logistic" if raw.loss == "proportions" else raw.loss,
-        penalty=penalty,
-        bounds=bounds,
-        intercept=True,
-        sample_weight=raw.weights[index],
-        num_classes=raw_problems.CLASSES if raw.loss == "multinomial" else None,
-    )
+    if own_loss:
+        problem, start = own_losses.as_sum(raw, index)
+    else:
+        problem = jaxsan.glm(
+            *(x[index] for x in raw_problems.arguments(raw)),
+            loss="logistic" if raw.loss == "proportions" else raw.loss,
+            penalty=penalty,
+            bounds=bounds,
+            intercept=True,
+            sample_weight=raw.weights[index],
+            num_classes=raw_problems.CLASSES if raw.loss == "multinomial" else None,
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        solution = jaxsan.solve(problem, jaxsan.adaptive_san(backend=backend))
+        solution = jaxsan.solve(problem, jaxsan.adaptive_san(backend=backend), params=start)
         error, params = np.inf, solution.params
         if structured:
             error = raw_structures.error(raw, structure, params)
@@ -189,6 +206,7 @@ def main() -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sums", action="store_true")
     parser.add_argument("--structured", action="store_true")
+    parser.add_argument("--own-loss", action="store_true")
     parser.add_argument("--first", type=int, default=1_000_000, help="the first seed")
     parser.add_argument("--count", type=int, default=10_000)
     parser.add_argument("--backend", default="auto")
@@ -198,7 +216,8 @@ def main() -> bool:
     # An L1 term on a width can send a curve towards 0 / 0, which takes a run's whole budget.
     one: Any = functools.partial(run_sum, max_epochs=60 if arguments.structured else 1000)
     if not arguments.sums:
-        one = functools.partial(run, backend=arguments.backend, rows=arguments.rows)
+        options = {name: getattr(arguments, name) for name in ("backend", "rows", "own_loss")}
+        one = functools.partial(run, **options)
     # A family shares its compiled programs.
     seeds.sort(key=sum_draws.kind if arguments.sums else raw_problems.family)
     results, one = [], functools.partial(one, structured=arguments.structured)

@@ -12,7 +12,13 @@ import numpy as np
 from jaxsan._core.status import Status
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function, Point
-from jaxsan._engine.rounding import FINEST, ROUNDING, Rounding, is_low_precision, slope_rounding
+from jaxsan._engine.rounding import (
+    ROUNDING,
+    Rounding,
+    finest_decrement,
+    is_low_precision,
+    slope_rounding,
+)
 from jaxsan._jax import hashing
 from jaxsan._jax.control import FALSE, TRUE, Array, Control, integer, norm, single
 
@@ -79,6 +85,10 @@ class Examination(NamedTuple):
     fit: Array | None = None
     passes: Array = single(0)
 
+    @property
+    def is_at_rest(self) -> Array:
+        return self.is_short | self.is_acceptable
+
 
 def examine(
     model: Function, goal: Goal, point: Point, step: Array, metric: Metric, rounding: Rounding
@@ -92,7 +102,7 @@ def examine(
     of_params = products["params"] if is_low_precision(model) else None
     is_known = is_determined(model, point, step, metric, rounding, of_params)
     # In an exact fit nothing cancels, and the step ends as small as the rounding of w.
-    finest, is_zero = _finest(model, rounding), has_vanished(control, goal, w)
+    finest, is_zero = finest_decrement(model, rounding), has_vanished(control, goal, w)
     if is_low_precision(model):  # On a network, f may then fall far beyond so small a step.
         finest *= ~metric.is_from_secants
     is_rounding, is_exact = (x <= ROUNDING**2 * finest for x in (decrement, point.size))
@@ -212,12 +222,7 @@ def is_determined(
     fit = xp.abs(model.control.dot(point.params, of_params))
     if metric.spectrum is not None:  # A symmetry may scale all of w, and leave nothing of that.
         fit += metric.spectrum.has_symmetry * point.size
-    return has_step & (_finest(model, rounding) <= _CANCELLED**2 * fit)
-
-
-def _finest(model: Function, rounding: Rounding) -> Array:
-    """The decrement of a step that changes only the last digit of each parameter."""
-    return max(model.eps, FINEST) ** 2 * rounding.stiffness
+    return has_step & (finest_decrement(model, rounding) <= _CANCELLED**2 * fit)
 
 
 def has_vanished(control: Control, goal: Goal, params: Array, share: float = _VANISHED) -> Array:

@@ -163,6 +163,7 @@ class Signs(NamedTuple):
         is_barred: Whether f has long ceased to fall.
         is_closing_in: Whether Newton's step has shrunk since the last test.
         is_creeping: Whether the run has lasted long, and f falls only slowly.
+        is_worn_out: Whether it has done so for very long, and its gradient is rounding error.
         failure: `Status.RUNNING`, or how a search failed.
     """
 
@@ -171,19 +172,20 @@ class Signs(NamedTuple):
     is_barred: Array = FALSE
     is_closing_in: Array = FALSE
     is_creeping: Array = FALSE
+    is_worn_out: Array = FALSE
     failure: Array = _RUNNING
 
 
 def status(model: LocalModel, goal: Goal, record: Record, test: Test, signs: Signs) -> Array:
     """`Status.RUNNING`, or how the run ends."""
-    is_level, is_last, is_barred, is_closing_in, is_creeping, failure = signs
+    is_level, is_last, is_barred, is_closing_in, is_creeping, is_worn_out, failure = signs
     gets_no_closer = (record.has_settled & ~is_closing_in) | record.is_stuck | is_last
     is_reached = test.is_met | (test.is_acceptable & gets_no_closer)
     found = _RUNNING
     for holds, then in [  # The last that holds is the status.
         (is_last, integer(Status.MAX_EPOCHS)),
         (is_barred, integer(Status.STALLED)),
-        (is_level & record.is_stuck, test.if_stuck),
+        ((is_level & record.is_stuck) | is_worn_out, test.if_stuck),
         (failure != _RUNNING, failure),
         (is_reached, integer(Status.CONVERGED)),
         (test.finding != _RUNNING, test.finding),

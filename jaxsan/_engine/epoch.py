@@ -77,7 +77,8 @@ def epoch(
         is_last=turn.is_spent_by(has_stepped, passes),
         is_barred=progress.is_barred(model, new.record, state.point, new.point),
         is_closing_in=_is_closing_in(model, agenda, state, new),
-        is_creeping=_is_creeping(agenda, state, descent),
+        is_creeping=(is_creeping := _is_creeping(agenda, state, descent)),
+        is_worn_out=is_creeping & descent.is_at_floor & (new.record.age >= plan.most_creeping),
         failure=descent.failure,
     )
     status = convergence.status(model, goal, new.record, test, signs)

@@ -95,6 +95,8 @@ def line_search(
     # An infinite value is only a step too far. A NaN that bars the way down is a fault in f.
     is_barred = xp.isnan(end.high_value) & (end.trials > 0) & ~end.is_met
     ever_steeper = (end.high == np.inf) & (end.slope < first_slope) & ~end.is_met
+    # It also gets steeper on the way down from a plateau, but f then falls by less than its size.
+    ever_steeper &= start.value - end.best.value > start.size
     is_unbounded = ever_steeper | (end.high_value == -np.inf)
     failure = control.select(is_barred, integer(Status.DIVERGED), integer(Status.RUNNING))
     failure = control.select(is_unbounded, integer(Status.NEGATIVE_CURVATURE), failure)

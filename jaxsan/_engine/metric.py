@@ -14,6 +14,9 @@ from jaxsan._jax.control import FALSE, HOST, Array, Control, integer, single
 
 _REACH = 100  # Where f is nearly straight, a step moves w_k by at most this times 1 + |w_k|.
 
+WEAK = 1e-6
+"""An eigenvalue of the scaled H below this may belong to a direction with no effect."""
+
 
 class Spectrum(NamedTuple):
     """What the convergence test reads from the eigenvalues of a full metric.
@@ -21,7 +24,7 @@ class Spectrum(NamedTuple):
     Attributes:
         params: Where the Hessian was formed.
         lowest: The least eigenvalue of the scaled H, whose vector comes first in the metric.
-        is_floored: Whether some parameter has more of its curvature from the floor than from H.
+        is_floored: Whether some direction has more of its curvature from the floor than from H.
         has_symmetry, is_degenerate: What `symmetry` has found, if it was asked.
     """
 
@@ -145,7 +148,6 @@ def full(
     formed.
     """
     xp = control.xp
-    is_floored = xp.any(floor > xp.abs(linalg.diagonal(hessian)))
     hessian = (hessian + hessian.T) / 2 + xp.diag(floor)
     sizes = xp.maximum(xp.abs(linalg.diagonal(hessian)), floor)
     # At a saddle, such as a product of two zeros, the diagonal alone may be zero.
@@ -156,7 +158,11 @@ def full(
     values, vectors = eigenpairs(control, scales[:, None] * hessian * scales + unused)
     factors = 1 / (xp.abs(values) + ridge(eps))
     rest, rank = floor.dtype.type(0), integer(len(floor))
-    spectrum = None if params is None else Spectrum(params, values[0], is_floored)
+    spectrum = None
+    if params is not None:
+        of_floor = control.dot(vectors**2, scales * floor * scales)
+        is_floored = xp.any(of_floor > xp.maximum(xp.abs(values) / 2, WEAK))
+        spectrum = Spectrum(params, values[0], is_floored)
     found = Metric(scales, vectors, factors, rest, rank, xp.sqrt(sizes), spectrum)
     return found._replace(definiteness=_definiteness(values))
 

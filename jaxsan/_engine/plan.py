@@ -104,6 +104,11 @@ class Plan(abc.ABC):
         return LONG_RUN if self.num_params <= _VERY_FEW_PARAMS else 16
 
     @property
+    def most_creeping(self) -> int:
+        """The epochs after which a run gives up, if it still creeps at its rounding error."""
+        return 16 * self.patience
+
+    @property
     def takes_samples(self) -> bool:
         return self.num_rows * _MOST_OF_ROWS > _FEWEST_ROWS
 

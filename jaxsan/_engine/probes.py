@@ -5,6 +5,7 @@
 - A saddle: `saddles` has found negative curvature, and f is lower along it. The run goes on there.
 - A plateau: some parameters have no effect on f, and have one again near zero, as unused and frozen
   ones never do. The run goes on from there if f is lower.
+- A rough f: even over the last digits of w, it does not follow its quadratic model.
 
 Each kind names its points, and then reads f there. One loop evaluates them all.
 """
@@ -14,15 +15,23 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxsan._core.status import Status
-from jaxsan._engine.accuracy import BEYOND, Examination, Goal, has_vanished, least_effect
+from jaxsan._engine.accuracy import (
+    ACCEPTABLE_ERROR,
+    BEYOND,
+    Examination,
+    Goal,
+    has_vanished,
+    least_effect,
+)
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function, Point
-from jaxsan._engine.rounding import ROUNDING, Rounding, slope_rounding
+from jaxsan._engine.rounding import FINEST, ROUNDING, Rounding, finest_decrement, slope_rounding
 from jaxsan._engine.saddles import Bend
 from jaxsan._jax.control import FALSE, Array, integer
 
 _FAR = 1000  # Newton steps.
 _LEEWAY = 100  # The curvature of a parameter that has not saturated may change by this factor.
+_LAST_DIGITS = 32  # Rounding units. Over so many, a smooth f stands out from the rounding of w.
 
 _RUNNING, _FLAT = integer(Status.RUNNING), integer(Status.FLAT)
 
@@ -67,6 +76,8 @@ def around(
         probes.append(_Saddle(model, point, bend))
     if model.may_saturate:
         probes.append(_Plateau(model, point, metric, examination))
+    if not model.has_margins:
+        probes.append(_Rough(model, point, rounding, examination))
     found = Finding(_RUNNING, control.xp.zeros(model.num_params, bool), FALSE, point)
     if not probes:
         return found, integer(0)
@@ -101,6 +112,12 @@ class _EndlessFall:
         # others would hide that, so they are left out.
         is_growing = (step * w > w * w / _FAR) & (step * w < w * w)
         ray = xp.where(is_growing | ~(xp.any(is_growing) | examination.is_short), step, 0)
+        if examination.fit is not None:
+            # If Newton's step along w alone would remove most of f, as on separable classes, it is
+            # the surer ray. Rounding may spoil the whole step until f has underflowed.
+            slope, fit = -control.dot(point.grad, w), examination.fit
+            is_outward = (slope > 0) & (fit > 0) & (slope / fit * slope > point.size / 2)
+            ray = xp.where(is_outward, slope / fit * w, ray)
         ray = ray if model.nonsmooth is None else model.nonsmooth.unopposed(ray)
         self._model, self._point, self._ray = model, point, ray
         self._fall = -control.dot(point.grad, ray)
@@ -162,8 +179,7 @@ class _Plateau:
         if model.nonsmooth is not None:
             self._is_idle &= model.nonsmooth.least_slopes(w) == 0
         # With no terms left, a fit is exact.
-        is_at_rest = (examination.is_short | examination.is_acceptable) & (point.size > 0)
-        self.is_due = is_at_rest & self._is_idle.any()
+        self.is_due = examination.is_at_rest & (point.size > 0) & self._is_idle.any()
         # A linear model has no plateau but the one at infinity.
         ends = [limits.max] if model.has_margins else [limits.max, -(limits.tiny**0.8)]
         self.points = [xp.where(self._is_idle, xp.sign(w) * end, w) for end in ends]
@@ -188,9 +204,10 @@ class _Plateau:
         wakes &= is_idle
         if model.nonsmooth is not None:
             # A bound cuts these probes short. If it keeps from zero a parameter with no effect at
-            # all, nothing shows that to be unused, even if a penalty holds it there.
+            # all, here or across, nothing shows that to be unused, even if a penalty holds it.
             fades &= model.nonsmooth.unopposed(w) != 0
-            wakes |= (model.inside(0 * w) != 0) & (effects <= model.eps * point.size)
+            is_lost = (effects <= model.eps * point.size) | (is_idle & (across.smooth == 0))
+            wakes |= (model.inside(0 * w) != 0) & is_lost
 
         runs_away &= wakes | fades
         is_lower = wakes.any() & _is_lower(model, across, point)
@@ -206,6 +223,33 @@ class _Plateau:
         roots = xp.sqrt(xp.where(self._is_idle, effects, 0))
         # By the Cauchy–Schwarz inequality, H_kj w_k w_j is at most the product of their roots.
         return least + roots * (_LEEWAY * roots + 2 * roots.sum())
+
+
+class _Rough:
+    """Whether f departs from its quadratic model when w shrinks by its last few digits.
+
+    Its terms may have cancelled to noise. Or it is nearly |t − y|, with kinks that are narrower
+    than the rounding of t. Either way its derivatives say nothing of where the minimum is.
+    """
+
+    def __init__(
+        self, model: Function, point: Point, rounding: Rounding, examination: Examination
+    ) -> None:
+        share = _LAST_DIGITS * max(model.eps, FINEST)
+        self._model, self._point, self.points = model, point, [(1 - share) * point.params]
+        self._rise = share**2 / 2 * examination.fit
+        self._error = abs(self._rise) / 2 + ACCEPTABLE_ERROR * point.size + rounding.value
+        self._error += ROUNDING**2 * finest_decrement(model, rounding)
+        self.is_due = examination.is_at_rest & (point.size > 0)
+
+    def read(self, seen: list[Point]) -> Finding:
+        (near,), point, control = seen, self._point, self._model.control
+        # A bound may have cut the move short, and f then rises by less.
+        is_whole = control.xp.all(self._model.inside(self.points[0]) == self.points[0])
+        excess = near.value - point.value - self._rise
+        is_rough = (abs(excess) > self._error) & is_whole
+        status = control.select(is_rough, integer(Status.PRECISION_LIMIT), _RUNNING)
+        return Finding(status, control.xp.zeros(len(point.params), bool), FALSE, point)
 
 
 def _no_minimum(model: Function) -> Array:

@@ -64,6 +64,11 @@ def slope_rounding(model: Function, rounding: Rounding, direction: Array) -> Arr
     return model.eps * model.control.xp.sqrt(rounding.size) * length
 
 
+def finest_decrement(model: Function, rounding: Rounding) -> Array:
+    """That of a step which changes only the last digit of each parameter."""
+    return max(model.eps, FINEST) ** 2 * rounding.stiffness
+
+
 def is_low_precision(model: Function) -> bool:
     """Whether the mere rounding of w could spoil a fit, as it can in float32."""
     return model.eps > FINEST

@@ -31,7 +31,7 @@ def negative_curvature(
         return Bend(is_indefinite, metric.least_eigenvector(control)), integer(0)
     if model.has_margins:
         return None, integer(0)
-    is_at_rest = examination.is_short | examination.is_acceptable
+    is_at_rest = examination.is_at_rest
     nothing = Bend(FALSE, 0 * point.params)
     found = control.when(is_at_rest, lambda: _by_lanczos(model, point, metric, solve), nothing)
     return found, is_at_rest * integer(lanczos_steps(model.num_params))

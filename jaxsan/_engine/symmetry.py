@@ -7,13 +7,12 @@ run remembers the most directions that have ever had an effect: the rank of the 
 
 import numpy as np
 
-from jaxsan._engine.metric import Metric, ridge
+from jaxsan._engine.metric import WEAK, Metric, ridge
 from jaxsan._engine.model import Function
 from jaxsan._engine.rounding import ROUNDING
 from jaxsan._jax.control import FALSE, Array
 
 _NO_EFFECT = 1e-10  # Of the largest singular value. The slopes of a symmetry cancel only so far.
-_WEAK = 1e-6  # An eigenvalue of the scaled H below this may belong to a direction with no effect.
 
 
 def judged(
@@ -33,7 +32,7 @@ def judged(
         return holds.sum(dtype=np.int32)
 
     # Along a direction with no effect, H has only what the residuals leave: little, of either sign.
-    little = max(30 * least, _WEAK)
+    little = max(30 * least, WEAK)
     weak = count(metric.factors > 1 / little) + (spectrum.lowest < -little)
 
     def by_singular_values() -> tuple[Array, Array, Array]:

@@ -299,3 +299,47 @@ def test_creeping_along_a_gradient_that_is_nan_does_not_spend_the_budget():
 @pytest.mark.parametrize("seed", [4005860, 4006280, 4007121])
 def test_a_valley_in_float32_does_not_pass_for_a_symmetry(seed):
     assert not sweep.run_sum(seed).is_wrong
+
+
+@slow
+@pytest.mark.parametrize(
+    ("seed", "structured", "status"),
+    [
+        pytest.param(14004275, False, Status.RUNAWAY, id="down from a plateau"),
+        pytest.param(14101416, True, Status.FLAT, id="a peak that bounds hold outside the data"),
+    ],
+)
+def test_a_run_near_a_plateau_ends_with_a_true_status(seed, structured, status):
+    assert sweep.run_sum(seed, structured=structured).status == status
+
+
+@slow
+def test_a_likelihood_whose_terms_have_cancelled_to_noise_is_not_converged():
+    assert not sweep.run_sum(14002556).is_wrong
+
+
+@slow
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(15005419, id="separable classes"),
+        pytest.param(15006093, id="kinks narrower than the rounding"),
+        pytest.param(15003768, id="a weak direction under the floor"),
+        pytest.param(15006091, id="a lost direction under the floor"),
+    ],
+)
+def test_a_regression_of_ones_own_in_float32_has_a_true_status(seed):
+    assert not sweep.run(seed, own_loss=True).is_wrong
+
+
+@slow
+@pytest.mark.parametrize(
+    "curve", [lambda b, x: b[0] * (1 - jnp.exp(-b[1] * x)), lambda b, x: b[0] * x / (b[1] + x)]
+)
+def test_no_start_in_float32_converges_down_a_valley(curve):
+    """The data bends upwards, so with both parameters positive the best curve is a line."""
+    x = np.linspace(0.01, 1, 50)
+    problem = squares(curve, x, x + 0.2 * x**2 + 0.02 * NOISE[:50], np.float32)
+    for start in 10 ** np.random.default_rng(0).uniform(-1, 1, (15, 2)):
+        solution = jaxsan.solve(problem, params=start.astype(np.float32), max_epochs=100)
+        assert not (solution.converged and solution.params[1] > 0)

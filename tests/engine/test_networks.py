@@ -82,26 +82,34 @@ def test_a_network_with_noise_converges_to_a_minimum_in_epochs_of_like_cost():
     assert np.diff(passes).max() < 200
 
 
+def is_noiseless(model, solution):
+    w, unravel = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, float), solution.params))
+    product = jax.jvp(jax.grad(lambda w: model.objective(unravel(w), model.data)), (w,), (w,))[1]
+    return solution.value < 1e-4**2 * (w @ product)
+
+
 @slow
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("make", [network_models.curve, lambda k: network_models.surface(k, 16)])
-def test_a_fit_with_no_noise_ends_by_itself_and_says_why(make, x64):
-    model = make(1)
+@pytest.mark.parametrize(
+    ("model", "x64"),
+    [(network_models.curve(1), True), *((network_models.surface(1, 16), x) for x in (True, False))],
+)
+def test_a_fit_with_no_noise_ends_by_itself_and_says_why(model, x64):
     with jax.enable_x64(x64), pytest.warns(ConvergenceWarning, match="usable|rounding error"):
         solution = jaxsan.solve(model.problem(), params=model.start)
     assert solution.status == Status.NOISELESS or not x64
-    w, unravel = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, float), solution.params))
-    product = jax.jvp(jax.grad(lambda w: model.objective(unravel(w), model.data)), (w,), (w,))[1]
-    assert solution.epochs < 300 and solution.value < 1e-4**2 * (w @ product)
+    assert solution.epochs < 300 and is_noiseless(model, solution)
 
 
 @slow
-@pytest.mark.float32
-@pytest.mark.parametrize("seed", [2, 12])
-def test_a_small_network_that_creeps_at_its_rounding_error_ends_and_is_not_converged(seed):
-    model = network_models.curve(seed)
-    with pytest.warns(ConvergenceWarning, match="usable|rounding error"):
-        assert jaxsan.solve(model.problem(), params=model.start).epochs < 300
+def test_a_small_network_that_creeps_at_its_rounding_error_ends_and_is_not_converged():
+    """Rounding steers these runs, so which few end in a poorer valley depends on the processor."""
+    noiseless = 0
+    for model in map(network_models.curve, [*range(13), 139, 347]):
+        with jax.enable_x64(False), pytest.warns(ConvergenceWarning):
+            solution = jaxsan.solve(model.problem(), params=model.start)
+        assert solution.epochs < 300
+        noiseless += solution.status == Status.NOISELESS and is_noiseless(model, solution)
+    assert noiseless >= 10
 
 
 @slow
