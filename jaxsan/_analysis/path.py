@@ -1,5 +1,6 @@
 """`path`: fits along a grid of penalty strengths, each started from the one before."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
@@ -16,13 +17,17 @@ from jaxsan._analysis import plot, strongest
 from jaxsan._core import checks
 from jaxsan._core.node import Node, static
 from jaxsan._core.status import ConvergenceWarning, Status
+from jaxsan._driver.eager import run_in_numpy
+from jaxsan._driver.run import MOST_EPOCHS, Origin
 from jaxsan._driver.solve import solve_quietly
-from jaxsan._jax import memory, placement, trees
+from jaxsan._jax import memory, placement, programs, trees
 from jaxsan._jax.trees import PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem, check_problem
-from jaxsan._solvers.adaptive.solver import adaptive_san
+from jaxsan._problems.linear.problem import GLM
+from jaxsan._solvers.adaptive.solver import AdaptiveSAN, adaptive_san, is_on_host
 from jaxsan._solvers.base import Solver
+from jaxsan._solvers.sampling import check_key
 from jaxsan._stored import stored
 
 if TYPE_CHECKING:
@@ -161,14 +166,22 @@ def path_quietly(
     # The fits are held twice while they are stacked.
     memory.check_fits(2 * count * trees.nbytes(start), f"A path of {count:,} fits", "Take fewer.")
     problem = problem.with_snapshots(start)
-    fit, origin = _fitter(problem, options), modules.without_tracers(start)
+    origin = modules.without_tracers(start)
     if strengths is None:
         first, grid = _default_grid(problem, options, origin, num)
     else:
         grid = checked_grid("strengths", strengths, trees.dtype(start), "or None")
-        first = fit(grid[0], origin)
-    # A line through the last two fits could leave the domain of the user's own function.
-    fits = _follow(fit, first, grid, problem.is_convex)
+    solver = options.solver
+    is_plain = isinstance(problem, GLM) and isinstance(solver, AdaptiveSAN)
+    if is_eager := is_plain and is_on_host(problem, options, grid, origin):
+        weakest = _rescaler(solver._bind(problem))(grid[-1])
+        problem = solver.for_host(weakest, count).with_penalty(problem.get_penalty())
+    if strengths is not None:  # This fit checks the options.
+        first = _fitter(problem, options)(grid[0], origin)
+    with programs.on_host() if is_eager else contextlib.nullcontext():
+        fit = (_quick_fitter if is_eager else _fitter)(problem, options)
+        # A line through the last two fits could leave the domain of the user's own function.
+        fits = _follow(fit, first, grid, problem.is_convex)
     has_intercept = getattr(problem.part_shapes(), "intercept", False)
     return Path(grid, modules.restore(fits.params, start), *fits[2:], has_intercept)
 
@@ -189,6 +202,19 @@ def _fitter(problem: Problem, options: SolveOptions) -> Callable[[jax.Array, PyT
         given = with_strength(strength)
         found = solve_quietly(given, solver, key, params, None, tol, max_epochs, history_limit=1)
         return _Fit(strength, modules.hold(found.params), found.epochs, found.status_code)
+
+    return fit
+
+
+def _quick_fitter(problem: Problem, options: SolveOptions) -> Callable[[jax.Array, PyTree], _Fit]:
+    """The same for an eager `glm`, in which `solve`'s checks would cost more than a warm fit."""
+    with_strength, (solver, key, tol, max_epochs) = _rescaler(problem), options
+    assert isinstance(solver, AdaptiveSAN)
+    origin, most = Origin(check_key(key), None, None, tol), min(max_epochs, MOST_EPOCHS)
+
+    def fit(strength: jax.Array, params: PyTree) -> _Fit:
+        run = run_in_numpy(solver, with_strength(strength), origin._replace(params=params), most)
+        return _Fit(strength, run.verdict.params, run.epochs, run.verdict.status)
 
     return fit
 

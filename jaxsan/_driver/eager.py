@@ -1,5 +1,6 @@
 """`solve` outside any trace. A compiled loop runs in short calls, so that Python sees Ctrl-C."""
 
+import contextlib
 import functools
 import time
 
@@ -38,8 +39,16 @@ def run_on_host(
     if isinstance(problem, Streamed):
         budget = history_length, max_epochs, report, callback
         return streams.run_to_end(solver, problem, origin, *budget)
-    host = HostLoop(solver, problem, origin.layout())
-    return host.finish(host.start(origin, history_length), max_epochs, report, callback)
+    # A callback is the user's code, and runs with the user's settings.
+    with programs.on_host() if callback is None else contextlib.nullcontext():
+        host = HostLoop(solver, solver.for_host(problem), origin.layout())
+        return host.finish(host.start(origin, history_length), max_epochs, report, callback)
+
+
+def run_in_numpy(solver: AdaptiveSAN, problem: Problem, origin: Origin, max_epochs: int) -> Run:
+    """For one of many fits that no user sees. It checks nothing, and makes no arrays of JAX's."""
+    host = HostLoop(solver, solver.for_host(problem), origin.layout())
+    return host.advance(host.start(origin, history_length=1), max_epochs, max_epochs)
 
 
 def run_compiled(

@@ -20,6 +20,8 @@ Notes = TypeVar("Notes")
 
 _DEFAULT_TOL, _DEFAULT_TOL_IN_FLOAT32 = 1e-6, 1e-5
 
+MOST_EPOCHS = 2**31 - 2  # They are counted in an int32.
+
 Count = Array | int
 
 Report = Callable[[Array, Array, Array], None]

@@ -14,7 +14,7 @@ from jaxsan._core.types import AnyArray
 from jaxsan._driver import eager, implicit, loop
 from jaxsan._driver.messages import explain
 from jaxsan._driver.progress import ProgressBar
-from jaxsan._driver.run import Callback, DefaultTol, Origin, Run, tol_of
+from jaxsan._driver.run import MOST_EPOCHS, Callback, DefaultTol, Origin, Run, tol_of
 from jaxsan._driver.solution import History, Solution
 from jaxsan._jax import placement, programs
 from jaxsan._jax.control import Array
@@ -105,7 +105,7 @@ def solve_quietly(
     if not isinstance(solver, Solver):
         raise TypeError(f"solver is {solver!r}; pass one such as jaxsan.san(), with the brackets.")
     problem = solver._bind(problem)
-    max_epochs = min(checks.count("max_epochs", max_epochs, 0), 2**31 - 2)
+    max_epochs = min(checks.count("max_epochs", max_epochs, 0), MOST_EPOCHS)
     if tol is not None and not isinstance(tol, DefaultTol):
         tol = checks.scalar("tol", tol, lambda x: x >= 0, "it must be at least 0")
     if max_passes is not None:

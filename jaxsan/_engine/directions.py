@@ -28,7 +28,7 @@ def inverse_metric(
     control = model.control
 
     def solve(v: Array) -> Array:
-        return model.off_class_shift(metric.solve(control, model.off_class_shift(v)))
+        return model.off_class_shift(model.solve(metric, model.off_class_shift(v)))
 
     if secants is None:
         return solve

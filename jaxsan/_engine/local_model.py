@@ -44,6 +44,10 @@ class LocalModel(Function):
         stage = stage or plan.at_one_point()
         return self.learn(plan, stage, point, known, FALSE, hashing.FIXED_SEED).metric
 
+    def solve(self, metric: Metric, v: Array) -> Array:
+        """M⁻¹ v, for a metric from `learn`."""
+        return metric.solve(self.control, v)
+
     def entered(self, params: Array) -> Array:
         """A start for these parameters, which may lie outside the bounds."""
         return self.inside(params)

@@ -119,6 +119,7 @@ class Columns(NamedTuple):
         entries: The mean number that a row stores.
         is_quadratic: Whether f is, so that its Hessian is the same everywhere.
         has_row_steps: Whether SAN's row steps can run at the speed of a pass.
+        has_gram: Whether XᵀX is at hand, or for a wide X, X Xᵀ. The Hessian then costs no pass.
     """
 
     width: int
@@ -126,6 +127,7 @@ class Columns(NamedTuple):
     is_sparse: bool
     is_quadratic: bool
     has_row_steps: bool
+    has_gram: bool = False
 
 
 class Rows(NamedTuple):

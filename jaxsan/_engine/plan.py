@@ -405,6 +405,15 @@ class _ManyColumns(_LinearPlan):
         )
 
 
+class _FewRows(_LinearPlan):
+    """Newton's method, by way of X Xᵀ. If rounding has spoilt that, conjugate gradients mend it."""
+
+    def stage(self, control: Control, record: Record, scaling: Scaling) -> Stage:
+        is_slow = (record.age >= self.late) | (record.stalls > 0)
+        products = control.select(is_slow, integer(MOST_PRODUCTS), integer(0))
+        return Stage(integer(self.steps), integer(0), integer(self.num_rows), products=products)
+
+
 class _ProximalNewton(_LinearPlan):
     """One step an epoch, which makes its own metric. A diagonal tells what is rounding error."""
 
@@ -415,6 +424,22 @@ class _ProximalNewton(_LinearPlan):
 def _linear_plan(model: Function, columns: Columns, metric: str) -> Plan:
     n, p, d = model.num_rows, model.num_params, columns.width
     is_nonsmooth = model.nonsmooth is not None
+    if columns.has_gram and n < d:
+        return _FewRows(
+            num_rows=n,
+            num_params=p,
+            ranks=(0,),
+            metric_shape=(1, 1, d),
+            is_always_full=False,
+            is_nonsmooth=False,
+            uses_secants=False,
+            has_newton_steps=True,
+            sample=n,
+            width=d,
+            late=_PATIENCE,
+            row_step_epochs=0,
+            steps=2,  # The second mends the rounding of the first.
+        )
     is_full = metric == "full" or (metric == "auto" and d <= MOST_FOR_HESSIAN)
     # Each class has its own block of a full metric, if there is room. Otherwise they share one.
     rank, classes = d * is_full, p // d if is_full and d * p <= _TABLE_ENTRIES else 1
@@ -461,13 +486,40 @@ def _linear_plan(model: Function, columns: Columns, metric: str) -> Plan:
     )
 
 
+def gram_pays(n: int, columns: Columns, is_smooth: bool, fits: int) -> bool:
+    """Whether so many fits of least squares are quicker if they share XᵀX, from all the rows."""
+    d = columns.width
+    if d > min(n, MOST_FOR_HESSIAN):
+        return False
+    sample, cost = _hessian_sample(n, d, columns, 1)
+    is_formed_anyway = is_smooth and sample == n and cost <= _PATIENCE * _ROW_STEP_COST
+    one_pass, outer = _costs(n, d, columns, 1)
+    return is_formed_anyway or n * outer + _FACTORING * d**3 <= fits * _DEAR_PASSES * one_pass
+
+
+def row_gram_pays(n: int, columns: Columns, fits: int) -> bool:
+    """Whether so many fits on a wide X are quicker by way of X Xᵀ than by row steps."""
+    d = columns.width
+    if columns.is_sparse or n > min(d / 2, MOST_FOR_HESSIAN):
+        return False
+    of_row_steps = _PATIENCE * _ROW_STEP_COST * _costs(n, d, columns, 1)[0]
+    return n * n * d / 2 + fits * _FACTORING * n**3 <= fits * of_row_steps
+
+
 def _hessian_sample(n: int, p: int, columns: Columns, classes: int) -> tuple[int, float]:
     """The rows from which to form a linear model's Hessian, and what that costs in passes."""
-    d, entries = columns.width, columns.entries
-    row = _ROW + entries * (_SPARSE_ENTRY if columns.is_sparse else _DENSE_ENTRY)
-    one_pass = _CALL + n * row * (2 + p // d) / 3  # The classes share the reading of a row.
-    outer = classes * (row + min(d, _WIDENING * entries) ** 2 / 2)
+    if columns.has_gram:
+        return n, 0
+    d, (one_pass, outer) = columns.width, _costs(n, p, columns, classes)
     sample = int(max(_FEWEST_ROWS, _ROWS_PER_COLUMN * d, _SAMPLE_PASSES * one_pass / outer))
     if sample > n * _MOST_OF_ROWS or (n - sample) * outer < _DEAR_PASSES * one_pass:
         sample = n
     return sample, (sample * outer + classes * _FACTORING * d**3) / one_pass
+
+
+def _costs(n: int, p: int, columns: Columns, classes: int) -> tuple[float, float]:
+    """That of a pass, and that of one row's part in the Hessian."""
+    d, entries = columns.width, columns.entries
+    row = _ROW + entries * (_SPARSE_ENTRY if columns.is_sparse else _DENSE_ENTRY)
+    one_pass = _CALL + n * row * (2 + p // d) / 3  # The classes share the reading of a row.
+    return one_pass, classes * (row + min(d, _WIDENING * entries) ** 2 / 2)

@@ -237,6 +237,7 @@ class _Rough:
     ) -> None:
         share = _LAST_DIGITS * max(model.eps, FINEST)
         self._model, self._point, self.points = model, point, [(1 - share) * point.params]
+        assert examination.fit is not None
         self._rise = share**2 / 2 * examination.fit
         self._error = abs(self._rise) / 2 + ACCEPTABLE_ERROR * point.size + rounding.value
         self._error += ROUNDING**2 * finest_decrement(model, rounding)

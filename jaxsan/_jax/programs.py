@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import functools
 import operator
 import threading
@@ -25,6 +26,7 @@ _programs: collections.OrderedDict[Hashable, Future[jax.stages.Compiled]] = (
 )
 _jitted: list[Any] = []
 _lock = threading.Lock()
+_is_on_host = contextvars.ContextVar("is_on_host", default=False)
 
 
 def jit(fun: Callable[..., T], **options: Any) -> Callable[..., T]:
@@ -59,14 +61,21 @@ def forget_all() -> None:
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """For the engine in Python. A trial step may overflow, which the search expects, and undoes."""
-    with (
-        threads.without_blas_threads(),
-        np.errstate(all="ignore"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.disable_jit(False),
-    ):
+    if _is_on_host.get():  # Entering again would cost a tenth of a small fit.
         yield
+        return
+    token = _is_on_host.set(True)
+    try:
+        with (
+            threads.without_blas_threads(),
+            np.errstate(all="ignore"),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            jax.disable_jit(False),
+        ):
+            yield
+    finally:
+        _is_on_host.reset(token)
 
 
 def compiled(

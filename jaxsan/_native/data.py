@@ -16,7 +16,7 @@ _OF_MATRIX = "multiply", "combine", "moments", "gram"
 
 
 class Data:
-    """Rows, and the passes over them. All but the last three are those of `linear.Passes`.
+    """Rows, and the passes over them. All but the last four are those of `linear.Passes`.
 
     Args:
         xp: `jax.numpy`, to call the kernel from a traced program. With another, it runs at once.
@@ -46,12 +46,12 @@ class Data:
         name: str,
         inputs: Sequence[Array],
         *shapes: tuple[int, ...],
-        indices: Sequence[Shape] = (),
+        typed: Sequence[Shape] = (),
         in_place: Sequence[Array] = (),
         **options: float,
     ) -> list[Array]:
-        """The results have these `shapes` and the dtype of X. Any `indices` follow them."""
-        results, data = [*zip(shapes, itertools.repeat(self._dtype)), *indices], self._arrays
+        """The results have these `shapes` and the dtype of X. Any that are `typed` follow them."""
+        results, data = [*zip(shapes, itertools.repeat(self._dtype)), *typed], self._arrays
         options |= self._options
         if self._on_host:
             return self._on_host.call(name, inputs, results, **options)
@@ -84,6 +84,10 @@ class Data:
         d, inputs = self._d, [self._no_index if rows is None else rows, weights]
         return self.call("gram", inputs, (weights.shape[1] * d, d))[0].reshape(-1, d, d)
 
+    def normal_equations(self) -> Array:
+        """Σ s_i v_i v_iᵀ in float64, where v_i is a_i and then y_i − offset_i."""
+        return self.call("normal_equations", [], typed=[((self._d + 1,) * 2, np.dtype("f8"))])[0]
+
     def descend(
         self,
         w: Array,
@@ -92,6 +96,7 @@ class Data:
         nonsmooth: Sequence[Array | None],
         noise: Array,
         intercept: bool,
+        is_hessian: bool = False,
     ) -> tuple[Array, Array]:
         """Coordinate descent on a Newton model plus a nonsmooth term.
 
@@ -105,10 +110,12 @@ class Data:
                 and the label and the strength of its group. Each may be None.
             noise: The scale against which a decrease of f is small.
             intercept: Whether the last column is one of ones.
+            is_hessian: Whether the matrix is not X, but already the Hessian of the loss.
         """
         inputs = [self._none if x is None else x for x in (w, grad, *hessian, *nonsmooth, noise)]
         inputs[-3] = self._no_index if nonsmooth[-2] is None else nonsmooth[-2]
-        point, is_settled = self.call("descent", inputs, w.shape, (), intercept=intercept)
+        options = {"intercept": intercept, "is_hessian": is_hessian}
+        point, is_settled = self.call("descent", inputs, w.shape, (), **options)
         return point, is_settled != 0
 
     def walk(
@@ -135,6 +142,6 @@ class Data:
         inputs = [*rows, grad, *metric, damping, seed]
         visits = (passes * self._n,), np.dtype("i4")
         move, order = self.call(
-            "walk", inputs, grad.shape, indices=[visits], averaged=averaged, passes=passes
+            "walk", inputs, grad.shape, typed=[visits], averaged=averaged, passes=passes
         )
         return move, order

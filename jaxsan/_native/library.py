@@ -19,7 +19,10 @@ from jaxsan._jax import devices, placement, threads
 from jaxsan._jax.control import Array
 from jaxsan._jax.trees import PyTree
 
-_PASSES = ("sweep", "terms", "multiply", "combine", "moments", "gram", "descent", "walk")
+_PASSES = (
+    *("sweep", "terms", "multiply", "combine", "moments"),
+    *("gram", "normal_equations", "descent", "walk"),
+)
 _STEPS = ("san_steps", "sag_steps", "svrg_steps")
 # The kernel's codes. It refuses the last, which stands for any other type.
 _DTYPES = collections.defaultdict(

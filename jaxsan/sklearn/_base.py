@@ -77,6 +77,10 @@ class LinearModel(BaseEstimator, abc.ABC):
     def _adopt(self, task: Task, fit: Fit) -> None:
         """Sets the fitted attributes."""
 
+    @abc.abstractmethod
+    def _scores(self, margins: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        """`score` of several fits like this one, from their margins: (rows, fits, classes)."""
+
     def _begin_fit(
         self,
         X: MatrixLike,
@@ -148,7 +152,7 @@ class LinearModel(BaseEstimator, abc.ABC):
             intercept=flag("fit_intercept", self.fit_intercept),
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
             tol=None if self.tol is None else non_negative("tol", self.tol),
-            max_epochs=min(checks.count("max_iter", self.max_iter, 0), 2**31 - 2),
+            max_epochs=checks.count("max_iter", self.max_iter, 0),
             bounds=self._bounds(task, strengths),
         )
 

@@ -86,6 +86,11 @@ class Classifier(ClassifierMixin, LinearModel):
             self.intercept_[task.kept] = fit.intercept - fit.intercept.mean()
         self.classes_, self.n_iter_ = task.classes, np.array([fit.epochs], np.int32)
 
+    def _scores(self, margins: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        best = margins[..., 0] > 0 if margins.shape[2] == 1 else margins.argmax(axis=2)
+        codes = np.searchsorted(self.classes_, y)
+        return np.average(best == codes[:, None], axis=0, weights=weights)
+
     def _class_weights(self, classes: np.ndarray, y: np.ndarray, totals: np.ndarray) -> np.ndarray:
         given = self.class_weight
         if given is None:

@@ -23,7 +23,7 @@ from jaxsan._problems.linear.losses import Loss
 from jaxsan.sklearn import _grid
 from jaxsan.sklearn._base import LinearModel, flag, sample_weights
 from jaxsan.sklearn._classifier import Classifier
-from jaxsan.sklearn._fitting import Options, Task, fit_path, total_losses
+from jaxsan.sklearn._fitting import Options, Task, Whole, fit_path, total_losses
 from jaxsan.sklearn._regressor import Regressor
 from jaxsan.sklearn._scoring import Scorer, mean_over_folds
 
@@ -205,9 +205,10 @@ class _CrossValidated(LinearModel):
                 )
 
     def _try(self, folds: _Folds, grid: np.ndarray, options: Options) -> _Trial:
+        whole = Whole.of(folds.whole, grid, len(folds.splits), options)
         # The solver releases the interpreter's lock, so threads can share the work.
         results = Parallel(self.n_jobs, prefer="threads")(
-            delayed(self._on_fold)(folds, split, grid, options) for split in folds.splits
+            delayed(self._on_fold)(folds, whole, split, grid, options) for split in folds.splits
         )
         scores, losses, sizes, failures = zip(*results, strict=True)
         table, weights = np.array(scores, float).T, np.array(sizes)
@@ -224,6 +225,7 @@ class _CrossValidated(LinearModel):
     def _on_fold(
         self,
         folds: _Folds,
+        whole: Whole,
         split: tuple[np.ndarray, np.ndarray],
         alphas: np.ndarray,
         options: Options,
@@ -236,7 +238,7 @@ class _CrossValidated(LinearModel):
         if not own.any():
             raise ValueError("cv gives a fold whose training rows all have a weight of zero.")
         task = self._task(X, y, own, folds.offset)
-        fits, models = fit_path(task, alphas, options), [copy.copy(self) for _ in alphas]
+        fits, models = fit_path(whole, task, alphas, options), [copy.copy(self) for _ in alphas]
         for model, fit in zip(models, fits, strict=True):
             model.__dict__.pop("feature_names_in_", None)
             model._schema, model.n_features_in_ = None, X.shape[1]  # It gets the expanded rows.

@@ -16,6 +16,7 @@ from jaxsan._driver.solve import solve_quietly
 from jaxsan._jax import devices, programs
 from jaxsan._jax.control import HOST, from_numpy
 from jaxsan._jax.trees import PyTree
+from jaxsan._problems.linear import sharing
 from jaxsan._problems.linear.arguments import glm
 from jaxsan._problems.linear.margins import Margins
 from jaxsan._problems.linear.problem import GLM
@@ -136,12 +137,34 @@ def fit_glm(
     return _fit(task, problem, found.params, found.epochs, found.status, message)
 
 
-def fit_path(task: Task, alphas: np.ndarray, options: Options) -> list[Fit]:
-    """A fit for each of `alphas`, which are in decreasing order."""
+class Whole(NamedTuple):
+    """The task of all the rows, and its problem, whose X and Gram matrix the folds can share."""
+
+    task: Task
+    problem: GLM | None
+
+    @classmethod
+    def of(cls, task: Task, alphas: np.ndarray, folds: int, options: Options) -> "Whole":
+        if task.loss is None:
+            return cls(task, None)
+        with _beside_numpy(task):
+            weakest = adaptive_san()._bind(_problem(task, alphas[-1] or 1.0, options))
+            return cls(task, sharing.with_gram(weakest, folds * len(alphas)))
+
+    def problem_of(self, fold: Task, options: Options) -> GLM:
+        """A fold has the same rows with other weights, but it may have lost a class."""
+        if self.problem is None or not np.array_equal(fold.kept, self.task.kept):
+            return _problem(fold, 1.0, options)
+        only_drops_rows = np.array_equal(fold.weights, self.task.weights * (fold.weights > 0))
+        return sharing.reweighted(self.problem, fold.weights, only_drops_rows)
+
+
+def fit_path(whole: Whole, task: Task, alphas: np.ndarray, options: Options) -> list[Fit]:
+    """A fit of one fold for each of `alphas`, which are in decreasing order."""
     if task.loss is None:
         return [_NOTHING] * len(alphas)
     with _beside_numpy(task):
-        problem = _problem(task, 1.0, options)
+        problem = whole.problem_of(task, options)
         grid = alphas * options.largest_factor
         path = path_quietly(problem, grid, len(grid), None, _of_solve(options, options.tol))
     statuses = [Status(int(code)) for code in path.status_code]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import numpy.typing as npt
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 
 from jaxsan._core import checks
 from jaxsan._core.types import HostMatrix, MatrixLike, Strengths
@@ -54,6 +55,11 @@ class Regressor(RegressorMixin, LinearModel):
     def _adopt(self, task: Task, fit: Fit) -> None:
         self.coef_, self.intercept_, self.n_iter_ = fit.coef, fit.intercept[()], fit.epochs
         self._fitted_loss = self.loss
+
+    def _scores(self, margins: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        means = _definition(self._fitted_loss).mean(margins[..., 0])
+        targets = np.broadcast_to(y[:, None], means.shape)
+        return r2_score(targets, means, sample_weight=weights, multioutput="raw_values")
 
     def predict(self, X: MatrixLike, offset: npt.ArrayLike | None = None) -> np.ndarray:
         """The expected target of each row, (n,): with a log link, the exponential of its margin."""

@@ -37,6 +37,9 @@ class Scorer:
             return [np.nan] * len(models)
         X, y = self._X[rows], self._y[rows]
         offset = None if self._offset is None else self._offset[rows]
+        if self._is_default:
+            margins = _margins(models, X, offset)
+            return models[0]._scores(margins, y, given.get("sample_weight")).tolist()
         return [self._of_model(model, X, y, offset, given) for model in models]
 
     def _of_rows(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -72,6 +75,14 @@ class Scorer:
                     padded = given | {"sample_weight": weights}
                     return self._score(model, X[rows], np.r_[y, absent], **padded)
             raise
+
+
+def _margins(models: list[Any], X: HostMatrix, offset: np.ndarray | None) -> np.ndarray:
+    """(rows, models, classes), from one product with X."""
+    coefs = np.array([model.coef_ for model in models]).reshape(-1, X.shape[1])
+    intercepts = np.array([model.intercept_ for model in models]).reshape(len(models), -1)
+    margins = (X @ coefs.T).reshape(-1, *intercepts.shape) + intercepts
+    return margins if offset is None else margins + offset.reshape(len(margins), 1, -1)
 
 
 def mean_over_folds(scores: np.ndarray) -> np.ndarray:

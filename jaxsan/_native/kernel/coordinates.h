@@ -157,6 +157,7 @@ template <class Model> class Coordinates {
     const Coefficient& x = all_[group.slots[i]];
     const double pull = x.stiffness * group.values[i] - group.slopes[i];
     double others = 0;
+#pragma omp simd reduction(+ : others)
     for (Index j = 0; j < size; ++j) others += j == i ? 0 : group.values[j] * group.values[j];
     const double left = std::fmax(std::fabs(pull) - x.threshold, 0);
     const double value = x.inside(

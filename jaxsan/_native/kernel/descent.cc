@@ -130,7 +130,20 @@ template <class T> struct Descent {
     }
     if (in_groups > kLargestGram * kLargestGram) return;
 
+    // A sweep on a matrix is cheap. So they go far, or until they have cost thirty times `work`.
+    const auto on_gram = [&](Gram model, double work) {
+      const Index sweeps = std::clamp(30 * work / (m * m + 64.0), 100.0, 5000.0);
+      vectorised<double>([&](auto) {
+        settled[0] = descend(model, all, groups, sweeps, [&](double first) {
+          return std::clamp(first / noise / 100, 1e-14, 1e-5);
+        });
+      });
+    };
     data.with_matrix(d, [&](const auto& rows) {
+      if (member.attribute("is_hessian")) {
+        require(n == d && k == 1, "a Hessian has the wrong shape");
+        return on_gram(Gram(rows, set), m * m * (m / 32.0));  // That is the work of factoring it.
+      }
       const Index stride = n / kSampleRows + 1;
       double entries = 0, pairs = 0;
       std::vector<int32_t> places(m);
@@ -143,15 +156,11 @@ template <class T> struct Descent {
         pairs += stride * (is_full(length, m) ? m * m / 32.0 : length * length / 2);
       }
       // By columns, a sweep reads each entry twice, and about twenty are needed: with classes,
-      // which are coupled, far more.
-      if (m <= kLargestGram && pairs + 8.0 * m * m <= (k > 1 ? 200 : 40) * entries) {
-        Gram model(rows, set, curvature, Index(pairs) + rows.entries(), member.pool);
-        const double sweeps = 30 * (pairs + rows.entries()) / (m * m + 64.0);
-        vectorised<double>([&](auto) {
-          settled[0] =
-              descend(model, all, groups, Index(std::clamp(sweeps, 100.0, 5000.0)),
-                      [&](double first) { return std::clamp(first / noise / 100, 1e-14, 1e-5); });
-        });
+      // which are coupled, far more. Each column of a group is also read for each of the others.
+      const double readings = (k > 1 ? 200 : 40) + in_groups / std::max<Index>(m, 1);
+      if (m <= kLargestGram && pairs + 8.0 * m * m <= readings * entries) {
+        const double work = pairs + rows.entries();
+        on_gram(Gram(rows, set, curvature, Index(work), member.pool), work);
       } else {
         Columns<T> model(rows, set, curvature, member.pool);
         settled[0] = descend(model, all, groups, kColumnSweeps, [&](double first) {

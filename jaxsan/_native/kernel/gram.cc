@@ -1,4 +1,4 @@
-// Σ weights_i a_i a_iᵀ over some rows, for each column of weights. See Data.gram.
+// Sums of the rows' outer products. See Data.gram and Data.normal_equations.
 #include "batch.h"
 
 namespace jaxsan {
@@ -9,13 +9,16 @@ constexpr Index kWidestTogether = 64;  // Beyond it, one member's own tiles are 
 // The rows that count, in order. If none are listed, they are all.
 template <class T> struct Sample {
   const int32_t* listed;
-  const T* weights;
-  Index step, n;
+  const T* weights;  // Or null, for the data's own. Each row then has its target as one more entry.
+  Index step;
+  const Data<T>& data;
 
   Index row(Index place) const {
-    return listed ? std::clamp<Index>(listed[place], 0, n - 1) : place;
+    return listed ? std::clamp<Index>(listed[place], 0, data.n - 1) : place;
   }
-  double weight(Index place) const { return weights[place * step]; }
+  double weight(Index place) const { return weights ? weights[place * step] : data.weight(place); }
+  bool has_targets() const { return !weights; }
+  double target(Index place) const { return data.target(place) - data.offset(place); }
 };
 
 // Writes row j times `scale`, and perhaps other numbers after it, up to padded(d).
@@ -45,8 +48,9 @@ void add_by_entries(const Rows& rows, Sample<T> sample, Index begin, Index end, 
     if (sample.listed && place + 8 < end) rows.prefetch_start(sample.row(place + 8));
     if (sample.listed && place + 4 < end) rows.prefetch_row(sample.row(place + 4));
     const auto row = rows[sample.row(place)];
-    const Index size = std::min(row.size, rows.d);
+    Index size = std::min(row.size, rows.d);
     for (Index i = 0; i < size; ++i) columns[i] = row.column(i), values[i] = row.values[i];
+    if (sample.has_targets()) columns[size] = rows.d, values[size++] = sample.target(place);
     add_sparse_outer(weight, columns.data(), values.data(), size, stride, sum);
   }
 }
@@ -59,10 +63,43 @@ void add_by_tiles(S simd, const Rows& rows, Sample<T> sample, Index place, Index
     const double weight = sample.weight(place);
     if (weight == 0) continue;
     if (sample.listed && place + 4 < end) rows.prefetch_row(sample.row(place + 4));
-    unpack(simd, rows, sample.row(place), std::sqrt(std::fabs(weight)), outer.next(weight < 0));
+    double *v = outer.next(weight < 0), scale = std::sqrt(std::fabs(weight));
+    unpack(simd, rows, sample.row(place), scale, v);
+    if (sample.has_targets()) v[rows.d] = scale * sample.target(place);
   }
   outer.flush();
 }
+
+// Writes the d × d sum over `count` places of the sample. It is one of k that run side by side.
+template <class Rows, class T, class Out>
+void write_sum(const Pool& pool, const Rows& rows, Sample<T> sample, Index count, Index d, Index k,
+               Out* out) {
+  const Index width = padded<double>(d), stride = stride_for(width);
+  const Index length = rows.entries() / rows.n + 1;
+  const bool mostly_zero = 7 * length < 2 * d;
+  const Index work = count * (16 + (mostly_zero ? length * length : d * d / 16));
+  Parts parts(count, work / k, width * stride);
+  const double* sums = parts.run(pool, [&](auto simd, Index begin, Index end, double* sum) {
+    if (mostly_zero) return add_by_entries(rows, sample, begin, end, d, stride, sum);
+    add_by_tiles(simd, rows, sample, begin, end, d, stride, sum);
+  });
+  for (Index r = 0; r < d; ++r) {
+    for (Index l = 0; l <= r; ++l) out[r * d + l] = out[l * d + r] = sums[r * stride + l];
+  }
+}
+
+template <class T> struct NormalEquations {
+  static void run(Member& member) {
+    Data<T> data(member);
+    const auto result = member.output<double>();
+    const auto out = result.shaped(result.rows, result.rows);
+    require(out.rows > 1, "an operand has the wrong shape");
+    data.with_rows(out.rows - 1, 1, [&](const auto& rows) {
+      const Sample<T> all{nullptr, nullptr, 0, data};
+      write_sum(member.pool, rows, all, data.n, out.rows, 1, out.data);
+    });
+  }
+};
 
 template <class T> struct Gram {
   static void run(Member& member) {
@@ -71,25 +108,11 @@ template <class T> struct Gram {
     const auto weights = member.input<T>().shaped(listed.rows ? listed.rows : data.n, kAny);
     const auto result = member.output<T>();
     const Index k = weights.columns, d = result.columns;
-    const Index width = padded<double>(d), stride = stride_for(width);
     const auto out = result.shaped(k * d, d);
-
     data.with_matrix(d, [&](const auto& rows) {
-      const Index length = rows.entries() / data.n + 1;
-      const bool mostly_zero = 7 * length < 2 * d;
-      const Index work = weights.rows * (16 + (mostly_zero ? length * length : d * d / 16));
       parallel_for(member.pool, k, [&](Index c) {
-        const Sample<T> sample{listed.rows ? listed.data : nullptr, weights.data + c, k, data.n};
-        Parts parts(weights.rows, work / k, width * stride);
-        const double* sums =
-            parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
-              if (mostly_zero) return add_by_entries(rows, sample, begin, end, d, stride, sum);
-              add_by_tiles(simd, rows, sample, begin, end, d, stride, sum);
-            });
-        T* own = &out[c * d * d];
-        for (Index r = 0; r < d; ++r) {
-          for (Index l = 0; l <= r; ++l) own[r * d + l] = own[l * d + r] = sums[r * stride + l];
-        }
+        const Sample<T> sample{listed.rows ? listed.data : nullptr, weights.data + c, k, data};
+        write_sum(member.pool, rows, sample, weights.rows, d, k, &out[c * d * d]);
       });
     });
   }
@@ -144,3 +167,4 @@ template <class T> struct Gram {
 }  // namespace jaxsan
 
 JAXSAN_EXPORT(jaxsan_gram, jaxsan::Gram);
+JAXSAN_EXPORT(jaxsan_normal_equations, jaxsan::NormalEquations);

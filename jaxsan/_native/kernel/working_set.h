@@ -169,6 +169,18 @@ class Gram {
     }
   }
 
+  // From the whole Hessian, of a model with no classes.
+  template <class Rows>
+  Gram(const Rows& whole, const WorkingSet& set)
+      : effects(set.size()), m_(set.size()), matrix_(m_ * m_) {
+    std::vector<int32_t> places(m_);
+    Numbers values(m_);
+    for (Index a = 0; a < m_; ++a) {
+      const Index count = set.gather(whole[set.columns[a]], places.data(), values.data());
+      for (Index e = 0; e < count; ++e) matrix_[a * m_ + places[e]] = values[e];
+    }
+  }
+
   double own(Index a) const { return matrix_[a * m_ + a]; }
   double between(Index a, Index b) const { return matrix_[a * m_ + b]; }
   double with_intercept(Index a, Index b) const { return between(a, b); }

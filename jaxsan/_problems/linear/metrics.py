@@ -10,7 +10,8 @@ from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import GroupHessian, Rows
 from jaxsan._engine.proximal import diagonal_scales
 from jaxsan._jax import hashing, linalg
-from jaxsan._jax.control import Array, integer
+from jaxsan._jax.control import Array, from_numpy, integer
+from jaxsan._problems.linear.gram import Gram
 from jaxsan._problems.linear.margins import Margins
 
 
@@ -125,11 +126,8 @@ class Metrics:
         rows, xp, weights, penalty = self._rows, self._xp, self._curvatures, self._penalty
         if blocks < self._classes:
             weights, penalty = self._shared(weights)[:, None], self._shared(penalty)[:, None]
-        if sample is None:
-            stack = rows.problem.device_mean(rows.passes.gram(weights)) / rows.n
-        else:
-            stack, missed = self._sampled(weights, sample)
-            penalty = penalty + missed
+        stack, missed = self._of_loss(weights, sample)
+        penalty = penalty + missed
         identity = xp.eye(len(penalty), dtype=self._dtype)
         stack = stack + identity * penalty.T[:, None]
         if rows.penalty.is_coupled:
@@ -158,10 +156,14 @@ class Metrics:
 
         return Family(sqrt_diagonal, restricted)
 
-    def _sampled(self, weights: Array, sample: Rows) -> tuple[Array, Array]:
-        """The blocks from rows drawn by their curvature, and the diagonal that those miss."""
-        rows, xp, count = self._rows, self._xp, int(sample.count)
-        totals = rows.over_classes(weights)
+    def _of_loss(self, weights: Array, sample: Rows | None) -> tuple[Array, Array | int]:
+        """The blocks, and the diagonal that they miss. A sample is drawn by the curvatures."""
+        rows, xp = self._rows, self._xp
+        if isinstance(rows.problem.gram, Gram):
+            return from_numpy(rows.problem.gram.hessian.astype(self._dtype)[None]), 0
+        if sample is None:
+            return rows.problem.device_mean(rows.passes.gram(weights)) / rows.n, 0
+        totals, count = rows.over_classes(weights), int(sample.count)
         ends = xp.cumsum(totals)
         jitter = hashing.bits(sample.seed, 9, xp.arange(count, dtype=np.uint32)) >> 9
         places = xp.arange(count, dtype=self._dtype) + jitter.astype(self._dtype) / 2**23

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsan._data.matrices import Sparse
 from jaxsan._engine import active_set
 from jaxsan._engine import metric as metrics
 from jaxsan._engine.accuracy import Examination, Goal, has_vanished
@@ -47,15 +46,11 @@ class LinearModel(LocalModel):
 
     def __init__(self, control: Control, problem: GLM) -> None:
         self.control, self._problem, self._rows = control, problem, Margins(control, problem)
-        (n, d), self.penalty = problem.matrix.shape, self._rows.penalty
+        n, self.penalty = problem.num_examples, self._rows.penalty
         self._shape, self.dtype, self.eps = problem.params_shape, problem.dtype, self._rows.eps
         self.num_rows, self.num_params, self.shapes = n, int(np.prod(self._shape)), (self._shape,)
         self._is_native, self._has_classes = problem.backend == "native", len(self._shape) > 1
-        is_quadratic = problem.loss.is_quadratic and problem.penalty.is_quadratic
-        entries, is_sparse = problem.matrix.capacity / n, isinstance(problem.matrix, Sparse)
-        has_row_steps = self._is_native and not self.penalty.is_coupled
-        self.columns = Columns(d, entries, is_sparse, is_quadratic, has_row_steps)
-        self.nonsmooth = self.penalty.nonsmooth
+        self.columns, self.nonsmooth = problem.columns, self.penalty.nonsmooth
         self.sound_digits = 0.75 if problem.is_convex else 0.5
         self.may_run_away = problem.loss.can_escape is None  # A built-in loss knows if it does.
         # The best shift of all classes alike is then known, column by column.
@@ -87,10 +82,13 @@ class LinearModel(LocalModel):
 
         return times
 
-    def _metrics(self, params: Array, terms: Terms | None = None) -> Metrics:
+    def _curvatures(self, params: Array, terms: Terms | None) -> Array:
         rows, w = self._rows, params.reshape(self._shape)
-        own = terms.curvatures if terms else rows.curvatures(rows.at(w), _LEAST_CURVATURE)
-        return Metrics(rows, rows.weighted(own), self.penalty.stiffness(w))
+        return terms.curvatures if terms else rows.curvatures(rows.at(w), _LEAST_CURVATURE)
+
+    def _metrics(self, params: Array, terms: Terms | None = None) -> Metrics:
+        own = self._rows.weighted(self._curvatures(params, terms))
+        return Metrics(self._rows, own, self.penalty.stiffness(params.reshape(self._shape)))
 
     def _best(self, plan: Plan, source: Metrics, sample: Rows | None = None) -> Family:
         blocks, _, d = plan.metric_shape
@@ -270,13 +268,17 @@ class LinearModel(LocalModel):
             diagonal = diagonal + p * p
             coupling = per_row(xp.sqrt(rows.weighted(xp.ones(n, p.dtype)) / n), p) * p
         w, grad = (x.reshape(self._shape) for x in (point.params, point.smooth))
-        (thresholds, groups, bounds), ridges = self.penalty.nonsmooth, self.penalty.curvature(w)  # type: ignore[misc]
-        hessian = rows.weighted(diagonal) / n, coupling, ridges
-        nonsmooth = thresholds, *(bounds or (None, None)), *(groups or (None, None))
+        hessian = rows.weighted(diagonal) / n, coupling, self.penalty.curvature(w)
         target, is_settled = rows.passes.descend(
-            w, grad, hessian, nonsmooth, noise, self._problem.intercept
+            w, grad, hessian, self._for_kernel(), noise, self._problem.intercept
         )
         return target.ravel(), is_settled
+
+    def _for_kernel(self) -> list[Array | None]:
+        """The nonsmooth term, as `Data.descend` takes it."""
+        assert self.penalty.nonsmooth is not None
+        thresholds, groups, bounds = self.penalty.nonsmooth
+        return [thresholds, *(bounds or (None, None)), *(groups or (None, None))]
 
     def bound(self, point: Point) -> tuple[Array, Array]:
         w, grad = point.params.reshape(self._shape), point.grad.reshape(self._shape)

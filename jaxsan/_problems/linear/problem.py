@@ -15,7 +15,8 @@ from jaxsan._core.node import static
 from jaxsan._core.status import Status, code, flag
 from jaxsan._core.types import MatrixLike
 from jaxsan._data import labels, tables
-from jaxsan._data.matrices import Matrix
+from jaxsan._data.matrices import Matrix, Sparse
+from jaxsan._engine.model import Columns
 from jaxsan._jax import placement
 from jaxsan._jax.linalg import per_row
 from jaxsan._jax.trees import Layout, PyTree
@@ -25,6 +26,7 @@ from jaxsan._problems.base import Problem
 from jaxsan._problems.linear import prediction, woodbury
 from jaxsan._problems.linear.column_penalty import ColumnPenalty
 from jaxsan._problems.linear.features import Features
+from jaxsan._problems.linear.gram import Gram, RowGram
 from jaxsan._problems.linear.losses import Loss
 from jaxsan._problems.linear.passes import Passes, weighted
 from jaxsan._problems.nonsmooth import Nonsmooth
@@ -50,6 +52,7 @@ class GLM(Problem):
         row_labels: See `get_row_labels`.
         penalises_all: Whether every feature is known to have a penalty. Only `specialised` sets it,
             on the copy that is traced, which then leaves out the search for separated classes.
+        gram: Only `with_gram` sets it, on the copy that an eager fit uses.
     """
 
     matrix: Matrix
@@ -64,6 +67,7 @@ class GLM(Problem):
     bounds: tuple[jax.Array, jax.Array] | None = None
     row_labels: np.ndarray | None = None
     penalises_all: bool = static(default=False, kw_only=True, repr=False)
+    gram: Gram | RowGram | None = static(default=None, kw_only=True, repr=False)
 
     has_margins = True
 
@@ -178,6 +182,19 @@ class GLM(Problem):
         if self.backend == "native":
             return self.kernel(jnp)
         return Passes(self.matrix, self.targets, self.weights, self.offsets, self.loss)
+
+    @property
+    def columns(self) -> Columns:
+        (n, d), is_sparse = self.matrix.shape, isinstance(self.matrix, Sparse)
+        is_coupled = any(term.get_matrix() is not None for term in self.penalty.terms)
+        return Columns(
+            width=d,
+            entries=self.matrix.capacity / n,
+            is_sparse=is_sparse,
+            is_quadratic=self.loss.is_quadratic and self.penalty.is_quadratic,
+            has_row_steps=self.backend == "native" and not is_coupled,
+            has_gram=self.gram.is_sound if isinstance(self.gram, RowGram) else bool(self.gram),
+        )
 
     def kernel(self, xp: ModuleType) -> Data:
         loss = self.loss

@@ -16,6 +16,7 @@ from jaxsan._jax.control import HOST, TRACED, TRUE
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
+from jaxsan._problems.linear.sharing import with_gram
 from jaxsan._problems.newton import LINEAR_SOLVERS
 from jaxsan._problems.streams.problem import check_eager
 from jaxsan._solvers import sampling
@@ -93,6 +94,12 @@ class AdaptiveSAN(Solver[AdaptiveState]):
 
     def _init(self, problem: Problem, sampler: sampling.Sampler, params: PyTree) -> AdaptiveState:
         return Engine(TRACED, self, problem, Layout.of(params)).first_state(params, sampler.seed)
+
+    def for_host(self, problem: Problem, fits: int = 1) -> Problem:
+        """A bound problem, with what so many eager fits can share, if none is penalised less."""
+        if isinstance(problem, GLM) and self.metric == "auto":
+            return with_gram(problem, fits)
+        return problem
 
     def _update(
         self, problem: Problem, state: AdaptiveState, index: jax.Array | None
