@@ -158,3 +158,12 @@ def test_any_loss_on_wide_raw_columns_reaches_its_minimum(loss, spread):
     solution = jaxsan.solve(problem)
     assert np.linalg.norm(jax.grad(problem.value)(solution.params)) < 2e-6
     assert solution.epochs < 20
+
+
+def test_coordinate_descent_on_large_groups_meets_the_conditions_of_a_minimum():
+    X, y = regression(400, 120)
+    problem = squares(X, y, penalty=jaxsan.group_lasso(0.003, np.arange(120) // 40))
+    w = np.asarray(jaxsan.solve(problem, tol=1e-12).params)
+    pulls = (X.T @ (y - predictions(X, w)) / 400).reshape(3, 40)
+    units = w[:-1].reshape(3, 40) / np.linalg.norm(w[:-1].reshape(3, 40), axis=1, keepdims=True)
+    np.testing.assert_allclose(pulls, 0.003 * 40**0.5 * units, atol=1e-11)

@@ -6,7 +6,8 @@
 
 namespace jaxsan {
 
-constexpr Index kGroupSweeps = 20, kRootSteps = 50;
+// A visit to a group sweeps over its members, but the other groups must not wait long for that.
+constexpr Index kGroupSweeps = 20, kMemberSteps = 200, kRootSteps = 50;
 constexpr double kGroupSettled = 1e-3;  // A sweep's gain over the whole visit's.
 
 struct Coefficient : Limits {
@@ -78,7 +79,7 @@ template <class Model> class Coordinates {
     for (Index i = 0; i < size; ++i)
       group.values[i] = all_[group.slots[i]].value, group.slopes[i] = slope_of(group.slots[i]);
     double total = 0;
-    for (Index sweep = 0; sweep < kGroupSweeps; ++sweep) {
+    for (Index sweep = 0; sweep < kGroupSweeps && sweep * size < kMemberSteps; ++sweep) {
       double gain = along_radius(group);
       for (Index i = 0; i < size; ++i) gain += on_member(group, i);
       if (!(gain > kGroupSettled * (total += gain))) break;

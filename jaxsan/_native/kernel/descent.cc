@@ -9,7 +9,8 @@ namespace {
 
 constexpr Index kLargestGram = 2048, kSampleRows = 256, kColumnSweeps = 200;
 // A sweep's gain over the first one's, at which descent is of use.
-constexpr double kSettled = 1e-2;
+constexpr double kSettled = 1e-2, kWhileGrowing = 1e-3;
+constexpr double kRounding = 1e-28;  // The gain of moves by the last few digits, over Σ H_kk w_k².
 constexpr double kLongest = 100;  // Of an extrapolation, which multiplies rounding errors as much.
 
 // The coefficients after some sweep, and the effects of the move to them.
@@ -76,7 +77,7 @@ bool descend(Model& model, std::vector<Coefficient>& all, std::vector<Group>& gr
   }
   order.erase(std::remove(order.begin(), order.end(), -1), order.end());
   Random random(1);
-  double first = 0, gain = 0;
+  double first = 0, gain = 0, rounding = 0;
   Iterate older, old;
   for (Index sweep = 0; sweep < sweeps; ++sweep) {
     if (sweep % 2 == 0) {
@@ -89,8 +90,11 @@ bool descend(Model& model, std::vector<Coefficient>& all, std::vector<Group>& gr
     random.shuffle(order.data(), order.size());
     gain = 0, coordinates.is_stuck = false;
     for (Index a : order) gain += a < m ? coordinates.visit(a) : coordinates.visit(groups[a - m]);
-    if (sweep == 0) first = gain;
-    if (!(gain > aim(first) * first)) break;
+    if (sweep == 0) {
+      first = gain;
+      for (const Coefficient& x : all) rounding += kRounding * x.stiffness * x.value * x.value;
+    }
+    if (!(gain > aim(first) * first + rounding)) break;
   }
   return gain <= kSettled * first && !coordinates.is_stuck;
 }
@@ -110,7 +114,9 @@ template <class T> struct Descent {
     const auto point = member.output<T>().shaped(d, k), settled = member.output<T>().shaped(1);
     std::copy_n(params.data, d * k, point.data), settled[0] = false;
 
-    const std::vector<Index> chosen = may_move(params.data, grad.data, nonsmooth, d * k);
+    const auto [chosen, has_all] = may_move(params.data, grad.data, nonsmooth, d * k);
+    // The minimum over a set that is still growing is not worth finding exactly.
+    const double least_aim = has_all ? 0 : kWhileGrowing;
     const WorkingSet set(chosen, d, k);
     const Index m = set.size();
     const bool has_intercept =
@@ -135,7 +141,7 @@ template <class T> struct Descent {
       const Index sweeps = std::clamp(30 * work / (m * m + 64.0), 100.0, 5000.0);
       vectorised<double>([&](auto) {
         settled[0] = descend(model, all, groups, sweeps, [&](double first) {
-          return std::clamp(first / noise / 100, 1e-14, 1e-5);
+          return std::max(least_aim, std::clamp(first / noise / 100, 1e-14, 1e-5));
         });
       });
     };
@@ -164,7 +170,7 @@ template <class T> struct Descent {
       } else {
         Columns<T> model(rows, set, curvature, member.pool);
         settled[0] = descend(model, all, groups, kColumnSweeps, [&](double first) {
-          return std::clamp(first / noise, 1e-6, kSettled);
+          return std::max(least_aim, std::clamp(first / noise, 1e-6, kSettled));
         });
       }
     });

@@ -13,10 +13,11 @@ constexpr double kNearlyIn = 0.9;  // The share of its threshold at which a slop
 
 using Numbers = std::vector<double>;
 
-// The flat parameters that are off their kinks, and those that are nearest to leaving them.
+// The flat parameters that are off their kinks, and those that are nearest to leaving them. Also
+// whether that is all that are near.
 template <class T>
-std::vector<Index> may_move(const T* params, const T* grad, const Nonsmooth<T>& nonsmooth,
-                            Index size) {
+std::pair<std::vector<Index>, bool> may_move(const T* params, const T* grad,
+                                             const Nonsmooth<T>& nonsmooth, Index size) {
   std::vector<Index> chosen;
   std::vector<std::pair<double, Index>> candidates;  // Past `size`, the label of a group.
   // Each group's squared pull as a share of its strength, or infinity if it is not at zero.
@@ -45,7 +46,8 @@ std::vector<Index> may_move(const T* params, const T* grad, const Nonsmooth<T>& 
   }
   const Index group_size = std::max<Index>(1, members / std::max<Index>(1, groups));
   const Index room = std::max((kFirstEntrants + group_size - 1) / group_size, present);
-  if (Index(candidates.size()) > room) {
+  const bool has_all = Index(candidates.size()) <= room;
+  if (!has_all) {
     std::nth_element(candidates.begin(), candidates.begin() + room, candidates.end());
     candidates.resize(room);
   }
@@ -57,7 +59,7 @@ std::vector<Index> may_move(const T* params, const T* grad, const Nonsmooth<T>& 
     if (nonsmooth.is_grouped(i) && pulls[nonsmooth.labels[i]] == kUnbounded) chosen.push_back(i);
   }
   std::sort(chosen.begin(), chosen.end());
-  return chosen;
+  return {chosen, has_all};
 }
 
 // The coefficients that may move, ordered by column and then by class. Each has a slot.

@@ -1,5 +1,6 @@
 """A linear model near a point, in terms of its rows' margins t = a·w + offset."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,14 +28,15 @@ class Margins:
         self.loss, self.penalty = problem.loss, problem.column_penalty(control.xp)
         self.weights = None if problem.weights is None else control.xp.asarray(problem.weights)
         self.eps = float(np.finfo(problem.dtype).eps)
-        self.passes: Any
-        if problem.backend == "native":
-            self.passes = problem.kernel(control.xp)
-        elif control is TRACED:
-            self.passes = problem.passes()
-        else:
-            self.passes = Compiled(problem.passes())
         self._last: tuple[Array, Array] | None = None
+
+    @functools.cached_property
+    def passes(self) -> Any:
+        """`Passes`, or a twin of them. A fit that has a Gram matrix may never need any."""
+        problem = self.problem
+        if problem.backend == "native":
+            return problem.kernel(self.control.xp)
+        return problem.passes() if self.control is TRACED else Compiled(problem.passes())
 
     @property
     def targets(self) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxsan._core import checks
 from jaxsan._core.types import HostMatrix
-from jaxsan._data import ingest
+from jaxsan._data import casts, ingest
 from jaxsan._data.matrices import Matrix
 from jaxsan._jax import placement
 from jaxsan._jax.control import Array, from_numpy
@@ -29,5 +29,15 @@ def on_new_rows(X: HostMatrix, params: jax.Array, intercept: bool) -> Array:
         products = ingest.as_matrix(X, False, is_whole=False).matvec(w[:features])
     else:
         w = from_numpy(np.asarray(params))
-        products = from_numpy(ingest.on_host(X) @ w[:features])
+        products = from_numpy(_on_host(X, w[:features]))
     return products + w[-1] if intercept else products
+
+
+def _on_host(X: HostMatrix, w: Array) -> np.ndarray:
+    """A bad entry spoils its row's product. So a dense X is read again only to name one."""
+    if isinstance(X, np.ndarray):
+        with np.errstate(all="ignore"):
+            products = X @ w
+        if casts.is_in_range(products, w.dtype):
+            return products
+    return ingest.on_host(X) @ w
