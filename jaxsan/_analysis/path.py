@@ -171,15 +171,13 @@ def path_quietly(
         first, grid = _default_grid(problem, options, origin, num)
     else:
         grid = checked_grid("strengths", strengths, trees.dtype(start), "or None")
-    solver = options.solver
-    is_plain = isinstance(problem, GLM) and isinstance(solver, AdaptiveSAN)
-    if is_eager := is_plain and is_on_host(problem, options, grid, origin):
-        weakest = _rescaler(solver._bind(problem))(grid[-1])
-        problem = solver.for_host(weakest, count).with_penalty(problem.get_penalty())
+    is_plain = isinstance(problem, GLM) and isinstance(options.solver, AdaptiveSAN)
+    is_quick = is_plain and is_on_host(problem, options, grid, origin)
+    problem = _shared(problem, options.solver, grid) if is_quick else problem
     if strengths is not None:  # This fit checks the options.
         first = _fitter(problem, options)(grid[0], origin)
-    with programs.on_host() if is_eager else contextlib.nullcontext():
-        fit = (_quick_fitter if is_eager else _fitter)(problem, options)
+    with programs.on_host() if is_quick else contextlib.nullcontext():
+        fit = (_quick_fitter if is_quick else _fitter)(problem, options)
         # A line through the last two fits could leave the domain of the user's own function.
         fits = _follow(fit, first, grid, problem.is_convex)
     has_intercept = getattr(problem.part_shapes(), "intercept", False)
@@ -204,6 +202,13 @@ def _fitter(problem: Problem, options: SolveOptions) -> Callable[[jax.Array, PyT
         return _Fit(strength, modules.hold(found.params), found.epochs, found.status_code)
 
     return fit
+
+
+def _shared(problem: Problem, solver: Solver, grid: jax.Array) -> Problem:
+    """With what all the eager fits on the grid can share."""
+    assert isinstance(solver, AdaptiveSAN)
+    weakest = _rescaler(solver._bind(problem))(grid[-1])
+    return solver.for_host(weakest, len(grid)).with_penalty(problem.get_penalty())
 
 
 def _quick_fitter(problem: Problem, options: SolveOptions) -> Callable[[jax.Array, PyTree], _Fit]:

@@ -114,8 +114,9 @@ class Data:
         """
         inputs = [self._none if x is None else x for x in (w, grad, *hessian, *nonsmooth, noise)]
         inputs[-3] = self._no_index if nonsmooth[-2] is None else nonsmooth[-2]
-        options = {"intercept": intercept, "is_hessian": is_hessian}
-        point, is_settled = self.call("descent", inputs, w.shape, (), **options)
+        point, is_settled = self.call(
+            "descent", inputs, w.shape, (), intercept=intercept, is_hessian=is_hessian
+        )
         return point, is_settled != 0
 
     def walk(

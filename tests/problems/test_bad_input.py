@@ -319,3 +319,12 @@ def test_the_vectors_beside_a_short_table_count_against_memory(monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda: 1e6)
     with pytest.raises(MemoryError, match="With its working vectors"):
         jaxsan.san().init(problem)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("order", "CF")
+def test_predict_names_a_bad_entry_even_if_its_coefficient_is_zero(bad, order):
+    problem, new = jaxsan.glm(np.eye(3), [0, 1, 0]), np.ones((40, 3), order=order)
+    new[7, 1] = bad
+    with pytest.raises(ValueError, match=r"X\[7, 1\] is"):
+        problem.predict(np.array([1.0, 0.0, 1.0]), new)

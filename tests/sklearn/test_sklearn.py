@@ -195,7 +195,8 @@ def test_a_pickle_holds_no_jax_and_prediction_compiles_nothing(compilations):
 
 
 def test_random_state_decides_the_result():
-    wide = np.random.default_rng(0).normal(size=(len(X), 1100))  # Only row steps draw rows.
+    # Only row steps draw rows, and they serve a wide X that is sparse.
+    wide = scipy.sparse.random_array((len(X), 1100), density=0.1, format="csr", rng=0)
     first, same, other = (SANRegressor(random_state=s).fit(wide, REAL).coef_ for s in (1, 1, 2))
     assert np.array_equal(first, same) and not np.array_equal(first, other)
 

@@ -9,6 +9,7 @@ import functools
 import numpy as np
 
 from jaxsan._jax import linalg, programs
+from jaxsan._jax.control import Array, from_numpy
 
 _BLOCK_ENTRIES = 2**19  # Of the columns that are multiplied at once.
 
@@ -46,7 +47,12 @@ class Gram:
     def square(self) -> float:
         return self.means[-1, -1]
 
-    def judged(self, ridges: np.ndarray, thresholds: np.ndarray | None) -> "Gram":
+    @functools.cached_property
+    def rounding(self) -> float:
+        """About the norm of the error in a gradient."""
+        return np.finfo(float).eps * self.hessian.trace() ** 0.5 * self.square**0.5
+
+    def judged(self, ridges: np.ndarray, thresholds: Array | None) -> "Gram":
         """For this Hessian and these L1 strengths of the penalty, and so for any stronger."""
         limits, sizes = np.finfo(ridges.dtype), self.means.diagonal()
         if np.any((sizes > 0) & (sizes < limits.tiny / limits.eps**2)):  # ∇f could underflow.
@@ -55,7 +61,9 @@ class Gram:
         is_exact = root is not None
         if not is_exact and thresholds is not None:
             # An L1 term λ keeps |w| under square / λ. Within that, it is as steep as this ridge.
-            is_exact = self._root(ridges + thresholds**2 / self.square) is not None
+            is_exact = (
+                self._root(ridges + np.square(thresholds, dtype=float) / self.square) is not None
+            )
         return dataclasses.replace(self, is_exact=is_exact, root=root)
 
     def _root(self, ridges: np.ndarray) -> np.ndarray | None:
@@ -84,12 +92,12 @@ class RowGram:
         (n, d), shares = X.shape, ridges / ridges.max()
         scales, width = shares**-0.5, max(n, _BLOCK_ENTRIES // n)
 
-        def of_columns(first: int) -> np.ndarray:
+        def of_columns(first: int) -> Array:
             block, own = X[:, first : first + width], scales[first : first + width]
             block = block if (own == 1).all() else block * own
-            return block @ block.T
+            return from_numpy(block @ block.T)
 
-        matrix = np.asarray(programs.total(of_columns, range(0, d, width)), float)
+        matrix = programs.total(of_columns, range(0, d, width)).astype(float)
         # A pivot is what a row adds to those before it.
         pivots = linalg.inverse_root_on_host(matrix[None] / n + ridges.max() * np.eye(n))
         least = least_ridge(matrix / n, X.dtype)

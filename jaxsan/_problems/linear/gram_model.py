@@ -34,10 +34,12 @@ class GramModel(LinearModel):
         if not self._gram.is_exact:
             return super().evaluate_smooth(params, rows)
         loss, grad = self._loss(params)
-        value = self.number(loss + self.penalty.value(params))
+        value = self.number(loss + float(self.penalty.value(params)))
         value = self.number(np.inf) if np.isnan(value) else value
         grad = (grad + self.penalty.grad(params)).astype(self.dtype)
-        return Point.of(self.control, params, value, from_numpy(grad), value)
+        point = Point.of(self.control, params, value, from_numpy(grad), value)
+        # Steps can cancel this gradient exactly, but that of the rows only down to its rounding.
+        return point._replace(grad_norm=point.grad_norm + self.number(self._gram.rounding))
 
     def _terms(self, params: Array, secant_share: float) -> Terms:
         return _NO_TERMS if self._gram.is_exact else super()._terms(params, secant_share)

@@ -31,7 +31,7 @@ def reweighted(whole: GLM, weights: np.ndarray, only_drops_rows: bool) -> GLM:
     if isinstance(gram, Gram):
         gram = _without(whole, gram, weights == 0) if only_drops_rows else None
     shares, total = inputs.weights(weights, len(weights))
-    shares, facts = (np.asarray(x, whole.dtype) for x in (shares, [total, 0]))
+    shares, facts = (from_numpy(np.asarray(x, whole.dtype)) for x in (shares, [total, 0]))
     return dataclasses.replace(whole, weights=shares, join_facts=facts, gram=gram)
 
 
