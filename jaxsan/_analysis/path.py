@@ -206,9 +206,9 @@ def _fitter(problem: Problem, options: SolveOptions) -> Callable[[jax.Array, PyT
 
 def _shared(problem: Problem, solver: Solver, grid: jax.Array) -> Problem:
     """With what all the eager fits on the grid can share."""
-    assert isinstance(solver, AdaptiveSAN)
+    assert isinstance(solver, AdaptiveSAN) and isinstance(problem, GLM)
     weakest = _rescaler(solver._bind(problem))(grid[-1])
-    return solver.for_host(weakest, len(grid)).with_penalty(problem.get_penalty())
+    return solver.for_host(weakest, len(grid)).with_penalty(problem.penalty)
 
 
 def _quick_fitter(problem: Problem, options: SolveOptions) -> Callable[[jax.Array, PyTree], _Fit]:

@@ -148,7 +148,8 @@ def _test(
     is_due, is_creeping = _is_level(goal, descent), _is_creeping(agenda, before, descent)
     if not (goal.start_size is None or model.has_margins or model.control.surely(~is_creeping)):
         fit = rounding_at(model, descent.point, metric.sqrt_diagonal).stiffness
-        is_due |= is_creeping & is_noiseless(descent.point, fit, FALSE)
+        is_late = before.record.age >= agenda.plan.most_creeping
+        is_due |= is_creeping & is_noiseless(descent.point, fit, is_at_rest=is_late)
     # The test costs as much as several of the short epochs of an inverse.
     is_spaced = (before.record.age % _EPOCHS_FOR_A_TEST == 0) | before.record.has_settled
     is_due &= ~metric.is_from_secants | is_spaced | turn.is_spent_by(TRUE, descent.passes)

@@ -105,7 +105,7 @@ class Plan(abc.ABC):
 
     @property
     def most_creeping(self) -> int:
-        """The epochs after which a run gives up, if it still creeps at its rounding error."""
+        """The epochs after which a run that still creeps is at rest, whatever its gradient."""
         return 16 * self.patience
 
     @property

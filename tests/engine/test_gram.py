@@ -167,3 +167,10 @@ def test_coordinate_descent_on_large_groups_meets_the_conditions_of_a_minimum():
     pulls = (X.T @ (y - predictions(X, w)) / 400).reshape(3, 40)
     units = w[:-1].reshape(3, 40) / np.linalg.norm(w[:-1].reshape(3, 40), axis=1, keepdims=True)
     np.testing.assert_allclose(pulls, 0.003 * 40**0.5 * units, atol=1e-11)
+
+
+def test_a_wide_x_whose_small_columns_would_be_lost_keeps_its_row_steps():
+    X, y = regression(30, 200)
+    X[:, :20] *= 1e8
+    problem = squares(X, y, 0.1)
+    assert not gram_of(problem).is_sound and jaxsan.solve(problem).converged

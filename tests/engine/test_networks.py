@@ -168,3 +168,14 @@ def test_only_a_state_that_may_need_the_matrix_holds_it():
     lean = jaxsan.adaptive_san(linear_solver="cg").init(problem, params=start)
     assert lean.memory.inverse is None
     assert spend(problem, state=lean, epochs=3).state.memory.inverse.is_in_use
+
+
+@slow
+def test_a_fit_with_no_noise_in_large_units_ends_without_an_inverse_too():
+    problem, start = small()
+    large = jaxsan.finite_sum(
+        lambda net, row: 1e8 * (network_models.apply(net, row[0])[0] - row[1]) ** 2, problem.data
+    )
+    with pytest.warns(ConvergenceWarning, match="usable"):
+        solution = jaxsan.solve(large, jaxsan.adaptive_san(linear_solver="cg"), params=start)
+    assert solution.status == Status.NOISELESS and solution.epochs < 300

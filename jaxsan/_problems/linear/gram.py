@@ -61,9 +61,8 @@ class Gram:
         is_exact = root is not None
         if not is_exact and thresholds is not None:
             # An L1 term λ keeps |w| under square / λ. Within that, it is as steep as this ridge.
-            is_exact = (
-                self._root(ridges + np.square(thresholds, dtype=float) / self.square) is not None
-            )
+            as_steep = np.square(thresholds, dtype=float) / self.square
+            is_exact = self._root(ridges + as_steep) is not None
         return dataclasses.replace(self, is_exact=is_exact, root=root)
 
     def _root(self, ridges: np.ndarray) -> np.ndarray | None:
@@ -80,7 +79,7 @@ class RowGram:
 
     Attributes:
         shares: Each feature's ridge over the largest.
-        is_sound: Whether the typical row keeps its digits beside the largest eigenvalue.
+        is_sound: Whether every row keeps its digits beside the largest eigenvalue.
     """
 
     matrix: np.ndarray
@@ -101,7 +100,7 @@ class RowGram:
         # A pivot is what a row adds to those before it.
         pivots = linalg.inverse_root_on_host(matrix[None] / n + ridges.max() * np.eye(n))
         least = least_ridge(matrix / n, X.dtype)
-        return cls(matrix, shares, bool(np.median(pivots[0].diagonal() ** -2) > least))
+        return cls(matrix, shares, bool(np.min(pivots[0].diagonal() ** -2) > least))
 
 
 def least_ridge(matrix: np.ndarray, dtype: np.dtype) -> float:
