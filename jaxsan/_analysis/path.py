@@ -171,9 +171,9 @@ def path_quietly(
         first, grid = _default_grid(problem, options, origin, num)
     else:
         grid = checked_grid("strengths", strengths, trees.dtype(start), "or None")
-    is_plain = isinstance(problem, GLM) and isinstance(options.solver, AdaptiveSAN)
-    is_quick = is_plain and is_on_host(problem, options, grid, origin)
-    problem = _shared(problem, options.solver, grid) if is_quick else problem
+    solver, is_quick = options.solver, False
+    if isinstance(solver, AdaptiveSAN) and is_on_host(problem, options, grid, origin):
+        problem, is_quick = _shared(problem, solver, grid), isinstance(problem, GLM)
     if strengths is not None:  # This fit checks the options.
         first = _fitter(problem, options)(grid[0], origin)
     with programs.on_host() if is_quick else contextlib.nullcontext():
@@ -204,11 +204,11 @@ def _fitter(problem: Problem, options: SolveOptions) -> Callable[[jax.Array, PyT
     return fit
 
 
-def _shared(problem: Problem, solver: Solver, grid: jax.Array) -> Problem:
+def _shared(problem: Problem, solver: AdaptiveSAN, grid: jax.Array) -> Problem:
     """With what all the eager fits on the grid can share."""
-    assert isinstance(solver, AdaptiveSAN) and isinstance(problem, GLM)
-    weakest = _rescaler(solver._bind(problem))(grid[-1])
-    return solver.for_host(weakest, len(grid)).with_penalty(problem.penalty)
+    weakest, penalty = _rescaler(solver._bind(problem))(grid[-1]), problem.get_penalty()
+    assert penalty is not None
+    return solver.for_host(weakest, len(grid)).with_penalty(penalty)
 
 
 def _quick_fitter(problem: Problem, options: SolveOptions) -> Callable[[jax.Array, PyTree], _Fit]:

@@ -1,5 +1,7 @@
 """`solve` on a stream: the sample's minimum is the start, if it is better on all the rows."""
 
+from typing import cast
+
 import numpy as np
 
 from jaxsan._core.status import Status
@@ -14,6 +16,7 @@ from jaxsan._problems.base import Problem
 from jaxsan._problems.streams.model import StreamModel
 from jaxsan._problems.streams.problem import Streamed
 from jaxsan._solvers.adaptive.epochs import Options
+from jaxsan._solvers.adaptive.solver import AdaptiveSAN
 from jaxsan._solvers.adaptive.state import AdaptiveState
 
 _MOST_EPOCHS = 100  # On the sample.
@@ -39,7 +42,7 @@ class _StreamLoop(HostLoop):
 
 
 def run_to_end(
-    solver: Options,
+    solver: AdaptiveSAN,
     problem: Streamed,
     origin: Origin[AdaptiveState],
     history_length: int,
@@ -52,11 +55,13 @@ def run_to_end(
     problem.source.check_same(
         "start or options", (start, origin.tol, max_epochs, origin.max_passes)
     )
+    problem = cast(Streamed, solver.for_host(problem))
     # With fewer rows for each parameter, a sample's minimum fits mostly its noise.
     fewest = min(ROWS_PER_VECTOR * layout.size, problem.source.num_present)
     with programs.on_host():
         goal = goal_of(HOST, layout, start, origin)
-        if max_epochs and origin.state is None and problem.sample.num_examples >= fewest:
+        wants_start = max_epochs and origin.state is None and not problem.has_gram
+        if wants_start and problem.sample.num_examples >= fewest:
             guess = _on_sample(solver, problem.sample, origin, start)
             better = _better(StreamModel(problem, layout), start, guess)
             origin = origin._replace(params=layout.tree(better))

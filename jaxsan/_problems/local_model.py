@@ -23,6 +23,8 @@ def local_model(control: Control, part: Problem, layout: Layout) -> LocalModel:
             return GramModel(control, part)
         return (WideModel if part.gram and part.gram.is_sound else LinearModel)(control, part)
     if isinstance(part, Streamed):
-        return StreamModel(part, layout) if control is HOST else refuse_trace()
+        if control is not HOST:
+            refuse_trace()
+        return GramModel(control, part.sample) if part.has_gram else StreamModel(part, layout)
     assert isinstance(part, FiniteSum)
     return HostModel(part, layout) if control is HOST else TracedModel(part, layout)

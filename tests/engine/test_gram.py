@@ -174,3 +174,22 @@ def test_a_wide_x_whose_small_columns_would_be_lost_keeps_its_row_steps():
     X[:, :20] *= 1e8
     problem = squares(X, y, 0.1)
     assert not gram_of(problem).is_sound and jaxsan.solve(problem).converged
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_stream_is_read_once_for_a_fit_and_once_for_a_whole_path(dtype):
+    (X, y), reads = (x.astype(dtype) for x in regression(50_000)), []
+    weights, grid = np.arange(50_000) % 3, np.geomspace(1, 1e-3, 8)
+
+    def batches():
+        reads.append(None)
+        return zip(*(np.array_split(x, 7) for x in (X, y, weights)), strict=True)
+
+    penalty = jaxsan.elastic_net(0.01, 0.5)
+    problem = squares(jaxsan.stream(batches), None, penalty=penalty)
+    solution, fits = jaxsan.solve(problem), jaxsan.path(problem, grid).params
+    assert solution.passes == 1 and len(reads) == 3
+    for alpha, params in [(0.01, solution.params), *zip(grid, fits, strict=True)]:
+        peer = linear_model.ElasticNet(alpha, tol=1e-10).fit(X.astype(float), y, weights)
+        np.testing.assert_allclose(params, [*peer.coef_, peer.intercept_], atol=1e-4)
+    assert jaxsan.solve(problem, state=solution.state).converged

@@ -37,12 +37,17 @@ def reweighted(whole: GLM, weights: np.ndarray, only_drops_rows: bool) -> GLM:
 
 def _without(whole: GLM, gram: Gram, is_dropped: np.ndarray) -> Gram | None:
     """It reads only the rows that are dropped."""
-    n, own = whole.num_examples, 1 if whole.weights is None else np.asarray(whole.weights)
+    own = 1 if whole.weights is None else np.asarray(whole.weights)
     dropped = dataclasses.replace(whole, weights=(own * is_dropped).astype(whole.dtype))
-    sums = n * gram.means - np.asarray(dropped.kernel(np).normal_equations())
-    if not np.all(sums.diagonal() >= _LEAST_LEFT * n * gram.means.diagonal()):
+    left = gram.means - normal_equations(dropped)
+    if not np.all(left.diagonal() >= _LEAST_LEFT * gram.means.diagonal()):
         return None
-    return Gram(sums / np.sum(own * ~is_dropped, dtype=float))
+    return Gram(left / np.mean(own * ~is_dropped, dtype=float))
+
+
+def normal_equations(problem: GLM) -> np.ndarray:
+    """The `means` of its `Gram`."""
+    return np.asarray(problem.kernel(np).normal_equations()) / problem.num_examples
 
 
 def _new_gram(problem: GLM, fits: int) -> Gram | RowGram | None:
@@ -50,7 +55,7 @@ def _new_gram(problem: GLM, fits: int) -> Gram | RowGram | None:
         return None
     n, columns = problem.num_examples, problem.columns
     if columns.is_quadratic and gram_pays(n, columns, problem.is_smooth, fits):
-        return Gram(np.asarray(problem.kernel(np).normal_equations()) / n)
+        return Gram(normal_equations(problem))
     if problem.loss.margin_shape or not (problem.is_smooth and row_gram_pays(n, columns, fits)):
         return None
     penalty, features = problem.column_penalty(np), slice(problem.num_features)

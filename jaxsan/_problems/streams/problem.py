@@ -17,12 +17,16 @@ from jaxsan._jax.control import Array
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import modules
 from jaxsan._problems.base import Problem
+from jaxsan._problems.linear import sharing
+from jaxsan._problems.linear.gram import Gram
 from jaxsan._problems.nonsmooth import Nonsmooth
 from jaxsan._problems.penalties import Penalty
 from jaxsan._problems.streams.parts import model_of
 from jaxsan._problems.streams.source import Source
 
 T = TypeVar("T")
+
+_PASSES_IN_A_READ = 10  # At least. Checking the rows takes far longer than computing with them.
 
 
 def check_eager(tree: PyTree) -> None:
@@ -76,6 +80,23 @@ class Streamed(Problem):
             return jax.tree.map(lambda x: share * np.asarray(x, float), compute(part))
 
         return self.total(weighted)
+
+    @property
+    def has_gram(self) -> bool:
+        return self.sample.has_margins and self.sample.gram is not None
+
+    def with_gram(self, fits: int) -> Self:
+        """For least squares: with the Gram matrix of all the rows, if it can stand in for them."""
+        if self.has_gram or not self.sample.has_margins:
+            return self
+        # The sample's own tells whether a read is likely to be worth it.
+        own = sharing.with_gram(self.sample, fits * _PASSES_IN_A_READ).gram
+        if not (isinstance(own, Gram) and own.is_exact):
+            return self
+        whole = Gram(self.mean(sharing.normal_equations))
+        sample = sharing.with_gram(dataclasses.replace(self.sample, gram=whole), fits)
+        is_exact = isinstance(sample.gram, Gram) and sample.gram.is_exact
+        return dataclasses.replace(self, sample=sample) if is_exact else self
 
     def changed(self, change: Callable[[Any], Any]) -> Self:
         earlier = self.change

@@ -18,7 +18,7 @@ from jaxsan._problems.base import Problem
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.linear.sharing import with_gram
 from jaxsan._problems.newton import LINEAR_SOLVERS
-from jaxsan._problems.streams.problem import check_eager
+from jaxsan._problems.streams.problem import Streamed, check_eager
 from jaxsan._solvers import sampling
 from jaxsan._solvers.adaptive import METRICS, epochs, single_steps
 from jaxsan._solvers.adaptive.epochs import Engine
@@ -97,9 +97,11 @@ class AdaptiveSAN(Solver[AdaptiveState]):
 
     def for_host(self, problem: Problem, fits: int = 1) -> Problem:
         """A bound problem, with what so many eager fits can share, if none is penalised less."""
-        if isinstance(problem, GLM) and self.metric == "auto":
-            return with_gram(problem, fits)
-        return problem
+        if self.metric != "auto":
+            return problem
+        if isinstance(problem, Streamed):
+            return problem.with_gram(fits)
+        return with_gram(problem, fits) if isinstance(problem, GLM) else problem
 
     def _update(
         self, problem: Problem, state: AdaptiveState, index: jax.Array | None
