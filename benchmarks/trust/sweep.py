@@ -212,6 +212,8 @@ def main() -> bool:
     parser.add_argument("--backend", default="auto")
     parser.add_argument("--rows", type=int, default=1, help="repeat a glm's rows to have this many")
     arguments = parser.parse_args()
+    if arguments.own_loss and (arguments.structured or arguments.sums):
+        parser.error("--own-loss goes with neither --structured nor --sums")
     seeds = list(range(arguments.first, arguments.first + arguments.count))
     # An L1 term on a width can send a curve towards 0 / 0, which takes a run's whole budget.
     one: Any = functools.partial(run_sum, max_epochs=60 if arguments.structured else 1000)
