@@ -151,6 +151,7 @@ def _sparse_logistic(rng: Generator, n: int, d: int) -> Calls:
 def _softmax(rng: Generator, n: int, d: int) -> Calls:
     X = np.maximum(rng.normal(size=(n, 30)) @ rng.normal(size=(30, d)), 0) / d**0.5
     y = np.argmax(X @ rng.normal(size=(d, 20)) + rng.gumbel(size=(n, 20)), axis=1)
+    y[:20] = np.arange(20)  # Every class occurs.
     peers = _logistic_peers(n, "newton-cg", "lbfgs", fit_intercept=False)
     return {"jaxsan": lambda: _solved(X, y, loss="multinomial"), **_coefficients(X, y, peers)}
 
@@ -258,7 +259,9 @@ def _stream(rng: Generator, n: int, d: int) -> Calls:
 _SCRIPT = """
 import sys, numpy, sklearn.datasets, sklearn.linear_model
 model = sklearn.linear_model.LogisticRegression(solver="liblinear", dual=True, fit_intercept=False)
-numpy.save(sys.argv[2], model.fit(*sklearn.datasets.load_svmlight_file(sys.argv[1])).coef_)
+X, y = sklearn.datasets.load_svmlight_file(sys.argv[1])
+X.indices, X.indptr = X.indices.astype("int32"), X.indptr.astype("int32")
+numpy.save(sys.argv[2], model.fit(X, y).coef_)
 """
 
 
@@ -275,7 +278,9 @@ def _command(rng: Generator, n: int, d: int) -> Calls:
 
     def ours() -> np.ndarray:
         run("-m", "jaxsan", "fit", path("rows"), "--output", path("ours"))
-        return np.load(path("ours"))["coef"]
+        model, coefficients = np.load(path("ours")), np.zeros(X.indices.max())
+        coefficients[model["columns"]] = model["coefficients"]
+        return coefficients
 
     def theirs() -> np.ndarray:
         run("-c", _SCRIPT, path("rows"), path("theirs.npy"))

@@ -9,7 +9,7 @@ namespace {
 
 constexpr Index kLargestGram = 2048, kSampleRows = 256, kColumnSweeps = 200;
 // A sweep's gain over the first one's, at which descent is of use.
-constexpr double kSettled = 1e-2, kWhileGrowing = 1e-3;
+constexpr double kSettled = 1e-2;
 constexpr double kRounding = 1e-28;  // The gain of moves by the last few digits, over Σ H_kk w_k².
 constexpr double kLongest = 100;  // Of an extrapolation, which multiplies rounding errors as much.
 
@@ -115,8 +115,6 @@ template <class T> struct Descent {
     std::copy_n(params.data, d * k, point.data), settled[0] = false;
 
     const auto [chosen, has_all] = may_move(params.data, grad.data, nonsmooth, d * k);
-    // The minimum over a set that is still growing is not worth finding exactly.
-    const double least_aim = has_all ? 0 : kWhileGrowing;
     const WorkingSet set(chosen, d, k);
     const Index m = set.size();
     const bool has_intercept =
@@ -137,11 +135,13 @@ template <class T> struct Descent {
     if (in_groups > kLargestGram * kLargestGram) return;
 
     // A sweep on a matrix is cheap. So they go far, or until they have cost thirty times `work`.
+    // But the minimum over a set that is still growing is not worth finding exactly.
+    const double least_aim = has_all ? 1e-14 : 1e-5;
     const auto on_gram = [&](Gram model, double work) {
       const Index sweeps = std::clamp(30 * work / (m * m + 64.0), 100.0, 5000.0);
       vectorised<double>([&](auto) {
         settled[0] = descend(model, all, groups, sweeps, [&](double first) {
-          return std::max(least_aim, std::clamp(first / noise / 100, 1e-14, 1e-5));
+          return std::clamp(first / noise / 100, least_aim, 1e-5);
         });
       });
     };
@@ -170,7 +170,7 @@ template <class T> struct Descent {
       } else {
         Columns<T> model(rows, set, curvature, member.pool);
         settled[0] = descend(model, all, groups, kColumnSweeps, [&](double first) {
-          return std::max(least_aim, std::clamp(first / noise, 1e-6, kSettled));
+          return std::clamp(first / noise, 1e-6, kSettled);
         });
       }
     });
