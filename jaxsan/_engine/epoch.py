@@ -72,12 +72,13 @@ def epoch(
     has_stepped = stepped.has_stepped | (descent.steps > 0) | test.has_escaped | agenda.is_retry
     new = _next_state(model, plan, state, stepped.state, learned, descent, test, has_stepped)
     passes = stepped.passes + learned.passes + descent.passes + test.passes
+    is_creeping = _is_creeping(agenda, state, descent)
     signs = Signs(
         is_level=_is_level(goal, descent),
         is_last=turn.is_spent_by(has_stepped, passes),
         is_barred=progress.is_barred(model, new.record, state.point, new.point),
         is_closing_in=_is_closing_in(model, agenda, state, new),
-        is_creeping=(is_creeping := _is_creeping(agenda, state, descent)),
+        is_creeping=is_creeping,
         is_worn_out=is_creeping & descent.is_at_floor & (new.record.age >= plan.most_creeping),
         failure=descent.failure,
     )

@@ -89,11 +89,10 @@ def is_noiseless(model, solution):
 
 
 @slow
-@pytest.mark.parametrize(
-    ("model", "x64"),
-    [(network_models.curve(1), True), *((network_models.surface(1, 16), x) for x in (True, False))],
-)
-def test_a_fit_with_no_noise_ends_by_itself_and_says_why(model, x64):
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("make", [network_models.curve, lambda k: network_models.surface(k, 16)])
+def test_a_fit_with_no_noise_ends_by_itself_and_says_why(make, x64):
+    model = make(1)
     with jax.enable_x64(x64), pytest.warns(ConvergenceWarning, match="usable|rounding error"):
         solution = jaxsan.solve(model.problem(), params=model.start)
     assert solution.status == Status.NOISELESS or not x64
@@ -101,7 +100,16 @@ def test_a_fit_with_no_noise_ends_by_itself_and_says_why(model, x64):
 
 
 @slow
-def test_a_small_network_that_creeps_at_its_rounding_error_ends_and_is_not_converged():
+@pytest.mark.float32
+@pytest.mark.parametrize("seed", [2, 12])
+def test_a_small_network_that_creeps_at_its_rounding_error_ends_and_is_not_converged(seed):
+    model = network_models.curve(seed)
+    with pytest.warns(ConvergenceWarning, match="usable|rounding error"):
+        assert jaxsan.solve(model.problem(), params=model.start).epochs < 300
+
+
+@slow
+def test_a_small_network_in_float32_ends_in_good_time_from_every_start():
     """Rounding steers these runs, so which few end in a poorer valley depends on the processor."""
     noiseless = 0
     for model in map(network_models.curve, [*range(13), 139, 347]):

@@ -52,7 +52,7 @@ class GLM(Problem):
         row_labels: See `get_row_labels`.
         penalises_all: Whether every feature is known to have a penalty. Only `specialised` sets it,
             on the copy that is traced, which then leaves out the search for separated classes.
-        gram: Only `with_gram` sets it, on the copy that an eager fit uses.
+        gram: See `sharing`. Only the copy that an eager fit uses has one.
     """
 
     matrix: Matrix
