@@ -48,6 +48,7 @@ class Descent(NamedTuple):
 def descend(model: LocalModel, agenda: Agenda, metric: Metric, state: State) -> Descent:
     """Takes the stage's steps, or fewer if the gradient norm comes down to the target."""
     control, record, most_steps = model.control, state.record, agenda.stage.steps
+    metric = metric.damped(control)
     if metric.inverse is not None:  # It takes in the secants before any is overwritten.
         room = integer(len(state.memory.secants.moves))
         most_steps = control.select(metric.is_from_secants, room, most_steps)

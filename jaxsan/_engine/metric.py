@@ -13,6 +13,7 @@ from jaxsan._jax import linalg
 from jaxsan._jax.control import FALSE, HOST, Array, Control, integer, single
 
 _REACH = 100  # Where f is nearly straight, a step moves w_k by at most this times 1 + |w_k|.
+_DAMPING = 0.25  # Of the most negative eigenvalue. Any share from 0.1 to 2 does about as well.
 
 WEAK = 1e-6
 """An eigenvalue of the scaled H below this may belong to a direction with no effect."""
@@ -70,6 +71,17 @@ class Metric(NamedTuple):
     def is_rough(self) -> Array:
         """Whether it is a diagonal or a sketch, and so may miss directions. Not for classes."""
         return (self.rank < len(self.scales)) & ~self.is_from_secants
+
+    def damped(self, control: Control) -> "Metric":
+        """For steps where H is indefinite, as in Levenberg and Marquardt's method.
+
+        A curvature far smaller than the most negative one is there by chance, and would send a step
+        far out, to where a unit of a network has saturated or a peak has left the data.
+        """
+        if self.spectrum is None:
+            return self
+        damping = _DAMPING * control.xp.maximum(-self.spectrum.lowest, 0)
+        return self._replace(factors=self.factors / (1 + damping * self.factors))
 
     def least_eigenvector(self, control: Control) -> Array:
         """Of a full metric. Along it, H has a curvature of ±1."""

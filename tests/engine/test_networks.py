@@ -117,7 +117,7 @@ def test_a_small_network_in_float32_ends_in_good_time_from_every_start():
             solution = jaxsan.solve(model.problem(), params=model.start)
         assert solution.epochs < 300
         noiseless += solution.status == Status.NOISELESS and is_noiseless(model, solution)
-    assert noiseless >= 10
+    assert noiseless >= 12
 
 
 @slow
