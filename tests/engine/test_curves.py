@@ -9,6 +9,7 @@ import scipy.optimize
 import jaxsan
 from benchmarks.trust import nist, raw_sums, sum_draws, sweep
 from jaxsan import Status
+from jaxsan._engine import metric
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
@@ -259,8 +260,16 @@ def test_the_judge_knows_a_wrong_status():
 
 @slow
 @pytest.mark.parametrize("seed", [2005535, 2007186, 4005035, 4007345])
-def test_the_wall_of_a_valley_or_a_steep_tail_does_not_pass_for_a_minimum(seed):
+def test_the_wall_of_a_valley_or_a_steep_tail_does_not_pass_for_a_minimum(seed, monkeypatch):
+    monkeypatch.setattr(metric, "_DAMPING", 0)  # With damping, these runs never get there.
     assert sweep.run_sum(seed).status in (Status.RUNAWAY, Status.FLAT)
+
+
+@slow
+@pytest.mark.parametrize("seed", [2005535, 2007186, 4005035, 4007345])
+def test_damped_steps_stay_out_of_those_valleys(seed):
+    result = sweep.run_sum(seed)
+    assert result.status == Status.CONVERGED and result.is_best
 
 
 @pytest.mark.parametrize("start", [(10, 10), (1, 2)])
