@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 import statsmodels.api as sm
 from numpy.random import Generator
-from sklearn import datasets, linear_model, preprocessing
+from sklearn import datasets, linear_model
 
 import jaxsan
 from benchmarks.common import logistic_regression
+from benchmarks.interfaces import tables
 from jaxsan.sklearn import SANClassifier, SANClassifierCV, SANRegressor, SANRegressorCV
 
 Calls = dict[str, Callable[[], Any]]
@@ -43,31 +43,6 @@ def _job(name: str, *shapes: Shape, **options: Any) -> Callable[[Any], Any]:
     return add
 
 
-def _table(rng: Generator, n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """Columns that share five factors, and margins of size 2 that a tenth of them explain."""
-    X = rng.normal(size=(n, d)) + rng.normal(size=(n, 5)) @ rng.normal(size=(5, d)) / 3
-    margins = X[:, : 1 + d // 10] @ rng.normal(size=1 + d // 10)
-    return X, 2 * margins / margins.std()
-
-
-def _regression(rng: Generator, n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
-    X, margins = _table(rng, n, d)
-    return X, margins + rng.normal(size=n)
-
-
-def _classes(rng: Generator, n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
-    X, margins = _table(rng, n, d)
-    return X, (margins > rng.logistic(size=n)).astype(int)
-
-
-def _text(rng: Generator, n: int, d: int) -> tuple[Any, np.ndarray]:
-    """Rows of norm 1 with about forty words, which are drawn by Zipf's law."""
-    rows, words = np.arange(n).repeat(40), (d ** rng.random(40 * n)).astype(int)
-    X = preprocessing.normalize(scipy.sparse.csr_matrix((np.ones(40 * n), (rows, words)), (n, d)))
-    margins = X @ rng.normal(size=d)
-    return X, (4 * (margins - margins.mean()) / margins.std() > rng.logistic(size=n)).astype(int)
-
-
 def _solved(X: Any, y: np.ndarray, **options: Any) -> np.ndarray:
     return np.asarray(jaxsan.solve(jaxsan.glm(X, y, **options)).params)
 
@@ -81,23 +56,19 @@ def _logistic_peers(n: int, *solvers: str, tol: float = 1e-7, **options: Any) ->
     return {x: logistic_regression(1 / n, n, solver=x, **options) for x in solvers}
 
 
-def _zeroing_strength(X: np.ndarray, y: np.ndarray) -> float:
-    return np.abs(X.T @ y).max() / len(y)
-
-
 @_job("ridge, wide", (100, 2_000), (300, 30_000))
 @_job("ridge, float32", (3_000, 30), (300_000, 80), dtype=np.float32)
 @_job("ridge", (3_000, 30), (200_000, 120))
 def _ridge(rng: Generator, n: int, d: int, dtype: type = float) -> Calls:
-    X, y = (x.astype(dtype) for x in _regression(rng, n, d))
+    X, y = (x.astype(dtype) for x in tables.regression(rng, n, d))
     peers = _coefficients(X, y, {"Ridge": linear_model.Ridge(fit_intercept=False)})
     return {"jaxsan": lambda: _solved(X, y, loss="squared"), **peers}
 
 
 @_job("lasso", (2_000, 50), (20_000, 600), (400, 10_000))
 def _lasso(rng: Generator, n: int, d: int) -> Calls:
-    X, y = _regression(rng, n, d)
-    alpha = _zeroing_strength(X, y) / 30
+    X, y = tables.regression(rng, n, d)
+    alpha = tables.zeroing_strength(X, y) / 30
     lasso = functools.partial(linear_model.Lasso, alpha, fit_intercept=False, tol=1e-6)
     peers = {"Lasso": lasso(max_iter=_NEVER)} | ({"Lasso": lasso(precompute=True)} if n > d else {})
     ours = functools.partial(_solved, X, y, loss="squared", penalty=jaxsan.l1(alpha))
@@ -106,8 +77,8 @@ def _lasso(rng: Generator, n: int, d: int) -> Calls:
 
 @_job("lasso path", (1_000, 40), (12_000, 400))
 def _lasso_path(rng: Generator, n: int, d: int) -> Calls:
-    X, y = _regression(rng, n, d)
-    grid = _zeroing_strength(X, y) * np.geomspace(1, 1e-3, 100)
+    X, y = tables.regression(rng, n, d)
+    grid = tables.zeroing_strength(X, y) * np.geomspace(1, 1e-3, 100)
 
     def ours() -> np.ndarray:
         return jaxsan.path(jaxsan.glm(X, y, loss="squared", penalty=jaxsan.l1(1.0)), grid).params
@@ -123,8 +94,8 @@ def _lasso_path(rng: Generator, n: int, d: int) -> Calls:
 def _group_lasso(rng: Generator, n: int, d: int, size: int) -> Calls:
     import skglm
 
-    X, y = _regression(rng, n, d)
-    alpha = np.linalg.norm((X.T @ y).reshape(-1, size), axis=1).max() / (50 * n * size**0.5)
+    X, y = tables.regression(rng, n, d)
+    alpha = tables.group_strength(X, y, size)
     penalty = jaxsan.group_lasso(alpha, np.arange(d) // size)
     peer = skglm.GroupLasso(size, alpha * size**0.5, tol=1e-6, fit_intercept=False)
     ours = functools.partial(_solved, X, y, loss="squared", penalty=penalty)
@@ -134,7 +105,7 @@ def _group_lasso(rng: Generator, n: int, d: int, size: int) -> Calls:
 @_job("logistic, float32", (3_000, 30), (300_000, 80), dtype=np.float32, tol=1e-5)
 @_job("logistic", (3_000, 30), (200_000, 120))
 def _logistic(rng: Generator, n: int, d: int, dtype: type = float, tol: float = 1e-7) -> Calls:
-    X, y = _classes(rng, n, d)
+    X, y = tables.classes(rng, n, d)
     X = X.astype(dtype)
     peers = _logistic_peers(n, "newton-cholesky", "lbfgs", tol=tol, fit_intercept=False)
     return {"jaxsan": lambda: _solved(X, y), **_coefficients(X, y, peers)}
@@ -142,16 +113,14 @@ def _logistic(rng: Generator, n: int, d: int, dtype: type = float, tol: float = 
 
 @_job("logistic, sparse text", (4_000, 30_000), (100_000, 300_000))
 def _sparse_logistic(rng: Generator, n: int, d: int) -> Calls:
-    X, y = _text(rng, n, d)
+    X, y = tables.text(rng, n, d)
     peers = _logistic_peers(n, "liblinear", tol=1e-3, dual=True, fit_intercept=False)
     return {"jaxsan": lambda: _solved(X, y), **_coefficients(X, y, peers)}
 
 
 @_job("softmax of 20 classes", (2_000, 30), (3_000, 1_200))
 def _softmax(rng: Generator, n: int, d: int) -> Calls:
-    X = np.maximum(rng.normal(size=(n, 30)) @ rng.normal(size=(30, d)), 0) / d**0.5
-    y = np.argmax(X @ rng.normal(size=(d, 20)) + rng.gumbel(size=(n, 20)), axis=1)
-    y[:20] = np.arange(20)  # Every class occurs.
+    X, y = tables.features(rng, n, d, 20)
     peers = _logistic_peers(n, "newton-cg", "lbfgs", fit_intercept=False)
     return {"jaxsan": lambda: _solved(X, y, loss="multinomial"), **_coefficients(X, y, peers)}
 
@@ -159,19 +128,19 @@ def _softmax(rng: Generator, n: int, d: int) -> Calls:
 @_job("SANRegressor", (3_000, 30), (200_000, 120))
 def _regressor(rng: Generator, n: int, d: int) -> Calls:
     models = {"jaxsan": SANRegressor(), "Ridge": linear_model.Ridge()}
-    return _coefficients(*_regression(rng, n, d), models)
+    return _coefficients(*tables.regression(rng, n, d), models)
 
 
 @_job("SANClassifier", (3_000, 30), (200_000, 120))
 def _classifier(rng: Generator, n: int, d: int) -> Calls:
     models = {"jaxsan": SANClassifier(), **_logistic_peers(n, "newton-cholesky", "lbfgs")}
-    return _coefficients(*_classes(rng, n, d), models)
+    return _coefficients(*tables.classes(rng, n, d), models)
 
 
 @_job("SANRegressorCV, lasso", (1_000, 30), (20_000, 200))
 def _lasso_cv(rng: Generator, n: int, d: int) -> Calls:
-    X, y = _regression(rng, n, d)
-    grid = _zeroing_strength(X, y) * np.geomspace(1, 1e-3, 20)
+    X, y = tables.regression(rng, n, d)
+    grid = tables.zeroing_strength(X, y) * np.geomspace(1, 1e-3, 20)
     peer = linear_model.LassoCV(alphas=grid, tol=1e-6, max_iter=_NEVER)
     return _coefficients(X, y, {"jaxsan": SANRegressorCV(grid, l1_ratio=1), "LassoCV": peer})
 
@@ -185,7 +154,7 @@ def _ridge_cv(rng: Generator, n: int, d: int) -> Calls:
         "ElasticNetCV": linear_model.ElasticNetCV(l1_ratio=1e-9, alphas=grid, tol=1e-6),
         "RidgeCV": linear_model.RidgeCV(n * grid, cv=5),
     }
-    return _coefficients(*_regression(rng, n, d), models)
+    return _coefficients(*tables.regression(rng, n, d), models)
 
 
 @_job("SANClassifierCV", (1_000, 30), (20_000, 100))
@@ -195,13 +164,13 @@ def _classifier_cv(rng: Generator, n: int, d: int) -> Calls:
         linear_model.LogisticRegressionCV, Cs=1 / (n * grid), tol=1e-6, scoring="neg_log_loss"
     )
     peers = {x: peer(solver=x) for x in ("newton-cholesky", "lbfgs")}
-    return _coefficients(*_classes(rng, n, d), {"jaxsan": SANClassifierCV(grid), **peers})
+    return _coefficients(*tables.classes(rng, n, d), {"jaxsan": SANClassifierCV(grid), **peers})
 
 
 @_job("predict", (10, 30), (200_000, 120))
 def _predict(rng: Generator, n: int, d: int) -> Calls:
-    X, y = _classes(rng, 2_000, d)
-    problem, new = jaxsan.glm(X, y, intercept=True), _table(rng, n, d)[0]
+    X, y = tables.classes(rng, 2_000, d)
+    problem, new = jaxsan.glm(X, y, intercept=True), tables.table(rng, n, d)[0]
     params, peer = jaxsan.solve(problem).params, _logistic_peers(len(y), "lbfgs")["lbfgs"].fit(X, y)
     return {
         "jaxsan": lambda: problem.predict(params, new),
@@ -213,7 +182,7 @@ def _predict(rng: Generator, n: int, d: int) -> Calls:
 @_job("covariance", (2_000, 20), (100_000, 60), errors=lambda *fit: _roots(jaxsan.covariance(*fit)))
 def _inference(rng: Generator, n: int, d: int, errors: Callable[..., Any]) -> Calls:
     """The fit counts too, since statsmodels computes its robust errors within that."""
-    X, y = _classes(rng, n, d)
+    X, y = tables.classes(rng, n, d)
 
     def ours() -> np.ndarray:
         problem = jaxsan.glm(X, y, penalty=jaxsan.l2(0))
@@ -231,7 +200,7 @@ def _roots(covariance: jax.Array) -> np.ndarray:
 
 @_job("a batch of 50 ridge responses", (2_000, 20), (30_000, 80))
 def _batch(rng: Generator, n: int, d: int) -> Calls:
-    X = _table(rng, n, d)[0]
+    X = tables.table(rng, n, d)[0]
     Y = X @ rng.normal(size=(d, 50)) + rng.normal(size=(n, 50))
 
     @jax.jit
@@ -245,7 +214,7 @@ def _batch(rng: Generator, n: int, d: int) -> Calls:
 @_job("a stream, ridge", (20_000, 20), (400_000, 60))
 def _stream(rng: Generator, n: int, d: int) -> Calls:
     """The peer adds up the normal equations by hand. Both read their batches from memory."""
-    X, y = _regression(rng, n, d)
+    X, y = tables.regression(rng, n, d)
     batches = [(X[k : k + 5_000], y[k : k + 5_000]) for k in range(0, n, 5_000)]
 
     def by_hand() -> np.ndarray:
@@ -286,6 +255,6 @@ def _command(rng: Generator, n: int, d: int) -> Calls:
         run("-c", _SCRIPT, path("rows"), path("theirs.npy"))
         return np.load(path("theirs.npy"))
 
-    X, y = _text(rng, n, d)
+    X, y = tables.text(rng, n, d)
     datasets.dump_svmlight_file(X[:, 1:], y, path("rows"), zero_based=False)
     return {"jaxsan": ours, "scikit-learn": theirs}

@@ -1,5 +1,6 @@
 // Products of X with vectors. See multiply, combine and moments in data.py.
 #include "batch.h"
+#include "classes.h"
 
 namespace jaxsan {
 namespace {
@@ -14,21 +15,15 @@ template <class T> struct Multiply {
     require(k == 1 || !squared, "the squares multiply one vector");
 
     data.with_matrix(d, [&](const auto& rows) {
-      const Operand<T> w(vector.data, k == 1 ? rows.d : 0, data.is_sparse());
-      Parts(data.n, rows.entries() * k, 0)
+      if (k != 1) return multiply_classes(member.pool, rows, vector.data, k, out.data);
+      const Operand<T> w(vector.data, rows.d, data.is_sparse());
+      Parts(data.n, rows.entries(), 0)
           .run(member.pool, [&](auto simd, Index begin, Index end, double*) {
-            Scratch<double> t(std::max(kBlock, k));
-            if (k != 1) {
-              for (Index j = begin; j < end; ++j) {
-                multiply_row(simd, rows[j], reader(vector.data), k, &t[0]);
-                std::copy_n(&t[0], k, &out[j * k]);
-              }
-              return;
-            }
+            double t[kBlock];
             for_blocks(rows, begin, end, [&](const auto& block, Index first, Index count) {
-              if (squared) multiply(simd, block, first, count, w.data, &t[0], Square{});
-              else multiply(simd, block, first, count, w.data, &t[0]);
-              write(&t[0], count, &out[first]);
+              if (squared) multiply(simd, block, first, count, w.data, t, Square{});
+              else multiply(simd, block, first, count, w.data, t);
+              write(t, count, &out[first]);
             });
           });
     });
@@ -118,16 +113,7 @@ template <class T> struct Combine {
     if (k == 1) return combine_one<T>(member, data, terms.data, out, nullptr);
 
     data.with_matrix(out.rows, [&](const auto& rows) {
-      Parts parts(data.n, rows.entries() * k, padded<double>(out.size()));
-      const double* sums =
-          parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
-            Scratch<double> own(padded<double>(k));
-            for (Index j = begin; j < end; ++j) {
-              std::copy_n(&terms[j * k], k, &own[0]);
-              add_outer(simd, rows[j], &own[0], k, sum);
-            }
-          });
-      std::copy_n(sums, out.size(), out.data);
+      combine_classes(member.pool, rows, terms.data, k, out.data);
     });
   }
 };

@@ -1,6 +1,7 @@
 // The mean loss and its gradient in one pass, and the rows' derivatives. See Data.sweep and terms.
 // Sums are in double for float data too, so that the stopping test can be trusted.
 #include "batch.h"
+#include "classes.h"
 #include "losses.h"
 
 namespace jaxsan {
@@ -49,22 +50,25 @@ void sweep_rows(S simd, const Data<T>& data, const Rows& rows, Loss loss, Index 
   own.add_to(totals);
 }
 
-template <class S, class T, class Rows>
+template <class S, class T, class Rows, class W>
 void sweep_classes(S simd, const Data<T>& data, const Rows& rows, Index k, Index begin, Index end,
-                   const T* w, double* sum, double* totals, T* margins) {
+                   const W* w, double* sum, double* totals, T* margins) {
   Softmax<S> softmax(k);
-  double *t = &softmax.t[0], *slopes = &softmax.p[0];
-  for (Index j = begin; j < end; ++j) {
-    const double y = data.target(j), weight = data.weight(j);
-    multiply_row(simd, rows[j], reader(w), k, t);
-    if (const T* offsets = data.offsets()) add_scaled(t, 1, offsets + j * k, k);
-    softmax.update();
-    for (Index c = 0; c < softmax.width; c += S::kLanes)
-      S::store(slopes + c, weight * (S::load(slopes + c) - softmax.label(y, c)));
-    add_outer(simd, rows[j], slopes, k, sum);
-    std::copy_n(t, k, margins + j * k);
-    totals[kValue] += weight * softmax.value(y);
-  }
+  ClassBlock block(simd, rows, k);
+  double* t = &softmax.t[0];
+  block.for_rows(begin, end, [&](Index first, Index count) {
+    block.multiply(w);
+    for (Index j = first; j < first + count; ++j) {
+      const double y = data.target(j), weight = data.weight(j);
+      double* line = block.line(j - first);  // It has the products, and is left with the slopes.
+      for (Index c = 0; c < k; ++c) margins[j * k + c] = t[c] = line[c] + data.offset(j * k + c);
+      softmax.update();
+      for (Index c = 0; c < softmax.width; c += S::kLanes)
+        S::store(line + c, weight * (S::load(&softmax.p[c]) - softmax.label(y, c)));
+      totals[kValue] += weight * softmax.value(y);
+    }
+    block.accumulate(sum);
+  });
   totals[kSize] = totals[kValue];
 }
 
@@ -73,23 +77,30 @@ template <class T> struct Sweep {
     Data<T> data(member);
     const bool has_classes = data.loss == kMultinomial;
     const auto params = member.input<T>().shaped(kAny, has_classes ? kAny : 1);
-    const Index n = data.n, d = params.rows, k = params.columns, width = padded<double>(d * k);
+    const Index n = data.n, d = params.rows, k = params.columns;
     const auto means = member.output<T>().shaped(2), gradient = member.output<T>().shaped(d, k);
     T* margins = member.output<T>().shaped(n, k).data;
 
     data.with_rows(d, k, [&](const auto& rows) {
-      const Operand<T> w(params.data, has_classes ? 0 : rows.d, data.is_sparse());
+      const ClassLayout layout(rows, k);
+      const Index width = has_classes ? layout.size : padded<double>(d);
       Parts parts(n, (rows.entries() + 16 * n) * k, width + kTotals);
-      const double* sums = parts.run(member.pool, [&](auto simd, Index begin, Index end,
-                                                      double* sum) {
-        double* totals = sum + width;
-        if (has_classes)
-          return sweep_classes(simd, data, rows, k, begin, end, params.data, sum, totals, margins);
-        with_loss(data.loss, [&](auto loss) {
-          sweep_rows(simd, data, rows, loss, begin, end, w.data, sum, totals, margins);
+      const double* sums;
+      if (has_classes) {
+        const ClassOperand w(layout, params.data);
+        sums = parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
+          sweep_classes(simd, data, rows, k, begin, end, w.data, sum, sum + width, margins);
         });
-      });
-      for (Index i = 0; i < d * k; ++i) gradient[i] = sums[i] * (1.0 / n);
+        layout.write(sums, 1.0 / n, gradient.data);
+      } else {
+        const Operand<T> w(params.data, d, data.is_sparse());
+        sums = parts.run(member.pool, [&](auto simd, Index begin, Index end, double* sum) {
+          with_loss(data.loss, [&](auto loss) {
+            sweep_rows(simd, data, rows, loss, begin, end, w.data, sum, sum + width, margins);
+          });
+        });
+        for (Index i = 0; i < d; ++i) gradient[i] = sums[i] * (1.0 / n);
+      }
       means[0] = sums[width + kValue] / n, means[1] = sums[width + kSize] / n;
     });
   }

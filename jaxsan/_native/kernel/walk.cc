@@ -3,6 +3,7 @@
 // A step moves w by −δ D a, and in the first pass also by −D g, which is counted and never written.
 // So w − anchor is total − elapsed·drift + centre_total·centre, and a step touches only its row's
 // entries of total.
+#include "classes.h"
 #include "project.h"
 #include "visits.h"
 
@@ -11,6 +12,7 @@ namespace {
 
 // A row needs about as many visits as its leverage, and a pass has only n to give.
 constexpr double kMostLeverage = 2;
+constexpr Index kStepsAtOnce = kBlock / 2;  // The products of their rows grow as its square.
 
 // The sum of the steps along one direction, and the same with each weighted by its share.
 struct Steps {
@@ -25,10 +27,8 @@ template <class T> class Walk {
     Walk walk(member);
     walk.data.with_matrix(walk.d, [&](const auto& rows) {
       walk.plan(member.pool, rows);
-      vectorised<double>([&walk, rows](auto simd) {
-        walk.data.loss == kMultinomial ? walk.many_margins(simd, rows)
-                                       : walk.one_margin(simd, rows);
-      });
+      if (walk.data.loss == kMultinomial) return walk.many_margins(member.pool, rows);
+      vectorised<double>([&walk, rows](auto simd) { walk.one_margin(simd, rows); });
     });
   }
 
@@ -198,29 +198,74 @@ template <class T> class Walk {
     propose([&](Index i, Index) { return columns[i].average; });
   }
 
-  template <class S, class Rows> void many_margins(S simd, const Rows& rows) {
-    ClassProjection<S> projection(k);
-    double *t = projection.t, *delta = &projection.delta[0];
-    const Scratch<T> scratch(2 * rows.d * k);
-    T *const total = &scratch[0], *const pull = total + rows.d * k, *const average = proposal;
-    std::fill_n(average, rows.d * k, T(0));
-    for (Index i = 0; i < rows.d; ++i) {
-      for (Index c = 0; c < k; ++c) pull[i * k + c] = drift(i, c);
+  // The same as `settle` with classes. The projection has what is `moved`, and is left with δ.
+  template <class S> void settle(Index j, ClassProjection<S>& projection, double share) {
+    for (Index c = 0; c < k; ++c) projection.t[c] += shared_move(j, c);
+    projection.run(data.target(j), data.weight(j), &slopes[j * k], norms[j]);
+    for (Index c = 0; c < k; ++c) shared_step(j, c, projection.delta[c], share);
+  }
+
+  std::vector<T> drifts() const {
+    std::vector<T> found(d * k);
+    for (Index i = 0; i < d; ++i) {
+      for (Index c = 0; c < k; ++c) found[i * k + c] = drift(i, c);
     }
-    for_steps(rows, [&](Index j, Index, double elapsed, double share) {
-      const auto moved = [=](auto part, Index place) {
-        return part.load(total + place) - elapsed * part.load(pull + place);
-      };
-      multiply_row(simd, rows[j], moved, k, t);
-      for (Index c = 0; c < k; ++c) t[c] += shared_move(j, c);
-      projection.run(data.target(j), data.weight(j), &slopes[j * k], norms[j]);
-      for (Index c = 0; c < k; ++c) shared_step(j, c, delta[c], share), delta[c] *= factor;
-      add_outer(simd, rows[j], scales, delta, k, [=](auto part, Index place, auto change) {
-        part.store(total + place, part.load(total + place) - change);
-        part.store(average + place, part.load(average + place) - share * change);
+    return found;
+  }
+
+  void many_margins(const Pool&, const SparseRows<T>& rows) {
+    std::vector<T> totals(d * k), pulls = drifts();
+    T *const total = totals.data(), *const pull = pulls.data(), *const average = proposal;
+    std::fill_n(average, d * k, T(0));
+    vectorised<double>([&, rows](auto simd) {
+      ClassProjection<decltype(simd)> projection(k);
+      double* delta = &projection.delta[0];
+      for_steps(rows, [&](Index j, Index, double elapsed, double share) {
+        const auto moved = [=](auto part, Index place) {
+          return part.load(total + place) - elapsed * part.load(pull + place);
+        };
+        multiply_row(simd, rows[j], moved, k, projection.t);
+        settle(j, projection, share);
+        for (Index c = 0; c < k; ++c) delta[c] *= factor;
+        add_outer(simd, rows[j], scales, delta, k, [=](auto part, Index place, auto change) {
+          part.store(total + place, part.load(total + place) - change);
+          part.store(average + place, part.load(average + place) - share * change);
+        });
       });
     });
     propose([&](Index i, Index c) { return average[i * k + c]; });
+  }
+
+  // On dense rows, `total` is read and written once for a block of steps, by matrix products.
+  // Within a block, a margin is corrected by its row's products with the rows before it. The
+  // columns are scaled by √D, so that those are plain products.
+  void many_margins(const Pool& pool, const DenseRows<T>& rows) {
+    std::vector<T> drifted(n * k), averaged_steps(n * k);  // Each row's a·drift, and Σ share·δ.
+    multiply_classes(pool, rows, drifts().data(), k, drifted.data());
+    std::vector<double> roots(d);
+    for (Index i = 0; i < d; ++i) roots[i] = std::sqrt(scale(i));
+    const Scratch<double> total(ClassLayout(rows, k).size);
+    vectorised<double>([&, rows](auto simd) {
+      ClassProjection<decltype(simd)> projection(k);
+      ClassBlock block(simd, rows, k);
+      double products[kBlock][kBlock], *t = projection.t, *delta = &projection.delta[0];
+      Index position = 0;
+      for_steps(rows, [&](Index j, Index, double elapsed, double share) {
+        const Index b = position % kStepsAtOnce;
+        if (b == 0) {
+          block.take(order + position, std::min(kStepsAtOnce, passes * n - position), roots.data());
+          block.multiply(&total[0]), block.overlaps(products);
+        }
+        for (Index c = 0; c < k; ++c) t[c] = block.line(b)[c] - elapsed * drifted[j * k + c];
+        for (Index l = 0; l < b; ++l) add_scaled(t, products[b][l], block.line(l), k);
+        settle(j, projection, share);
+        for (Index c = 0; c < k; ++c) block.line(b)[c] = -delta[c];
+        add_scaled(&averaged_steps[j * k], share, delta, k);
+        if (++position % kStepsAtOnce == 0) block.accumulate(&total[0]);
+      });
+    });
+    combine_classes(pool, rows, averaged_steps.data(), k, proposal);
+    propose([&](Index i, Index c) { return -scale(i) * proposal[i * k + c]; });
   }
 
   Data<T> data;
