@@ -2,6 +2,7 @@
 // penalised.
 #pragma once
 
+#include "visits.h"
 #include "working_set.h"
 
 namespace jaxsan {
@@ -19,7 +20,7 @@ struct Coefficient : Limits {
 
 struct Group {
   double strength;
-  std::vector<Index> slots;
+  std::vector<Index> slots, order;  // `order` has the places in `slots`, as they are next visited.
   Numbers hessian, values, slopes;  // Of its members, as each moves with its intercept.
 };
 
@@ -52,6 +53,7 @@ template <class Model> class Coordinates {
     for (Group& group : groups) {
       const Index size = group.slots.size();
       group.hessian.resize(size * size), group.values.resize(size), group.slopes.resize(size);
+      group.order.resize(size), std::iota(group.order.begin(), group.order.end(), 0);
       for (Index i = 0; i < size; ++i) {
         for (Index j = 0; j <= i; ++j)
           group.hessian[i * size + j] = group.hessian[j * size + i] =
@@ -74,14 +76,15 @@ template <class Model> class Coordinates {
     return x.stiffness * moved * moved;
   }
 
-  double visit(Group& group) {
+  double visit(Group& group, Random& random) {
     const Index size = group.slots.size();
     for (Index i = 0; i < size; ++i)
       group.values[i] = all_[group.slots[i]].value, group.slopes[i] = slope_of(group.slots[i]);
     double total = 0;
     for (Index sweep = 0; sweep < kGroupSweeps && sweep * size < kMemberSteps; ++sweep) {
       double gain = along_radius(group);
-      for (Index i = 0; i < size; ++i) gain += on_member(group, i);
+      random.shuffle(group.order.data(), size);
+      for (Index i : group.order) gain += on_member(group, i);
       if (!(gain > kGroupSettled * (total += gain))) break;
     }
     for (Index i = 0; i < size; ++i) move_to(group.slots[i], group.values[i]);

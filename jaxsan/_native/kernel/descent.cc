@@ -1,8 +1,8 @@
 // Coordinate descent on a Newton model with a nonsmooth term, over a working set. See Data.descend.
 #include <map>
 
+#include "columns.h"
 #include "coordinates.h"
-#include "visits.h"
 
 namespace jaxsan {
 namespace {
@@ -10,7 +10,8 @@ namespace {
 constexpr Index kLargestGram = 2048, kSampleRows = 256, kColumnSweeps = 200;
 // A sweep's gain over the first one's, at which descent is of use.
 constexpr double kSettled = 1e-2;
-constexpr double kRounding = 1e-28;  // The gain of moves by the last few digits, over Σ H_kk w_k².
+// Over Σ H_kk w_k²: the gain of moves by the last few digits, and of those after the first ten.
+constexpr double kRounding = 1e-28, kExact = 1e-21;
 constexpr double kLongest = 100;  // Of an extrapolation, which multiplies rounding errors as much.
 
 // The coefficients after some sweep, and the effects of the move to them.
@@ -63,7 +64,8 @@ void extrapolate(Model& model, std::vector<Coefficient>& all, const std::vector<
   add_scaled(model.effects.data(), length, effects.data(), effects.size());
 }
 
-// Sweeps until the gain has fallen by aim(first gain). Returns whether it fell by kSettled.
+// Sweeps until the gain has fallen by aim(first gain, Σ H_kk w_k²). Returns whether it fell by
+// kSettled.
 template <class Model, class Aim>
 bool descend(Model& model, std::vector<Coefficient>& all, std::vector<Group>& groups, Index sweeps,
              const Aim& aim) {
@@ -77,7 +79,7 @@ bool descend(Model& model, std::vector<Coefficient>& all, std::vector<Group>& gr
   }
   order.erase(std::remove(order.begin(), order.end(), -1), order.end());
   Random random(1);
-  double first = 0, gain = 0, rounding = 0;
+  double first = 0, gain = 0, size = 0;
   Iterate older, old;
   for (Index sweep = 0; sweep < sweeps; ++sweep) {
     if (sweep % 2 == 0) {
@@ -89,12 +91,13 @@ bool descend(Model& model, std::vector<Coefficient>& all, std::vector<Group>& gr
     // In a fixed order, correlated columns are far slower.
     random.shuffle(order.data(), order.size());
     gain = 0, coordinates.is_stuck = false;
-    for (Index a : order) gain += a < m ? coordinates.visit(a) : coordinates.visit(groups[a - m]);
+    for (Index a : order)
+      gain += a < m ? coordinates.visit(a) : coordinates.visit(groups[a - m], random);
     if (sweep == 0) {
       first = gain;
-      for (const Coefficient& x : all) rounding += kRounding * x.stiffness * x.value * x.value;
+      for (const Coefficient& x : all) size += x.stiffness * x.value * x.value;
     }
-    if (!(gain > aim(first) * first + rounding)) break;
+    if (!(gain > aim(first, size) * first + kRounding * size)) break;
   }
   return gain <= kSettled * first && !coordinates.is_stuck;
 }
@@ -136,12 +139,12 @@ template <class T> struct Descent {
 
     // A sweep on a matrix is cheap. So they go far, or until they have cost thirty times `work`.
     // But the minimum over a set that is still growing is not worth finding exactly.
-    const double least_aim = has_all ? 1e-14 : 1e-5;
+    const double least_gain = has_all ? kExact : kUnbounded;
     const auto on_gram = [&](Gram model, double work) {
       const Index sweeps = std::clamp(30 * work / (m * m + 64.0), 100.0, 5000.0);
       vectorised<double>([&](auto) {
-        settled[0] = descend(model, all, groups, sweeps, [&](double first) {
-          return std::clamp(first / noise / 100, least_aim, 1e-5);
+        settled[0] = descend(model, all, groups, sweeps, [&](double first, double size) {
+          return std::fmin(std::fmax(first / noise / 100, least_gain * size / first), 1e-5);
         });
       });
     };
@@ -168,9 +171,11 @@ template <class T> struct Descent {
         const double work = pairs + rows.entries();
         on_gram(Gram(rows, set, curvature, Index(work), member.pool), work);
       } else {
-        Columns<T> model(rows, set, curvature, member.pool);
-        settled[0] = descend(model, all, groups, kColumnSweeps, [&](double first) {
-          return std::clamp(first / noise, 1e-6, kSettled);
+        Columns model(rows, set, curvature, member.pool);
+        vectorised<double>([&](auto) {
+          settled[0] = descend(model, all, groups, kColumnSweeps, [&](double first, double) {
+            return std::clamp(first / noise, 1e-6, kSettled);
+          });
         });
       }
     });

@@ -67,16 +67,18 @@ template <class S> class OuterSum {
     for (Index side = 0; side < 2; ++side) {
       const double *block = &held_[side * kHeld * stride_], sign = side ? -1 : 1;
       const Index count = std::exchange(counts_[side], 0);
-      for (Index r = 0; count && r < d_; r += kTile) {
-        double* rows = sum_ + r * stride_;
-        add_product(S{}, block + r, 1, block, stride_, count, rows, stride_, r + kTile, sign,
-                    stride_);
+      for (Index l = 0; count && l < d_; l += kStrip) {
+        for (Index r = l; r < d_; r += kTile) {
+          add_product(S{}, block + r, 1, block + l, stride_, count, sum_ + r * stride_ + l, stride_,
+                      std::min(r + kTile - l, kStrip), sign, stride_);
+        }
       }
     }
   }
 
  private:
   static constexpr Index kHeld = 2 * kBlock;
+  static constexpr Index kStrip = 240;  // So many entries of each held vector stay in the cache.
   double* sum_;
   Index d_, stride_, counts_[2] = {};
   Scratch<double> held_;

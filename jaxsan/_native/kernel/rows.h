@@ -1,6 +1,8 @@
 // The data of a GLM, in the order of Data in data.py.
 #pragma once
 
+#include <optional>
+
 #include "elementary.h"
 #include "simd.h"
 
@@ -192,26 +194,27 @@ class Parts {
  public:
   // `work` counts multiplications. Each part has a sum of `width` numbers to clear and to add up.
   Parts(Index n, Index work, Index width)
-      : n_(n), count_(count_for(work, width)), width_(width), stride_(padded<double>(width) + 32),
-        sums_(count_ * stride_) {}
+      : n_(n), count_(count_for(work, width)), width_(width), sums_(count_) {}
 
   // Runs loop(simd, first, end, sum) for each part, and returns the total of their sums.
   template <class Loop> const double* run(const Pool& pool, const Loop& loop) {
     parallel_for(pool, count_, [&](Index part) {
-      vectorised<double>(
-          [&](auto simd) { loop(simd, start(part), start(part + 1), &sums_[part * stride_]); });
+      // Fresh memory is slow to touch, so each thread clears its own.
+      double* sum = &sums_[part].emplace(padded<double>(width_))[0];
+      vectorised<double>([&](auto simd) { loop(simd, start(part), start(part + 1), sum); });
     });
+    double* total = &(*sums_[0])[0];
     for (Index part = 1; part < count_; ++part) {
-      for (Index i = 0; i < width_; ++i) sums_[i] += sums_[part * stride_ + i];
+      for (Index i = 0; i < width_; ++i) total[i] += (*sums_[part])[i];
     }
-    return &sums_[0];
+    return total;
   }
 
  private:
   // A power of two, to divide evenly over the cores. The second part is worth more than the rest.
   static Index count_for(Index work, Index width) {
     Index count = work >= std::max<Index>(4 * width, 1 << 16) ? 2 : 1;
-    while (count < 16 && work >= 2 * count * std::max<Index>(16 * width, 1 << 15)) count *= 2;
+    while (count < 16 && work >= 2 * count * std::max<Index>(128 * width, 1 << 15)) count *= 2;
     return count;
   }
 
@@ -219,8 +222,8 @@ class Parts {
     return std::min(n_, (n_ + kBlock - 1) / kBlock * part / count_ * kBlock);
   }
 
-  Index n_, count_, width_, stride_;
-  Scratch<double> sums_;
+  Index n_, count_, width_;
+  std::vector<std::optional<Scratch<double>>> sums_;
 };
 
 // The order of the steps. An entry that is no row is never used as one.
