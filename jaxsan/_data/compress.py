@@ -18,12 +18,11 @@ _FEWEST_PLACES, _BLOCK_PLACES, _SAMPLE_ROWS = 2**22, 2**18, 256
 def compressed(X: np.ndarray) -> "csr_array | None":
     """X as a SciPy CSR matrix, or None if it is small or not mostly zero."""
     n, d = X.shape
-    sample = X[:: max(1, n // _SAMPLE_ROWS)]
+    step = max(1, _BLOCK_PLACES // d)
+    sample = X[:: max(1, n // min(_SAMPLE_ROWS, step))]
     if X.size < _FEWEST_PLACES or FILL_LIMIT * np.count_nonzero(sample) > sample.size:
         return None
     import scipy.sparse
-
-    step = max(1, _BLOCK_PLACES // d)
 
     def scan(start: int) -> tuple[np.ndarray, ...]:
         block = X[start : start + step]

@@ -139,33 +139,37 @@ def call(
 ) -> list[jax.Array]:
     """Runs a kernel, and returns the new `in_place` arrays followed by the `results`.
 
-    Under `vmap` it is still one call. Every array gains a leading axis, of size 1 for an input
-    that the batch shares, so data is never repeated.
+    Under `vmap` it is still one call. An input that the batch shares is passed as it is: given one
+    more axis, it would be computed a second time. Bit k of its number in `shared` says that it
+    lacks the batch's axis k.
     """
     numbers = {key: np.float64(x) for key, x in attributes.items()}
 
-    def with_batch(batch: tuple[int, ...]) -> Any:
+    def with_batch(batch: tuple[int, ...], shared: list[int]) -> Any:
+        layout = {f"shared_{k}": np.float64(bits) for k, bits in enumerate(shared) if bits}
+        layout["batch_rank"] = np.float64(len(batch))
+
         @jax.custom_batching.custom_vmap
         def run(inputs: list[jax.Array], in_place: list[jax.Array]) -> list[jax.Array]:
             shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in in_place]
             shapes += [jax.ShapeDtypeStruct(batch + shape, dtype) for shape, dtype in results]
             aliases = {len(inputs) + i: i for i in range(len(in_place))}
             kernel = jax.ffi.ffi_call(f"jaxsan_{name}", shapes, input_output_aliases=aliases)
-            return list(kernel(*inputs, *in_place, batch_rank=np.float64(len(batch)), **numbers))
+            return list(kernel(*inputs, *in_place, **layout, **numbers))
 
         @run.def_vmap
         def _(size: int, batched: Any, inputs: Any, in_place: Any) -> tuple[Any, list[bool]]:
-            inputs = [x if own else x[None] for x, own in zip(inputs, batched[0], strict=True)]
+            lacks = [2 * bits + (not own) for bits, own in zip(shared, batched[0], strict=True)]
             in_place = [
                 x if own else jnp.broadcast_to(x, (size, *x.shape))
                 for x, own in zip(in_place, batched[1], strict=True)
             ]
-            outputs = with_batch((size, *batch))(inputs, in_place)
+            outputs = with_batch((size, *batch), lacks)(inputs, in_place)
             return outputs, [True] * len(outputs)
 
         return run
 
-    return with_batch(())(*_no_derivative((list(inputs), list(in_place))))
+    return with_batch((), [0] * len(inputs))(*_no_derivative((list(inputs), list(in_place))))
 
 
 @jax.custom_jvp

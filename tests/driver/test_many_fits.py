@@ -218,6 +218,17 @@ def test_a_batch_never_copies_x():
 
 
 @needs_kernel
+def test_a_batch_adds_the_column_of_ones_to_x_only_once():
+    X, Y = responses(8, n=4000, d=200)
+
+    def fit(X, y):
+        return jaxsan.solve(jaxsan.glm(X, y, loss="squared", intercept=True), tol=1e-6).params
+
+    fits = jax.jit(jax.vmap(fit, (None, 0))).lower(X, Y).compile()
+    assert fits.memory_analysis().temp_size_in_bytes < 2 * X.nbytes
+
+
+@needs_kernel
 def test_ridge_responses_share_one_hessian_even_around_a_jitted_solve():
     X, Y = responses(16)
     calls = kernel_calls(jax.jit(jax.vmap(jax.jit(lambda y: ridge(X, y).params))).trace(Y))

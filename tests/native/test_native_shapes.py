@@ -8,6 +8,10 @@ import scipy.special
 from helpers import assert_close, needs_kernel
 
 import jaxsan
+from jaxsan._engine.plan import plan
+from jaxsan._jax import programs
+from jaxsan._jax.control import HOST
+from jaxsan._problems.linear.model import LinearModel
 
 pytestmark = [needs_kernel, pytest.mark.usefixtures("quick_compilation")]
 each_layout = pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
@@ -58,6 +62,35 @@ def test_any_number_of_classes(layout, k):
     assert_close(found, jax.jit(lambda x, w: run(x.passes(), w))(problem, w), 1e-9)
     solution = jaxsan.solve(problem, jaxsan.adaptive_san("diagonal"), params=w, tol=1e-8)
     assert solution.converged and solution.epochs <= 40
+
+
+@pytest.mark.parametrize("dtype, tol", [(np.float64, 1e-10), (np.float32, 1e-4)])
+@pytest.mark.parametrize("d, k", [(1, 2), (9, 3), (67, 13), (130, 26)])
+def test_row_steps_on_classes_are_the_same_by_blocks_as_one_by_one(d, k, dtype, tol):
+    """Dense rows go by blocks, and sparse ones do not."""
+    rng = np.random.default_rng(d)
+    X, y, w = matrix(rng, d, 0.7).astype(dtype), np.arange(N) % k, rng.normal(size=(d + 1) * k) / d
+    options = {"sample_weight": rng.random(N), "offset": rng.normal(size=(N, k)), "intercept": True}
+
+    def steps(X):
+        model = LinearModel(
+            HOST, jaxsan.glm(X, y, loss="multinomial", **options).on_backend("native")
+        )
+        with programs.on_host():
+            point = model.evaluate(w.astype(dtype), None)
+            return point, model.row_steps(
+                plan(model, "diagonal"), point, dtype(1), np.uint32([1, 2])
+            )
+
+    assert_close(steps(X), steps(scipy.sparse.csr_array(X)), tol)
+
+
+@pytest.mark.parametrize("d", [239, 241, 490])
+def test_a_gram_matrix_of_several_strips(d):
+    rng = np.random.default_rng(d)
+    X, u = matrix(rng, d, 1), rng.normal(size=(N, 1))
+    kernel = jaxsan.glm(X, u[:, 0], loss="squared").kernel(np)
+    assert_close(kernel.gram(u)[0], X.T @ (u * X))
 
 
 @pytest.mark.parametrize("change", [lambda x: x[:-1], np.float16, lambda x: x[None, None]])

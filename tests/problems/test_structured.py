@@ -101,14 +101,15 @@ def test_random_sums_meet_the_optimality_conditions(loss, backend):
     assert zeros
 
 
+@pytest.mark.parametrize("layout", [scipy.sparse.csr_array, np.asarray])
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])
-def test_groups_of_wide_sparse_columns(loss):
+def test_groups_of_wide_sparse_columns(loss, layout):
     """The kernel then descends by columns, and not on a Gram matrix."""
     rng = np.random.default_rng(0)
     X = scipy.sparse.random_array((400, 3000), density=0.004, rng=0).toarray()
     X[:, :2] = rng.normal(2, 1, (400, 2))
     y = np.digitize(X @ rng.normal(size=3000), [-3, 0] if loss == "multinomial" else [-1])
-    groups, given = rng.permutation(3000) // 5, scipy.sparse.csr_array(X)
+    groups, given = rng.permutation(3000) // 5, layout(X)
     groups[1] = groups[0]
     penalty = jaxsan.group_lasso(4e-4, groups)
     solution = jaxsan.solve(jaxsan.glm(given, y, loss=loss, penalty=penalty, intercept=True))

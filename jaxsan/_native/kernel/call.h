@@ -51,6 +51,7 @@ struct Buffer {
   void* data;
   Index type, rank;
   const Index* shape;
+  uint64_t shared = 0;  // Bit k is set if it lacks axis k of the batch.
 };
 
 struct Call {
@@ -71,12 +72,12 @@ class Member {
 
   template <class T> Array<const T> input() {
     require(next_input_ < call_.inputs.size(), "an input is missing");
-    return slice<const T>(call_.inputs[next_input_++], /*may_be_shared=*/true);
+    return slice<const T>(call_.inputs[next_input_++]);
   }
 
   template <class T> Array<T> output() {
     require(next_output_ < call_.outputs.size(), "an output is missing");
-    return slice<T>(call_.outputs[next_output_++], /*may_be_shared=*/false);
+    return slice<T>(call_.outputs[next_output_++]);
   }
 
   double attribute(const char* name) const {
@@ -88,7 +89,7 @@ class Member {
   const Pool& pool;
 
  private:
-  template <class T> Array<T> slice(const Buffer& buffer, bool may_be_shared) const {
+  template <class T> Array<T> slice(const Buffer& buffer) const {
     using Plain = std::remove_const_t<T>;
     constexpr Type type = std::is_same_v<Plain, double>     ? kFloat64
                           : std::is_same_v<Plain, float>    ? kFloat32
@@ -96,18 +97,17 @@ class Member {
                                                             : kInt32;
     require(buffer.type == type, "an operand has the wrong dtype");
     const auto& batch = call_.batch;
-    const Index leading = batch.size(), *shape = buffer.shape;
+    const Index leading = batch.size() - __builtin_popcountll(buffer.shared), *shape = buffer.shape;
     Array<T> array;
     array.rank = buffer.rank - leading;
     require(array.rank >= 0 && array.rank <= 2, "an operand has the wrong rank");
     if (array.rank >= 1) array.rows = shape[leading];
     if (array.rank == 2) array.columns = shape[leading + 1];
     Index offset = 0, stride = array.size(), rest = number_;
-    for (Index axis = leading - 1; axis >= 0; rest /= batch[axis--]) {
-      const bool own = shape[axis] == batch[axis];
-      require(own || (may_be_shared && shape[axis] == 1), "an operand has the wrong batch shape");
-      if (own) offset += rest % batch[axis] * stride;
-      stride *= shape[axis];
+    for (Index axis = batch.size() - 1, own = leading; axis >= 0; rest /= batch[axis--]) {
+      if (buffer.shared >> axis & 1) continue;
+      require(shape[--own] == batch[axis], "an operand has the wrong batch shape");
+      offset += rest % batch[axis] * stride, stride *= batch[axis];
     }
     array.data = static_cast<T*>(buffer.data) + offset;
     return array;
@@ -167,6 +167,10 @@ ffi::Error from_xla(ffi::RemainingArgs inputs, ffi::RemainingRets outputs,
     require(!call.outputs.empty(), "an output is missing");
     require(rank >= 0 && rank <= call.outputs[0].rank, "the batch has the wrong rank");
     call.batch.assign(call.outputs[0].shape, call.outputs[0].shape + rank);
+    for (size_t i = 0; rank > 0 && i < inputs.size(); ++i) {
+      call.inputs[i].shared = call.attribute(("shared_" + std::to_string(i)).c_str()).value_or(0);
+      require(call.inputs[i].shared >> rank == 0, "an operand has the wrong batch shape");
+    }
     run_members<Kernel>(call);
     return ffi::Error::Success();
   } catch (const std::exception& error) {
