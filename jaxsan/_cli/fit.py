@@ -39,6 +39,7 @@ from jaxsan._io.spool import Spool, spooled_libsvm
 from jaxsan._jax import devices
 from jaxsan._problems.linear.losses import Loss
 from jaxsan._problems.names import MOST_LISTED
+from jaxsan._solvers.sampling import key_words
 
 
 @devices.on_cpu()
@@ -187,7 +188,7 @@ def _solve(
             return jaxsan.solve(
                 problem,
                 solver,
-                key=jax.random.key(arguments.seed),
+                key=key_words(arguments.seed),
                 tol=arguments.tol,
                 max_epochs=arguments.max_epochs,
                 progress=progress,

@@ -40,7 +40,7 @@ class Test(NamedTuple):
         point: The one that was tested, unless it `has_escaped`.
         step: Newton's step from it, if that was computed and is worth taking. Otherwise zero.
         culprits: The parameters that a `finding` is due to, as a mask.
-        fit: That of the `Examination`, or 0. A linear model has none.
+        fit: That of the `Examination`, or 0 if a probe belies it. A linear model has none.
         is_met, is_acceptable: Whether the point is within each of the two errors of a minimum.
         finding: `Status.RUNNING`, or why there is no minimum here.
         if_stuck: The status to report if the run gets no further.
@@ -130,7 +130,7 @@ def _by_newton(
         culprits=control.select(found.has_no_minimum, found.runaway, seen.culprits),
         is_met=found.is_short & found.is_trusted,
         is_acceptable=found.is_acceptable & found.is_trusted,
-        fit=None if model.has_margins else found.fit,
+        fit=None if found.fit is None else found.fit * ~seen.has_noise,
         finding=finding,
         if_stuck=found.if_stuck,
         has_escaped=has_escaped,

@@ -6,6 +6,7 @@
 - A plateau: some parameters have no effect on f, and have one again near zero, as unused and frozen
   ones never do. The run goes on from there if f is lower.
 - A rough f: even over the last digits of w, it does not follow its quadratic model.
+- Noise: f seems negligible beside wᵀH w only because large parameters cancel.
 
 Each kind names its points, and then reads f there. One loop evaluates them all.
 """
@@ -18,16 +19,18 @@ from jaxsan._core.status import Status
 from jaxsan._engine.accuracy import (
     ACCEPTABLE_ERROR,
     BEYOND,
+    TYPICAL_ERROR,
     Examination,
     Goal,
     has_vanished,
+    is_noiseless,
     least_effect,
 )
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function, Point
 from jaxsan._engine.rounding import FINEST, ROUNDING, Rounding, finest_decrement, slope_rounding
 from jaxsan._engine.saddles import Bend
-from jaxsan._jax.control import FALSE, Array, integer
+from jaxsan._jax.control import FALSE, TRUE, Array, integer
 
 _FAR = 1000  # Newton steps.
 _LEEWAY = 100  # The curvature of a parameter that has not saturated may change by this factor.
@@ -43,12 +46,14 @@ class Finding(NamedTuple):
         status: `Status.RUNNING`, or why the point is no minimum.
         culprits: The parameters that this is due to, as a mask.
         is_lower, point: Whether they have seen a point from which the run can go on, and which.
+        has_noise: Whether they have seen that f is not negligible, where it seemed to be.
     """
 
     status: Array
     culprits: Array
     is_lower: Array
     point: Point
+    has_noise: Array = FALSE
 
 
 class _Probe(Protocol):
@@ -77,7 +82,7 @@ def around(
     if model.may_saturate:
         probes.append(_Plateau(model, point, metric, examination))
     if not model.has_margins:
-        probes.append(_Rough(model, point, rounding, examination))
+        probes += _Rough(model, point, rounding, examination), _Noise(model, point, examination)
     found = Finding(_RUNNING, control.xp.zeros(model.num_params, bool), FALSE, point)
     if not probes:
         return found, integer(0)
@@ -91,7 +96,9 @@ def around(
         own = [seen.pop() for _ in probe.points][::-1]
         if not control.surely(~probe.is_due):
             new = probe.read(own)
+            has_noise = found.has_noise | (probe.is_due & new.has_noise)
             found = control.select(probe.is_due & (new.status != _RUNNING), new, found)
+            found = found._replace(has_noise=has_noise)
     return found, sum((len(x.points) * x.is_due.astype(np.int32) for x in probes), integer(0))
 
 
@@ -251,6 +258,26 @@ class _Rough:
         is_rough = (abs(excess) > self._error) & is_whole
         status = control.select(is_rough, integer(Status.PRECISION_LIMIT), _RUNNING)
         return Finding(status, control.xp.zeros(len(point.params), bool), FALSE, point)
+
+
+class _Noise:
+    """Whether f is more than a small share of what it is at zero, where a model predicts nothing.
+
+    As a network overfits noisy data, its weights grow and cancel, and wᵀH w grows without bound.
+    """
+
+    def __init__(self, model: Function, point: Point, examination: Examination) -> None:
+        self._model, self._point, self.points = model, point, [0 * point.params]
+        assert examination.fit is not None
+        has_passed = examination.is_at_rest & examination.is_trusted
+        self.is_due = is_noiseless(point, examination.fit, is_at_rest=TRUE) & ~has_passed
+
+    def read(self, seen: list[Point]) -> Finding:
+        (at_zero,), point = seen, self._point
+        # If f is lower still at zero, that says nothing of the size of the data.
+        has_noise = (point.size > TYPICAL_ERROR * at_zero.size) & (at_zero.size > point.size)
+        nobody = self._model.control.xp.zeros(len(point.params), bool)
+        return Finding(_RUNNING, nobody, FALSE, point, has_noise)
 
 
 def _no_minimum(model: Function) -> Array:

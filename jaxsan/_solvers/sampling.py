@@ -41,10 +41,15 @@ class Sampler(NamedTuple):
     position: jax.Array
 
 
+def key_words(seed: int) -> np.ndarray:
+    """Those of `jax.random.key(seed)`, which would have to be compiled."""
+    return np.array(divmod(seed, 2**32), _u32)
+
+
 def check_key(key: Any) -> Any:
     """Accepts one typed or raw key. None stands for `jax.random.key(0)`."""
     if key is None:
-        return np.zeros(2, _u32)
+        return key_words(0)
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         if shape != ():

@@ -22,6 +22,7 @@ from jaxsan._problems.linear.margins import Margins
 from jaxsan._problems.linear.problem import GLM
 from jaxsan._problems.penalties import elastic_net, l2
 from jaxsan._solvers.adaptive.solver import adaptive_san
+from jaxsan._solvers.sampling import key_words
 
 # scikit-learn expects a weight of 2 and a repeated row to give predictions equal to seven digits.
 _FLOAT64_TOL = 1e-11
@@ -116,7 +117,11 @@ def fit_glm(
         return _NOTHING
     with _beside_numpy(task):
         problem = _problem(task, alpha, options)
-        solver, key, params = adaptive_san(), _key(options), np.zeros(problem.params_shape)
+        solver, key, params = (
+            adaptive_san(),
+            key_words(options.seed),
+            np.zeros(problem.params_shape),
+        )
         if start is not None:
             warm = params.copy()
             warm[: problem.num_features], warm[problem.num_features :] = start
@@ -196,15 +201,10 @@ def total_losses(task: Task, fits: list[Fit], options: Options) -> np.ndarray:
     return np.array(means, float) * task.weights.sum() - least
 
 
-def _key(options: Options) -> np.ndarray:
-    """The words of `jax.random.key(seed)`, which would have to be compiled."""
-    return np.array([0, options.seed], np.uint32)
-
-
 def _final_tol(options: Options) -> float | DefaultTol:
     """For a fit that the estimator's coefficients depend on. One that is only scored needs less."""
     return DefaultTol(options.default_tol) if options.tol is None else options.tol
 
 
 def _of_solve(options: Options, tol: float | DefaultTol | None) -> SolveOptions:
-    return SolveOptions(adaptive_san(), _key(options), tol, options.max_epochs)
+    return SolveOptions(adaptive_san(), key_words(options.seed), tol, options.max_epochs)

@@ -121,6 +121,18 @@ def test_a_small_network_in_float32_ends_in_good_time_from_every_start():
 
 
 @slow
+def test_large_weights_do_not_make_a_noisy_fit_pass_for_one_with_no_noise():
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(120, 1))
+    y = np.sin(2 * X[:, 0]) + 0.2 * rng.normal(size=120)
+    problem = jaxsan.finite_sum(
+        lambda net, row: (network_models.apply(net, row[0])[0] - row[1]) ** 2, (X, y)
+    )
+    solution = spend(problem, network_models.layers(rng, 1, 10, 10, 1), epochs=300)
+    assert solution.value > 1e-3 and solution.status != Status.NOISELESS
+
+
+@slow
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_a_fit_with_no_noise_ends_in_any_units(unit):
     model = network_models.curve(0)
