@@ -232,6 +232,7 @@ def test_matched_pairs_keep_their_small_error():
     assert_allclose(jaxsan.summary(*fitted(after[:, None], y), clusters=pairs).errors, peer.bse)
 
 
+@slow
 def test_with_five_clusters_true_nulls_are_rejected_at_near_the_nominal_rate():
     rng, groups, found = np.random.default_rng(0), np.arange(100) % 5, []
     for _ in range(600):

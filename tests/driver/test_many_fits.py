@@ -140,18 +140,16 @@ def draw_model(seed):
     return fit, own
 
 
-def seeds(quick, count):
-    return [pytest.param(x, marks=[pytest.mark.slow] * (x not in quick)) for x in range(count)]
-
-
+@pytest.mark.slow
 @needs_kernel
-@pytest.mark.parametrize("seed", seeds([0, 1, 4], 40))
+@pytest.mark.parametrize("seed", range(40))
 def test_a_drawn_batch_gives_what_its_members_give_alone(seed):
     fit, own = draw(seed)
     assert_as_alone(jax.jit(jax.vmap(fit))(own), alone(fit, own))
 
 
-@pytest.mark.parametrize("seed", seeds([], 6))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
 def test_so_does_an_eager_batch_without_the_kernel(seed):
     fit, own = draw(seed, "xla")
     assert_as_alone(jax.vmap(fit)(own), alone(fit, own))
@@ -170,13 +168,15 @@ def test_and_one_with_a_loss_and_a_penalty_of_the_users_own():
     assert_as_alone(jax.vmap(fit)(own), alone(fit, own))
 
 
-@pytest.mark.parametrize("seed", seeds([1], 8))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
 def test_so_does_an_eager_batch_of_curves(seed):
     fit, own = draw_sum(seed)
     assert_as_alone(jax.vmap(fit)(own), alone(fit, own))
 
 
-@pytest.mark.parametrize("seed", seeds([], 7))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(7))
 def test_and_one_of_larger_models(seed):
     fit, own = draw_model(seed)
     assert_as_alone(jax.vmap(fit)(own), alone(fit, own))
@@ -210,6 +210,7 @@ def kernel_calls(traced):
     }
 
 
+@pytest.mark.slow
 def test_a_batch_never_copies_x():
     X, Y = responses(16, n=4000, d=200)
     fits = jax.jit(jax.vmap(lambda X, y: ridge(X, y).params, (None, 0))).lower(X, Y).compile()
@@ -236,6 +237,7 @@ def test_ridge_responses_share_one_hessian_even_around_a_jitted_solve():
     assert ("jaxsan_sweep", 16) in calls
 
 
+@pytest.mark.slow
 def test_many_tiny_fits_take_memory_like_their_data_and_none_for_a_history():
     X, y = (jax.ShapeDtypeStruct((100_000, 20, *rest), float) for rest in [(2,), ()])
     fits = jax.jit(jax.vmap(lambda X, y: jaxsan.solve(jaxsan.glm(X, y)).params))
@@ -253,6 +255,7 @@ def test_a_single_fit_under_jit_is_the_eager_one():
     np.testing.assert_allclose(in_a_loop, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_failed_or_slow_member_changes_nothing_for_the_others():
     X, Y = responses(12)
     own = {"y": 1.0 * (Y > 0), "params": np.zeros((12, 5))}
@@ -273,6 +276,7 @@ def test_a_failed_or_slow_member_changes_nothing_for_the_others():
     assert batch.passes[7] > 2 * batch.passes[others].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_nested_batches(wrap):
     (X, Y), strengths = responses(11), np.array([0.01, 1.0])
@@ -281,6 +285,7 @@ def test_nested_batches(wrap):
     np.testing.assert_allclose(found, [exact_ridge(X, Y, s) for s in strengths], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_batches_of_no_member_and_of_one():
     X, Y = responses(1)
     fits = jax.vmap(lambda y: ridge(X, y).params)
@@ -288,6 +293,7 @@ def test_batches_of_no_member_and_of_one():
     assert fits(Y[:0]).shape == (0, 5)
 
 
+@pytest.mark.slow
 def test_a_batch_resumes_from_its_states_and_leaves_them_as_they_were():
     X, Y = responses(4)
 
@@ -303,6 +309,7 @@ def test_a_batch_resumes_from_its_states_and_leaves_them_as_they_were():
     jax.tree.map(np.testing.assert_array_equal, paused.state, before)
 
 
+@pytest.mark.slow
 def test_crossed_bounds_are_the_fault_of_one_member():
     X, (y,) = responses(1)
 

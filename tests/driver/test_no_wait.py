@@ -45,6 +45,7 @@ def test_any_layout_in_memory_gives_the_same_fit(view):
     assert_close(*(jaxsan.solve(jaxsan.glm(x, y)).params for x in (X, view(X))))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not memory_maps._MAPS.exists(), reason="only Linux limits the memory maps")
 def test_many_shapes_stay_below_the_limit_of_memory_maps(monkeypatch, tmp_path):
     def fit(n):

@@ -89,6 +89,7 @@ def test_a_model_that_misses_the_data_is_flat(curve, start, idle, dtype):
     assert solution.status == Status.FLAT and solution.runaway == idle
 
 
+@slow
 def test_a_hessian_that_is_nan_does_not_stall_the_run_or_its_errors():
     solution = fit(hill, *DOSES, [1, 3, 1.2])
     assert solution.converged

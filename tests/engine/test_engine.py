@@ -83,9 +83,8 @@ def test_the_programs_that_are_kept_are_bounded(monkeypatch):
     assert len(programs._programs) == 4
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(x, marks=[pytest.mark.slow] * (x != "a sample")) for x in KINDS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
 def test_eager_and_traced_solves_take_the_same_steps(kind):
     def fit(problem):
         return jaxsan.solve(problem, key=key(1), params=np.zeros(KINDS[kind][1]))
@@ -134,6 +133,7 @@ def test_sans_block_steps_save_passes_on_many_rows(monkeypatch):
     assert_never_rises(with_blocks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_linear", [False, True])
 def test_an_update_with_no_index_takes_the_step_of_some_row(is_linear):
     problem = jaxsan.glm(*table(6, 3)) if is_linear else problem_of(6, 3)

@@ -155,6 +155,7 @@ def test_nearly_collinear_columns_among_more_than_a_thousand(dtype, gap):
             assert solution.converged and abs(found - best).max() < 0.01 * best.std()
 
 
+@slow
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])
 def test_the_members_of_a_batch_are_judged_as_they_are_alone(loss):
     rng = np.random.default_rng(0)

@@ -128,7 +128,9 @@ def test_large_weights_do_not_make_a_noisy_fit_pass_for_one_with_no_noise():
     problem = jaxsan.finite_sum(
         lambda net, row: (network_models.apply(net, row[0])[0] - row[1]) ** 2, (X, y)
     )
-    solution = spend(problem, network_models.layers(rng, 1, 10, 10, 1), epochs=300)
+    start = network_models.layers(rng, 1, 10, 10, 1)
+    with pytest.warns(ConvergenceWarning):
+        solution = jaxsan.solve(problem, params=start, max_epochs=300)
     assert solution.value > 1e-3 and solution.status != Status.NOISELESS
 
 

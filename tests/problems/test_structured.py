@@ -118,6 +118,18 @@ def test_groups_of_wide_sparse_columns(loss, layout):
     assert 0.05 < np.mean(w != 0) < 0.95
 
 
+@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
+def test_groups_of_wide_dense_columns(loss):
+    """With so few rows, the kernel descends by columns that keep their zeros."""
+    rng = np.random.default_rng(0)
+    X, groups = np.maximum(rng.normal(size=(41, 900)), 0), rng.permutation(900) // 30
+    y = np.arange(41) % (3 if loss == "multinomial" else 2)
+    penalty = jaxsan.group_lasso(1e-3, groups)
+    solution = jaxsan.solve(jaxsan.glm(X, y, loss=loss, penalty=penalty, intercept=True))
+    w, grad = solution.params[:-1], loss_grad(loss, X, y, solution.params)[:-1]
+    assert violation(w, grad, 0, 1e-3, groups) < 1e-6 and solution.epochs <= 20
+
+
 @pytest.mark.parametrize("loss", ["squared", "multinomial"])
 @pytest.mark.parametrize(("width", "density"), [(30, 1), (1200, 0.01), (1200, 1)])
 @pytest.mark.slow

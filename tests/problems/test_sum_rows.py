@@ -92,6 +92,7 @@ def test_memory_follows_the_entries_even_with_one_full_row():
         jaxsan.solve(needs_dense, params=np.zeros(d))
 
 
+@pytest.mark.slow
 def test_an_absent_sparse_row_may_be_outside_the_domain():
     rows = scipy.sparse.csr_array([[0.0], [1.0], [3.0]])
     problem = jaxsan.finite_sum(lambda w, x: x @ w - jnp.sqrt(x @ w), rows, sample_weight=[0, 1, 0])

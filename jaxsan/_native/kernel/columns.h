@@ -5,14 +5,17 @@
 
 namespace jaxsan {
 
-// It has the methods of Gram. A column of a dense X keeps its zeros, and so needs no row numbers.
-template <class Rows, class T> class Columns {
+// It has the methods of Gram. Columns that are `kFull` keep their zeros, and need no row numbers.
+template <class T, bool kFull> class Columns {
  public:
+  template <class Rows>
   Columns(const Rows& rows, const WorkingSet& set, Curvature<T> curvature, const Pool& pool)
       : effects(rows.n * (curvature.k + bool(curvature.coupling))), set_(set),
         curvature_(curvature), n_(rows.n), starts_(set.columns.size() + 1),
         changes_(effects.data()), shared_(changes_ + n_ * curvature.k) {
-    copy(rows, pool, rows.entries() > 1 << 16 ? pool.size : 1);
+    const Index parts = rows.entries() > 1 << 16 ? pool.size : 1;
+    if constexpr (kFull) copy_full(rows, pool, parts);
+    else copy_entries(rows, pool, parts);
   }
 
   double own(Index a) const {
@@ -27,7 +30,7 @@ template <class Rows, class T> class Columns {
       const double shared = coupling ? double(coupling[i]) * coupling[j * curvature_.k + other] : 0;
       return (is_same ? curvature_.diagonal[i] : 0) - shared;
     };
-    if constexpr (!Rows::kIsSparse) {
+    if constexpr (kFull) {
       const T* of_b = &values_[end - n_];
       return sum(a, [&](Index j, Index i, double value) { return weight(j, i) * value * of_b[j]; });
     }
@@ -60,13 +63,13 @@ template <class Rows, class T> class Columns {
     const T *diagonal = curvature_.diagonal, *coupling = curvature_.coupling;
     const Index k = curvature_.k, c = set_.classes[a], start = starts_[set_.members[a]];
     const Index end = starts_[set_.members[a] + 1];
-    if (!Rows::kIsSparse && k == 1) {
+    if (kFull && k == 1) {
 #pragma omp simd
       for (Index j = 0; j < n_; ++j) changes_[j] += delta * values_[start + j] * diagonal[j];
       return;
     }
     for (Index e = start; e < end; ++e) {
-      const Index j = Rows::kIsSparse ? rows_[e] : e - start, i = j * k + c;
+      const Index j = kFull ? e - start : rows_[e], i = j * k + c;
       changes_[i] += delta * values_[e] * diagonal[i];
       if (coupling) shared_[j] += delta * values_[e] * coupling[i];
     }
@@ -85,7 +88,7 @@ template <class Rows, class T> class Columns {
 
  private:
   // Each part of the rows counts its entries in each column, and so learns where to put them.
-  void copy(const SparseRows<T>& rows, const Pool& pool, Index parts) {
+  template <class Rows> void copy_entries(const Rows& rows, const Pool& pool, Index parts) {
     const Index width = set_.columns.size();
     std::vector<Index> next(parts * width);
     const auto for_entries = [&](const auto& body) {
@@ -107,7 +110,7 @@ template <class Rows, class T> class Columns {
     for_entries([&](Index place, Index j, T value) { rows_[place] = j, values_[place] = value; });
   }
 
-  void copy(const DenseRows<T>& rows, const Pool& pool, Index parts) {
+  void copy_full(const DenseRows<T>& rows, const Pool& pool, Index parts) {
     const Index width = set_.columns.size();
     for (Index place = 0; place <= width; ++place) starts_[place] = place * n_;
     values_.reset(new T[starts_.back()]);
@@ -130,7 +133,7 @@ template <class Rows, class T> class Columns {
   template <class Term> double sum(Index a, const Term& term) const {
     const Index k = curvature_.k, c = set_.classes[a], end = starts_[set_.members[a] + 1];
     double total = 0;
-    if constexpr (!Rows::kIsSparse) {
+    if constexpr (kFull) {
       const T* values = &values_[end - n_];
       if (k == 1) {
 #pragma omp simd reduction(+ : total) simdlen(16)

@@ -148,6 +148,13 @@ template <class T> struct Descent {
         });
       });
     };
+    const auto on_columns = [&](auto&& model) {
+      vectorised<double>([&](auto) {
+        settled[0] = descend(model, all, groups, kColumnSweeps, [&](double first, double) {
+          return std::clamp(first / noise, 1e-6, kSettled);
+        });
+      });
+    };
     data.with_matrix(d, [&](const auto& rows) {
       if (member.attribute("is_hessian")) {
         require(n == d && k == 1, "a Hessian has the wrong shape");
@@ -169,15 +176,13 @@ template <class T> struct Descent {
       const double readings = (k > 1 ? 200 : 40) + in_groups / std::max<Index>(m, 1);
       if (m <= kLargestGram && pairs + 8.0 * m * m <= readings * entries) {
         const double work = pairs + rows.entries();
-        on_gram(Gram(rows, set, curvature, Index(work), member.pool), work);
-      } else {
-        Columns model(rows, set, curvature, member.pool);
-        vectorised<double>([&](auto) {
-          settled[0] = descend(model, all, groups, kColumnSweeps, [&](double first, double) {
-            return std::clamp(first / noise, 1e-6, kSettled);
-          });
-        });
+        return on_gram(Gram(rows, set, curvature, Index(work), member.pool), work);
       }
+      if constexpr (!std::decay_t<decltype(rows)>::kIsSparse) {
+        if (is_full(entries / n, m))
+          return on_columns(Columns<T, true>(rows, set, curvature, member.pool));
+      }
+      on_columns(Columns<T, false>(rows, set, curvature, member.pool));
     });
     for (Index a = 0; a < m; ++a) point[chosen[a]] = all[a].value;
   }
