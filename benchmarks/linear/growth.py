@@ -3,9 +3,9 @@
 python -m benchmarks.linear.growth [WORD ...] [--seed SEED]
 
 Each job is a default fit of generated data, the copy of X included, in a process of its own. Its
-need is the growth of one pass over the data, which is the entries of X times the classes. The time
-is the best of some calls, and the memory is how far the process grows during one. A larger problem
-outgrows caches and may need more passes, so the time may be three times the need.
+need is the growth of one pass over the data, which is the entries and the columns of X, times the
+classes. The time is the best of some calls, and the memory is how far the process grows during one.
+A larger problem outgrows caches and may need more passes, so the time may be three times the need.
 """
 
 import argparse
@@ -56,12 +56,11 @@ def _groups(rng: Generator, n: int, d: int, size: int) -> Arguments:
 
 
 class Job(NamedTuple):
-    """The size in place `grows` is multiplied, and a pass then costs `need` times as much."""
+    """The size in place `grows` is multiplied."""
 
     make: Callable[..., Arguments]
     sizes: tuple[int, ...]
     grows: int
-    need: int = GROWTH
 
 
 JOBS = {
@@ -73,17 +72,17 @@ JOBS = {
     "logistic, rows": Job(_logistic, (50_000, 100), 0),
     "logistic, columns": Job(_logistic, (10_000, 200), 1),
     "text, rows": Job(_text, (20_000, 100_000), 0),
-    "text, columns": Job(_text, (50_000, 100_000), 1, need=1),
+    "text, columns": Job(_text, (50_000, 100_000), 1),
     "softmax, rows": Job(_softmax, (10_000, 100, 10), 0),
     "softmax, columns": Job(_softmax, (5_000, 200, 10), 1),
     "softmax, classes": Job(_softmax, (5_000, 300, 10), 2),
-    "group lasso, group size": Job(_groups, (5_000, 2_000, 50), 2, need=1),
+    "group lasso, group size": Job(_groups, (5_000, 2_000, 50), 2),
     "group lasso, columns": Job(_groups, (4_000, 500, 100), 1),
 }
 
 
-def measure(name: str, seed: int, *sizes: int) -> tuple[float, int, float]:
-    """The seconds, the bytes and the passes."""
+def measure(name: str, seed: int, *sizes: int) -> tuple[float, int, float, int]:
+    """The seconds, the bytes, the passes, and the work of one pass."""
     common.set_up(needs_data=False)
     X, y, options = JOBS[name].make(np.random.default_rng(seed), *sizes)
 
@@ -95,22 +94,24 @@ def measure(name: str, seed: int, *sizes: int) -> tuple[float, int, float]:
     times = [first]
     while sum(times) < _SECONDS:
         times.append(common.seconds(fit))
-    return min(times), common.extra_peak_bytes(fit), float(solution.passes)
+    work = (X.size + X.shape[1]) * (solution.params.size // X.shape[1])
+    return min(times), common.extra_peak_bytes(fit), float(solution.passes), work
 
 
 def main(words: list[str], seed: int) -> bool:
     print(common.table(["Job", "sizes", "ms", "MB", "passes", "time over the need", "memory"], []))
     misses = 0
     for name in (x for x in JOBS if any(word in x for word in words or [""])):
-        _, sizes, grows, need = JOBS[name]
+        _, sizes, grows = JOBS[name]
         larger = [x * GROWTH if k == grows else x for k, x in enumerate(sizes)]
-        seconds, nbytes, passes = zip(
+        seconds, nbytes, passes, work = zip(
             *(
                 common.in_new_process("linear.growth", name, "--seed", seed, "--sizes", *x)
                 for x in (sizes, larger)
             ),
             strict=True,
         )
+        need = work[1] / work[0]
         time = seconds[1] / seconds[0] / need
         memory = nbytes[1] / max(nbytes[0], _LEAST_BYTES) / need
         misses += time > TIME_SLACK or memory > MEMORY_SLACK

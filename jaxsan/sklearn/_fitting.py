@@ -117,11 +117,8 @@ def fit_glm(
         return _NOTHING
     with _beside_numpy(task):
         problem = _problem(task, alpha, options)
-        solver, key, params = (
-            adaptive_san(),
-            key_words(options.seed),
-            np.zeros(problem.params_shape),
-        )
+        solver, key = adaptive_san(), key_words(options.seed)
+        params = np.zeros(problem.params_shape)
         if start is not None:
             warm = params.copy()
             warm[: problem.num_features], warm[problem.num_features :] = start
