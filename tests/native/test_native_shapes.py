@@ -11,6 +11,7 @@ import jaxsan
 from jaxsan._engine.plan import plan
 from jaxsan._jax import programs
 from jaxsan._jax.control import HOST
+from jaxsan._native.data import Data
 from jaxsan._problems.linear.model import LinearModel
 
 pytestmark = [needs_kernel, pytest.mark.usefixtures("quick_compilation")]
@@ -66,23 +67,23 @@ def test_any_number_of_classes(layout, k):
 
 @pytest.mark.parametrize("dtype, tol", [(np.float64, 1e-10), (np.float32, 1e-4)])
 @pytest.mark.parametrize("d, k", [(1, 2), (9, 3), (67, 13), (130, 26)])
-def test_row_steps_on_classes_are_the_same_by_blocks_as_one_by_one(d, k, dtype, tol):
+def test_row_steps_on_classes_are_the_same_by_blocks_as_one_by_one(d, k, dtype, tol, monkeypatch):
     """Dense rows go by blocks, and sparse ones do not."""
     rng = np.random.default_rng(d)
     X, y, w = matrix(rng, d, 0.7).astype(dtype), np.arange(N) % k, rng.normal(size=(d + 1) * k) / d
     options = {"sample_weight": rng.random(N), "offset": rng.normal(size=(N, k)), "intercept": True}
 
-    def steps(X):
-        model = LinearModel(
-            HOST, jaxsan.glm(X, y, loss="multinomial", **options).on_backend("native")
-        )
-        with programs.on_host():
-            point = model.evaluate(w.astype(dtype), None)
-            return point, model.row_steps(
-                plan(model, "diagonal"), point, dtype(1), np.uint32([1, 2])
-            )
-
-    assert_close(steps(X), steps(scipy.sparse.csr_array(X)), tol)
+    dense, sparse = (
+        jaxsan.glm(x, y, loss="multinomial", **options).on_backend("native")
+        for x in (X, scipy.sparse.csr_array(X))
+    )
+    given, walk, model = [], Data.walk, LinearModel(HOST, dense)
+    monkeypatch.setattr(Data, "walk", lambda *x: given.extend(x[1:]) or walk(*x))
+    with programs.on_host():
+        point = model.evaluate(w.astype(dtype), None)
+        assert_close(point, LinearModel(HOST, sparse).evaluate(point.params, None), tol)
+        model.row_steps(plan(model, "diagonal"), point, dtype(1), np.uint32([1, 2]))
+    assert_close(*(walk(x.kernel(np), *given) for x in (dense, sparse)), tol)
 
 
 @pytest.mark.parametrize("d", [239, 241, 490])
