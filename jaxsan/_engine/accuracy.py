@@ -124,8 +124,10 @@ def examine(
     # Over a step that is rounding error, H changes only by its own. But far down a valley the gain
     # is as small as that, while a parameter still grows. Along a symmetry it may grow freely.
     is_growing = xp.any(step * w > TYPICAL_ERROR * w * w) & ~metric.spectrum.has_symmetry
+    # If the metric was formed elsewhere, a parameter may have saturated since. A new one will tell.
+    is_stale = xp.any(xp.abs(w - metric.spectrum.params) > ACCEPTABLE_ERROR * xp.abs(w))
     is_sound = ~metric.spectrum.is_degenerate & ~metric.spectrum.is_floored
-    is_sound &= holds | (is_rounding & ~is_growing)
+    is_sound &= holds | (is_rounding & ~is_growing & ~is_stale)
     if is_low_precision(model):  # H may seem degenerate only for lack of digits.
         is_in_valley, if_stuck = ~holds, found.if_stuck
     else:

@@ -146,6 +146,12 @@ def test_a_peak_that_a_penalty_holds_outside_the_data_is_flat(seed):
     assert sweep.run_sum(seed, 60, structured=True).status == Status.FLAT
 
 
+@slow
+def test_a_parameter_that_has_saturated_since_the_last_metric_is_told():
+    assert sweep.run_sum(18106407).status == Status.RUNAWAY
+    assert sweep.run_sum(18400296, 60, structured=True).status == Status.FLAT
+
+
 @pytest.mark.float32
 def test_powells_singular_function_converges():
     def term(w, k):
