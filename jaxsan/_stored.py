@@ -44,9 +44,10 @@ _CLASSES = {
     "_solvers.baselines.sag": "SAG SAGState",
     "_solvers.baselines.snm": "SNM Expansion",
     "_solvers.baselines.svrg": "SVRG SVRGState Cycle",
-    "_solvers.minibatches.curvature": "Curvature",
-    "_solvers.minibatches.metrics": "Explicit LowRank",
-    "_solvers.minibatches.state": "AdaptiveSANOptState Accumulators DampingState Anchor",
+    "_solvers.minibatches.chain": "Watch",
+    "_solvers.minibatches.curvature": "Hessians LearnedMetric",
+    "_solvers.minibatches.epoch": "EpochSums",
+    "_solvers.minibatches.state": "AdaptiveSANOptState StepSize Anchor",
     "_solvers.paper.minibatch": "MiniBatchSAN",
     "_solvers.paper.san": "SAN",
     "_solvers.paper.san_id": "SANId",
@@ -54,6 +55,7 @@ _CLASSES = {
     "_solvers.paper.state": "SANState",
     "_solvers.sampling": "Sampler",
     "_solvers.table": "Table",
+    "optax._san": "SANOptState",
 }
 
 HOMES = {name: (module, name) for module, names in _CLASSES.items() for name in names.split()}

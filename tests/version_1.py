@@ -172,6 +172,11 @@ def estimator(name):
     return getattr(jaxsan.sklearn, kind)(alpha=STRENGTH, random_state=0, **options)
 
 
+def as_released(opened):
+    """Without the field that the state of `jaxsan.optax.san` has gained since."""
+    return opened[:-1] if isinstance(opened, jaxsan.optax.SANOptState) else opened
+
+
 def leaves(saved):
     """The arrays of a pytree, or the fitted attributes of an estimator."""
     if hasattr(saved, "coef_"):

@@ -1,14 +1,17 @@
-"""`jaxsan.optax.adaptive_san` against Adam, SGD with momentum and schedule-free AdamW.
+"""`jaxsan.optax.adaptive_san` against a tuned Adam, by the clock.
 
-python -m benchmarks.minibatches.race                    # the models below 200 parameters
-python -m benchmarks.minibatches.race a9a --sizes 32     # those whose names contain a word
+python -m benchmarks.minibatches.race --seed 3      # every model, raw and standardised
+python -m benchmarks.minibatches.race a9a digits    # those whose names contain a word
 
-Each peer runs at five learning rates, and Adam and SGD also with a cosine decay of each. Its best
-gap and its best time count, even if they come from different runs. Times are warm.
+Adam runs for 100 epochs at each of four rates, with a cosine decay. The goal is the lowest of the
+four last losses. A speed-up is the time of those four runs over the time in which jaxsan reaches
+the goal. Times are warm, of whole epochs in a `scan`, with the loading of each batch and the
+caller's gradient. The loss is measured between the epochs, off the clock. All get the same batches,
+which are dealt anew for each epoch. A regression then goes on to ‖∇f‖ ≤ 1e-6.
 """
 
 import argparse
-import itertools
+import functools
 import math
 import sys
 from collections.abc import Callable
@@ -20,131 +23,117 @@ import numpy as np
 import optax
 
 import jaxsan
-from benchmarks import common, smooth_peers
-from benchmarks.common import print_row, timed
-from benchmarks.minibatches import batches
-from benchmarks.sums.models import MODELS, Model
+from benchmarks import common
+from benchmarks.minibatches import models
+from benchmarks.minibatches.batches import Loop
 
-EPOCHS, GAP = 20, 1e-4
-RATES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
-PEERS = ("Adam", "SGD", "schedule-free")
-FLOORS = {"float64": 1e-14, "float32": 1e-7}  # Of f: about what its rounding can show.
+RATES, EPOCHS = np.geomspace(0.001, 0.3, 4), 100
+MOST_EPOCHS, TOL = 300, 1e-6
+MEAN, WORST = 1.5, 1 / 5
 
 
-class Score(NamedTuple):
-    """The gap after `EPOCHS`, and the seconds to the first epoch that ends within `GAP`."""
+class Result(NamedTuple):
+    """`to_goal` and `to_tol` count epochs, and are None if it never got there."""
 
-    gap: float
-    seconds: float
-
-
-def optimizer_of(name: str, loop: batches.Loop, rate: Any, decays: Any) -> Any:
-    if name == "jaxsan":
-        return jaxsan.optax.adaptive_san(loop.number)
-    if name == "schedule-free":
-        return optax.contrib.schedule_free_adamw(rate, warmup_steps=min(loop.number, 100))
-
-    def schedule(count: jax.Array) -> jax.Array:
-        cosine = (1 + jnp.cos(jnp.pi * count / (EPOCHS * loop.number))) / 2
-        return rate * jnp.where(decays, cosine, 1)
-
-    return optax.adam(schedule) if name == "Adam" else optax.sgd(schedule, momentum=0.9)
+    speed_up: float
+    to_goal: int | None
+    to_tol: int | None
+    status: jaxsan.Status
 
 
-def entrant(name: str, loop: batches.Loop) -> Callable[[Any, Callable[[Any], float]], Score]:
-    """Compiles once, for any columns and learning rate."""
+class Race:
+    """It compiles once, for any columns of one shape."""
 
-    @jax.jit
-    def epoch(carry: Any, data: Any, rows: Any, rate: Any, decays: Any) -> tuple[Any, Any]:
-        params, state = loop.epoch(optimizer_of(name, loop, rate, decays), carry, data, rows)
-        if name == "schedule-free":
-            return (params, state), optax.contrib.schedule_free_eval_params(state, params)
-        return (params, state), params
+    def __init__(self, loop: Loop, seed: int) -> None:
+        rng, model = np.random.default_rng(seed), loop.model
+        self.loop, self.orders = loop, [loop.dealt(rng) for _ in range(MOST_EPOCHS)]
+        self.optimizer = jaxsan.optax.adaptive_san(loop.number)
+        self.epoch = jax.jit(functools.partial(loop.epoch, self.optimizer), donate_argnums=0)
+        self.measure = jax.jit(jax.value_and_grad(model.objective))
 
-    orders = list(itertools.islice(loop.epochs("shuffled"), EPOCHS))
+        @jax.jit
+        def adam(rate: jax.Array, data: Any, orders: jax.Array) -> Any:
+            optimizer = optax.adam(optax.cosine_decay_schedule(rate, EPOCHS * loop.number))
+            start = model.start, optimizer.init(model.start)
+            return loop.epoch(optimizer, start, data, orders.reshape(-1, loop.size))[0]
 
-    def run(data: Any, gap_of: Callable[[Any], float], rate: float, decays: bool) -> Score:
-        carry = loop.start, optimizer_of(name, loop, rate, decays).init(loop.start)
-        jax.block_until_ready(epoch(carry, data, orders[0], rate, decays))  # It may compile.
-        elapsed, reached = 0.0, math.inf
-        for rows in orders:
-            (carry, params), seconds = timed(
-                lambda c=carry, r=rows: epoch(c, data, r, rate, decays)
-            )
-            elapsed, gap = elapsed + seconds, gap_of(params)
-            if not gap < math.inf:
-                return Score(math.inf, math.inf)
-            reached = min(reached, elapsed) if gap <= GAP else reached
-        return Score(gap, reached)
+        self.adam: Callable[..., Any] = adam
 
-    def best(data: Any, gap_of: Callable[[Any], float]) -> Score:
-        if name == "jaxsan":
-            return run(data, gap_of, 0.0, False)
-        # SGD's rate has the units of the columns.
-        unit = float(jnp.max(jnp.mean(data[0] ** 2, axis=0))) if name == "SGD" else 1.0
-        decays = [False] if name == "schedule-free" else [False, True]
-        scores = [run(data, gap_of, rate / unit, d) for rate in RATES for d in decays]
-        return Score(*map(min, zip(*scores, strict=True)))
+    def of_adam(self, data: Any) -> tuple[float, float]:
+        """The goal, and the seconds of four runs, each as fast as the fastest."""
+        orders = jnp.stack(self.orders[:EPOCHS])
+        runs = [common.timed(functools.partial(self.adam, rate, data, orders)) for rate in RATES]
+        losses = [float(self.measure(params, data)[0]) for params, _ in runs]
+        goal = min((x for x in losses if math.isfinite(x)), default=math.nan)
+        return goal, len(RATES) * min(seconds for _, seconds in runs)
 
-    return best
+    def _start(self) -> Any:
+        params = jax.tree.map(jnp.array, self.loop.model.start)
+        return params, self.optimizer.init(params)
 
-
-def standardised(data: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    X, y = data
-    spread = X.std(axis=0)
-    return np.where(spread > 0, (X - X.mean(axis=0)) / np.where(spread > 0, spread, 1), X), y
-
-
-def judge_of(model: Model, data: Any) -> tuple[Callable[[Any], float], float]:
-    """The gap of any parameters in float64, and the minimum, which Newton's method finds."""
-    data, objective = jax.device_put(data), jax.jit(model.objective)
-    peer = smooth_peers.Peer(smooth_peers.newton(model.objective), model.start, data, 1e-6)
-    least = float(objective(peer.run().params, data))
-
-    def gap_of(params: Any) -> float:
-        with jax.enable_x64(True):
-            wide = jax.tree.map(lambda x: np.asarray(x, np.float64), params)
-            return max(float(objective(wide, data)) - least, 0.0)
-
-    return gap_of, least
+    def run(self, data: Any, is_regression: bool) -> Result:
+        goal, theirs = self.of_adam(data)
+        jax.block_until_ready(self.epoch(self._start(), data, self.orders[0]))
+        carry, elapsed, speed_up, to_goal, to_tol = self._start(), 0.0, 0.0, None, None
+        for count, order in enumerate(self.orders, 1):
+            carry, seconds = common.timed(functools.partial(self.epoch, carry, data, order))
+            (value, grad), elapsed = self.measure(carry[0], data), elapsed + seconds
+            if to_goal is None and value <= goal:
+                speed_up, to_goal = theirs / elapsed, count
+            if to_tol is None and optax.tree.norm(grad) <= TOL:
+                to_tol = count
+            if (to_goal or math.isnan(goal)) and (to_tol or not is_regression):
+                break
+        speed_up = math.nan if math.isnan(goal) else speed_up
+        return Result(speed_up, to_goal, to_tol, jaxsan.Status(int(carry[1].status)))
 
 
-def milliseconds(score: Score) -> str:
-    return f"{1e3 * score.seconds:,.1f}" if score.seconds < math.inf else "–"
-
-
-def race(name: str, size: int) -> list[bool]:
-    model, met = MODELS[name](), []
-    forms = {"raw": model.data, "standardised": standardised(model.data)}
-    judges = {form: judge_of(model, data) for form, data in forms.items()}
-    for precision, floor in FLOORS.items():
-        with jax.enable_x64(precision == "float64"):
-            loop = batches.Loop(model, size)
-            entrants = [entrant(who, loop) for who in ("jaxsan", *PEERS)]
-            for form, (gap_of, least) in judges.items():
-                data = jax.device_put(forms[form])
-                ours, *peers = scores = [best(data, gap_of) for best in entrants]
-                print_row(
-                    *(name, size, form, precision),
-                    *(f"{score.gap:.0e}" for score in scores),
-                    *map(milliseconds, scores),
-                )
-                met.append(ours.gap <= max(min(p.gap for p in peers) / 100, floor * abs(least)))
-    return met
+def verdicts(regressions: list[Result], networks: list[Result]) -> bool:
+    """Where all of Adam's runs blow up there is no goal, and no speed-up that could count."""
+    timed = [x for x in regressions + networks if not math.isnan(x.speed_up)]
+    reached = [x.speed_up for x in timed if x.to_goal]
+    for label, group in ("regressions", regressions), ("networks", networks):
+        if ratios := [x.speed_up for x in group if x.to_goal]:
+            print(f"The mean speed-up on {label} is {common.geometric_mean(ratios):.2g}.")
+    mean, solved = common.geometric_mean(reached), sum(bool(x.to_tol) for x in regressions)
+    met = [
+        common.verdict(
+            f"{len(reached)} of {len(timed)} reach the goal", len(reached) == len(timed)
+        ),
+        common.verdict(f"a mean speed-up of at least {MEAN} ({mean:.2g})", mean >= MEAN),
+        common.verdict(f"none below {WORST} ({min(reached):.2g})", min(reached) >= WORST),
+        common.verdict(
+            f"{solved} of {len(regressions)} regressions reach ‖∇f‖ ≤ {TOL:g}",
+            solved == len(regressions),
+        ),
+    ]
+    return all(met)
 
 
 def main() -> bool:
-    parser = batches.parser(argparse.ArgumentParser(description=__doc__), sizes=[256])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("words", nargs="*", help="parts of the models' names")
+    parser.add_argument("--size", type=int, default=256, help="rows in a batch")
+    parser.add_argument("--seed", type=int, default=0, help="of the batches and the networks")
     arguments = parser.parse_args()
+    names = [x for x in models.ALL if any(word in x for word in arguments.words or [""])]
+    if not names:
+        parser.error(f"no model matches. They are: {'; '.join(models.ALL)}")
     common.set_up()
-    names = ("jaxsan", *PEERS)
-    header = ["model", "batch", "columns", "precision", *(f"gap, {name}" for name in names)]
-    header += [f"ms to {GAP:g}, {name}" for name in names]
+    header = ["model", "parameters", "columns", "speed-up", "epochs", "to ‖∇f‖ ≤ 1e-6", "status"]
     print(common.table(header, []), flush=True)
-    cases = itertools.product(batches.chosen(parser, arguments.models), arguments.sizes)
-    met = [result for name, size in cases for result in race(name, size)]
-    claim = f"a gap 100 times smaller, or at the precision's floor ({sum(met)} of {len(met)})"
-    return common.verdict(claim, all(met))
+    regressions, networks = list[Result](), list[Result]()
+    for name in names:
+        model, is_regression = models.ALL[name](arguments.seed), name in models.REGRESSIONS
+        race = Race(Loop(model, arguments.size), arguments.seed)
+        for form, data in ("raw", model.data), ("standardised", models.standardised(model).data):
+            result = race.run(jax.device_put(data), is_regression)
+            (regressions if is_regression else networks).append(result)
+            cells = f"{result.speed_up:.2g}", result.to_goal or "–", result.to_tol or "–"
+            common.print_row(name, optax.tree.size(model.start), form, *cells, result.status)
+    return verdicts(regressions, networks)
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def heat(seed: int) -> Model:
     return Model(loss, (inside, edge), layers(rng, 2, 16, 16, 16, 1), 0)
 
 
-def _regression(X: np.ndarray, y: np.ndarray, start: Layers, strength: float, **how: Any) -> Model:
+def regression(X: np.ndarray, y: np.ndarray, start: Layers, strength: float, **how: Any) -> Model:
     def loss(net: Layers, row: Any) -> jax.Array:
         return jnp.sum((apply(net, row[0], **how) - row[1]) ** 2)
 
@@ -60,26 +60,26 @@ def _regression(X: np.ndarray, y: np.ndarray, start: Layers, strength: float, **
 
 def curve(seed: int) -> Model:
     x, start = np.linspace(-1, 1, 200)[:, None], layers(np.random.default_rng(seed), 1, 8, 8, 1)
-    return _regression(x, np.exp(x) * np.sin(5 * x), start, 0)
+    return regression(x, np.exp(x) * np.sin(5 * x), start, 0)
 
 
 def surface(seed: int, width: int) -> Model:
     rng = np.random.default_rng(seed)
     X, start = rng.uniform(-2, 2, (1000, 2)), layers(rng, 2, width, width, 1)
-    return _regression(X, np.sin(X[:, :1]) * np.cos(X[:, 1:]), start, 0, activation=jax.nn.gelu)
+    return regression(X, np.sin(X[:, :1]) * np.cos(X[:, 1:]), start, 0, activation=jax.nn.gelu)
 
 
 def abalone(seed: int) -> Model:
     X, y = datasets.load("abalone_scale")
     start = layers(np.random.default_rng(seed), 8, 32, 32, 1)
-    return _regression(X.toarray(), ((y - y.mean()) / y.std())[:, None], start, 1)
+    return regression(X.toarray(), ((y - y.mean()) / y.std())[:, None], start, 1)
 
 
 def autoencoder(seed: int) -> Model:
     rng = np.random.default_rng(seed)
     X = np.sin(rng.normal(size=(800, 3)) @ rng.normal(size=(3, 12)) / 2)
     X += 0.05 * rng.normal(size=X.shape)
-    return _regression(X, X, layers(rng, 12, 24, 3, 24, 12), 0.1)
+    return regression(X, X, layers(rng, 12, 24, 3, 24, 12), 0.1)
 
 
 def spirals(seed: int) -> Model:

@@ -94,13 +94,13 @@ _MESSAGES = {
         "strength, or drop or merge the columns or classes concerned."
     ),
     Status.WRONG_GRADIENT: (
-        "grads is not the gradient of value_fn, so it was ignored and value_fn was minimised. "
-        "Give both the same batch, penalty and mean, and clip after the optimiser, not before."
+        "grads is not the gradient of value_fn. adaptive_san then minimises value_fn, and "
+        "jaxsan.optax.san may miss the minimum. Give both the same batch, penalty and mean, and "
+        "clip after the optimiser. Only adaptive_san works with MultiSteps and optax.freeze."
     ),
     Status.UNEVEN_EPOCHS: (
-        "The epochs do not add up to one objective, so there is no single minimum to reach. "
-        "num_examples must be the number of batches, and each index must come up in every epoch. "
-        "Drop no rows, give all rows one weight even in a short last batch, and turn off dropout."
+        "Some index never comes up, so the epoch never ends. num_examples must be the number of "
+        "batches, and under MultiSteps that of the accumulated ones. Or leave out index."
     ),
     Status.RUNAWAY: (
         "There is no minimum nearby: f levels out while some parameters grow without bound. If "
@@ -120,9 +120,9 @@ _MESSAGES = {
         "0 ** 0.9 is, also bars the way: guard such rows with jnp.where. Or try another start."
     ),
     Status.LOST_UPDATES: (
-        "Some parameters do not move by their updates, so the steps of the others are wrong. "
-        "Something after the optimiser, such as optax.freeze, discards them. To freeze a "
-        "parameter, put it under jax.lax.stop_gradient in the loss."
+        "The parameters do not move by their updates: apply them with optax.apply_updates. After "
+        "jaxsan.optax.san, nothing may discard a part of them, as optax.freeze does. Use "
+        "adaptive_san, or put the frozen parameters under jax.lax.stop_gradient in the loss."
     ),
     Status.STOPPED: "The callback ended the run. To go on, resume from solution.state.",
     Status.NOISELESS: (

@@ -57,13 +57,17 @@ def line_search(
     rounding: Rounding,
     slope_left: Array | float = LOOSE,
     rows: Rows | None = None,
+    may_grow: bool = True,
 ) -> Step:
-    """Searches on `rows`, or on all of them. A direction that leads uphill gets the length 0."""
+    """Searches on `rows`, or on all of them. A direction that leads uphill gets the length 0.
+
+    Unless it `may_grow`, the length is at most 1, and the first that is not too long will do.
+    """
     control, xp, number = model.control, model.control.xp, model.number
     first_slope = control.dot(start.grad, direction)
     steepest = -slope_left * first_slope
     # A slope that is rounding error would lead far along a direction that f does not see.
-    may_grow = -first_slope > slope_rounding(model, rounding, direction)
+    grows = -first_slope > slope_rounding(model, rounding, direction) if may_grow else FALSE
 
     def attempt(s: _Bracket) -> _Bracket:
         trial = model.evaluate(start.params + s.length * direction, rows)
@@ -78,7 +82,7 @@ def line_search(
             s._replace(best=trial, low=s.length, slope=slope),
             s._replace(high=s.length, high_value=trial.value),
         )
-        is_met = is_kept & ((slope >= -steepest) | ~may_grow)
+        is_met = is_kept & ((slope >= -steepest) | ~grows)
         length = s.length if control.surely(is_met) else _next_length(model, s, is_kept, is_finite)
         return s._replace(length=length, trials=s.trials + 1, is_met=is_met)
 

@@ -1,10 +1,8 @@
 """Random numbers as a hash of a seed and a counter. They cost a few nanoseconds each."""
 
-import math
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -25,18 +23,6 @@ def mix(x: jax.Array) -> jax.Array:
 def bits(seed: jax.Array, stream: int, counter: jax.Array) -> jax.Array:
     """32 random bits for each counter. Streams are independent of each other."""
     return mix(mix(counter ^ seed[0]) + seed[1] + _u32(stream * int(_GOLDEN) % 2**32))
-
-
-def uniform(seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
-    """Multiples of 2⁻²³ in [0, 1)."""
-    words = bits(seed, stream, jnp.arange(math.prod(shape), dtype=_u32))
-    return ((words >> 9).astype(jnp.float32) / 2**23).astype(dtype).reshape(shape)
-
-
-def random_signs(
-    seed: jax.Array, stream: int, shape: tuple[int, ...], dtype: DTypeLike
-) -> jax.Array:
-    return jnp.sign(uniform(seed, stream, shape, dtype) - 0.5 + 2.0**-24)
 
 
 def sign_rows(seed: jax.Array, rows: Any, columns: Any, dtype: DTypeLike) -> jax.Array:

@@ -1,8 +1,9 @@
 """What earlier releases stored, as today's objects.
 
-Up to version 2, the state of the solver `adaptive_san` had a `work` of one of three kinds, and that
-of the optimiser had an `Epoch` and a `Pace`. Pickles reach this module through
-`old_pickles`, and checkpoints through `restore`. Both give an old state as nested dictionaries.
+Up to version 2, the state of the solver `adaptive_san` had a `work` of one of three kinds. Up to
+version 3, the optimisers' states had no `watch`, and the adaptive one had other metrics. Pickles
+reach this module through `old_pickles`, and checkpoints through `restore`. Both give an old state
+as nested dictionaries.
 """
 
 import dataclasses
@@ -13,19 +14,24 @@ import jax
 import numpy as np
 from jax.tree_util import KeyPath
 
+from jaxsan import _stored
 from jaxsan._core.status import Status
 from jaxsan._driver.solution import History, Solution
 from jaxsan._jax.control import HOST, integer, norm
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.adaptive.state import AdaptiveState, unmeasured
-from jaxsan._solvers.minibatches.state import Accumulators, DampingState, Numbers, Vectors
+from jaxsan._solvers.minibatches import state as minibatches
+from jaxsan._solvers.minibatches.chain import Watch
+from jaxsan._solvers.minibatches.epoch import Numbers, Vectors
+from jaxsan._solvers.minibatches.state import AdaptiveSANOptState
 
 Path = tuple[str, ...]
 Fields = dict[str, Any]
 
-# As they were up to version 2. They describe stored data, and so must never follow today's tuning.
+# As they were. They describe stored data, and so must never follow today's code.
 _AVERAGED_SHARE = 0.6  # Of the n iterates of an epoch, the last that its proposal averaged.
-_FULL_LIMIT = 1024  # The most parameters for which the optimiser had a full metric.
+_NUMBERS = "number value size candidate_value rise origin_value swing scatter late_rise"
+_VECTORS = "anchor_grad candidate_grad grad_change late_move"
 
 
 def _with_fields(names: str, convert: Callable[[Fields], Any] = dict) -> type:
@@ -94,37 +100,63 @@ def _moves(ground: Fields, walk: Fields, position: int, n: int) -> list[np.ndarr
     return found
 
 
-def _accumulators(old: Fields) -> Accumulators:
-    """It keeps the epoch's sums. Zero was not among its trials, so it cannot restart from there."""
+def _for_each(members: tuple[int, ...], fresh: PyTree) -> Any:
+    """A copy for each member of a batch from `vmap`, which has this shape."""
+    return jax.tree.map(lambda x: np.broadcast_to(x, members + x.shape).copy(), fresh)
+
+
+def _layout_of_one(members: tuple[int, ...], params: PyTree) -> Layout:
+    return Layout.of(jax.tree.map(lambda x: np.zeros(x.shape[len(members) :], x.dtype), params))
+
+
+def _paper_optimiser(old: Fields) -> Any:
+    members = np.shape(old["status"])
+    watch = _for_each(members, Watch.start(_layout_of_one(members, old["shift"])))
+    return _stored.class_of("SANOptState")(**old, watch=watch)
+
+
+def _adaptive_optimiser(old: Fields) -> AdaptiveSANOptState:
+    """It keeps the anchor and what the epoch knows of f. The curvature is learned anew."""
     old = jax.tree.map(np.asarray, old)
-    sums, tail, is_full = old["sums"], old["tail"], old["candidate"].shape[-1] <= _FULL_LIMIT
-    found = sums | {
-        "count": sums["number"],
-        "origin_value": np.full_like(sums["value"], np.inf),
-        "late_rise": tail["rise"],
-        "late_move": tail["move"],
-        "grad_change": sums["model_grad"] - sums["candidate_grad"]
-        if is_full
-        else tail["grad_change"],
-    }
-    numbers: Any = np.stack([found[name] for name in Numbers._fields], axis=-1)
-    vectors: Any = np.stack([found[name] for name in Vectors._fields], axis=-2)
-    return Accumulators(
-        old["candidate"], old["seen"], old["place"], old["repeats"], numbers, vectors
+    members, anchor, epoch = old["status"].shape, old["anchor"], old["epoch"]
+    fresh = minibatches.start(epoch["seen"].shape[-1], _layout_of_one(members, anchor["params"]))
+    new = _for_each(members, fresh)
+    if (sums := epoch.get("sums")) is None:  # Version 3 stacked them.
+        sums = dict(zip(_NUMBERS.split(), np.moveaxis(epoch["numbers"], -1, 0), strict=True))
+        sums |= zip(_VECTORS.split(), np.moveaxis(epoch["vectors"], -2, 0), strict=True)
+    # The mean of the iterates is left out, since the gradient that goes with it is not known.
+    kept = sums | {"count": sums["number"], "late_move": 0}
+    for k, name in enumerate(Numbers._fields):
+        new.epoch.numbers[..., k] = kept.get(name, 0)
+    for k, name in enumerate(Vectors._fields):
+        new.epoch.vectors[..., k, :] = kept.get(name, 0)
+    places = {"visits": epoch["seen"], "turn": epoch["place"], "repeats": epoch["repeats"]}
+    return new._replace(
+        **{name: old[name] for name in ("grad_norm", "skipped", "status")},
+        anchor=minibatches.Anchor(**anchor),
+        watch=new.watch._replace(largest_square=old["largest_grad"] ** 2),
+        epoch=new.epoch._replace(candidate=epoch["candidate"], **places),
     )
 
 
-def _damping_state(old: Fields) -> DampingState:
-    return DampingState(**old, is_learning=np.ones(np.shape(old["alarm"]), bool))  # type: ignore[arg-type]
-
-
-Epoch = _with_fields("candidate seen place repeats sums tail", _accumulators)
+OldSANOptState = _with_fields(
+    "table table_mean shift since_averaging skipped status", _paper_optimiser
+)
+OldAdaptiveSANOptState = _with_fields(
+    "grad_norm anchor skipped status largest_grad pace epoch curvature", _adaptive_optimiser
+)
+Epoch = _with_fields("candidate seen place repeats sums tail")
+Tally = _with_fields("candidate seen place repeats numbers vectors")
 Sums = _with_fields(
     "number value size candidate_value rise anchor_grad candidate_grad trials swing model_grad "
     "scatter"
 )
 Tail = _with_fields("number move rise grad_change")
-Pace = _with_fields("damping noise noise_count last_rise alarm", _damping_state)
+Pace = _with_fields("damping noise noise_count last_rise alarm")
+Tempo = _with_fields("damping noise noise_count last_rise alarm is_learning")
+Curvature = _with_fields("metric products number scales")
+Explicit = _with_fields("matrix")
+LowRank = _with_fields("scales vectors factors")
 AdaptiveSANState = _with_fields("anchor move damping troubles position work sampler status", _state)
 SumWork = _with_fields("scale total average fault saw_nan")
 LassoWork = _with_fields("margins smooth_grad")
@@ -187,20 +219,24 @@ def as_stored(template: PyTree, saved: dict[Path, Any], place: Path = ()) -> PyT
             return node.with_inverse(None)  # Up to version 3 there was none. `solve` adds it.
         if isinstance(node, Solution):
             return dataclasses.replace(node, state=as_stored(node.state, saved, (*path, "state")))
-        if isinstance(node, Accumulators) and ("sums", "number") in own:
-            kept = {name: x for name, x in node._asdict().items() if (name,) in own}
-            return _OldState(_zeros_like(own) | kept, _accumulators)
-        if isinstance(node, DampingState) and ("is_learning",) not in own:
-            return _OldState(
-                dict(zip(DampingState._fields[:-1], node, strict=False)), _damping_state
-            )
+        if isinstance(node, AdaptiveSANOptState) and ("largest_grad",) in own:
+            fields = _zeros_like(own) | {"anchor": node.anchor._asdict()}
+            fields["curvature"].setdefault("scales", None)  # A full metric had none.
+            return _OldState(fields, _adaptive_optimiser)
+        if _is_paper_optimiser(node) and ("watch", "params") not in own:
+            return _OldState(dict(zip(node._fields[:-1], node, strict=False)), _paper_optimiser)
         return node
 
-    return jax.tree.map_with_path(
-        convert,
-        template,
-        is_leaf=lambda x: isinstance(x, Solution | AdaptiveState | Accumulators | DampingState),
-    )
+    def may_be_old(node: object) -> bool:
+        is_adaptive = isinstance(node, Solution | AdaptiveState | AdaptiveSANOptState)
+        return is_adaptive or _is_paper_optimiser(node)
+
+    return jax.tree.map_with_path(convert, template, is_leaf=may_be_old)
+
+
+def _is_paper_optimiser(node: object) -> bool:
+    """By its name, since importing the class would import optax."""
+    return type(node).__name__ == "SANOptState"
 
 
 def _zeros_like(saved: dict[Path, Any]) -> Fields:

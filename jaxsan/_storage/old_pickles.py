@@ -4,6 +4,7 @@
 converted by `migrations`.
 """
 
+import functools
 import sys
 import types
 
@@ -39,11 +40,13 @@ _MODULES_OF_VERSION_1 = {
     "_solvers.adaptive.metrics": "Full Diagonal",
 }
 
-_RENAMED = {"Tally": "Accumulators", "Tempo": "DampingState"}
 _MIGRATED = (
     "Epoch Sums Tail Pace AdaptiveSANState SumWork GLMWork Source LassoWork Walk Ground Full "
-    "Diagonal"
+    "Diagonal Tally Tempo Curvature Explicit LowRank OldSANOptState OldAdaptiveSANOptState"
 )
+
+# These named tuples have kept their names. A pickle with so many fields is of an earlier release.
+_FORMER_LENGTHS = {"SANOptState": 6, "AdaptiveSANOptState": 8}
 
 # For each class, the earlier names of its fields.
 _FORMER_FIELDS = {"GLM": {"origin": "join_facts", "weight_and_default": "join_facts"}}
@@ -80,9 +83,21 @@ def _accept_old_pickles(cls: type) -> None:
 
     if former:
         cls.__setstate__ = fill  # type: ignore[attr-defined]
+    if cls.__name__ in _FORMER_LENGTHS:
+        _accept_former_length(cls)
 
 
-_stored.HOMES.update({old: _stored.HOMES[new] for old, new in _RENAMED.items()})
+def _accept_former_length(cls: type) -> None:
+    todays, name = cls.__new__, cls.__name__
+
+    def new(kind: type, *values: object, **named: object) -> object:
+        if len(values) == _FORMER_LENGTHS[name] and not named:
+            return _stored.class_of(f"Old{name}")(*values)
+        return todays(kind, *values, **named)
+
+    cls.__new__ = functools.wraps(todays)(new)  # type: ignore[method-assign]
+
+
 _stored.HOMES.update({name: ("_storage.migrations", name) for name in _MIGRATED.split()})
 _stored.ON_DEFINITION.append(_accept_old_pickles)
 # pickle imports a module by its name, so those that are gone must seem to be there.

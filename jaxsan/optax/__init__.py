@@ -6,6 +6,3 @@ from jaxsan.optax._flax import apply_gradients
 from jaxsan.optax._san import SANOptState, san
 
 __all__ = ["AdaptiveSANOptState", "SANOptState", "adaptive_san", "apply_gradients", "san"]
-
-# Pickles name this path, which never moves.
-SANOptState.__module__ = __name__

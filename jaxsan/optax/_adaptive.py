@@ -10,9 +10,9 @@ import optax
 
 from jaxsan._jax import programs, trees
 from jaxsan._jax.placement import is_under_jit, with_standard_arithmetic
-from jaxsan._jax.trees import PyTree
+from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems import closures
-from jaxsan._solvers.minibatches.state import AdaptiveSANOptState, Anchor, start
+from jaxsan._solvers.minibatches.state import AdaptiveSANOptState, Anchor, check_fits, start
 from jaxsan._solvers.minibatches.step import step
 from jaxsan.optax import _call
 
@@ -21,18 +21,19 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
     """SAN with a learned metric and a safeguard, for an optax loop. It has no learning rate.
 
     It minimises f(w) = (1/n) Σ f_j(w) over n mini-batches of raw data. Call
-    `update(grads, state, params, index=j, value_fn=f, **extra)`, where `grads` is ∇f_j(w) and
-    `f(params, ...)` is f_j(w), penalty included. `f` gets those keywords among `index` and `extra`
-    that its signature names, or all of them if it has `**kwargs`. The update is
+    `update(grads, state, params, value_fn=f, **extra)`, where `grads` is ∇f_j(w) and
+    `f(params, ...)` is f_j(w), penalty included. `f` gets those keywords of `extra` that its
+    signature names, or all of them if it has `**kwargs`. The update is
 
         d = −(ρM + ∇²f_j(w))⁻¹ (∇f_j(w) − α_j),    α_j = ∇f_j(anchor) − ∇f(anchor),
 
-    solved roughly. M is learned from the batches' Hessians, until it settles. An epoch ends when
-    every index has come up, and its last update is a longer one, from all that the epoch has seen.
-    Updates carry their sign: add them with `optax.apply_updates`.
+    solved roughly. M is learned from the batches' Hessians. Every n calls are an epoch, whose last
+    update is a longer one, from all that it has seen. Updates carry their sign: add them with
+    `optax.apply_updates`. Stop on `state.grad_norm`, and read `state.status`.
 
-    Batches may come in any order, and the rows may be dealt into new batches for each epoch, as
-    long as every epoch covers them all. Stop on `state.grad_norm`, and read `state.status`.
+    The rows may be dealt into new batches for each epoch. If batches are drawn with replacement,
+    pass each one's number as `index`, and an epoch then lasts until all have come up. Under
+    `optax.masked` or `optax.partition`, pass `all_params=params`, so that `f` gets every leaf.
 
     Args:
         num_examples: n, the number of batches in an epoch.
@@ -44,17 +45,15 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
         ...     return jnp.mean((w / 1000 - batch) ** 2)
         >>> optimizer = jaxsan.optax.adaptive_san(num_examples=2)
         >>> @jax.jit
-        ... def step(w, state, j, batch):
+        ... def step(w, state, batch):
         ...     grads = jax.grad(loss)(w, batch)
-        ...     updates, state = optimizer.update(
-        ...         grads, state, w, index=j, value_fn=loss, batch=batch
-        ...     )
+        ...     updates, state = optimizer.update(grads, state, w, value_fn=loss, batch=batch)
         ...     return optax.apply_updates(w, updates), state
         >>> w = jnp.zeros(())
         >>> state = optimizer.init(w)
         >>> while state.grad_norm > 1e-6:
-        ...     for j, batch in enumerate(batches):
-        ...         w, state = step(w, state, j, batch)
+        ...     for batch in batches:
+        ...         w, state = step(w, state, batch)
         >>> print(f"{w / 1000:.1f}")
         200.0
     """
@@ -64,16 +63,20 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> AdaptiveSANOptState:
         if _call.is_placeholder(params):
             zero: Any = jnp.zeros(())
-            return AdaptiveSANOptState(zero, Anchor(params, zero, params), *[zero] * 6)
-        return start(_call.known_count(n), _call.widened(_call.check_params(params)))
+            return AdaptiveSANOptState(zero, Anchor(params, zero, params), *[zero] * 9)
+        batches, point = _call.known_count(n), _call.widened(_call.check_params(params))
+        check_fits(batches, point)
+        return jax.tree.map(jnp.asarray, start(batches, Layout.of(point)))
 
     @with_standard_arithmetic
     def update(
         updates: PyTree, state: AdaptiveSANOptState, params: PyTree | None = None, **extra_args: Any
     ) -> tuple[PyTree, AdaptiveSANOptState]:
         _call.check_kind("adaptive_san", state, AdaptiveSANOptState)
-        batches = state.epoch.seen.shape[0]
-        fun, params, index = _call.checked("adaptive_san", updates, params, extra_args, batches)
+        batches = state.epoch.batches
+        fun, params, index = _call.checked(
+            "adaptive_san", updates, params, extra_args, batches, needs_index=False
+        )
         _call.check_made_for(state.anchor.params, params, batches, n)
         point, eps = _call.widened(params), float(trees.precision(params).eps)
 

@@ -19,16 +19,18 @@ from jaxsan._jax.trees import PyTree
 
 
 def checked(
-    name: str, grads: PyTree, params: PyTree, extra: dict[str, Any], n: int
-) -> tuple[Callable[[PyTree], jax.Array], PyTree, jax.Array]:
-    """f_j as a function of the widened parameters, the parameters as arrays, and the index."""
+    name: str, grads: PyTree, params: PyTree, extra: dict[str, Any], n: int, *, needs_index: bool
+) -> tuple[Callable[[PyTree], jax.Array], PyTree, jax.Array | None]:
+    """f_j as a function of the widened parameters, the parameters as arrays, and any index."""
     value_fn, index = extra.get("value_fn"), extra.get("index")
     given = {"params": params, "index": index, "value_fn": value_fn}
+    if not needs_index:
+        del given["index"]
     if missing := [key for key, value in given.items() if value is None]:
         others = [key for key in extra if key not in given]
         raise TypeError(
             f"jaxsan.optax.{name} is missing {' and '.join(missing)}. Call update(grads, state, "
-            "params, index=j, value_fn=f), where f(params, ...) is the loss of example j."
+            f"params, {'index=j, ' * needs_index}value_fn=f), where f(params, ...) is f_j."
             + (f" The other keywords were {', '.join(others)}." if others else "")
             + ("" if extra else " For flax's TrainState, use jaxsan.optax.apply_gradients.")
         )
@@ -39,7 +41,8 @@ def checked(
             f"{jax.tree.map(np.shape, params)}; pass the gradient with respect to params."
         )
     keywords = {key: value for key, value in extra.items() if key != "value_fn"}
-    return _objective(value_fn, params, keywords), params, _check_index(index, n)
+    index = None if index is None else _check_index(index, n)
+    return _objective(value_fn, params, keywords), params, index
 
 
 def warn_of_change(old: jax.Array, new: jax.Array) -> None:
@@ -56,18 +59,20 @@ def _objective(
     keywords, missing = _keywords_for(value_fn, extra_args)
 
     def fun(point: PyTree) -> jax.Array:
+        point = _unmasked(cast_like(point, params), extra_args.get("all_params"))
         try:
-            value = value_fn(cast_like(point, params), **keywords)
+            value = value_fn(point, **keywords)
         except Exception as error:
             if missing and isinstance(error, TypeError):
                 raise TypeError(
                     f"value_fn needs {' and '.join(map(repr, missing))}, and update got the "
                     f"keywords {', '.join(extra_args)}. Pass it each argument of value_fn by name."
                 ) from error
-            if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+            if any(map(_is_masked, jax.tree.leaves(point, is_leaf=_is_masked))):
                 error.add_note(
                     "Under optax.masked or optax.partition, value_fn gets a MaskedNode in place "
-                    "of each parameter that is not trained. Pass those in another keyword."
+                    "of each parameter that is not trained. Give update all_params=params, or pass "
+                    "those to value_fn in another keyword."
                 )
             elif isinstance(params, jax.Array) and params.ndim == 1:
                 error.add_note(
@@ -114,6 +119,15 @@ def _as_partial(fun: Any) -> tuple[Callable[..., Any], set[str]]:
 
 def _is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
+
+
+def _unmasked(params: PyTree, all_params: PyTree | None) -> PyTree:
+    """With the leaves of `all_params` in place of those that `optax.masked` has hidden."""
+    if all_params is None:
+        return params
+    return jax.tree.map(
+        lambda own, other: other if _is_masked(own) else own, params, all_params, is_leaf=_is_masked
+    )
 
 
 def is_placeholder(params: PyTree) -> bool:

@@ -1,5 +1,6 @@
 """The paper's SAN as an optax gradient transformation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,12 +11,14 @@ from jax.typing import ArrayLike
 
 from jaxsan._core import checks
 from jaxsan._core.status import Status, code, flag
-from jaxsan._jax import trees
+from jaxsan._jax import programs, trees
 from jaxsan._jax.batching import select
 from jaxsan._jax.placement import with_standard_arithmetic
-from jaxsan._jax.trees import PyTree
+from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.newton import LINEAR_SOLVERS, solve_damped
 from jaxsan._solvers import table
+from jaxsan._solvers.minibatches.chain import Watch
+from jaxsan._stored import stored
 from jaxsan.optax import _call
 
 # How many times the usual size of f_j counts as blown up. Rows that are a little too long make a
@@ -23,6 +26,7 @@ from jaxsan.optax import _call
 _BLOW_UP = 20
 
 
+@stored
 class SANOptState(NamedTuple):
     """The state of `jaxsan.optax.san`. It stores α_i as table_i − shift.
 
@@ -32,8 +36,9 @@ class SANOptState(NamedTuple):
         shift: What is subtracted from every entry to give α_i.
         since_averaging: The steps taken since the last averaging.
         skipped: How many steps failed, and so changed nothing.
-        status: `Status.RUNNING`, or the first fault, as an int32: why a step failed, or
-            `Status.DIVERGED` if the run is blowing up.
+        status: `Status.RUNNING`, or the first fault, as an int32: why a step failed, that the run
+            is blowing up, or that the rest of the chain keeps it from the minimum.
+        watch: What that last test compares with. It is not public.
     """
 
     table: table.Table
@@ -42,6 +47,7 @@ class SANOptState(NamedTuple):
     since_averaging: jax.Array
     skipped: jax.Array
     status: jax.Array
+    watch: Watch
 
 
 def san(
@@ -60,7 +66,9 @@ def san(
 
     A step that fails gives a zero update, and sets `status` and `skipped` in the state. A run
     that is blowing up, as on unscaled columns, sets `status` to `DIVERGED` and keeps stepping.
-    Outside `jit`, the first fault also warns.
+    So does a chain that flips the updates. One that discards them gives `LOST_UPDATES`, and one
+    that changes `grads`, as `MultiSteps` does, gives `WRONG_GRADIENT`. Outside `jit`, the first
+    fault also warns.
 
     Args:
         num_examples: n, the number of indices. An index stands for one example or one fixed
@@ -93,8 +101,8 @@ def san(
 
     def init(params: PyTree) -> SANOptState:
         if _call.is_placeholder(params):
-            zero = jnp.zeros((), jnp.int32)
-            return SANOptState(table.Table(params, zero, params), params, params, zero, zero, zero)
+            zero: Any = jnp.zeros((), jnp.int32)
+            return SANOptState(table.Table(params, zero, params), params, params, *[zero] * 4)
         return _initial_state(_call.known_count(n), _call.widened(_call.check_params(params)))
 
     @with_standard_arithmetic
@@ -102,12 +110,19 @@ def san(
         updates: PyTree, state: SANOptState, params: PyTree | None = None, **extra_args: Any
     ) -> tuple[PyTree, SANOptState]:
         _call.check_kind("san", state, SANOptState)
-        fun, params, index = _call.checked("san", updates, params, extra_args, state.table.num_rows)
+        fun, params, index = _call.checked(
+            "san", updates, params, extra_args, state.table.num_rows, needs_index=True
+        )
+        assert index is not None
         _call.check_made_for(state.shift, params, state.table.num_rows, n)
         point = _call.widened(params)
         # Leaves of several precisions share one Newton system, which is solved in the widest.
         with jax.numpy_dtype_promotion("standard"):
             step, new = _step(fun, updates, state, point, index, step_size, linear_solver)
+            eps, grads = float(trees.precision(params).eps), _call.cast_like(updates, point)
+            seen = jax.lax.stop_gradient((grads, jax.grad(fun)(point), point, step))
+            watch, status = _watched(new.watch, new.status, *seen, eps)
+            new = new._replace(status=status, watch=watch)
         _call.warn_of_change(state.status, new.status)
         return _call.cast_like(step, params), new
 
@@ -124,6 +139,7 @@ def _initial_state(n: int, params: PyTree) -> SANOptState:
         since_averaging=jnp.zeros((), jnp.int32),
         skipped=jnp.zeros((), jnp.int32),
         status=code(Status.RUNNING),
+        watch=jax.tree.map(jnp.asarray, Watch.start(Layout.of(params))),
     )
 
 
@@ -167,7 +183,28 @@ def _step(
         since_averaging=steps % n,
         skipped=jnp.where(taken, state.skipped, optax.safe_increment(state.skipped)),
         status=flag(state.status, outcome != Status.RUNNING, outcome),
+        watch=state.watch,
     )
+
+
+@functools.partial(programs.jit, static_argnums=6)
+def _watched(
+    watch: Watch,
+    status: jax.Array,
+    given: PyTree,
+    own: PyTree,
+    params: PyTree,
+    step: PyTree,
+    eps: float,
+) -> tuple[Watch, jax.Array]:
+    """Every α_j must follow its own gradient and the whole step, so no leaf can be frozen."""
+    layout = Layout.of(params)
+    w, update = layout.flat(jnp, params), layout.flat(jnp, step)
+    gradients = watch.compare_gradients(given, own, params, eps, may_freeze=False)
+    updates = watch.compare_updates(w, eps)
+    updates = updates._replace(is_lost=updates.is_lost | updates.is_held.any())
+    watch = watch.following(w, update, gradients, updates, ~gradients.agree)
+    return watch, watch.flagged(status)
 
 
 @jax.debug_nans(False)  # The probes may leave the domain of f_j. A NaN there raises no alarm.

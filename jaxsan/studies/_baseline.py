@@ -80,8 +80,8 @@ def _check_ours(inner: optax.OptState, batches: int) -> None:
                 "jaxsan.optax.san needs the same batches in every epoch, and a study deals new "
                 "ones. Use the solver jaxsan.san."
             )
-        if isinstance(node, AdaptiveSANOptState) and len(node.epoch.seen) != batches:
+        if isinstance(node, AdaptiveSANOptState) and node.epoch.batches != batches:
             raise ValueError(
-                f"jaxsan.optax.adaptive_san was made for {len(node.epoch.seen)} batches, and this "
+                f"jaxsan.optax.adaptive_san was made for {node.epoch.batches} batches, and this "
                 f"batch_size gives {batches}; pass it num_examples={batches}."
             )

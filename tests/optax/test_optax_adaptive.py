@@ -92,7 +92,14 @@ def test_it_reaches_the_optimum_of_raw_rows_in_any_order(order, seed):
     rows = make_rows(seed=seed)
     w, state = train(plan(order, 40 if order == "independent" else 9, rows=rows, seed=seed))
     np.testing.assert_allclose(w, optimum(rows), 1e-7)
-    assert (state.status, state.skipped) == (Status.RUNNING, 0)
+    assert (state.status, state.skipped) == (Status.RUNNING, 0) and state.noise < 1e-14
+
+
+def test_with_no_index_it_counts_the_batches():
+    indices, batches = plan("redealt", 3)
+    chex.assert_trees_all_close(
+        train(([None] * 36, batches)), train((indices, batches)), rtol=1e-6, atol=1e-12
+    )
 
 
 def test_the_first_epoch_already_does_most_of_the_work():
@@ -123,15 +130,15 @@ def test_the_gradient_norm_is_that_of_the_anchor_whose_value_never_rises(order):
 def test_hessians_stop_when_the_run_has_settled_and_start_again_if_the_rows_change():
     w, settled = train(plan("shuffled", 9))
     _, state = train([x[:5] for x in plan("shuffled", 1)], w, settled)
-    assert state.curvature.number == 0
+    assert state.hessians.number == 0
     rows = make_rows(seed=1)
     w, _ = train(plan("shuffled", 16, rows=rows), w, settled)
     np.testing.assert_allclose(w, optimum(rows), 1e-6)
 
 
 @slow
-def test_the_sum_of_the_hessians_is_never_laid_out_by_columns_between_steps():
-    """XLA would then transpose it in every step, which costs more than all the rest."""
+def test_no_large_matrix_is_transposed_in_every_step():
+    """That would cost more than all the rest."""
     optimizer, w, batch = adaptive_san(M), jnp.zeros(70), make_rows(20, 70)
 
     def step(w, state):
@@ -139,7 +146,7 @@ def test_the_sum_of_the_hessians_is_never_laid_out_by_columns_between_steps():
 
     program = jax.jit(step).lower(w, optimizer.init(w)).compile().as_text()
     every_step = program[program.index("\nENTRY") :]
-    assert "[70,70]{1,0}" in every_step and "[70,70]{0,1}" not in every_step
+    assert "[4900]{0}" in every_step and "[70,70]" not in every_step
 
 
 def test_the_loss_is_compiled_in_few_places():
@@ -149,7 +156,7 @@ def test_the_loss_is_compiled_in_few_places():
     w = jnp.zeros(D)
     update = functools.partial(OPTIMIZER.update, index=0, value_fn=fun)
     program = jax.jit(update).lower(w, OPTIMIZER.init(w), w).as_text()
-    assert program.count("stablehlo.tanh") == 4  # The gradients, the Hessian, and two searches.
+    assert program.count("stablehlo.tanh") == 4  # Gradients, Hessian, search and closing.
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -201,11 +208,11 @@ def test_a_batch_that_is_always_nan_never_lets_the_gradient_norm_look_small():
     assert np.isfinite(w).all() and state.grad_norm == np.inf and state.skipped == 10
 
 
-def test_epochs_that_drop_rows_are_reported_and_stay_near_the_optimum():
+def test_epochs_that_drop_rows_are_noisy_and_stay_near_the_optimum():
     rng, rows = np.random.default_rng(0), make_rows(N + 7)
     batches = np.concatenate([rng.permutation(rows)[:N].reshape(M, -1, D) for _ in range(10)])
     w, state = train((np.tile(np.arange(M), 10), batches))
-    assert state.status == Status.UNEVEN_EPOCHS
+    assert state.status == Status.RUNNING and state.noise > 1e-4
     assert loss(w, rows) - loss(optimum(rows), rows) < 2e-3
 
 
@@ -252,16 +259,30 @@ def test_float32_under_the_strict_modes_of_jax(strict_promotion):
 
 @slow
 @pytest.mark.parametrize("order", ["shuffled", "redealt"])
-def test_many_raw_parameters_take_a_sketch(order):
+def test_many_raw_parameters(order):
     rows = make_rows(6000, 1100, orders=2)
     w, state = trainer(OPTIMIZER)(plan(order, 40, rows=rows))
-    assert max(leaf.size for leaf in jax.tree.leaves(state)) <= 32 * 1100
     assert loss(w, rows) - loss(optimum(rows), rows) < 1e-6 and state.status == Status.RUNNING
 
 
-def test_the_state_of_a_large_head_is_a_few_dozen_vectors():
-    state = jax.eval_shape(adaptive_san(5000).init, jnp.zeros((1000, 100)))
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 75 * 100_000
+@slow
+def test_the_whole_hessian_is_bought_only_when_the_sketch_is_slow():
+    rng = np.random.default_rng(0)
+    easy = rng.normal(0.02, 1, (6000, 96))
+    hard = easy * np.logspace(2, -1, 96) @ np.linalg.qr(rng.normal(size=(96, 96)))[0]
+    for rows, buys in (easy, False), (hard, True):
+        w, state = train(plan("redealt", 20, rows=rows))
+        assert np.linalg.norm(gradient(w, rows)) < 1e-9
+        assert state.hessians.has_bought == buys
+
+
+def test_the_state_has_no_jump_in_size_and_that_of_a_large_head_is_a_few_dozen_vectors():
+    def size(p):
+        state = jax.eval_shape(adaptive_san(50).init, jnp.zeros(p))
+        return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+    assert 0.95 < size(1025) / size(1024) < 1.05
+    assert size(100_000) < 80 * 100_000
 
 
 def test_a_state_that_cannot_fit_is_refused_with_its_size():
@@ -296,6 +317,33 @@ def test_a_small_network_descends_to_a_stationary_point():
     w, state = trainer(OPTIMIZER, network)(steps, start)
     assert np.linalg.norm(jax.grad(network)(w, rows)) < 1e-6 and network(w, rows) < 0.1
     assert state.status == Status.RUNNING
+
+
+@slow
+@pytest.mark.float32
+@pytest.mark.parametrize("units", [13, 14])  # 985 and 1,060 parameters.
+def test_a_network_trains_as_well_as_under_a_tuned_adam(units):
+    X, y = pytest.importorskip("sklearn.datasets").load_digits(return_X_y=True)
+    rng, rows = np.random.default_rng(0), np.float32(np.c_[y, X / 16][:1792])
+    sizes = (64, units), (units, 10)
+    start = [(np.float32(rng.normal(size=s) / s[0] ** 0.5), jnp.zeros(s[1])) for s in sizes]
+
+    def network(net, batch):
+        (first, bias), (second, shift) = net
+        logits = jax.nn.gelu(batch[:, 1:] @ first + bias) @ second + shift
+        losses = optax.softmax_cross_entropy_with_integer_labels(logits, batch[:, 0].astype(int))
+        return losses.mean() + optax.tree.norm(net, squared=True) / 3600
+
+    def adam(rate):
+        optimizer = optax.with_extra_args_support(
+            optax.adam(optax.cosine_decay_schedule(rate, 700))
+        )
+        return network(trainer(optimizer, network)(steps, start)[0], rows)
+
+    steps = plan("redealt", 100, 7, rows)
+    net, state = trainer(adaptive_san(7), network)(steps, start)
+    assert network(net, rows) < 1.02 * min(map(adam, [0.007, 0.045, 0.3]))
+    assert state.status == Status.RUNNING and not state.hessians.has_bought
 
 
 @slow
@@ -417,8 +465,7 @@ def test_tree_map_params_finds_what_is_shaped_like_the_parameters():
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
-        ({"index": None, "idx": 0}, TypeError, "adaptive_san is missing index.*batch, idx"),
-        ({"value_fn": None}, TypeError, "missing value_fn"),
+        ({"value_fn": None, "f": 0}, TypeError, "adaptive_san is missing value_fn.*batch, f"),
         ({"params": None}, TypeError, "missing params"),
         ({"batch": None, "rows": ROWS}, TypeError, "value_fn needs 'batch'.*index, rows"),
         ({"index": M}, IndexError, "index is 12, out of range"),

@@ -11,7 +11,7 @@ import version_1 as v1
 import version_2 as v2
 import version_3 as v3
 from numpy.testing import assert_allclose, assert_array_equal
-from test_version_2 import assert_same_leaves, cases, has_x64
+from test_version_2 import assert_keeps_its_anchor_and_its_place, assert_same_leaves, cases, has_x64
 
 import jaxsan
 
@@ -48,7 +48,10 @@ def test_every_fixture_is_tested():
 def test_a_pickle_opens_whole(name):
     with jax.enable_x64(has_x64(name)):
         leaves = [array for key, array in stored(name).items() if key.startswith("arr_")]
-        assert_same_leaves(load(name), leaves)
+        if name.startswith("optax-adaptive"):
+            assert_keeps_its_anchor_and_its_place(load(name), leaves, 6)
+        else:
+            assert_same_leaves(v1.as_released(load(name)), leaves)
 
 
 @pytest.mark.parametrize("name", cases(v3.ADAPTIVE_RUNS, quick=["bounds", "groups", "stream"]))
@@ -78,10 +81,29 @@ def test_an_optimiser_resumes(name):
         later = v2.optax_steps(name, params, load(name), range(5, v1.N + 5))[0]
         assert_allclose(v1.flat(later), stored(name)["next"], rtol=1e-7, atol=1e-9)
         return
-    params, state = v2.optax_steps(name, params, load(name), range(5, 9 * v1.N))
+    params, state = v2.optax_steps(name, params, load(name), range(5, v1.N))
+    value = jax.vmap(term, (None, 0))(state.anchor.params, (v1.X, v1.SIGNS)).mean()
+    assert_allclose(state.anchor.value, value, rtol=1e-13)  # From the sums that were stored.
+    params, state = v2.optax_steps(name, params, state, range(15 * v1.N))
     rows = jax.vmap(jax.grad(term), (None, 0))(params, (v1.X, v1.SIGNS))
     assert np.linalg.norm(v1.flat(jax.tree.map(lambda x: x.mean(axis=0), rows))) < 1e-10
     assert state.status == jaxsan.Status.RUNNING
+
+
+@pytest.mark.parametrize("name", v2.OPTAX_RUNS)
+def test_a_batch_of_old_optimiser_states_opens_as_one(name):
+    class Stacking(pickle.Unpickler):
+        """Gives every array a leading axis, as `vmap` would have."""
+
+        def find_class(self, module, own_name):
+            found = super().find_class(module, own_name)
+            if own_name != "_reconstruct_array":
+                return found
+            return lambda *arguments: np.stack([found(*arguments)] * 2)
+
+    with (v3.FOLDER / f"{name}.pickle").open("rb") as file:
+        both = Stacking(file).load()
+    assert_same_leaves(both, jax.tree.map(lambda x: np.stack([x, x]), load(name)))
 
 
 @pytest.mark.parametrize("name", SOLUTIONS)

@@ -4,108 +4,140 @@ At the iterate it gives the step. At the anchor it gives α_j = ∇f_j(anchor) �
 table is needed. At the candidate it adds to the sums from which f and ∇f will be known there.
 """
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxsan._engine.model import Function, LinearMap, Point, Rows
 from jaxsan._jax import trees
 from jaxsan._jax.batching import select
+from jaxsan._jax.control import TRACED
 from jaxsan._jax.trees import Layout, PyTree
-from jaxsan._solvers.minibatches import decay, guards
-from jaxsan._solvers.minibatches.state import Anchor, Numbers
+from jaxsan._solvers.minibatches import chain
+from jaxsan._solvers.minibatches.epoch import Numbers
+from jaxsan._solvers.minibatches.state import AdaptiveSANOptState
+
+Loss = Callable[[PyTree], jax.Array]
+FlatLoss = Callable[[jax.Array], jax.Array]
 
 
-class Point(NamedTuple):
-    params: jax.Array
-    value: jax.Array
-    grad: jax.Array
+class BatchFunction(Function):
+    """f_j as the engine takes it: the loss, plus a weight decay, less a linear term `tilt`·w."""
+
+    control = TRACED
+
+    def __init__(
+        self, loss: FlatLoss, eps: float, decay: jax.Array, tilt: jax.Array, origin: jax.Array
+    ) -> None:
+        self.loss, self.eps, self.dtype = loss, eps, decay.dtype
+        self.decay, self.tilt, self.origin = decay, tilt, origin
+
+    def tilted(self, tilt: jax.Array, origin: jax.Array) -> "BatchFunction":
+        """Its value at `origin` stays as it is."""
+        return BatchFunction(self.loss, self.eps, self.decay, tilt, origin)
+
+    def point(self, w: jax.Array, value: jax.Array, grad: jax.Array) -> Point:
+        """From the value and the gradient of the loss alone. Nothing reads its norm."""
+        value += trees.sums(self.decay * w * w / 2 - self.tilt * (w - self.origin))[0]
+        return Point(w, value, grad + self.decay * w - self.tilt, self.number(0), jnp.abs(value))
+
+    def evaluate_smooth(self, params: jax.Array, rows: Rows | None) -> Point:
+        return self.point(params, *jax.value_and_grad(self.loss)(params))
+
+    def hessian_at(self, params: jax.Array, rows: Rows | None) -> LinearMap:
+        multiply = jax.linearize(jax.grad(self.loss), params)[1]
+        return lambda v: multiply(v) + self.decay * v
 
 
 class Batch(NamedTuple):
-    """All vectors are flattened parameters.
+    """f_j at its three points, and what they show.
 
     Attributes:
-        fun: f_j, with any weight decay.
-        iterate: The parameters, or the anchor if they are wild.
-        origin_value: In the first epoch, f_j at the `origin` of the candidate.
-        drift: α·(parameters − anchor).
-        allowance: How far f_j − α·w may rise above the anchor's before a point counts as wild.
-        has_diverged: Whether the parameters are. Earlier batches could not see that.
+        is_free: The parameters that the chain lets move.
+        iterate: The parameters, or the anchor if they have strayed.
+        extra: By how much the given gradient exceeds that of f_j.
+        allowance: How far f_j may rise above the anchor's before a point counts as astray.
+        swing: The size of the change in f_j from the anchor to the iterate, α aside.
+        has_strayed: Whether the parameters have. The batches that moved them could not see that.
         is_usable: Whether the parameters are finite, and so is f_j at the anchor.
-        lost_grad, wrong_grad: Whether the given gradient is not finite, or is not that of f_j.
-        grad_norm: Of f_j at the anchor.
+        has_lost_grad: Whether the given gradient is not finite, though that of f_j is.
+        is_concave: Whether f_j lies below one of its tangents, as no convex function does.
     """
 
-    fun: guards.Function
+    function: BatchFunction
+    gradients: chain.Gradients
+    updates: chain.Updates
+    is_free: jax.Array
     anchor: Point
     candidate: Point
     iterate: Point
-    origin_value: jax.Array
     alpha: jax.Array
-    drift: jax.Array
+    extra: jax.Array
     allowance: jax.Array
-    has_diverged: jax.Array
+    swing: jax.Array
+    has_strayed: jax.Array
     is_usable: jax.Array
-    lost_grad: jax.Array
-    wrong_grad: jax.Array
-    grad_norm: jax.Array
-
-
-def origin(params: jax.Array, grad: jax.Array) -> jax.Array:
-    """Zero, but for parameters with no gradient at all, which may be under `stop_gradient`."""
-    return jnp.where(grad == 0, params, 0)
+    has_lost_grad: jax.Array
+    is_concave: jax.Array
 
 
 def evaluate(
-    fun: Callable[[PyTree], jax.Array],
+    loss: Loss,
     given: PyTree,
     params: PyTree,
-    anchor: Anchor,
-    candidate: jax.Array,
-    so_far: Numbers,
-    rounding: jax.Array,
+    state: AdaptiveSANOptState,
+    eps: float,
 ) -> Batch:
-    """`rounding` is the difference from the `given` gradient that never counts as a mistake."""
+    """The anchor of `state` is flat."""
+    anchor, candidate, so_far = state.anchor, state.epoch.candidate, Numbers(*state.epoch.numbers)
     layout, is_first = Layout.of(params), anchor.value == jnp.inf
-
-    def plain(w: jax.Array) -> jax.Array:
-        return fun(layout.tree(w)).astype(w.dtype)
-
-    # In the first epoch the candidate is also the anchor, which leaves room for another point.
     w, theirs = layout.flat(jnp, params), layout.flat(jnp, given)
-    points = [jnp.where(is_first, origin(candidate, theirs), anchor.params), candidate, w]
-    values, grads = jax.vmap(jax.value_and_grad(plain))(jnp.stack(points))
-    strengths, agrees = decay.explained(given, layout.tree(grads[2]), params, rounding)
-    grads = [g + strengths * x for g, x in zip(grads, points, strict=True)]
-    old_grad = jnp.where(is_first, grads[1], grads[0])
-    alpha = jnp.where(is_first, 0, old_grad - anchor.grad)
-    *penalties, drift, square, at_anchor, at_iterate, at_given = trees.sums(
-        *(strengths * x * x / 2 for x in points),
-        alpha * (w - anchor.params),
-        old_grad**2,
-        *(0 * old_grad + 0 * w, 0 * grads[2], 0 * theirs),  # Each sum is NaN or zero.
+
+    def flat_loss(w: jax.Array) -> jax.Array:
+        return loss(layout.tree(w)).astype(w.dtype)
+
+    # In the first epoch the candidate is also the anchor, which leaves room for another point. A
+    # network is flat at zero, so the tangent there soon shows that it is not convex.
+    points = jnp.stack([jnp.where(is_first, 0, anchor.params), candidate, w])
+    values, grads = jax.vmap(jax.value_and_grad(flat_loss))(points)
+    gradients = state.watch.compare_gradients(
+        given, layout.tree(grads[2]), params, eps, may_freeze=True
     )
-    other, new, now = map(Point, points, map(jnp.add, values, penalties), grads)
+    updates = state.watch.compare_updates(w, eps)
+    is_free = ~gradients.is_frozen & ~updates.is_held
+    function = BatchFunction(flat_loss, eps, gradients.decay, jnp.zeros_like(w), w)
+    found = jax.vmap(function.point)(points, values, grads)
+    other, new, now = (jax.tree.map(operator.itemgetter(k), found) for k in range(3))
     old = select(is_first, new, other)
 
+    alpha = jnp.where(is_first, 0, old.grad - anchor.grad)
+    drift, tangent, at_iterate, at_anchor, at_given = trees.sums(
+        alpha * (w - anchor.params),
+        other.grad * (w - other.params),
+        *(0 * now.grad, 0 * old.grad + 0 * w, 0 * theirs),  # Each sum is NaN or zero.
+    )
+    rise = now.value - old.value
     # One batch may not undo more than all before it have changed.
-    allowance = so_far.swing + jnp.abs(old.value) + so_far.size / jnp.maximum(so_far.count, 1)
+    allowance = so_far.swing + old.size + so_far.size / jnp.maximum(so_far.count, 1)
     is_inside = jnp.isfinite(now.value + at_iterate)  # If not, w has left the domain: no fault.
-    has_diverged = ~is_inside | (now.value > old.value + drift + allowance)
+    has_strayed = ~is_inside | (rise > drift + allowance)
     return Batch(
-        lambda w: plain(w) + jnp.sum(strengths * w * w) / 2,
+        function,
+        gradients,
+        updates,
+        is_free,
         old,
         new,
-        select(has_diverged, old, now),
-        jnp.where(jnp.isfinite(other.value), other.value, jnp.inf),
+        select(has_strayed, old, now),
         alpha,
-        drift,
-        allowance,
-        has_diverged,
+        extra=jnp.where(is_free & ~has_strayed & (at_given == 0), theirs - now.grad, 0),
+        allowance=allowance,
+        swing=jnp.where(has_strayed, 0, jnp.abs(rise - drift)),
+        has_strayed=has_strayed,
         is_usable=jnp.isfinite(old.value + at_anchor),
-        lost_grad=is_inside & jnp.isnan(at_given),
-        wrong_grad=is_inside & ~agrees,
-        grad_norm=jnp.sqrt(square),
+        has_lost_grad=is_inside & jnp.isnan(at_given),
+        is_concave=now.value < other.value + tangent - eps**0.5 * (now.size + other.size),
     )

@@ -5,174 +5,131 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsan._core.status import Status, code, flag
 from jaxsan._engine.damping import adapted
 from jaxsan._engine.plan import averaged_steps
 from jaxsan._jax import trees
 from jaxsan._jax.batching import select
-from jaxsan._jax.linalg import matmul
-from jaxsan._solvers.minibatches import guards
-from jaxsan._solvers.minibatches.batch import Batch, origin
-from jaxsan._solvers.minibatches.curvature import Curvature
-from jaxsan._solvers.minibatches.state import Accumulators, Anchor, DampingState, Numbers, Vectors
+from jaxsan._jax.control import FALSE
+from jaxsan._solvers.minibatches.batch import Batch
+from jaxsan._solvers.minibatches.epoch import Numbers, Vectors
+from jaxsan._solvers.minibatches.state import LEAST_DAMPING, AdaptiveSANOptState, Anchor
 
-# The run has diverged after three setbacks, or twelve epochs that fall with no positive curvature.
-_ALARM, _PER_SETBACK = 12, 4
-_NOISE_MEMORY = 8  # Steps' worth of the last epoch's noise that the next starts with.
 _SETTLED = 1e-4  # The fall of the decrement in one epoch after which the Hessian hardly changes.
-_LEAST_SHARE = 1 / 16  # Of a move that failed. A parabola exaggerates a steep wall.
+_LEAST_SHARE = 1 / 16  # Of a move that failed.
+_LONGEST = 3.0  # The most that the next candidate extends the iterates' mean move by.
+_NEAR = 0.01  # Iterates that gain less than this share of f have not left its quadratic model.
+_MOST_DAMPING = 1e12
 
 
-class Closed(NamedTuple):
-    """The next epoch starts at `params`."""
+class _Plane(NamedTuple):
+    """f near the candidate, along two directions. Slopes are exact, and curvatures are secants.
 
-    params: jax.Array
-    anchor: Anchor
-    grad_norm: jax.Array
-    pace: DampingState
-    fault: jax.Array
+    Attributes:
+        move: From the candidate to the mean of the epoch's late iterates.
+        last: From the anchor to the candidate.
+        slope, curvature: Along `move`.
+        before, after: The slopes along `last`, at its two ends.
+        crossed: The curvature between the two directions.
+    """
+
+    move: jax.Array
+    last: jax.Array
+    slope: jax.Array
+    curvature: jax.Array
+    before: jax.Array
+    after: jax.Array
+    crossed: jax.Array
 
 
-def close(
-    batch: Batch,
-    w: jax.Array,
-    anchor: Anchor,
-    epoch: Accumulators,
-    curvature: Curvature,
-    pace: DampingState,
-    eps: float,
-) -> Closed:
-    """`batch` is the last of the epoch, and `w` the parameters at which it was taken."""
-    batches, is_first = len(epoch.seen), anchor.value == jnp.inf
-    mean, means = Numbers(*epoch.numbers / batches), Vectors(*epoch.vectors / batches)
-    late = averaged_steps(batches) / batches
-    mean = mean._replace(late_rise=mean.late_rise / late)
-    means = means._replace(late_move=means.late_move / late)
-    move = epoch.candidate - anchor.params
-    before, after = trees.sums(means.anchor_grad * move, means.candidate_grad * move)
+def close(batch: Batch, state: AdaptiveSANOptState) -> tuple[jax.Array, AdaptiveSANOptState]:
+    """Where the next epoch starts, and its state. `batch` is the last of this one."""
+    epoch, eps, is_first = state.epoch, batch.function.eps, state.anchor.value == jnp.inf
+    mean, means = Numbers(*epoch.numbers / epoch.batches), Vectors(*epoch.vectors / epoch.batches)
+    # If the given gradients hold batches that `value_fn` never sees, their mean stands in for them.
+    extra = jnp.where(state.trusts_given, means.extra, 0)
+    old = Anchor(state.anchor.params, mean.value, means.anchor_grad + extra)
+    new = Anchor(epoch.candidate, mean.candidate_value, means.candidate_grad + extra)
+    late, last = epoch.batches / averaged_steps(epoch.batches), new.params - old.params
+    move, change = late * means.late_move, late * means.late_change
+    *products, extra_rise = trees.sums(
+        *(new.grad * move, change * move, old.grad * last, new.grad * last),
+        *((new.grad - old.grad) * move, extra * last),
+    )
+    plane = _Plane(move, last, *products)
 
     # Near the minimum f changes by less than its rounding error, and only the slopes can tell.
-    rise = jnp.where(jnp.isfinite(mean.rise + after), mean.rise, jnp.inf)
-    is_worse = rise > eps**0.5 * mean.size
-    accepted = (rise <= 8 * eps * mean.size) | (~is_worse & (before + after <= 0))
+    rise = jnp.where(jnp.isfinite(mean.rise + plane.after), mean.rise + extra_rise, jnp.inf)
+    is_level = rise <= eps**0.5 * mean.size
+    is_accepted = (rise <= 8 * eps * mean.size) | (is_level & (plane.before + plane.after <= 0))
 
-    if curvature.is_full:
-        onward, decrement = _by_newton(mean, means, curvature)
-        damping = jnp.maximum(pace.damping / 2, 1)
-        # Newton's method has converged, or does so fast: the metric in hand will finish the job.
-        is_settled = ~is_first & accepted & (decrement <= _SETTLED * jnp.abs(before))
-        is_settled |= ~is_first & (decrement <= eps**1.5 * mean.size)
-    else:
-        onward, length = _in_plane(means, means.grad_change / late, move, is_first, eps)
-        is_settled = jnp.zeros((), bool)
-        damping = adapted(jnp, pace.damping, length, is_settled)
-    damping = jnp.where(accepted, damping, jnp.minimum(4 * pace.damping, 1e12))
-
-    # A candidate that is worse gives way to the lowest point of a parabola through the anchor.
-    share = jnp.clip(before / (2 * (before - rise)), _LEAST_SHARE, 0.5)
-    back = jnp.where(before < 0, share, 0) * move
-    new_anchor, onward, here = select(
-        accepted,
-        (
-            Anchor(epoch.candidate, mean.candidate_value, means.candidate_grad),
-            onward,
-            batch.candidate,
-        ),
-        (Anchor(anchor.params, mean.value, means.anchor_grad), back, batch.anchor),
-    )
-    (slope,) = trees.sums((here.grad - new_anchor.grad) * onward)
-
-    # Random weights on raw columns saturate a loss, and Newton's method then crawls. If they are
-    # far worse than zero, and the first epoch did not make up for it, the run starts again from the
-    # largest share of them that is nearly as good as zero.
-    restarts = is_first & (mean.origin_value < mean.value + jnp.minimum(mean.late_rise, 0))
-    restarts &= mean.value > mean.origin_value + jnp.abs(mean.origin_value)
-    zero = origin(epoch.candidate, means.candidate_grad)
-    near_zero = batch.origin_value + jnp.abs(batch.origin_value) / 4
-    base, onward, ceiling, slope = select(
-        restarts,
-        (zero, (epoch.candidate - zero) / 2, near_zero, jnp.zeros_like(slope)),
-        (new_anchor.params, onward, here.value + batch.allowance, slope),
+    onward = jnp.where(is_first, move, _lowest_in(plane, eps))
+    if state.hessians.shape.is_whole:
+        is_near = _is_near(plane, rise, mean.size)
+        newton = -state.hessians.solve(jnp.where(batch.is_free, new.grad, 0))
+        onward = jnp.where(state.hessians.is_exact & is_near & batch.is_free, newton, onward)
+    anchor, params, cautious = select(
+        is_accepted,
+        (new, new.params + onward, new.params + move),
+        (old, old.params + _share_to_keep(plane, rise) * last, old.params),
     )
     # A candidate costs an epoch to judge, so the batch in hand makes sure that it is not wild.
-    length, _ = guards.search(batch.fun, base, onward, ceiling, slope, batch.is_usable)
-    new_anchor = new_anchor._replace(value=jnp.where(restarts, jnp.inf, new_anchor.value))
+    ceiling = jnp.minimum(batch.anchor.value, batch.iterate.value) + batch.allowance
+    is_tame = batch.function.evaluate_smooth(params, None).value <= ceiling
 
-    # Stepping back always helps, unless something after the optimiser undoes it.
-    is_endless = (rise < -(eps**0.5) * mean.size) & (after <= 0.999 * before)
-    points = jnp.where(is_worse, _PER_SETBACK * (rise >= pace.last_rise), 1).astype(jnp.int32)
-    # Setbacks and endless falls count apart: a loss that is not convex has them by turns.
-    alarm = jnp.where(is_worse == (pace.last_rise > 0), pace.alarm, 0)
-    alarm = jnp.where(is_worse | is_endless, alarm + points, 0)
-    is_whole = Numbers(*epoch.numbers).count >= batches * (1 - 1e-7)
-    has_changed = ~is_first & is_whole & (abs(mean.value - anchor.value) > eps**0.5 * mean.size)
-    has_lost = ~is_first & _has_lost_updates(w, anchor, epoch, means.late_move, eps)
-    fault = flag(code(Status.RUNNING), has_lost, Status.LOST_UPDATES)
-    fault = flag(fault, alarm >= _ALARM, Status.DIVERGED)
-    noise_count = jnp.minimum(pace.noise_count, min(_NOISE_MEMORY, batches))
-    return Closed(
-        base + jnp.where(length > 0, length * onward, 0),
-        new_anchor,
-        grad_norm=jnp.where(is_whole, trees.norm(new_anchor.grad), jnp.inf),
-        pace=DampingState(
-            damping, pace.noise, noise_count, jnp.where(is_worse, rise, 0), alarm, ~is_settled
+    grad_norm = trees.norm(jnp.where(batch.is_free, anchor.grad, 0))
+    (gain,) = trees.sums(-new.grad * onward)
+    has_converged = jnp.abs(gain) <= eps**1.5 * mean.size
+    has_settled = has_converged | (is_accepted & (gain <= -_SETTLED * plane.before))
+    is_slow = (grad_norm > state.grad_norm / 2) & ~has_converged
+    is_slow = jnp.where(state.hessians.is_exact, ~has_settled, is_slow)
+    is_endless = (rise < -(eps**0.5) * mean.size) & (plane.after <= 0.999 * plane.before)
+    is_whole = Numbers(*epoch.numbers).count >= epoch.batches * (1 - 1e-7)
+    return jnp.where(is_tame, params, cautious), state._replace(
+        grad_norm=jnp.where(is_whole, grad_norm, jnp.inf),
+        anchor=anchor,
+        noise=jnp.where(is_first, 0, jnp.abs(mean.value - state.anchor.value)),
+        falls=jnp.where(is_endless, state.falls + 1, 0),
+        step_size=state.step_size._replace(
+            damping=_damping(state.step_size.damping, plane, is_accepted)
         ),
-        fault=flag(fault, has_changed, Status.UNEVEN_EPOCHS),
+        hessians=state.hessians.for_next_epoch(is_slow, has_settled & ~is_first),
     )
 
 
-def _has_lost_updates(
-    w: jax.Array, anchor: Anchor, epoch: Accumulators, late_move: jax.Array, eps: float
-) -> jax.Array:
-    """Whether some parameter is just where it was at the anchor, though its updates were large."""
-    is_still = (w == epoch.candidate) & (w == anchor.params)
-    is_pushed = jnp.abs(late_move) > eps**0.5 * jnp.abs(w)
-    # With one batch, a run that has gone back to its anchor has rightly moved no parameter.
-    return jnp.any(is_still & is_pushed) & ((len(epoch.seen) > 1) | ~jnp.all(is_still))
-
-
-def _by_newton(mean: Numbers, means: Vectors, curvature: Curvature) -> tuple[jax.Array, jax.Array]:
-    """The move to the minimum of the batches' quadratic models, and Newton's decrement.
-
-    The models' error is known at the candidate. If the iterates only scattered around it, the error
-    is the same at the minimum and is taken out. If they travelled, it says how far to trust them.
-    """
-    grad, error = means.candidate_grad, means.grad_change
-    newton, correction = map(curvature.metric.solve, (grad, error))
-    decrement, wrong = trees.sums(grad * newton, error * correction)
-    has_gained = -mean.late_rise > jnp.maximum(decrement, mean.size / 10)  # More than noise could.
-    travel = jnp.where(has_gained, 1, jnp.minimum(1, _ratio(2 * decrement, mean.scatter)))
-    beyond = -newton - travel * correction - means.late_move
-    gap = jnp.abs(matmul(beyond, matmul(curvature.products, beyond))) / jnp.maximum(
-        curvature.number, 1
-    )
-    # The error of a quadratic model's gradient grows with the square of the distance.
-    doubt = travel**2 * wrong * jnp.maximum(1, _ratio(gap, mean.scatter)) ** 2
-    onward = means.late_move + jnp.sqrt(_ratio(gap, gap + doubt)) * beyond
-    return jnp.where(jnp.isfinite(gap + doubt), onward, means.late_move), decrement
-
-
-def _ratio(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.where(b > 0, a / b, 1)
-
-
-def _in_plane(
-    means: Vectors, late_change: jax.Array, last: jax.Array, is_first: jax.Array, eps: float
-) -> tuple[jax.Array, jax.Array]:
-    """The Newton step in the plane of this epoch's move and the last, and its first coefficient.
-
-    The slopes are exact, and the curvatures are secants.
-    """
-    grad, move = means.candidate_grad, means.late_move
-    change = grad - means.anchor_grad
-    g1, g2, h11, h12, h22 = trees.sums(
-        grad * move, grad * last, late_change * move, change * move, change * last
-    )
+def _lowest_in(plane: _Plane, eps: float) -> jax.Array:
+    """The move to the minimum in the plane, within limits, as in conjugate gradients."""
+    h11, h12, h22 = jnp.abs(plane.curvature), plane.crossed, plane.after - plane.before
     # By elimination. The last move is left out if it is zero, or parallel to this one.
-    h11 = jnp.maximum(h11, jnp.maximum(eps * jnp.abs(g1), jnp.finfo(h11.dtype).tiny))
-    pivot = h22 - h12 * (h12 / h11)
-    second = jnp.where(pivot > eps**0.5 * jnp.abs(h22), (h12 * (g1 / h11) - g2) / pivot, 0)
-    first = -(g1 + h12 * second) / h11
-    is_usable = ~is_first & jnp.isfinite(first + second)
-    first, second = jnp.where(is_usable, jnp.clip(first, 0, 3), 1), jnp.where(is_usable, second, 0)
-    return first * move + jnp.clip(second, -1, 1) * last, first
+    ratio = h12 / jnp.where(h22 > 0, h22, jnp.inf)
+    has_both = (h22 > 0) & (h11 - ratio * h12 > eps**0.5 * h11)
+    ratio = jnp.where(has_both, ratio, 0)
+    first = jnp.clip((ratio * plane.after - plane.slope) / (h11 - ratio * h12), 0, _LONGEST)
+    second = jnp.where(has_both, jnp.clip(-(plane.after + h12 * first) / h22, -1, 1), 0)
+    return jnp.where(
+        jnp.isfinite(first + second), first * plane.move + second * plane.last, plane.move
+    )
+
+
+def _is_near(plane: _Plane, rise: jax.Array, size: jax.Array) -> jax.Array:
+    """Whether Newton's step is to be trusted: f has been a parabola, or iterates gain little."""
+    cubic_term = rise - (plane.before + plane.after) / 2
+    is_parabola = jnp.abs(cubic_term) < _NEAR**2 * (plane.after - plane.before)
+    return is_parabola | (-(plane.slope + plane.curvature / 2) <= _NEAR * size)
+
+
+def _share_to_keep(plane: _Plane, rise: jax.Array) -> jax.Array:
+    """Of the move to a candidate that is worse: as far as the lowest point of a fitted curve.
+
+    That is the tangent at the anchor plus a power, which is 2 for a parabola and more for a wall.
+    """
+    growth = plane.after - plane.before
+    power = growth / (rise - plane.before)
+    share = jnp.where(power > 1, (-plane.before / growth) ** (1 / (power - 1)), 0)
+    return jnp.where(plane.before < 0, jnp.clip(share, _LEAST_SHARE, 0.5), 0)
+
+
+def _damping(old: jax.Array, plane: _Plane, is_accepted: jax.Array) -> jax.Array:
+    """By the engine's rule, from the best multiple of the iterates' move. A setback doubles it."""
+    best = -plane.slope / jnp.abs(plane.curvature)
+    new = adapted(jnp, old, jnp.where(jnp.isfinite(best), best, 1), FALSE)
+    return jnp.clip(jnp.where(is_accepted, new, 2 * old), LEAST_DAMPING, _MOST_DAMPING)

@@ -1,148 +1,280 @@
-"""Learns a metric from the Hessians of the batches as they pass."""
+"""Learns the metric M from the Hessians of the batches as they pass.
 
-import functools
-from collections.abc import Callable
+The cheap metric is a sketch of a few batches. The dear one takes as many products as the state has
+room for, on every batch of an epoch. Up to 1,024 parameters that is the whole Hessian. It is bought
+only when slow epochs have cost about as much as it will.
+"""
+
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
 
-from jaxsan._jax import trees
-from jaxsan._jax.batching import if_any, select
-from jaxsan._jax.hashing import random_signs
-from jaxsan._jax.linalg import matmul
-from jaxsan._solvers.minibatches import metrics
+from jaxsan._engine import metric as metrics
+from jaxsan._engine.metric import Metric
+from jaxsan._engine.model import Function
+from jaxsan._jax import hashing, trees
+from jaxsan._jax.batching import if_any, select, while_any
+from jaxsan._jax.control import TRACED, from_numpy, integer
+from jaxsan._jax.trees import Layout
 from jaxsan._stored import stored
 
-FULL_LIMIT = 1024
-_RANK, _LOWEST_RANK, _LARGEST_SKETCH = 32, 8, 2**25
-_PRODUCTS_AT_ONCE = 32
+_CHUNK = 32  # The products that are taken at once. They cost about as much as a plain step.
+_ROOM = 2**20  # The most numbers in the products of a dear metric.
+_NARROWEST, _LARGEST_CHUNK = 8, 2**25  # The least products in a chunk, and else its most numbers.
 
-# A sketch is rough anyway, so it takes one batch in eight, and between these many in an epoch.
-_STRIDE, _FEWEST_SKETCHED, _MOST_SKETCHED = 8, 8, 256
+_LONGEST_GAP = 32  # The cheap metric takes at least one batch in so many.
+_EARLY = 16  # At first it takes one batch in a row for every so many that an epoch has.
 
-Linear = Callable[[jax.Array], jax.Array]
+_IF_NOT_CONVEX = (
+    8  # The Hessian is then soon stale, so a dear metric waits this many times as long.
+)
+
+# Rows of H within this factor of the typical one keep their scale. Scaling them would spread the
+# eigenvalues that an L2 penalty holds together, which costs more than it gains. If a quarter
+# of the rows differ by more, there is no such cluster to keep, and the factor is the second.
+_ALIKE, _EVEN = 10, 1.3
+# A network's rows also differ as its units saturate, and scaling those up would derail it.
+_ALIKE_IF_NOT_CONVEX = 1000
+
+
+class Shape(NamedTuple):
+    """A dear metric takes `chunks` times `width` products of length p, and a sketch one chunk."""
+
+    chunks: int
+    width: int
+    p: int
+
+    @classmethod
+    def of(cls, p: int) -> "Shape":
+        if p * p <= _ROOM:  # In equal chunks, since a short last one would be compiled too.
+            chunks = math.ceil(p / _CHUNK)
+            return cls(chunks, math.ceil(p / chunks), p)
+        width = max(_NARROWEST, min(_CHUNK, _LARGEST_CHUNK // p))
+        return cls(max(1, _ROOM // (p * width)), width, p)
+
+    @property
+    def rank(self) -> int:
+        return min(self.chunks * self.width, self.p)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.rank == self.p
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the whole Hessian costs so little that a sketch would save nothing."""
+        return self.is_whole and self.chunks <= 2
 
 
 @stored
-class Curvature(NamedTuple):
-    """The metric in use, and the makings of the next.
+class LearnedMetric(NamedTuple):
+    """The parts of the engine's `Metric` that a step reads.
+
+    The `vectors` lie end to end. XLA would transpose a matrix for LAPACK in every step.
+    """
+
+    scales: jax.Array
+    vectors: jax.Array
+    factors: jax.Array
+    rest: jax.Array
+
+    @classmethod
+    def identity(cls, rank: int, layout: Layout) -> "LearnedMetric":
+        fields = (layout.size, 1), (rank * layout.size, 0), (rank, 0), ((), 1)
+        return cls(*(from_numpy(np.full(shape, x, layout.dtype)) for shape, x in fields))
+
+    def solve(self, v: jax.Array) -> jax.Array:
+        rank, vectors = integer(len(self.factors)), self.vectors.reshape(-1, len(v))
+        return Metric(*self._replace(vectors=vectors), rank, sqrt_diagonal=v).solve(TRACED, v)
+
+
+@stored
+class Hessians(NamedTuple):
+    """The metrics, and the makings of the next.
 
     Attributes:
-        metric: M.
-        products: The sum of the batches' Hessians, or of their products with a sketch.
+        cheap, dear: `dear` is None if it would have the shape of `cheap`, whose place it takes.
+        products: The sum of the batches' products with unit vectors, or with scaled random signs.
         number: How many batches are in that sum.
-        scales: The units of the parameters in which the sketch is taken, or None with no sketch.
+        scales: The units of the parameters in which the signs are taken.
+        age: The steps so far.
+        is_buying, has_bought: Whether this epoch learns a dear metric, and whether M is one.
+        is_convex: Whether no batch has yet been seen to curve downward.
+        credit: The share of a dear metric's price that slow epochs have paid.
     """
 
-    metric: metrics.Metric
+    cheap: LearnedMetric
+    dear: LearnedMetric | None
     products: jax.Array
     number: jax.Array
-    scales: jax.Array | None
+    scales: jax.Array
+    age: jax.Array
+    is_buying: jax.Array
+    has_bought: jax.Array
+    is_convex: jax.Array
+    credit: jax.Array
+
+    @classmethod
+    def start(cls, layout: Layout) -> "Hessians":
+        shape, real = Shape.of(layout.size), layout.dtype
+        has_two = shape.chunks > 1 and not shape.is_small
+        return cls(
+            cheap=LearnedMetric.identity(shape.width if has_two else shape.rank, layout),
+            dear=LearnedMetric.identity(shape.rank, layout) if has_two else None,
+            products=from_numpy(np.zeros(math.prod(shape), real)),
+            number=from_numpy(np.zeros((), real)),
+            scales=from_numpy(np.ones(shape.p, real)),
+            age=from_numpy(np.zeros((), np.int32)),
+            is_buying=from_numpy(np.array(shape.is_small)),
+            has_bought=from_numpy(np.array(False)),
+            is_convex=from_numpy(np.array(True)),
+            credit=from_numpy(np.zeros((), real)),
+        )
 
     @property
-    def is_full(self) -> bool:
-        return self.scales is None
+    def shape(self) -> Shape:
+        return Shape.of(len(self.scales))
 
-    def cleared(self) -> "Curvature":
-        return self._replace(
-            products=jnp.zeros_like(self.products), number=jnp.zeros_like(self.number)
-        )
+    @property
+    def is_exact(self) -> jax.Array:
+        """Whether M is the whole Hessian of an epoch, and so gives Newton's step."""
+        return self.has_bought & self.shape.is_whole
 
+    def solve(self, v: jax.Array) -> jax.Array:
+        """M⁻¹ v."""
+        if (dear := self.dear) is None:
+            return self.cheap.solve(v)
+        return TRACED.when(self.has_bought, lambda: dear.solve(v), self.cheap.solve(v))
 
-def rank(p: int) -> int:
-    """The rows of `products`."""
-    return p if p <= FULL_LIMIT else max(_LOWEST_RANK, min(_RANK, _LARGEST_SKETCH // p))
-
-
-def start(p: int, dtype: DTypeLike) -> Curvature:
-    products, number = jnp.zeros((rank(p), p), dtype), jnp.zeros((), dtype)
-    if p <= FULL_LIMIT:
-        return Curvature(metrics.Explicit(jnp.eye(p, dtype=dtype)), products, number, None)
-    vectors, factors = jnp.zeros_like(products), jnp.zeros(rank(p), dtype)
-    metric = metrics.LowRank(jnp.ones(p, dtype), vectors, factors)
-    return Curvature(metric, products, number, jnp.ones(p, dtype))
-
-
-def _signs(like: jax.Array) -> jax.Array:
-    return random_signs(jnp.arange(2, dtype=jnp.uint32), 10, like.shape, like.dtype)
+    def for_next_epoch(self, is_slow: jax.Array, has_settled: jax.Array) -> "Hessians":
+        """Decides whether to buy. The whole Hessian is bought again until Newton's step settles."""
+        earned = is_slow.astype(self.credit.dtype) * (_CHUNK / self.shape.rank)
+        earned = jnp.where(self.is_convex, earned, earned / _IF_NOT_CONVEX)
+        credit = jnp.where(self.is_buying, 0, self.credit + earned)
+        is_buying = (credit >= 1) | (self.is_buying & self.is_exact & ~has_settled)
+        return self._replace(is_buying=is_buying, credit=credit)
 
 
-def _on_rows(times: Linear, vs: jax.Array) -> jax.Array:
-    """In equal chunks, which fit the processor's cache. A short last one would be compiled too."""
-    count = -(-len(vs) // _PRODUCTS_AT_ONCE)
-    if count == 1:
-        return jax.vmap(times)(vs)
-    chunks = jnp.pad(vs, [(0, -len(vs) % count), (0, 0)]).reshape(count, -1, vs.shape[1])
-    return lax.map(jax.vmap(times), chunks).reshape(-1, vs.shape[1])[: len(vs)]
-
-
-def is_wanted(old: Curvature, place: jax.Array, batches: int, is_first: jax.Array) -> jax.Array:
-    """Whether the batch at this place in an epoch adds to the next metric.
-
-    A full metric takes them all. A sample would miss rare features, and overshoot along them.
-    """
-    stride = max(min(_STRIDE, batches // _FEWEST_SKETCHED), -(-batches // _MOST_SKETCHED))
-    return old.is_full | (place % stride == 0) | (is_first & (place < _MOST_SKETCHED))
-
-
-def add(
-    old: Curvature,
-    fun: Callable[[jax.Array], jax.Array],
+def learn(
+    old: Hessians,
+    function: Function,
     w: jax.Array,
-    offset: jax.Array,
+    is_free: jax.Array,
     floor: jax.Array,
-    is_due: jax.Array,
-    is_opening: jax.Array,
-) -> tuple[Curvature, jax.Array]:
-    """Adds H, the Hessian of `fun` at w. If this batch `is_opening`, a sketch is scaled first.
+    batches: int,
+    *,
+    counts: jax.Array,
+    is_last: jax.Array,
+) -> tuple[Hessians, jax.Array]:
+    """Takes this batch's Hessian at w if it is due, and renews the metric if that is due.
 
-    It also returns H·offset, which is zero unless all of H was taken, and NaN if H is not finite.
+    Also whether the Hessian was finite. `floor` is added to its diagonal.
     """
+    # The gap between two samples is a power of two, which doubles with the age of the run.
+    rounds = jnp.clip(old.age // max(1, batches // _EARLY), 1, _LONGEST_GAP)
+    is_sample = old.age & ((1 << (31 - lax.clz(rounds))) - 1) == 0
+    is_taken = counts & (old.is_buying | (~old.has_bought & is_sample))
+    new, is_finite = _added(old, function, w, is_free, is_taken)
+    # A run needs a metric at once, and then a new one whenever its steps have doubled.
+    is_early = counts & (old.age & (old.age + 1) == 0) & (old.age.astype(float) < batches / 2)
+    new = _renewed(new, floor, (is_early | is_last) & (new.number > 0), is_last)
+    return new._replace(age=old.age + counts.astype(np.int32)), is_finite
 
-    def run(carry: tuple[Curvature, jax.Array], due: jax.Array) -> tuple[Curvature, jax.Array]:
-        old = carry[0]
-        times = functools.partial(_on_rows, jax.linearize(jax.grad(fun), w)[1])
-        if (scales := old.scales) is None:
-            new = times(jnp.eye(len(w), dtype=w.dtype))
-            product = matmul(new, offset)
+
+def _signs(first: jax.Array | int, count: int, like: jax.Array) -> jax.Array:
+    rows, columns = (jnp.arange(k, dtype=np.int32) for k in (count, len(like)))
+    return hashing.sign_rows(hashing.FIXED_SEED, first + rows, columns, like.dtype)
+
+
+class _Sum(NamedTuple):
+    rows: jax.Array  # Those that have their products.
+    products: jax.Array
+    is_finite: jax.Array
+
+
+def _added(
+    old: Hessians, function: Function, w: jax.Array, is_free: jax.Array, is_due: jax.Array
+) -> tuple[Hessians, jax.Array]:
+    """With the products of one more batch, in one chunk or in all."""
+    shape = old.shape
+    takes_all = old.is_buying | shape.is_small
+
+    def add_chunk(s: _Sum, goes_on: jax.Array) -> _Sum:
+        rows, columns = (jnp.arange(k, dtype=np.int32) for k in (shape.width, shape.p))
+        probes = (s.rows + rows[:, None] == columns[None]).astype(w.dtype)
+        if not shape.is_small:
+            signs = old.scales[None] * _signs(s.rows, shape.width, w)
+            probes = jnp.where(takes_all & shape.is_whole, probes, signs)
+        # Without the barrier, XLA would move the work at w out of this loop and into every step.
+        multiply = function.hessian_at(lax.optimization_barrier((w, s.rows))[0], None)
+        new = jax.vmap(lambda v: jnp.where(is_free, multiply(is_free * v), 0))(probes).ravel()
+        is_finite, start = s.is_finite & trees.all_finite(new), s.rows * shape.p
+        so_far = lax.dynamic_slice_in_dim(s.products, start, len(new))
+        total = jnp.where(old.number > 0, so_far, 0) + jnp.where(is_finite, new, 0)
+        total, is_finite = select(goes_on, (total, is_finite), (so_far, s.is_finite))
+        products = lax.dynamic_update_slice_in_dim(s.products, total, start, 0)
+        return _Sum(s.rows + shape.width, products, is_finite)
+
+    wanted = jnp.where(is_due, jnp.where(takes_all, integer(shape.rank), shape.width), 0)
+    start = _Sum(jnp.int32(0), old.products, jnp.ones((), bool))
+    _, products, is_finite = while_any(lambda s: s.rows < wanted, add_chunk, start)
+    number = old.number + (is_due & is_finite).astype(w.dtype)
+    return old._replace(products=products, number=number), is_finite
+
+
+class _Renewal(NamedTuple):
+    metric: LearnedMetric
+    scales: jax.Array
+    is_positive: jax.Array
+
+
+def _renewed(old: Hessians, floor: jax.Array, is_due: jax.Array, is_last: jax.Array) -> Hessians:
+    """With a metric from the sum. A dear one that shows negative curvature is not used."""
+    p, eps = old.shape.p, float(jnp.finfo(floor.dtype).eps)
+
+    def renew(s: _Renewal, is_due: jax.Array) -> _Renewal:
+        rank, scales = len(s.metric.factors), s.scales
+        mean = old.products[: rank * p].reshape(rank, p) / old.number
+        if rank == p:
+            found = metrics.full(TRACED, mean, eps, floor)
         else:
-            signs = _signs(old.products)
+            signs = _signs(0, rank, floor)
+            images = scales * (mean + floor * scales * signs)
+            found = metrics.nystroem(TRACED, scales, signs, images)
+            scales = _rebalanced(scales, images, old.is_convex)
+        new = LearnedMetric(found.scales, found.vectors.ravel(), found.factors, found.rest)
+        return select(is_due, _Renewal(new, scales, found.definiteness > -(eps**0.5)), s)
 
-            def balance(scales: jax.Array, due: jax.Array) -> jax.Array:
-                found = metrics.equilibrated(times, floor, signs[: metrics.PROBES])
-                return jnp.where(due & trees.all_finite(found), found, scales)
+    dear, found = old.dear, _Renewal(old.cheap, old.scales, jnp.ones((), bool))
+    cheap, *_ = found = if_any(is_due & (~old.is_buying | (dear is None)), renew, found)
+    if dear is not None:
+        dear, *_ = found = if_any(is_due & old.is_buying, renew, found._replace(metric=dear))
+    # The sum goes on within an epoch, unless it was taken in scales that have now changed.
+    is_spent = is_due & (is_last | (not old.shape.is_small))
+    return old._replace(
+        cheap=cheap,
+        dear=dear,
+        scales=found.scales,
+        number=jnp.where(is_spent, 0, old.number),
+        has_bought=jnp.where(is_due, old.is_buying & found.is_positive, old.has_bought),
+    )
 
-            scales = if_any(due & is_opening, balance, scales)
-            new = scales * times(scales * signs)
-            product = jnp.zeros_like(w)
-        is_finite = trees.all_finite(new)
-        added = Curvature(old.metric, old.products + new, old.number + 1, scales)
-        return select(
-            due, (select(is_finite, added, old), jnp.where(is_finite, product, jnp.nan)), carry
-        )
 
-    return if_any(is_due, run, (old, jnp.zeros_like(w)))
+def _rebalanced(scales: jax.Array, images: jax.Array, is_convex: jax.Array) -> jax.Array:
+    """Scales with which H's rows are more alike. Else a sketch finds only the largest units.
 
-
-def rebuilt(old: Curvature, floor: jax.Array, due: jax.Array) -> Curvature:
-    """With a new metric from the sum. A sketch then starts again, since its scales change."""
-
-    def run(old: Curvature, due: jax.Array) -> Curvature:
-        # A product, since it reads the sum by rows. LAPACK reads by columns, and after a division
-        # XLA would transpose the sum for it in every step, whether a metric is due or not.
-        shares = jnp.eye(len(old.products), dtype=old.number.dtype) / old.number
-        mean = matmul(shares, old.products)
-        if old.scales is None:
-            new = old._replace(metric=metrics.full(mean, floor))
-        else:
-            sketch = _signs(mean)
-            images = mean + floor * old.scales**2 * sketch
-            metric = metrics.from_sketch(old.scales, sketch, images)
-            scales = metrics.rebalanced(old.scales, images)
-            new = old.cleared()._replace(metric=metric, scales=scales)
-        return select(due & trees.all_finite((new.metric, new.scales)), new, old)
-
-    return if_any(due & (old.number > 0), run, old)
+    `images` are the products of the scaled H with random signs, and show the size of each row.
+    """
+    (sizes,) = trees.sums(jnp.abs(images), axis=0)
+    is_seen = sizes > 0
+    logs = jnp.where(is_seen, jnp.log(jnp.where(is_seen, sizes, 1)) - 2 * jnp.log(scales), 0)
+    total, seen = trees.sums(logs, is_seen.astype(logs.dtype))
+    logs = jnp.where(is_seen, logs - total / jnp.maximum(seen, 1), 0)
+    (unlike,) = trees.sums((jnp.abs(logs) > math.log(_ALIKE)).astype(logs.dtype))
+    limit = jnp.where(unlike > seen / 4, math.log(_EVEN), math.log(_ALIKE))
+    limit = jnp.where(is_convex, limit, math.log(_ALIKE_IF_NOT_CONVEX))
+    return jnp.exp((jnp.clip(logs, -limit, limit) - logs) / 2)

@@ -1,13 +1,4 @@
-"""One call of the optimiser: evaluate the batch, step, add to the epoch's sums, and close it.
-
-What only some steps need is in blocks that the others skip: the batch's Hessian, a new metric, a
-search, and the end of the epoch.
-"""
-
-import functools
-import itertools
-from collections.abc import Callable
-from typing import Any
+"""One call of the optimiser: evaluate the batch, step, add to the epoch's sums, and close it."""
 
 import jax
 import jax.numpy as jnp
@@ -15,146 +6,100 @@ import numpy as np
 
 from jaxsan._core.status import Status, flag
 from jaxsan._engine.metric import floor_at
-from jaxsan._engine.plan import averaged_steps
-from jaxsan._jax import trees
-from jaxsan._jax.batching import if_any, select
+from jaxsan._jax.batching import select, when_any
 from jaxsan._jax.trees import Layout, PyTree
-from jaxsan._solvers.minibatches import closing, curvature
-from jaxsan._solvers.minibatches.batch import Batch, evaluate
-from jaxsan._solvers.minibatches.move import propose
-from jaxsan._solvers.minibatches.state import (
-    Accumulators,
-    AdaptiveSANOptState,
-    Anchor,
-    DampingState,
-    Numbers,
-    Vectors,
-)
+from jaxsan._solvers.minibatches import chain, curvature
+from jaxsan._solvers.minibatches.batch import Batch, Loss, evaluate
+from jaxsan._solvers.minibatches.closing import close
+from jaxsan._solvers.minibatches.epoch import Numbers, Vectors, Visit
+from jaxsan._solvers.minibatches.move import Move, propose
+from jaxsan._solvers.minibatches.state import AdaptiveSANOptState, Anchor
 
-# With a full metric, the Newton step that ends an epoch gains more from calm iterates than from
-# quick ones.
-_CALM = 8
-
-_UNLIKELY = 40  # Uniform draws go this many expected waits with no new index once in e⁴⁰ times.
+_ENDLESS = 12  # f seems to have no lower bound after so many falls with no positive curvature.
 
 
 def step(
-    fun: Callable[[PyTree], jax.Array],
+    loss: Loss,
     given: PyTree,
     state: AdaptiveSANOptState,
     params: PyTree,
-    index: jax.Array,
+    index: jax.Array | None,
     eps: float,
 ) -> tuple[PyTree, AdaptiveSANOptState]:
     """The update and the next state. `given` is the user's gradient, and `eps` its precision."""
-    layout, epoch, pace, batches = Layout.of(params), state.epoch, state.pace, len(state.epoch.seen)
-    w, point, grad = (layout.flat(jnp, x) for x in (params, state.anchor.params, state.anchor.grad))
-    so_far, place, is_first = Numbers(*epoch.numbers), epoch.place, state.anchor.value == jnp.inf
-    candidate = jnp.where(so_far.count == 0, w, epoch.candidate)
-    anchor = Anchor(jnp.where(is_first, candidate, point), state.anchor.value, grad)
-    batch = evaluate(fun, given, params, anchor, candidate, so_far, eps**0.5 * state.largest_grad)
+    layout = Layout.of(params)
+    w = layout.flat(jnp, params)
+    state = _opened(state, layout, w)
+    visit, batch = state.epoch.visit(index), evaluate(loss, given, params, state, eps)
 
-    is_valid = (index >= 0) & (index < batches)
-    is_new = is_valid & ~epoch.seen[index]
-    counts, is_last = is_new & batch.is_usable, is_new & (place == batches - 1)
+    hessians, has_hessian = _learn(state, batch, visit)
+    move = propose(batch, w, hessians.solve, state.step_size)
+    is_sound = visit.is_valid & batch.is_usable & ~batch.has_lost_grad
+    is_sound &= has_hessian & move.is_finite
+    move = select(is_sound, move, Move(w, batch.iterate.grad, state.step_size, is_sound))
+    state = _with_batch(state._replace(hessians=hessians), batch, visit, move)
 
-    # The first epoch needs a metric at once, and renews it whenever the batches have doubled.
-    is_early = is_first & counts & (place & (place + 1) == 0) & (2 * place < batches)
-    mean_grad = (Vectors(*epoch.vectors).anchor_grad + batch.anchor.grad) / (so_far.count + 1)
-    floor = floor_at(anchor.params, jnp.where(is_first, mean_grad, anchor.grad))
-    learned, now = state.curvature, batch.iterate.params
-    is_taken = counts & pace.is_learning & curvature.is_wanted(learned, place, batches, is_first)
-    is_opening = is_first & (so_far.count == 0)
-    learned, product = curvature.add(
-        learned, batch.fun, now, now - candidate, floor, is_taken, is_opening
-    )
-    learned = curvature.rebuilt(learned, floor, is_early | is_last)
+    next_params, state = when_any(visit.is_last, lambda: close(batch, state), (move.params, state))
+    nudge = jnp.where(batch.updates.is_held, chain.nudge(w, batch.iterate.grad, eps), 0)
+    update = jnp.where(is_sound, jnp.where(batch.is_free, next_params - w, nudge), 0)
 
-    rho = _rho(pace, batches, place, is_first, learned.is_full)
-    # Later steps are short, and the next batch checks them. A lone batch has no next one.
-    move = propose(batch, w, learned, rho, is_first | (batches == 1), eps)
-    failed = (
-        ~is_valid | ~batch.is_usable | batch.lost_grad | ~move.is_finite | jnp.isnan(product[0])
-    )
-    update = jnp.where(failed, 0, move.update)
-
-    noise_count = jnp.where(is_early, 0, pace.noise_count)
-    is_measured = ~failed & jnp.isfinite(move.noise)
-    noise = pace.noise + jnp.where(is_measured, (move.noise - pace.noise) / (noise_count + 1), 0)
-    pace = pace._replace(noise=noise, noise_count=noise_count + is_measured)
-
-    is_late = place >= batches - averaged_steps(batches)
-    has_change = ~failed & (is_taken if learned.is_full else is_late)
-    change = jnp.where(has_change, batch.iterate.grad - batch.candidate.grad - product, 0)
-    numbers, vectors = _terms(batch, w + update, change, move.scatter, is_late)
-    epoch = Accumulators(
-        candidate,
-        epoch.seen.at[index].set(is_valid | epoch.seen[index]),
-        place + is_new,
-        jnp.where(is_new, 0, epoch.repeats + is_valid),
-        epoch.numbers + jnp.where(counts, _stacked(numbers), 0),
-        epoch.vectors + jnp.where(counts, _stacked(vectors), 0),
-    )
-
-    status = flag(state.status, ~is_valid, Status.INVALID_INPUT)
-    status = flag(status, failed, Status.DIVERGED)
-    status = flag(status, batch.wrong_grad, Status.WRONG_GRADIENT)
-    is_stuck = epoch.repeats * ((batches - place) / batches) > _UNLIKELY
-    status = flag(status, is_stuck, Status.UNEVEN_EPOCHS)
-
-    def end_epoch(carry: tuple[Any, ...], is_last: jax.Array) -> tuple[Any, ...]:
-        _, anchor, _, pace, status, epoch, learned = carry
-        end = closing.close(batch, w, anchor, epoch, learned, pace, eps)
-        status = flag(status, end.fault != Status.RUNNING, end.fault)
-        fresh = trees.zeros_like(epoch), learned.cleared()
-        update = jnp.where(failed, 0, end.params - w)
-        return select(is_last, (update, end.anchor, end.grad_norm, end.pace, status, *fresh), carry)
-
-    carry = (update, anchor, state.grad_norm, pace, status, epoch, learned)
-    update, anchor, grad_norm, pace, status, epoch, learned = if_any(is_last, end_epoch, carry)
-    return layout.tree(update), AdaptiveSANOptState(
-        grad_norm=grad_norm,
-        anchor=Anchor(layout.tree(anchor.params), anchor.value, layout.tree(anchor.grad)),
-        skipped=jnp.maximum(state.skipped, state.skipped + failed),
+    is_wrong = ~batch.gradients.agree & ~batch.has_strayed & ~state.trusts_given
+    watch = state.watch.following(w, update, batch.gradients, batch.updates, is_wrong)
+    status = flag(state.status, ~visit.is_valid, Status.INVALID_INPUT)
+    status = flag(status, ~is_sound | (state.falls >= _ENDLESS), Status.DIVERGED)
+    status = flag(watch.flagged(status), state.epoch.is_stuck, Status.UNEVEN_EPOCHS)
+    point, value, grad = state.anchor
+    return layout.tree(update), state._replace(
+        anchor=Anchor(layout.tree(point), value, layout.tree(grad)),
+        skipped=jnp.maximum(state.skipped, state.skipped + (~is_sound).astype(np.int32)),
         status=status,
-        largest_grad=jnp.maximum(state.largest_grad, jnp.where(counts, batch.grad_norm, 0)),
-        pace=pace,
-        epoch=epoch,
-        curvature=learned,
+        watch=watch,
     )
 
 
-def _stacked(parts: tuple[jax.Array, ...]) -> jax.Array:
-    """`jnp.stack`, in a form that XLA fuses with the work on all the parts."""
-    masks = np.eye(len(parts), dtype=bool).reshape(len(parts), -1, *[1] * parts[0].ndim)
-    return functools.reduce(jnp.add, map(jnp.where, masks, parts, itertools.repeat(0)))
+def _opened(state: AdaptiveSANOptState, layout: Layout, w: jax.Array) -> AdaptiveSANOptState:
+    """With a flat anchor. The first epoch has none yet, and its candidate stands in."""
+    (point, value, grad), epoch = state.anchor, state.epoch.opened(w)
+    point = jnp.where(value == jnp.inf, epoch.candidate, layout.flat(jnp, point))
+    return state._replace(anchor=Anchor(point, value, layout.flat(jnp, grad)), epoch=epoch)
 
 
-def _rho(
-    pace: DampingState, batches: int, place: jax.Array, is_first: jax.Array, is_full: bool
-) -> jax.Array:
-    """The factor on the metric. It weighs the noise of long steps against the crawl of short."""
-    rho = pace.damping * jnp.sqrt(batches * jnp.maximum(pace.noise, 1))
-    # With no α yet, steps must shrink for the noise to average out.
-    early = jnp.maximum(rho / 3, jnp.maximum(place.astype(rho.dtype) / 4, 2 * pace.noise))
-    return jnp.where(is_first, early, rho * (_CALM if is_full else 1))
-
-
-def _terms(
-    batch: Batch, following: jax.Array, change: jax.Array, scatter: jax.Array, is_late: jax.Array
-) -> tuple[Numbers, Vectors]:
-    """What this batch adds to the sums of its epoch. `following` is the next iterate."""
-    old, new, now = batch.anchor, batch.candidate, batch.iterate
-    numbers = Numbers(
-        count=jnp.ones_like(scatter),
-        value=old.value,
-        size=jnp.abs(old.value),
-        candidate_value=new.value,
-        rise=new.value - old.value,
-        origin_value=batch.origin_value,
-        swing=jnp.where(batch.has_diverged, 0, jnp.abs(now.value - old.value - batch.drift)),
-        scatter=scatter,
-        late_rise=jnp.where(is_late, now.value - new.value, 0),
+def _learn(
+    state: AdaptiveSANOptState, batch: Batch, visit: Visit
+) -> tuple[curvature.Hessians, jax.Array]:
+    hessians, epoch, is_first = state.hessians, state.epoch, state.anchor.value == jnp.inf
+    total, count = Vectors(*epoch.vectors).anchor_grad, Numbers(*epoch.numbers).count
+    mean_grad = (total + jnp.where(batch.is_usable, batch.anchor.grad, 0)) / (count + 1)
+    # Newton's step needs the Hessian where the gradient is known. The start is too far off.
+    is_for_newton = hessians.is_buying & ~is_first
+    return curvature.learn(
+        hessians._replace(is_convex=hessians.is_convex & ~batch.is_concave),
+        batch.function,
+        jnp.where(is_for_newton, epoch.candidate, batch.iterate.params),
+        batch.is_free,
+        floor_at(state.anchor.params, jnp.where(is_first, mean_grad, state.anchor.grad)),
+        epoch.batches,
+        counts=visit.is_new & batch.is_usable,
+        is_last=visit.is_last,
     )
-    late_move = jnp.where(is_late, following - new.params, 0)
-    return numbers, Vectors(old.grad, new.grad, change, late_move)
+
+
+def _with_batch(
+    state: AdaptiveSANOptState, batch: Batch, visit: Visit, move: Move
+) -> AdaptiveSANOptState:
+    epoch, old, new = state.epoch, batch.anchor, batch.candidate
+    one, rise = jnp.ones_like(old.value), new.value - old.value
+    numbers = Numbers(one, old.value, old.size, new.value, rise, batch.swing)
+    late = (
+        jnp.where(epoch.is_late, x, 0) for x in (move.grad - new.grad, move.params - new.params)
+    )
+    vectors = Vectors(old.grad, new.grad, *late, batch.extra)
+    is_opening = state.watch.largest_square == 0  # No batch has had a gradient yet.
+    own = jnp.where(batch.is_free, batch.iterate.grad, 0)
+    return state._replace(
+        trusts_given=when_any(
+            is_opening, lambda: ~chain.is_derived(own + batch.extra, own), state.trusts_given
+        ),
+        step_size=move.step_size,
+        epoch=epoch.added(visit, visit.is_new & batch.is_usable, numbers, vectors),
+    )

@@ -1,0 +1,163 @@
+"""What the rest of an optax chain does to the gradient before us, and to the update after us.
+
+An optimiser is told neither. So it compares the gradient that it is given with that of `value_fn`,
+and the move of the parameters with its last update. All vectors are flat.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsan._core.status import Status, flag
+from jaxsan._jax import trees
+from jaxsan._jax.control import from_numpy
+from jaxsan._jax.trees import Layout, PyTree
+from jaxsan._stored import stored
+
+_SIGNIFICANT = 10  # Standard errors. Below this, λ may be the rounding of the two gradients.
+_MISMATCH = 0.02  # Of the gradient: more than a product in reduced precision would change.
+_FEW = 4  # Entries of a leaf.
+_PATIENCE = 3  # Steps. A fault of the chain repeats itself, unlike a change by the user's hand.
+_EXACT = 1e-4  # Two entries that agree so closely do not come from different rows.
+
+_FAULTS = Status.DIVERGED, Status.LOST_UPDATES, Status.WRONG_GRADIENT
+
+
+class Gradients(NamedTuple):
+    """How the given gradient differs from that of `value_fn`.
+
+    Attributes:
+        is_frozen: The parameters whose leaf has had its gradient zeroed, as by `optax.freeze`.
+        decay: The λ of each parameter, if `optax.add_decayed_weights` has added λw to its leaf.
+        agree: Whether those two explain the difference. If not, `decay` is zero.
+        strengths: For each leaf, the λ that fits best.
+        square: The squared norm of the gradient of `value_fn`.
+    """
+
+    is_frozen: jax.Array
+    decay: jax.Array
+    agree: jax.Array
+    strengths: jax.Array
+    square: jax.Array
+
+
+class Updates(NamedTuple):
+    """What became of the last update.
+
+    Attributes:
+        is_held: The parameters that ignored it while others moved, as under a later `optax.freeze`.
+        is_lost: Whether all ignored it.
+        is_misapplied: Whether it was reversed, or more than doubled.
+    """
+
+    is_held: jax.Array
+    is_lost: jax.Array
+    is_misapplied: jax.Array
+
+
+@stored
+class Watch(NamedTuple):
+    """What the last steps have left to compare with.
+
+    Attributes:
+        params, update, is_held, strengths: Those of the last step.
+        largest_square: Of the norm of a batch's gradient. It sets the rounding error.
+        faults: For each of three faults, a count that grows while it is seen, and else shrinks.
+    """
+
+    params: jax.Array
+    update: jax.Array
+    is_held: jax.Array
+    strengths: jax.Array
+    largest_square: jax.Array
+    faults: jax.Array
+
+    @classmethod
+    def start(cls, layout: Layout) -> "Watch":
+        p, real = layout.size, layout.dtype
+        fields = [(p, real), (p, real), (p, bool), (len(layout.shapes), real)]
+        fields += [((), real), (len(_FAULTS), np.int32)]
+        return cls(*(from_numpy(np.zeros(shape, dtype)) for shape, dtype in fields))
+
+    def compare_updates(self, w: jax.Array, eps: float) -> Updates:
+        is_large = jnp.abs(self.update) > eps**0.5 * jnp.abs(w)  # Rounding could not swallow it.
+        last, moved = jnp.where(is_large & ~self.is_held, self.update, 0), w - self.params
+        applied, intended, distance = trees.sums(last * moved, last * last, jnp.abs(moved))
+        return Updates(
+            is_held=jnp.where(distance > 0, is_large & (moved == 0), self.is_held),
+            is_lost=(distance == 0) & (intended > 0),
+            is_misapplied=(applied < 0) | (applied > 2 * intended),
+        )
+
+    def compare_gradients(
+        self, given: PyTree, own: PyTree, params: PyTree, eps: float, *, may_freeze: bool
+    ) -> Gradients:
+        is_frozen, decay, strengths, squares, excess = [], [], [], 0.0, -eps * self.largest_square
+        leaves = map(jax.tree.leaves, (given, own, params))
+        for theirs, ours, w, last in zip(*leaves, self.strengths, strict=True):
+            extra = theirs - ours
+            along, length, total, square, given_size = trees.sums(
+                extra * w, w * w, extra * extra, ours * ours, jnp.abs(theirs)
+            )
+            is_zeroed = (given_size == 0) & (square > 0) & may_freeze
+            strength = along / jnp.where(length > 0, length, 1)
+            fitted = strength * along
+            is_decay = (along > 0) & (fitted * w.size > _SIGNIFICANT**2 * (total - fitted))
+            if w.size < _FEW:  # Some λ fits almost any difference, so it must also be steady.
+                is_decay &= jnp.abs(strength - last) <= _MISMATCH * strength
+            left = total - jnp.where(is_decay, fitted, 0) - _MISMATCH**2 * (square + total)
+            excess, squares = excess + jnp.where(is_zeroed, 0, left), squares + square
+            is_frozen.append(jnp.full(w.size, is_zeroed))
+            decay.append(
+                jnp.full(w.size, jnp.where(is_decay & ~is_zeroed, strength, 0), last.dtype)
+            )
+            strengths.append(jnp.where(jnp.isfinite(strength), strength, 0).astype(last.dtype))
+        agree = ~(excess > 0)
+        found = jnp.where(agree, jnp.concatenate(decay), 0)
+        return Gradients(jnp.concatenate(is_frozen), found, agree, jnp.stack(strengths), squares)
+
+    def following(
+        self,
+        w: jax.Array,
+        update: jax.Array,
+        gradients: Gradients,
+        updates: Updates,
+        has_wrong_gradient: jax.Array,
+    ) -> "Watch":
+        """With this step's parameters and update, and what it has found."""
+        seen = jnp.stack([updates.is_misapplied, updates.is_lost, has_wrong_gradient])
+        faults = jnp.clip(jnp.where(seen, self.faults + 1, self.faults - 1), 0, _PATIENCE)
+        square = jnp.where(jnp.isfinite(gradients.square), gradients.square, 0)
+        largest = jnp.maximum(self.largest_square, square)
+        return Watch(w, update, updates.is_held, gradients.strengths, largest, faults)
+
+    def flagged(self, status: jax.Array) -> jax.Array:
+        """`status`, with the first fault that has lasted."""
+        for count, fault in zip(self.faults, _FAULTS, strict=True):
+            status = flag(status, count >= _PATIENCE, fault)
+        return status
+
+
+def nudge(w: jax.Array, grad: jax.Array, eps: float) -> jax.Array:
+    """A tiny update downhill, which shows at the next step whether a parameter is still held."""
+    size = 2 * eps**0.5 * jnp.abs(w) + eps**2
+    return jnp.where(grad > 0, -size, size)
+
+
+def is_derived(given: jax.Array, own: jax.Array) -> jax.Array:
+    """Whether the first gradient that is given is just our own, perhaps rescaled or clipped.
+
+    Momentum passes its first gradient on as it is, and Adam makes all entries one size. But one
+    that holds more data, as under `MultiSteps`, differs from ours in each entry by its own factor.
+    """
+    size = jnp.abs(given)
+    crossed, square = trees.sums(given * own, own * own)
+    is_equal, is_scaled = (jnp.abs(given - c * own) <= _EXACT * size for c in (1, crossed / square))
+    is_clipped = is_equal | (size >= (1 - _EXACT) * size.max())
+    # Rounding spoils a few entries, which must be both few and small.
+    misses = jnp.stack([~is_equal, ~is_scaled, ~is_clipped, size > 0]).astype(size.dtype)
+    counts, sizes = trees.sums(misses, misses * size[None], axis=1)
+    fits = (counts[:3] <= counts[3] / 10) & (sizes[:3] <= sizes[3] / 100)
+    return fits[0] | (fits.any() & (counts[3] > 1))  # Any one number is a multiple of another.
