@@ -65,23 +65,24 @@ def in_use(model: Function, scaling: Scaling) -> Array:
     """The scales of the metric. Those that must be in other units are always kept."""
     control, xp, logs = model.control, model.control.xp, model.control.xp.log(scaling.scales)
 
-    def pooled() -> Array:
-        arrays = xp.split(logs, np.cumsum([math.prod(shape) for shape in model.shapes])[:-1])
-        return xp.concatenate(
-            [_pooled(control, *x) for x in zip(arrays, model.shapes, strict=True)]
-        )
-
-    base = control.when(scaling.is_balanced, pooled, 0 * logs + logs.mean())
+    base = control.when(
+        scaling.is_balanced, lambda: pooled(control, logs, model.shapes), 0 * logs + logs.mean()
+    )
     shared = xp.minimum(xp.maximum(logs - base, -_ALIKE), _ALIKE)
     return control.select(scaling.is_table, scaling.scales, xp.exp(logs - shared))
 
 
-def _pooled(control: Control, logs: Array, shape: tuple[int, ...]) -> Array:
-    """The logarithms of an array's scales, as an effect of its rows plus one of its columns.
+def pooled(control: Control, logs: Array, shapes: tuple[tuple[int, ...], ...]) -> Array:
+    """The logarithms of each array's scales, as an effect of its rows plus one of its columns.
 
     This averages out the noise of the probes. It also keeps the classes of a softmax alike, without
     which steps would stray along the shift of all classes, which only a penalty sees.
     """
+    arrays = control.xp.split(logs, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return control.xp.concatenate([_pooled(*x) for x in zip(arrays, shapes, strict=True)])
+
+
+def _pooled(logs: Array, shape: tuple[int, ...]) -> Array:
     if len(shape) < 2 or len(logs) in (0, *shape):
         return logs
     table = logs.reshape(-1, shape[-1])

@@ -111,7 +111,7 @@ def _layout_of_one(members: tuple[int, ...], params: PyTree) -> Layout:
 
 def _paper_optimiser(old: Fields) -> Any:
     members = np.shape(old["status"])
-    watch = _for_each(members, Watch.start(_layout_of_one(members, old["shift"])))
+    watch = _for_each(members, Watch.start(np, _layout_of_one(members, old["shift"])))
     return _stored.class_of("SANOptState")(**old, watch=watch)
 
 
@@ -119,7 +119,9 @@ def _adaptive_optimiser(old: Fields) -> AdaptiveSANOptState:
     """It keeps the anchor and what the epoch knows of f. The curvature is learned anew."""
     old = jax.tree.map(np.asarray, old)
     members, anchor, epoch = old["status"].shape, old["anchor"], old["epoch"]
-    fresh = minibatches.start(epoch["seen"].shape[-1], _layout_of_one(members, anchor["params"]))
+    fresh = minibatches.start(
+        np, epoch["seen"].shape[-1], _layout_of_one(members, anchor["params"])
+    )
     new = _for_each(members, fresh)
     if (sums := epoch.get("sums")) is None:  # Version 3 stacked them.
         sums = dict(zip(_NUMBERS.split(), np.moveaxis(epoch["numbers"], -1, 0), strict=True))

@@ -95,7 +95,7 @@ def _accept_former_length(cls: type) -> None:
             return _stored.class_of(f"Old{name}")(*values)
         return todays(kind, *values, **named)
 
-    cls.__new__ = functools.wraps(todays)(new)  # type: ignore[method-assign]
+    cls.__new__ = functools.wraps(todays)(new)  # type: ignore[method-assign, assignment]
 
 
 _stored.HOMES.update({name: ("_storage.migrations", name) for name in _MIGRATED.split()})

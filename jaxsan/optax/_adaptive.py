@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from jaxsan._jax import programs, trees
@@ -66,7 +67,10 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
             return AdaptiveSANOptState(zero, Anchor(params, zero, params), *[zero] * 9)
         batches, point = _call.known_count(n), _call.widened(_call.check_params(params))
         check_fits(batches, point)
-        return jax.tree.map(jnp.asarray, start(batches, Layout.of(point)))
+        # Outside `jit`, each of JAX's arrays would compile a program of its own.
+        fresh = start(jnp if is_under_jit() else np, batches, Layout.of(point))
+        fresh = fresh._replace(anchor=fresh.anchor._replace(params=point))
+        return jax.device_put(fresh, may_alias=False)
 
     @with_standard_arithmetic
     def update(

@@ -139,7 +139,7 @@ def _initial_state(n: int, params: PyTree) -> SANOptState:
         since_averaging=jnp.zeros((), jnp.int32),
         skipped=jnp.zeros((), jnp.int32),
         status=code(Status.RUNNING),
-        watch=jax.tree.map(jnp.asarray, Watch.start(Layout.of(params))),
+        watch=Watch.start(jnp, Layout.of(params)),
     )
 
 

@@ -4,40 +4,39 @@ At the iterate it gives the step. At the anchor it gives α_j = ∇f_j(anchor) �
 table is needed. At the candidate it adds to the sums from which f and ∇f will be known there.
 """
 
+import dataclasses
 import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsan._engine.model import Function, LinearMap, Point, Rows
 from jaxsan._jax import trees
 from jaxsan._jax.batching import select
-from jaxsan._jax.control import TRACED
+from jaxsan._jax.control import TRACED, Control
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.minibatches import chain
 from jaxsan._solvers.minibatches.epoch import Numbers
 from jaxsan._solvers.minibatches.state import AdaptiveSANOptState
 
 Loss = Callable[[PyTree], jax.Array]
-FlatLoss = Callable[[jax.Array], jax.Array]
 
 
+@dataclasses.dataclass
 class BatchFunction(Function):
-    """f_j as the engine takes it: the loss, plus a weight decay, less a linear term `tilt`·w."""
+    """f_j as the engine takes it: the loss, plus a weight decay, less `tilt`·(w − `origin`)."""
 
-    control = TRACED
-
-    def __init__(
-        self, loss: FlatLoss, eps: float, decay: jax.Array, tilt: jax.Array, origin: jax.Array
-    ) -> None:
-        self.loss, self.eps, self.dtype = loss, eps, decay.dtype
-        self.decay, self.tilt, self.origin = decay, tilt, origin
-
-    def tilted(self, tilt: jax.Array, origin: jax.Array) -> "BatchFunction":
-        """Its value at `origin` stays as it is."""
-        return BatchFunction(self.loss, self.eps, self.decay, tilt, origin)
+    loss: Callable[[jax.Array], jax.Array]
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+    eps: float
+    decay: jax.Array
+    tilt: jax.Array
+    origin: jax.Array
+    control: Control = TRACED
 
     def point(self, w: jax.Array, value: jax.Array, grad: jax.Array) -> Point:
         """From the value and the gradient of the loss alone. Nothing reads its norm."""
@@ -85,11 +84,7 @@ class Batch(NamedTuple):
 
 
 def evaluate(
-    loss: Loss,
-    given: PyTree,
-    params: PyTree,
-    state: AdaptiveSANOptState,
-    eps: float,
+    loss: Loss, given: PyTree, params: PyTree, state: AdaptiveSANOptState, eps: float
 ) -> Batch:
     """The anchor of `state` is flat."""
     anchor, candidate, so_far = state.anchor, state.epoch.candidate, Numbers(*state.epoch.numbers)
@@ -108,7 +103,9 @@ def evaluate(
     )
     updates = state.watch.compare_updates(w, eps)
     is_free = ~gradients.is_frozen & ~updates.is_held
-    function = BatchFunction(flat_loss, eps, gradients.decay, jnp.zeros_like(w), w)
+    function = BatchFunction(
+        flat_loss, layout.shapes, w.dtype, eps, gradients.decay, jnp.zeros_like(w), w
+    )
     found = jax.vmap(function.point)(points, values, grads)
     other, new, now = (jax.tree.map(operator.itemgetter(k), found) for k in range(3))
     old = select(is_first, new, other)
@@ -139,5 +136,5 @@ def evaluate(
         has_strayed=has_strayed,
         is_usable=jnp.isfinite(old.value + at_anchor),
         has_lost_grad=is_inside & jnp.isnan(at_given),
-        is_concave=now.value < other.value + tangent - eps**0.5 * (now.size + other.size),
+        is_concave=now.value < other.value + tangent - eps**0.5 * (now.size + allowance),
     )

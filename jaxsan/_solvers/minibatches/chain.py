@@ -4,6 +4,7 @@ An optimiser is told neither. So it compares the gradient that it is given with 
 and the move of the parameters with its last update. All vectors are flat.
 """
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,6 @@ import numpy as np
 
 from jaxsan._core.status import Status, flag
 from jaxsan._jax import trees
-from jaxsan._jax.control import from_numpy
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._stored import stored
 
@@ -75,11 +75,11 @@ class Watch(NamedTuple):
     faults: jax.Array
 
     @classmethod
-    def start(cls, layout: Layout) -> "Watch":
+    def start(cls, xp: ModuleType, layout: Layout) -> "Watch":
         p, real = layout.size, layout.dtype
-        fields = [(p, real), (p, real), (p, bool), (len(layout.shapes), real)]
-        fields += [((), real), (len(_FAULTS), np.int32)]
-        return cls(*(from_numpy(np.zeros(shape, dtype)) for shape, dtype in fields))
+        last = (p, real), (p, real), (p, bool), (len(layout.shapes), real)
+        fields = *last, ((), real), (len(_FAULTS), np.int32)
+        return cls(*(xp.zeros(shape, dtype) for shape, dtype in fields))
 
     def compare_updates(self, w: jax.Array, eps: float) -> Updates:
         is_large = jnp.abs(self.update) > eps**0.5 * jnp.abs(w)  # Rounding could not swallow it.
@@ -94,7 +94,8 @@ class Watch(NamedTuple):
     def compare_gradients(
         self, given: PyTree, own: PyTree, params: PyTree, eps: float, *, may_freeze: bool
     ) -> Gradients:
-        is_frozen, decay, strengths, squares, excess = [], [], [], 0.0, -eps * self.largest_square
+        is_frozen, decay, strengths = [], [], []
+        squares, excess = jnp.zeros_like(self.largest_square), -eps * self.largest_square
         leaves = map(jax.tree.leaves, (given, own, params))
         for theirs, ours, w, last in zip(*leaves, self.strengths, strict=True):
             extra = theirs - ours

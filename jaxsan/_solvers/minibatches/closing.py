@@ -63,7 +63,7 @@ def close(batch: Batch, state: AdaptiveSANOptState) -> tuple[jax.Array, Adaptive
     is_accepted = (rise <= 8 * eps * mean.size) | (is_level & (plane.before + plane.after <= 0))
 
     onward = jnp.where(is_first, move, _lowest_in(plane, eps))
-    if state.hessians.shape.is_whole:
+    if state.hessians.sizes.is_whole:
         is_near = _is_near(plane, rise, mean.size)
         newton = -state.hessians.solve(jnp.where(batch.is_free, new.grad, 0))
         onward = jnp.where(state.hessians.is_exact & is_near & batch.is_free, newton, onward)

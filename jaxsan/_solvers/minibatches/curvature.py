@@ -1,11 +1,12 @@
 """Learns the metric M from the Hessians of the batches as they pass.
 
 The cheap metric is a sketch of a few batches. The dear one takes as many products as the state has
-room for, on every batch of an epoch. Up to 1,024 parameters that is the whole Hessian. It is bought
-only when slow epochs have cost about as much as it will.
+room for, on every batch of an epoch. Up to 1,024 parameters that is the whole Hessian. Its price is
+one slow epoch for each chunk of products, so a run that is fast without it never pays.
 """
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -14,15 +15,16 @@ import numpy as np
 from jax import lax
 
 from jaxsan._engine import metric as metrics
+from jaxsan._engine import scaling
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function
 from jaxsan._jax import hashing, trees
 from jaxsan._jax.batching import if_any, select, while_any
-from jaxsan._jax.control import TRACED, from_numpy, integer
+from jaxsan._jax.control import TRACED, integer
 from jaxsan._jax.trees import Layout
 from jaxsan._stored import stored
 
-_CHUNK = 32  # The products that are taken at once. They cost about as much as a plain step.
+_CHUNK = 32  # The products that are taken at once. They cost as much as one or a few steps.
 _ROOM = 2**20  # The most numbers in the products of a dear metric.
 _NARROWEST, _LARGEST_CHUNK = 8, 2**25  # The least products in a chunk, and else its most numbers.
 
@@ -40,8 +42,10 @@ _ALIKE, _EVEN = 10, 1.3
 # A network's rows also differ as its units saturate, and scaling those up would derail it.
 _ALIKE_IF_NOT_CONVEX = 1000
 
+_Shapes = tuple[tuple[int, ...], ...]
 
-class Shape(NamedTuple):
+
+class Sizes(NamedTuple):
     """A dear metric takes `chunks` times `width` products of length p, and a sketch one chunk."""
 
     chunks: int
@@ -49,7 +53,7 @@ class Shape(NamedTuple):
     p: int
 
     @classmethod
-    def of(cls, p: int) -> "Shape":
+    def of(cls, p: int) -> "Sizes":
         if p * p <= _ROOM:  # In equal chunks, since a short last one would be compiled too.
             chunks = math.ceil(p / _CHUNK)
             return cls(chunks, math.ceil(p / chunks), p)
@@ -83,9 +87,9 @@ class LearnedMetric(NamedTuple):
     rest: jax.Array
 
     @classmethod
-    def identity(cls, rank: int, layout: Layout) -> "LearnedMetric":
+    def identity(cls, xp: ModuleType, rank: int, layout: Layout) -> "LearnedMetric":
         fields = (layout.size, 1), (rank * layout.size, 0), (rank, 0), ((), 1)
-        return cls(*(from_numpy(np.full(shape, x, layout.dtype)) for shape, x in fields))
+        return cls(*(xp.full(shape, x, layout.dtype) for shape, x in fields))
 
     def solve(self, v: jax.Array) -> jax.Array:
         rank, vectors = integer(len(self.factors)), self.vectors.reshape(-1, len(v))
@@ -119,30 +123,30 @@ class Hessians(NamedTuple):
     credit: jax.Array
 
     @classmethod
-    def start(cls, layout: Layout) -> "Hessians":
-        shape, real = Shape.of(layout.size), layout.dtype
-        has_two = shape.chunks > 1 and not shape.is_small
+    def start(cls, xp: ModuleType, layout: Layout) -> "Hessians":
+        sizes, real = Sizes.of(layout.size), layout.dtype
+        has_two = sizes.chunks > 1 and not sizes.is_small
         return cls(
-            cheap=LearnedMetric.identity(shape.width if has_two else shape.rank, layout),
-            dear=LearnedMetric.identity(shape.rank, layout) if has_two else None,
-            products=from_numpy(np.zeros(math.prod(shape), real)),
-            number=from_numpy(np.zeros((), real)),
-            scales=from_numpy(np.ones(shape.p, real)),
-            age=from_numpy(np.zeros((), np.int32)),
-            is_buying=from_numpy(np.array(shape.is_small)),
-            has_bought=from_numpy(np.array(False)),
-            is_convex=from_numpy(np.array(True)),
-            credit=from_numpy(np.zeros((), real)),
+            cheap=LearnedMetric.identity(xp, sizes.width if has_two else sizes.rank, layout),
+            dear=LearnedMetric.identity(xp, sizes.rank, layout) if has_two else None,
+            products=xp.zeros(math.prod(sizes), real),
+            number=xp.zeros((), real),
+            scales=xp.ones(sizes.p, real),
+            age=xp.zeros((), np.int32),
+            is_buying=xp.array(sizes.is_small),
+            has_bought=xp.array(False),
+            is_convex=xp.array(True),
+            credit=xp.zeros((), real),
         )
 
     @property
-    def shape(self) -> Shape:
-        return Shape.of(len(self.scales))
+    def sizes(self) -> Sizes:
+        return Sizes.of(len(self.scales))
 
     @property
     def is_exact(self) -> jax.Array:
         """Whether M is the whole Hessian of an epoch, and so gives Newton's step."""
-        return self.has_bought & self.shape.is_whole
+        return self.has_bought & self.sizes.is_whole
 
     def solve(self, v: jax.Array) -> jax.Array:
         """M⁻¹ v."""
@@ -152,7 +156,7 @@ class Hessians(NamedTuple):
 
     def for_next_epoch(self, is_slow: jax.Array, has_settled: jax.Array) -> "Hessians":
         """Decides whether to buy. The whole Hessian is bought again until Newton's step settles."""
-        earned = is_slow.astype(self.credit.dtype) * (_CHUNK / self.shape.rank)
+        earned = is_slow.astype(self.credit.dtype) * (_CHUNK / self.sizes.rank)
         earned = jnp.where(self.is_convex, earned, earned / _IF_NOT_CONVEX)
         credit = jnp.where(self.is_buying, 0, self.credit + earned)
         is_buying = (credit >= 1) | (self.is_buying & self.is_exact & ~has_settled)
@@ -181,7 +185,7 @@ def learn(
     new, is_finite = _added(old, function, w, is_free, is_taken)
     # A run needs a metric at once, and then a new one whenever its steps have doubled.
     is_early = counts & (old.age & (old.age + 1) == 0) & (old.age.astype(float) < batches / 2)
-    new = _renewed(new, floor, (is_early | is_last) & (new.number > 0), is_last)
+    new = _renewed(new, function.shapes, floor, (is_early | is_last) & (new.number > 0), is_last)
     return new._replace(age=old.age + counts.astype(np.int32)), is_finite
 
 
@@ -200,26 +204,26 @@ def _added(
     old: Hessians, function: Function, w: jax.Array, is_free: jax.Array, is_due: jax.Array
 ) -> tuple[Hessians, jax.Array]:
     """With the products of one more batch, in one chunk or in all."""
-    shape = old.shape
-    takes_all = old.is_buying | shape.is_small
+    sizes = old.sizes
+    takes_all = old.is_buying | sizes.is_small
 
     def add_chunk(s: _Sum, goes_on: jax.Array) -> _Sum:
-        rows, columns = (jnp.arange(k, dtype=np.int32) for k in (shape.width, shape.p))
+        rows, columns = (jnp.arange(k, dtype=np.int32) for k in (sizes.width, sizes.p))
         probes = (s.rows + rows[:, None] == columns[None]).astype(w.dtype)
-        if not shape.is_small:
-            signs = old.scales[None] * _signs(s.rows, shape.width, w)
-            probes = jnp.where(takes_all & shape.is_whole, probes, signs)
+        if not sizes.is_small:
+            signs = old.scales[None] * _signs(s.rows, sizes.width, w)
+            probes = jnp.where(takes_all & sizes.is_whole, probes, signs)
         # Without the barrier, XLA would move the work at w out of this loop and into every step.
         multiply = function.hessian_at(lax.optimization_barrier((w, s.rows))[0], None)
         new = jax.vmap(lambda v: jnp.where(is_free, multiply(is_free * v), 0))(probes).ravel()
-        is_finite, start = s.is_finite & trees.all_finite(new), s.rows * shape.p
+        is_finite, start = s.is_finite & trees.all_finite(new), s.rows * sizes.p
         so_far = lax.dynamic_slice_in_dim(s.products, start, len(new))
         total = jnp.where(old.number > 0, so_far, 0) + jnp.where(is_finite, new, 0)
         total, is_finite = select(goes_on, (total, is_finite), (so_far, s.is_finite))
         products = lax.dynamic_update_slice_in_dim(s.products, total, start, 0)
-        return _Sum(s.rows + shape.width, products, is_finite)
+        return _Sum(s.rows + sizes.width, products, is_finite)
 
-    wanted = jnp.where(is_due, jnp.where(takes_all, integer(shape.rank), shape.width), 0)
+    wanted = jnp.where(is_due, jnp.where(takes_all, integer(sizes.rank), sizes.width), 0)
     start = _Sum(jnp.int32(0), old.products, jnp.ones((), bool))
     _, products, is_finite = while_any(lambda s: s.rows < wanted, add_chunk, start)
     number = old.number + (is_due & is_finite).astype(w.dtype)
@@ -232,9 +236,11 @@ class _Renewal(NamedTuple):
     is_positive: jax.Array
 
 
-def _renewed(old: Hessians, floor: jax.Array, is_due: jax.Array, is_last: jax.Array) -> Hessians:
+def _renewed(
+    old: Hessians, shapes: _Shapes, floor: jax.Array, is_due: jax.Array, is_last: jax.Array
+) -> Hessians:
     """With a metric from the sum. A dear one that shows negative curvature is not used."""
-    p, eps = old.shape.p, float(jnp.finfo(floor.dtype).eps)
+    p, eps = old.sizes.p, float(jnp.finfo(floor.dtype).eps)
 
     def renew(s: _Renewal, is_due: jax.Array) -> _Renewal:
         rank, scales = len(s.metric.factors), s.scales
@@ -245,7 +251,7 @@ def _renewed(old: Hessians, floor: jax.Array, is_due: jax.Array, is_last: jax.Ar
             signs = _signs(0, rank, floor)
             images = scales * (mean + floor * scales * signs)
             found = metrics.nystroem(TRACED, scales, signs, images)
-            scales = _rebalanced(scales, images, old.is_convex)
+            scales = _rebalanced(scales, images, shapes, old.is_convex)
         new = LearnedMetric(found.scales, found.vectors.ravel(), found.factors, found.rest)
         return select(is_due, _Renewal(new, scales, found.definiteness > -(eps**0.5)), s)
 
@@ -254,7 +260,7 @@ def _renewed(old: Hessians, floor: jax.Array, is_due: jax.Array, is_last: jax.Ar
     if dear is not None:
         dear, *_ = found = if_any(is_due & old.is_buying, renew, found._replace(metric=dear))
     # The sum goes on within an epoch, unless it was taken in scales that have now changed.
-    is_spent = is_due & (is_last | (not old.shape.is_small))
+    is_spent = is_due & (is_last | (not old.sizes.is_small))
     return old._replace(
         cheap=cheap,
         dear=dear,
@@ -264,16 +270,19 @@ def _renewed(old: Hessians, floor: jax.Array, is_due: jax.Array, is_last: jax.Ar
     )
 
 
-def _rebalanced(scales: jax.Array, images: jax.Array, is_convex: jax.Array) -> jax.Array:
+def _rebalanced(
+    scales: jax.Array, images: jax.Array, shapes: _Shapes, is_convex: jax.Array
+) -> jax.Array:
     """Scales with which H's rows are more alike. Else a sketch finds only the largest units.
 
     `images` are the products of the scaled H with random signs, and show the size of each row.
     """
-    (sizes,) = trees.sums(jnp.abs(images), axis=0)
-    is_seen = sizes > 0
-    logs = jnp.where(is_seen, jnp.log(jnp.where(is_seen, sizes, 1)) - 2 * jnp.log(scales), 0)
+    (norms,) = trees.sums(jnp.abs(images), axis=0)
+    is_seen = norms > 0
+    logs = jnp.where(is_seen, jnp.log(jnp.where(is_seen, norms, 1)) - 2 * jnp.log(scales), 0)
     total, seen = trees.sums(logs, is_seen.astype(logs.dtype))
     logs = jnp.where(is_seen, logs - total / jnp.maximum(seen, 1), 0)
+    logs = scaling.pooled(TRACED, logs, shapes)
     (unlike,) = trees.sums((jnp.abs(logs) > math.log(_ALIKE)).astype(logs.dtype))
     limit = jnp.where(unlike > seen / 4, math.log(_EVEN), math.log(_ALIKE))
     limit = jnp.where(is_convex, limit, math.log(_ALIKE_IF_NOT_CONVEX))

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan._engine.plan import averaged_steps
-from jaxsan._jax.control import from_numpy
 from jaxsan._jax.trees import Layout
 from jaxsan._stored import stored
 
@@ -82,11 +82,11 @@ class EpochSums(NamedTuple):
     vectors: jax.Array
 
     @classmethod
-    def start(cls, batches: int, layout: Layout) -> "EpochSums":
+    def start(cls, xp: ModuleType, batches: int, layout: Layout) -> "EpochSums":
         p, real = layout.size, layout.dtype
         sums = (len(Numbers._fields), real), ((len(Vectors._fields), p), real)
         fields = (p, real), (batches, bool), ((), np.int32), ((), np.int32), *sums
-        return cls(*(from_numpy(np.zeros(shape, dtype)) for shape, dtype in fields))
+        return cls(*(xp.zeros(shape, dtype) for shape, dtype in fields))
 
     @property
     def batches(self) -> int:

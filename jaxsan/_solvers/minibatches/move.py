@@ -4,6 +4,7 @@ The metric gives the direction, and a search on the batch gives the curvature al
 first iteration of conjugate gradients on this equation.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -37,12 +38,10 @@ def propose(batch: Batch, w: jax.Array, solve: LinearMap, step_size: StepSize) -
     direction = jnp.where(batch.is_free, solve(residual), 0)
 
     # Tilted by α_j, the batch has the slope of f, but for the noise of the way from the anchor.
-    function = batch.function.tilted(batch.alpha, now.params)
+    function = dataclasses.replace(batch.function, tilt=batch.alpha, origin=now.params)
     start = now._replace(grad=now.grad - batch.alpha)
-    rho, rounding = (
-        step_size.damping * step_size.curvature,
-        rounding_at(function, start, jnp.zeros_like(w)),
-    )
+    rounding = rounding_at(function, start, sqrt_diagonal=jnp.zeros_like(w))
+    rho = step_size.damping * step_size.curvature
     trial = 1 / (rho + step_size.curvature)
     found = line_search(function, start, trial * direction, rounding, may_grow=False)
     reach, change = trial * found.length, found.point.grad - start.grad

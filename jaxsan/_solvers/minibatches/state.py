@@ -1,6 +1,7 @@
 """The state of `jaxsan.optax.adaptive_san`."""
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,9 @@ from jax.typing import DTypeLike
 
 from jaxsan._core.status import Status
 from jaxsan._jax import memory
-from jaxsan._jax.control import from_numpy
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.minibatches.chain import Watch
-from jaxsan._solvers.minibatches.curvature import Hessians, Shape
+from jaxsan._solvers.minibatches.curvature import Hessians, Sizes
 from jaxsan._solvers.minibatches.epoch import EpochSums
 from jaxsan._stored import stored
 
@@ -58,7 +58,7 @@ class AdaptiveSANOptState(NamedTuple):
         status: `Status.RUNNING`, or the first fault, as an int32.
         noise: By how much the last two epochs disagreed on f at one point. It is rounding error
             unless f is random, as under dropout. `grad_norm` and `anchor` are then estimates.
-        falls, trusts_given, step_size, epoch, hessians, watch: The working state, which is not public.
+        falls, trusts_given, step_size, epoch, hessians, watch: These are not public.
     """
 
     grad_norm: jax.Array
@@ -76,7 +76,7 @@ class AdaptiveSANOptState(NamedTuple):
 
 def check_fits(batches: int, params: PyTree) -> None:
     layout = Layout.of(params)
-    p, rows = layout.size, _WORKING_COPIES * Shape.of(layout.size).rank + _VECTORS
+    p, rows = layout.size, _WORKING_COPIES * Sizes.of(layout.size).rank + _VECTORS
     memory.check_batch_fits(
         jax.lax.stop_gradient(jax.tree.leaves(params)[0]),
         rows * p * layout.dtype.itemsize + batches,
@@ -85,13 +85,13 @@ def check_fits(batches: int, params: PyTree) -> None:
     )
 
 
-def start(batches: int, layout: Layout) -> AdaptiveSANOptState:
-    """The state before the first step, in NumPy's arrays, which take no compiling."""
+def start(xp: ModuleType, batches: int, layout: Layout) -> AdaptiveSANOptState:
+    """The state before the first step, with its anchor at zero. `xp` is NumPy or JAX's."""
 
     def full(
         value: float, shape: tuple[int, ...] = (), dtype: DTypeLike = layout.dtype
     ) -> jax.Array:
-        return from_numpy(np.full(shape, value, dtype))
+        return xp.full(shape, value, dtype)
 
     params, grad = (layout.tree(full(0, (layout.size,))) for _ in range(2))
     # The noise of an epoch's steps adds up like a random walk, so more steps must be shorter.
@@ -100,12 +100,12 @@ def start(batches: int, layout: Layout) -> AdaptiveSANOptState:
         grad_norm=full(np.inf),
         anchor=Anchor(params, full(np.inf), grad),
         skipped=full(0, dtype=np.int32),
-        status=full(Status.RUNNING, dtype=np.int32),
+        status=full(int(Status.RUNNING), dtype=np.int32),
         noise=full(0),
         falls=full(0, dtype=np.int32),
         trusts_given=full(False, dtype=bool),
         step_size=StepSize(full(damping), curvature=full(1)),
-        epoch=EpochSums.start(batches, layout),
-        hessians=Hessians.start(layout),
-        watch=Watch.start(layout),
+        epoch=EpochSums.start(xp, batches, layout),
+        hessians=Hessians.start(xp, layout),
+        watch=Watch.start(xp, layout),
     )

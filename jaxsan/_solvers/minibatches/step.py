@@ -90,10 +90,9 @@ def _with_batch(
     epoch, old, new = state.epoch, batch.anchor, batch.candidate
     one, rise = jnp.ones_like(old.value), new.value - old.value
     numbers = Numbers(one, old.value, old.size, new.value, rise, batch.swing)
-    late = (
-        jnp.where(epoch.is_late, x, 0) for x in (move.grad - new.grad, move.params - new.params)
-    )
-    vectors = Vectors(old.grad, new.grad, *late, batch.extra)
+    late_change = jnp.where(epoch.is_late, move.grad - new.grad, 0)
+    late_move = jnp.where(epoch.is_late, move.params - new.params, 0)
+    vectors = Vectors(old.grad, new.grad, late_change, late_move, batch.extra)
     is_opening = state.watch.largest_square == 0  # No batch has had a gradient yet.
     own = jnp.where(batch.is_free, batch.iterate.grad, 0)
     return state._replace(
