@@ -1,7 +1,7 @@
 """Draws convergence plots and penalty paths."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,38 +19,25 @@ GRADIENT_LABEL = "norm of the full gradient"
 _NAMED_FEATURES = 10  # As many as Matplotlib has colours.
 
 
-def convergence_figure(
-    grad_norms: Mapping[str, ArrayLike], *, title: str, tol: float | None = None
-) -> "Figure":
-    """Plots the gradient norm against epochs: the median run, in a band that spans all runs.
-
-    Args:
-        grad_norms: For each curve's label, histories of shape `(runs, max_epochs + 1)` with NaN
-            after a run's last epoch. A run that has stopped keeps its last value, since
-            leaving it out would turn the median towards the slow runs.
-        title: The plot's title.
-        tol: Where to mark the tolerance, if anywhere.
-
-    Returns:
-        A Matplotlib figure. It bypasses pyplot, so it needs no display and no closing.
-    """
-    figure = new_figure()
+def convergence_figure(grad_norms: ArrayLike, label: str, *, title: str, tol: float) -> "Figure":
+    """Plots one run's gradient norm after each epoch."""
+    figure, history = new_figure(), np.asarray(grad_norms, float)
     axes = figure.subplots()
-    for label, histories in grad_norms.items():
-        runs = np.atleast_2d(np.asarray(histories, float))
-        if len(runs) > 1:
-            label = f"{label}: median and range of {len(runs)} runs"
-        draw_band(axes, [(np.arange(len(run)), run) for run in runs], label)
+    draw_band(axes, [(np.arange(len(history)), history)], label)
     finish(axes, "epochs", GRADIENT_LABEL, title, tol, whole_x=True)
     return figure
 
 
 def new_figure(size: tuple[float, float] = (7, 4.2), dpi: int = 150) -> "Figure":
+    """It bypasses pyplot, so it needs no display and no closing."""
     return require("matplotlib.figure", extra="plot").Figure(size, dpi, layout="constrained")
 
 
 def draw_band(axes: "Axes", runs: Sequence[tuple[np.ndarray, np.ndarray]], label: str) -> None:
-    """Draws the median and the range of curves (x, y), each held at its last finite value."""
+    """Draws the median and the range of curves (x, y), each held at its last finite value.
+
+    Leaving out a run that has stopped would turn the median towards the slow runs.
+    """
     finite = [(x[np.isfinite(y)], y[np.isfinite(y)]) for x, y in runs if np.isfinite(y).any()]
     if not finite:
         axes.plot([], [], label=label)

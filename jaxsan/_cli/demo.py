@@ -1,4 +1,4 @@
-"""`jaxsan demo`: the default solver beside three others on raw real data, and their plot."""
+"""`jaxsan demo`: the default solver and the paper's SAN on real data, beside their peers."""
 
 import argparse
 import time
@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 import jaxsan
-from jaxsan._analysis.plot import convergence_figure, save_figure
+from jaxsan._analysis import plot
 from jaxsan._cli.destinations import check_destinations, check_plot_format
 from jaxsan._cli.outcome import conclude
 from jaxsan._cli.report import ExitCode, print_fields
@@ -18,8 +19,10 @@ from jaxsan._core.extras import require
 from jaxsan._jax import devices
 from jaxsan._jax.trees import PyTree
 
-_SEEDS, _EPOCHS = 10, 100
+_SEEDS, _PASSES, _TOL = 10, 100, 1e-6
 _BATCH_ROWS, _LEARNING_RATES = 32, (1e-4, 1e-3, 1e-2, 1e-1)
+
+_Run = tuple[np.ndarray, np.ndarray]  # The passes so far, and the gradient norm after them.
 
 
 @devices.on_cpu()
@@ -32,13 +35,8 @@ def run(arguments: argparse.Namespace) -> ExitCode:
     problem = jaxsan.glm(X, y, intercept=True)
     keys = jax.random.split(jax.random.key(0), _SEEDS)
 
-    def solve(solver: jaxsan.Solver, tol: float | None) -> jaxsan.Solution:
-        return jax.vmap(lambda k: jaxsan.solve(problem, solver, k, tol=tol, max_epochs=_EPOCHS))(
-            keys
-        )
-
     start = time.perf_counter()
-    runs = jax.block_until_ready(solve(jaxsan.adaptive_san(), None))
+    runs = jax.block_until_ready(jax.vmap(lambda key: jaxsan.solve(problem, key=key))(keys))
     seconds = time.perf_counter() - start
 
     epochs, converged = np.asarray(runs.epochs), np.asarray(runs.converged)
@@ -57,15 +55,21 @@ def run(arguments: argparse.Namespace) -> ExitCode:
             "as your own model": _as_finite_sum(X, y),
         }
     )
-    curves = {
-        "jaxsan's default": runs.history.grad_norm,
-        "optax.lbfgs, an iteration an epoch": _lbfgs(problem),
-        f"Adam, best of {len(_LEARNING_RATES)} rates": _best_adam(problem, keys),
-        "the paper's san": solve(jaxsan.san(), 1e-6).history.grad_norm,
+    figure = plot.new_figure((11, 4.4))
+    panels = {
+        "Raw columns: the default solver": _on_raw_columns(problem, keys),
+        "Standardised, with rows of norm 1: the paper's methods": _on_unit_rows(X, y, keys),
     }
-    title = "Logistic regression on the raw Wisconsin breast cancer data"
-    save_figure(convergence_figure(curves, title=title, tol=1e-6), arguments.output)
-    print(f"Saved a plot of it beside L-BFGS, Adam and the paper's SAN to {arguments.output}")
+    for axes, (title, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for label, curve in curves.items():
+            plot.draw_band(axes, curve, label)
+        plot.finish(axes, "passes over the data", plot.GRADIENT_LABEL, title, _TOL, whole_x=True)
+        axes.set_xlim(0, min(_PASSES, axes.get_xlim()[1]))
+    figure.suptitle(
+        f"Logistic regression on breast cancer data: median and range of {_SEEDS} seeds"
+    )
+    plot.save_figure(figure, arguments.output)
+    print(f"Saved a plot of it and of the paper's SAN, beside their peers, to {arguments.output}")
     return conclude(jaxsan.Status(int(runs.status[converged.argmin()])), "adaptive_san")
 
 
@@ -84,28 +88,52 @@ def _as_finite_sum(X: np.ndarray, y: np.ndarray) -> str:
     )
 
 
-def _grad_norms(problem: jaxsan.Problem, optimizer: Any, epoch: Any, inputs: jax.Array) -> Any:
-    """Before each of the calls `epoch(params, state, input)`, which start from zero."""
+def _on_raw_columns(problem: jaxsan.Problem, keys: jax.Array) -> dict[str, list[_Run]]:
+    passes: list[ArrayLike | None] = [0]
+    solution = jaxsan.solve(problem, tol=_TOL, callback=lambda s: passes.append(s.passes))
+    counts, norms = map(np.asarray, _lbfgs(problem))
+    return {
+        "jaxsan's default": [
+            (np.array(passes), np.asarray(solution.history.grad_norm)[: len(passes)])
+        ],
+        "optax.lbfgs": [(counts, norms)],
+        f"Adam, best of {len(_LEARNING_RATES)} rates": _one_pass_apart(_best_adam(problem, keys)),
+    }
 
-    def turn(carry: Any, given: jax.Array) -> Any:
-        return epoch(*carry, given), optax.tree.norm(problem.grad(carry[0]))
 
-    start = problem.as_params(None)
-    return jax.lax.scan(turn, (start, optimizer.init(start)), inputs)[1]
+def _on_unit_rows(X: np.ndarray, y: np.ndarray, keys: jax.Array) -> dict[str, list[_Run]]:
+    """Every method has its default step."""
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    problem = jaxsan.glm(X / np.linalg.norm(X, axis=1, keepdims=True), y, intercept=True)
+
+    def runs(solver: jaxsan.Solver) -> list[_Run]:
+        solve = jax.vmap(
+            lambda key: jaxsan.solve(problem, solver, key, tol=_TOL, max_epochs=_PASSES)
+        )
+        return _one_pass_apart(solve(keys).history.grad_norm)
+
+    return {"SAN": runs(jaxsan.san()), "SAG": runs(jaxsan.sag()), "SVRG": runs(jaxsan.svrg())}
+
+
+def _one_pass_apart(histories: jax.Array) -> list[_Run]:
+    return [(np.arange(len(history)), history) for history in np.asarray(histories)]
 
 
 @jax.jit
-def _lbfgs(problem: jaxsan.Problem) -> jax.Array:
-    optimizer = optax.lbfgs()
+def _lbfgs(problem: jaxsan.Problem) -> tuple[jax.Array, jax.Array]:
+    """The passes and the gradient norm before each iteration. Each trial of a search is a pass."""
+    optimizer, start = optax.lbfgs(), problem.as_params(None)
 
-    def iteration(w: jax.Array, state: Any, _: jax.Array) -> Any:
+    def iteration(carry: Any, _: None) -> Any:
+        w, state, passes = carry
         value, grad = optax.value_and_grad_from_state(problem.value)(w, state=state)
         move, state = optimizer.update(
             grad, state, w, value=value, grad=grad, value_fn=problem.value
         )
-        return w + move, state
+        trials = optax.tree.get(state, "num_linesearch_steps")
+        return (w + move, state, passes + trials), (passes, optax.tree.norm(grad))
 
-    return _grad_norms(problem, optimizer, iteration, jnp.arange(_EPOCHS + 1))
+    return jax.lax.scan(iteration, (start, optimizer.init(start), 0), length=_PASSES + 1)[1]
 
 
 @jax.jit
@@ -114,18 +142,21 @@ def _best_adam(problem: jaxsan.Problem, keys: jax.Array) -> jax.Array:
     n, batches = problem.num_examples, problem.num_examples // _BATCH_ROWS
 
     def of_seed(rate: jax.Array, key: jax.Array) -> jax.Array:
-        optimizer = optax.adam(optax.cosine_decay_schedule(rate, _EPOCHS * batches))  # type: ignore[arg-type]
+        optimizer = optax.adam(optax.cosine_decay_schedule(rate, _PASSES * batches))  # type: ignore[arg-type]
 
         def step(carry: Any, rows: jax.Array) -> Any:
             grad = jax.vmap(problem.row_grad, (None, 0))(carry[0], rows).mean(axis=0)
             move, state = optimizer.update(grad, carry[1])
             return (carry[0] + move, state), None
 
-        def epoch(w: jax.Array, state: Any, key: jax.Array) -> Any:
+        def epoch(carry: Any, key: jax.Array) -> Any:
             rows = jax.random.permutation(key, n)[: batches * _BATCH_ROWS]
-            return jax.lax.scan(step, (w, state), rows.reshape(batches, -1))[0]
+            norm = optax.tree.norm(problem.grad(carry[0]))
+            return jax.lax.scan(step, carry, rows.reshape(batches, -1))[0], norm
 
-        return _grad_norms(problem, optimizer, epoch, jax.random.split(key, _EPOCHS + 1))
+        start = problem.as_params(None)
+        carry = start, optimizer.init(start)
+        return jax.lax.scan(epoch, carry, jax.random.split(key, _PASSES + 1))[1]
 
     norms = jax.vmap(jax.vmap(of_seed, (None, 0)), (0, None))(jnp.array(_LEARNING_RATES), keys)
     return norms[jnp.argmin(jnp.median(norms[:, :, -1], axis=1))]

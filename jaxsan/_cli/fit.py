@@ -122,10 +122,9 @@ def _fit(
             result["output"] = _save(model, arguments.output)
         if arguments.plot:
             title = f"{Path(source_name(arguments.file)).name}: {model.loss} loss, {status}"
-            curves = {arguments.solver: solution.history.grad_norm}
-            save_figure(
-                convergence_figure(curves, title=title, tol=float(solution.tol)), arguments.plot
-            )
+            history, tol = solution.history.grad_norm, float(solution.tol)
+            figure = convergence_figure(history, arguments.solver, title=title, tol=tol)
+            save_figure(figure, arguments.plot)
             result["plot"] = arguments.plot
     finally:
         if arguments.json:

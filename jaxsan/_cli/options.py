@@ -137,7 +137,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    """Fit raw real data, and plot the default solver beside L-BFGS, Adam and SAN."""
+    """Fit raw real data, and plot the default solver and the paper's SAN beside their peers."""
     parser.add_argument(
         "--output",
         type=Path,

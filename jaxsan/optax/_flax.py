@@ -16,7 +16,7 @@ def apply_gradients(state: T, grads: PyTree, **extra: Any) -> T:
     Args:
         state: A `TrainState`, or one of a subclass.
         grads: The gradient of this batch's loss.
-        **extra: `index`, `value_fn`, and the arguments of `value_fn` by name.
+        **extra: `value_fn`, its arguments by name, and any `index`.
     """
     held: Any = state
     if not all(hasattr(held, name) for name in ("tx", "apply_gradients", "replace")):
@@ -24,6 +24,8 @@ def apply_gradients(state: T, grads: PyTree, **extra: Any) -> T:
             f"state is a {type(state).__name__}; pass a flax TrainState. An nnx.Optimizer takes "
             "the keywords in its own update."
         )
-    tx = optax.with_extra_args_support(held.tx)
+    # `MultiSteps` passes keywords on, but is not of the type that says so.
+    is_wrapper = isinstance(held.tx, optax.MultiSteps)
+    tx = held.tx if is_wrapper else optax.with_extra_args_support(held.tx)
     bound = optax.GradientTransformation(tx.init, functools.partial(tx.update, **extra))
     return held.replace(tx=bound).apply_gradients(grads=grads).replace(tx=held.tx)

@@ -21,7 +21,7 @@ from sklearn.metrics import log_loss, mean_poisson_deviance, mean_tweedie_devian
 from sklearn.preprocessing import normalize
 
 import jaxsan
-from jaxsan._analysis.plot import convergence_figure
+from jaxsan._analysis import plot
 from jaxsan._cli.labels import find_classes
 from jaxsan._cli.main import main
 from jaxsan._cli.options import make_parser
@@ -470,7 +470,9 @@ def test_the_demo_names_a_missing_extra(run, monkeypatch, module, extra):
 def test_the_plot_keeps_runs_that_have_stopped_in_its_median_and_band():
     nan = np.nan
     histories = [[9, 1, nan, nan, nan], [9, 4, 2, nan, nan], [9, 8, 7, 3, nan]]
-    (axes,) = convergence_figure({"SAN": histories}, title="").axes
+    axes = plot.new_figure().subplots()
+    plot.draw_band(axes, [(np.arange(5), np.array(run)) for run in histories], "SAN")
+    plot.finish(axes, "passes", "norm", None, None, whole_x=True)
     np.testing.assert_array_equal(axes.lines[0].get_ydata(), [9, 4, 2, 2])
     band = {tuple(point) for point in axes.collections[0].get_paths()[0].vertices}
     assert band == {(0, 9), (1, 1), (1, 8), (2, 1), (2, 7), (3, 1), (3, 3)}

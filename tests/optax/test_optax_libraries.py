@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from jaxsan import Status
@@ -47,6 +48,23 @@ def test_flax_train_state():
         state.apply_gradients(grads=state.params)
     with pytest.raises(TypeError, match="pass a flax TrainState"):
         apply_gradients(state.opt_state, state.params)
+
+
+def test_flax_train_state_passes_the_keywords_through_multi_steps():
+    train_state = pytest.importorskip("flax.training.train_state")
+
+    def loss(params, x, y):
+        return jnp.mean((x @ params["w"] + params["b"] - y) ** 2)
+
+    @jax.jit
+    def step(state, x, y):
+        return apply_gradients(state, jax.grad(loss)(state.params, x, y), value_fn=loss, x=x, y=y)
+
+    params, tx = {"w": np.zeros(3), "b": np.zeros(())}, optax.MultiSteps(adaptive_san(2), 2)
+    state = train_state.TrainState.create(apply_fn=None, params=params, tx=tx)
+    for j in STEPS * 6:
+        state = step(state, X[j], Y[j])
+    assert_least_squares(state.params["w"], state.params["b"])
 
 
 @pytest.mark.parametrize("is_compiled", [True, False])
