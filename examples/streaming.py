@@ -51,17 +51,17 @@ def fit(path: Path, tol: float = 1e-4, max_epochs: int = 30) -> jax.Array:
 
     @functools.partial(jax.jit, donate_argnums=1)
     def step(
-        w: jax.Array, state: optax.OptState, j: int, x: jax.Array, y: jax.Array
+        w: jax.Array, state: optax.OptState, x: jax.Array, y: jax.Array
     ) -> tuple[jax.Array, optax.OptState]:
         grads = jax.grad(loss)(w, x, y)
-        updates, state = optimizer.update(grads, state, w, index=j, value_fn=loss, x=x, y=y)
+        updates, state = optimizer.update(grads, state, w, value_fn=loss, x=x, y=y)
         return optax.apply_updates(w, updates), state
 
     w = jnp.zeros(COLUMNS, jnp.float32)
     state = optimizer.init(w)
     for epoch in range(1, max_epochs + 1):
         for j in range(batches):
-            w, state = step(w, state, j, *read(path, j, rows))
+            w, state = step(w, state, *read(path, j, rows))
         print(f"epoch {epoch}: gradient norm {state.grad_norm:.1e}")
         if state.status != jaxsan.Status.RUNNING:
             raise RuntimeError(jaxsan.Status(int(state.status)).message)

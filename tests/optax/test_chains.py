@@ -143,6 +143,11 @@ def test_a_gradient_that_is_biased_is_reported_and_ignored(before):
     assert status == Status.WRONG_GRADIENT
 
 
+def test_clipping_is_reported_beside_a_weight_decay():
+    before = optax.clip_by_global_norm(1.0), optax.add_decayed_weights(0.01)
+    assert train(optax.chain(*before, adaptive_san(BATCHES)), plain)[1] == Status.WRONG_GRADIENT
+
+
 @pytest.mark.parametrize("has_own_key", [False, True])
 def test_dropout_is_noise_and_no_fault(has_own_key):
     rows, kept = (X - X.mean(axis=0)) / X.std(axis=0), 0.8

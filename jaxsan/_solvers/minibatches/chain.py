@@ -147,18 +147,21 @@ def nudge(w: jax.Array, grad: jax.Array, eps: float) -> jax.Array:
     return jnp.where(grad > 0, -size, size)
 
 
-def is_derived(given: jax.Array, own: jax.Array) -> jax.Array:
+def is_derived(given: jax.Array, own: jax.Array, w: jax.Array) -> jax.Array:
     """Whether the first gradient that is given is just our own, perhaps rescaled or clipped.
 
     Momentum passes its first gradient on as it is, and Adam makes all entries one size. But one
     that holds more data, as under `MultiSteps`, differs from ours in each entry by its own factor.
     """
     size = jnp.abs(given)
-    crossed, square = trees.sums(given * own, own * own)
-    is_equal, is_scaled = (jnp.abs(given - c * own) <= _EXACT * size for c in (1, crossed / square))
-    is_clipped = is_equal | (size >= (1 - _EXACT) * size.max())
+    go, oo, gw, ow, ww = trees.sums(given * own, own * own, given * w, own * w, w * w)
+    factor = (go - gw * ow / ww) / (oo - ow * ow / ww)  # By least squares, beside a weight decay.
+    guesses = own, go / oo * own, factor * own + (gw - factor * ow) / ww * w
+    misses = [~(jnp.abs(given - guess) <= _EXACT * size) for guess in guesses]
+    misses.append(misses[0] & (size < (1 - _EXACT) * size.max()))  # Each entry may be clipped.
+    table = jnp.stack([*misses, size > 0]).astype(size.dtype)
+    counts, sizes = trees.sums(table, table * size[None], axis=1)
     # Rounding spoils a few entries, which must be both few and small.
-    misses = jnp.stack([~is_equal, ~is_scaled, ~is_clipped, size > 0]).astype(size.dtype)
-    counts, sizes = trees.sums(misses, misses * size[None], axis=1)
-    fits = (counts[:3] <= counts[3] / 10) & (sizes[:3] <= sizes[3] / 100)
-    return fits[0] | (fits.any() & (counts[3] > 1))  # Any one number is a multiple of another.
+    fits = (counts[:-1] <= counts[-1] / 10) & (sizes[:-1] <= sizes[-1] / 100)
+    unknowns = np.array([0, 1, 2, 1], size.dtype)  # With no more entries, a guess always fits.
+    return jnp.any(fits & (counts[-1] > unknowns))

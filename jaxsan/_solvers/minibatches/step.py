@@ -94,10 +94,10 @@ def _with_batch(
     late_move = jnp.where(epoch.is_late, move.params - new.params, 0)
     vectors = Vectors(old.grad, new.grad, late_change, late_move, batch.extra)
     is_opening = state.watch.largest_square == 0  # No batch has had a gradient yet.
-    own = jnp.where(batch.is_free, batch.iterate.grad, 0)
+    own, w = (jnp.where(batch.is_free, x, 0) for x in (batch.iterate.grad, batch.iterate.params))
     return state._replace(
         trusts_given=when_any(
-            is_opening, lambda: ~chain.is_derived(own + batch.extra, own), state.trusts_given
+            is_opening, lambda: ~chain.is_derived(own + batch.extra, own, w), state.trusts_given
         ),
         step_size=move.step_size,
         epoch=epoch.added(visit, visit.is_new & batch.is_usable, numbers, vectors),
