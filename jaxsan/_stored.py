@@ -7,7 +7,7 @@ import copyreg
 import enum
 import importlib
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
 
@@ -60,6 +60,9 @@ _CLASSES = {
 
 HOMES = {name: (module, name) for module, names in _CLASSES.items() for name in names.split()}
 """For each name that a pickle may hold, the module and the name of its class."""
+
+UNSET: Any = None
+"""The default of a field that a public state has gained. `_storage` then fills it in."""
 
 ON_DEFINITION: list[Callable[[type], None]] = []
 """Each is called with every `stored` class."""

@@ -173,8 +173,8 @@ def estimator(name):
 
 
 def as_released(opened):
-    """Without the field that the state of `jaxsan.optax.san` has gained since."""
-    return opened[:-1] if isinstance(opened, jaxsan.optax.SANOptState) else opened
+    """Without the fields that the state of `jaxsan.optax.san` has gained since."""
+    return opened[:6] if isinstance(opened, jaxsan.optax.SANOptState) else opened
 
 
 def leaves(saved):

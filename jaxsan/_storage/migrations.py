@@ -111,8 +111,9 @@ def _layout_of_one(members: tuple[int, ...], params: PyTree) -> Layout:
 
 def _paper_optimiser(old: Fields) -> Any:
     members = np.shape(old["status"])
-    watch = _for_each(members, Watch.start(np, _layout_of_one(members, old["shift"])))
-    return _stored.class_of("SANOptState")(**old, watch=watch)
+    layout = _layout_of_one(members, old["shift"])
+    added = _for_each(members, (np.zeros((), layout.dtype), Watch.start(np, layout)))
+    return _stored.class_of("SANOptState")(**old, largest_grad=added[0], watch=added[1])
 
 
 def _adaptive_optimiser(old: Fields) -> AdaptiveSANOptState:
@@ -134,9 +135,8 @@ def _adaptive_optimiser(old: Fields) -> AdaptiveSANOptState:
         new.epoch.vectors[..., k, :] = kept.get(name, 0)
     places = {"visits": epoch["seen"], "turn": epoch["place"], "repeats": epoch["repeats"]}
     return new._replace(
-        **{name: old[name] for name in ("grad_norm", "skipped", "status")},
+        **{name: old[name] for name in ("grad_norm", "skipped", "status", "largest_grad")},
         anchor=minibatches.Anchor(**anchor),
-        watch=new.watch._replace(largest_square=old["largest_grad"] ** 2),
         epoch=new.epoch._replace(candidate=epoch["candidate"], **places),
     )
 
@@ -221,12 +221,12 @@ def as_stored(template: PyTree, saved: dict[Path, Any], place: Path = ()) -> PyT
             return node.with_inverse(None)  # Up to version 3 there was none. `solve` adds it.
         if isinstance(node, Solution):
             return dataclasses.replace(node, state=as_stored(node.state, saved, (*path, "state")))
-        if isinstance(node, AdaptiveSANOptState) and ("largest_grad",) in own:
+        if isinstance(node, AdaptiveSANOptState) and ("watch", "params") not in own:
             fields = _zeros_like(own) | {"anchor": node.anchor._asdict()}
             fields["curvature"].setdefault("scales", None)  # A full metric had none.
             return _OldState(fields, _adaptive_optimiser)
         if _is_paper_optimiser(node) and ("watch", "params") not in own:
-            return _OldState(dict(zip(node._fields[:-1], node, strict=False)), _paper_optimiser)
+            return _OldState(dict(zip(node._fields[:6], node, strict=False)), _paper_optimiser)
         return node
 
     def may_be_old(node: object) -> bool:

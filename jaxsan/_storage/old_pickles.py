@@ -89,11 +89,13 @@ def _accept_old_pickles(cls: type) -> None:
 
 def _accept_former_length(cls: type) -> None:
     todays, name = cls.__new__, cls.__name__
+    length = _FORMER_LENGTHS[name]
 
     def new(kind: type, *values: object, **named: object) -> object:
-        if len(values) == _FORMER_LENGTHS[name] and not named:
-            return _stored.class_of(f"Old{name}")(*values)
-        return todays(kind, *values, **named)
+        made = todays(kind, *values, **named)
+        if len(values) + len(named) == length:
+            return _stored.class_of(f"Old{name}")(*made[:length])  # type: ignore[index]
+        return made
 
     cls.__new__ = functools.wraps(todays)(new)  # type: ignore[method-assign, assignment]
 

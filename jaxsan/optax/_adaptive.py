@@ -64,7 +64,7 @@ def adaptive_san(num_examples: int) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> AdaptiveSANOptState:
         if _call.is_placeholder(params):
             zero: Any = jnp.zeros(())
-            return AdaptiveSANOptState(zero, Anchor(params, zero, params), *[zero] * 9)
+            return AdaptiveSANOptState(zero, Anchor(params, zero, params), *[zero] * 10)
         batches, point = _call.known_count(n), _call.widened(_call.check_params(params))
         check_fits(batches, point)
         # Outside `jit`, each of JAX's arrays would compile a program of its own.

@@ -18,7 +18,7 @@ from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._problems.newton import LINEAR_SOLVERS, solve_damped
 from jaxsan._solvers import table
 from jaxsan._solvers.minibatches.chain import Watch
-from jaxsan._stored import stored
+from jaxsan._stored import UNSET, stored
 from jaxsan.optax import _call
 
 # How many times the usual size of f_j counts as blown up. Rows that are a little too long make a
@@ -38,7 +38,7 @@ class SANOptState(NamedTuple):
         skipped: How many steps failed, and so changed nothing.
         status: `Status.RUNNING`, or the first fault, as an int32: why a step failed, that the run
             is blowing up, or that the rest of the chain keeps it from the minimum.
-        watch: What that last test compares with. It is not public.
+        largest_grad, watch: What that last test compares with. They are not public.
     """
 
     table: table.Table
@@ -47,7 +47,8 @@ class SANOptState(NamedTuple):
     since_averaging: jax.Array
     skipped: jax.Array
     status: jax.Array
-    watch: Watch
+    largest_grad: jax.Array = UNSET
+    watch: Watch = UNSET
 
 
 def san(
@@ -102,7 +103,7 @@ def san(
     def init(params: PyTree) -> SANOptState:
         if _call.is_placeholder(params):
             zero: Any = jnp.zeros((), jnp.int32)
-            return SANOptState(table.Table(params, zero, params), params, params, *[zero] * 4)
+            return SANOptState(table.Table(params, zero, params), params, params, *[zero] * 5)
         return _initial_state(_call.known_count(n), _call.widened(_call.check_params(params)))
 
     @with_standard_arithmetic
@@ -121,8 +122,8 @@ def san(
             step, new = _step(fun, updates, state, point, index, step_size, linear_solver)
             eps, grads = float(trees.precision(params).eps), _call.cast_like(updates, point)
             seen = jax.lax.stop_gradient((grads, jax.grad(fun)(point), point, step))
-            watch, status = _watched(new.watch, new.status, *seen, eps)
-            new = new._replace(status=status, watch=watch)
+            # The table stays out of the compiled call, which would copy it.
+            new = _watched(new._replace(table=UNSET), *seen, eps)._replace(table=new.table)
         _call.warn_of_change(state.status, new.status)
         return _call.cast_like(step, params), new
 
@@ -131,6 +132,7 @@ def san(
 
 def _initial_state(n: int, params: PyTree) -> SANOptState:
     table.check_fits(jax.lax.stop_gradient(jax.tree.leaves(params)[0]), n, params)
+    layout = Layout.of(params)
     # No two fields share an array: a buffer cannot be donated twice.
     return SANOptState(
         table=table.zeros(n, params),
@@ -139,7 +141,8 @@ def _initial_state(n: int, params: PyTree) -> SANOptState:
         since_averaging=jnp.zeros((), jnp.int32),
         skipped=jnp.zeros((), jnp.int32),
         status=code(Status.RUNNING),
-        watch=Watch.start(jnp, Layout.of(params)),
+        largest_grad=jnp.zeros((), layout.dtype),
+        watch=Watch.start(jnp, layout),
     )
 
 
@@ -176,35 +179,31 @@ def _step(
     # The paper averages at random, once in n row steps on average. A count needs no key.
     steps = state.since_averaging + taken.astype(jnp.int32)
     averaged = trees.add_scaled(state.shift, step_size, trees.subtract(mean, state.shift))
-    return step, SANOptState(
+    return step, state._replace(
         table=entries,
         table_mean=mean,
         shift=select(steps == n, averaged, state.shift),
         since_averaging=steps % n,
         skipped=jnp.where(taken, state.skipped, optax.safe_increment(state.skipped)),
         status=flag(state.status, outcome != Status.RUNNING, outcome),
-        watch=state.watch,
     )
 
 
-@functools.partial(programs.jit, static_argnums=6)
+@functools.partial(programs.jit, static_argnums=5)
 def _watched(
-    watch: Watch,
-    status: jax.Array,
-    given: PyTree,
-    own: PyTree,
-    params: PyTree,
-    step: PyTree,
-    eps: float,
-) -> tuple[Watch, jax.Array]:
+    state: SANOptState, given: PyTree, own: PyTree, params: PyTree, step: PyTree, eps: float
+) -> SANOptState:
     """Every α_j must follow its own gradient and the whole step, so no leaf can be frozen."""
-    layout = Layout.of(params)
+    layout, watch = Layout.of(params), state.watch
     w, update = layout.flat(jnp, params), layout.flat(jnp, step)
-    gradients = watch.compare_gradients(given, own, params, eps, may_freeze=False)
+    gradients = watch.compare_gradients(
+        given, own, params, state.largest_grad, eps, may_freeze=False
+    )
     updates = watch.compare_updates(w, eps)
     updates = updates._replace(is_lost=updates.is_lost | updates.is_held.any())
     watch = watch.following(w, update, gradients, updates, ~gradients.agree)
-    return watch, watch.flagged(status)
+    status = watch.flagged(state.status)
+    return state._replace(status=status, largest_grad=gradients.largest_grad, watch=watch)
 
 
 @jax.debug_nans(False)  # The probes may leave the domain of f_j. A NaN there raises no alarm.

@@ -130,7 +130,7 @@ def test_the_gradient_norm_is_that_of_the_anchor_whose_value_never_rises(order):
 def test_hessians_stop_when_the_run_has_settled_and_start_again_if_the_rows_change():
     w, settled = train(plan("shuffled", 9))
     _, state = train([x[:5] for x in plan("shuffled", 1)], w, settled)
-    assert state.hessians.number == 0
+    assert state.curvature.number == 0
     rows = make_rows(seed=1)
     w, _ = train(plan("shuffled", 16, rows=rows), w, settled)
     np.testing.assert_allclose(w, optimum(rows), 1e-6)
@@ -273,7 +273,7 @@ def test_the_whole_hessian_is_bought_only_when_the_sketch_is_slow():
     for rows, buys in (easy, False), (hard, True):
         w, state = train(plan("redealt", 20, rows=rows))
         assert np.linalg.norm(gradient(w, rows)) < 1e-9
-        assert state.hessians.has_bought == buys
+        assert state.curvature.has_bought == buys
 
 
 def test_the_state_has_no_jump_in_size_and_that_of_a_large_head_is_a_few_dozen_vectors():
@@ -343,7 +343,7 @@ def test_a_network_trains_as_well_as_under_a_tuned_adam(units):
     steps = plan("redealt", 100, 7, rows)
     net, state = trainer(adaptive_san(7), network)(steps, start)
     assert network(net, rows) < 1.02 * min(map(adam, [0.007, 0.045, 0.3]))
-    assert state.status == Status.RUNNING and not state.hessians.has_bought
+    assert state.status == Status.RUNNING and not state.curvature.has_bought
 
 
 @slow

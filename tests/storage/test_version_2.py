@@ -129,9 +129,9 @@ def test_the_papers_optimiser_makes_the_same_next_steps(name="optax-san"):
 
 
 def assert_keeps_its_anchor_and_its_place(state, old, damping_fields):
-    public = jax.tree.leaves(state[:4])
+    public = jax.tree.leaves(state[:5])
     assert_same_leaves(public, old[: len(public)])
-    assert_same_leaves(state.epoch[:4], old[len(public) + 1 + damping_fields :][:4])
+    assert_same_leaves(state.epoch[:4], old[len(public) + damping_fields :][:4])
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)

@@ -99,7 +99,7 @@ def evaluate(
     points = jnp.stack([jnp.where(is_first, 0, anchor.params), candidate, w])
     values, grads = jax.vmap(jax.value_and_grad(flat_loss))(points)
     gradients = state.watch.compare_gradients(
-        given, layout.tree(grads[2]), params, eps, may_freeze=True
+        given, layout.tree(grads[2]), params, state.largest_grad, eps, may_freeze=True
     )
     updates = state.watch.compare_updates(w, eps)
     is_free = ~gradients.is_frozen & ~updates.is_held

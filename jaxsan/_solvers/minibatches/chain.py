@@ -33,14 +33,14 @@ class Gradients(NamedTuple):
         decay: The λ of each parameter, if `optax.add_decayed_weights` has added λw to its leaf.
         agree: Whether those two explain the difference. If not, `decay` is zero.
         strengths: For each leaf, the λ that fits best.
-        square: The squared norm of the gradient of `value_fn`.
+        largest_grad: The largest norm of a gradient of `value_fn`, this one included.
     """
 
     is_frozen: jax.Array
     decay: jax.Array
     agree: jax.Array
     strengths: jax.Array
-    square: jax.Array
+    largest_grad: jax.Array
 
 
 class Updates(NamedTuple):
@@ -63,7 +63,6 @@ class Watch(NamedTuple):
 
     Attributes:
         params, update, is_held, strengths: Those of the last step.
-        largest_square: Of the norm of a batch's gradient. It sets the rounding error.
         faults: For each of three faults, a count that grows while it is seen, and else shrinks.
     """
 
@@ -71,14 +70,13 @@ class Watch(NamedTuple):
     update: jax.Array
     is_held: jax.Array
     strengths: jax.Array
-    largest_square: jax.Array
     faults: jax.Array
 
     @classmethod
     def start(cls, xp: ModuleType, layout: Layout) -> "Watch":
         p, real = layout.size, layout.dtype
         last = (p, real), (p, real), (p, bool), (len(layout.shapes), real)
-        fields = *last, ((), real), (len(_FAULTS), np.int32)
+        fields = *last, (len(_FAULTS), np.int32)
         return cls(*(xp.zeros(shape, dtype) for shape, dtype in fields))
 
     def compare_updates(self, w: jax.Array, eps: float) -> Updates:
@@ -92,10 +90,18 @@ class Watch(NamedTuple):
         )
 
     def compare_gradients(
-        self, given: PyTree, own: PyTree, params: PyTree, eps: float, *, may_freeze: bool
+        self,
+        given: PyTree,
+        own: PyTree,
+        params: PyTree,
+        largest_grad: jax.Array,
+        eps: float,
+        *,
+        may_freeze: bool,
     ) -> Gradients:
+        """`largest_grad` is the largest norm of a gradient so far. It sets the rounding error."""
         is_frozen, decay, strengths = [], [], []
-        squares, excess = jnp.zeros_like(self.largest_square), -eps * self.largest_square
+        squares, excess = jnp.zeros_like(largest_grad), -eps * largest_grad**2
         leaves = map(jax.tree.leaves, (given, own, params))
         for theirs, ours, w, last in zip(*leaves, self.strengths, strict=True):
             extra = theirs - ours
@@ -117,7 +123,8 @@ class Watch(NamedTuple):
             strengths.append(jnp.where(jnp.isfinite(strength), strength, 0).astype(last.dtype))
         agree = ~(excess > 0)
         found = jnp.where(agree, jnp.concatenate(decay), 0)
-        return Gradients(jnp.concatenate(is_frozen), found, agree, jnp.stack(strengths), squares)
+        largest = jnp.maximum(largest_grad, jnp.where(jnp.isfinite(squares), jnp.sqrt(squares), 0))
+        return Gradients(jnp.concatenate(is_frozen), found, agree, jnp.stack(strengths), largest)
 
     def following(
         self,
@@ -130,9 +137,7 @@ class Watch(NamedTuple):
         """With this step's parameters and update, and what it has found."""
         seen = jnp.stack([updates.is_misapplied, updates.is_lost, has_wrong_gradient])
         faults = jnp.clip(jnp.where(seen, self.faults + 1, self.faults - 1), 0, _PATIENCE)
-        square = jnp.where(jnp.isfinite(gradients.square), gradients.square, 0)
-        largest = jnp.maximum(self.largest_square, square)
-        return Watch(w, update, updates.is_held, gradients.strengths, largest, faults)
+        return Watch(w, update, updates.is_held, gradients.strengths, faults)
 
     def flagged(self, status: jax.Array) -> jax.Array:
         """`status`, with the first fault that has lasted."""

@@ -63,10 +63,10 @@ def close(batch: Batch, state: AdaptiveSANOptState) -> tuple[jax.Array, Adaptive
     is_accepted = (rise <= 8 * eps * mean.size) | (is_level & (plane.before + plane.after <= 0))
 
     onward = jnp.where(is_first, move, _lowest_in(plane, eps))
-    if state.hessians.sizes.is_whole:
+    if state.curvature.sizes.is_whole:
         is_near = _is_near(plane, rise, mean.size)
-        newton = -state.hessians.solve(jnp.where(batch.is_free, new.grad, 0))
-        onward = jnp.where(state.hessians.is_exact & is_near & batch.is_free, newton, onward)
+        newton = -state.curvature.solve(jnp.where(batch.is_free, new.grad, 0))
+        onward = jnp.where(state.curvature.is_exact & is_near & batch.is_free, newton, onward)
     anchor, params, cautious = select(
         is_accepted,
         (new, new.params + onward, new.params + move),
@@ -81,7 +81,7 @@ def close(batch: Batch, state: AdaptiveSANOptState) -> tuple[jax.Array, Adaptive
     has_converged = jnp.abs(gain) <= eps**1.5 * mean.size
     has_settled = has_converged | (is_accepted & (gain <= -_SETTLED * plane.before))
     is_slow = (grad_norm > state.grad_norm / 2) & ~has_converged
-    is_slow = jnp.where(state.hessians.is_exact, ~has_settled, is_slow)
+    is_slow = jnp.where(state.curvature.is_exact, ~has_settled, is_slow)
     is_endless = (rise < -(eps**0.5) * mean.size) & (plane.after <= 0.999 * plane.before)
     is_whole = Numbers(*epoch.numbers).count >= epoch.batches * (1 - 1e-7)
     return jnp.where(is_tame, params, cautious), state._replace(
@@ -89,10 +89,8 @@ def close(batch: Batch, state: AdaptiveSANOptState) -> tuple[jax.Array, Adaptive
         anchor=anchor,
         noise=jnp.where(is_first, 0, jnp.abs(mean.value - state.anchor.value)),
         falls=jnp.where(is_endless, state.falls + 1, 0),
-        step_size=state.step_size._replace(
-            damping=_damping(state.step_size.damping, plane, is_accepted)
-        ),
-        hessians=state.hessians.for_next_epoch(is_slow, has_settled & ~is_first),
+        pace=state.pace._replace(damping=_damping(state.pace.damping, plane, is_accepted)),
+        curvature=state.curvature.for_next_epoch(is_slow, has_settled & ~is_first),
     )
 
 

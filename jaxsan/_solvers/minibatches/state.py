@@ -14,7 +14,7 @@ from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.minibatches.chain import Watch
 from jaxsan._solvers.minibatches.curvature import Hessians, Sizes
 from jaxsan._solvers.minibatches.epoch import EpochSums
-from jaxsan._stored import stored
+from jaxsan._stored import UNSET, stored
 
 _WORKING_COPIES, _VECTORS = 6, 32  # Of the metric, and of the parameters, during a step.
 
@@ -58,20 +58,21 @@ class AdaptiveSANOptState(NamedTuple):
         status: `Status.RUNNING`, or the first fault, as an int32.
         noise: By how much the last two epochs disagreed on f at one point. It is rounding error
             unless f is random, as under dropout. `grad_norm` and `anchor` are then estimates.
-        falls, trusts_given, step_size, epoch, hessians, watch: These are not public.
+        largest_grad, pace, epoch, curvature, falls, trusts_given, watch: These are not public.
     """
 
     grad_norm: jax.Array
     anchor: Anchor
     skipped: jax.Array
     status: jax.Array
-    noise: jax.Array
-    falls: jax.Array  # The epochs in a row in which f fell with no positive curvature.
-    trusts_given: jax.Array  # Whether `grads` holds data that `value_fn` lacks.
-    step_size: StepSize
+    largest_grad: jax.Array
+    pace: StepSize
     epoch: EpochSums
-    hessians: Hessians
-    watch: Watch
+    curvature: Hessians
+    noise: jax.Array = UNSET
+    falls: jax.Array = UNSET  # The epochs in a row in which f fell with no positive curvature.
+    trusts_given: jax.Array = UNSET  # Whether `grads` holds data that `value_fn` lacks.
+    watch: Watch = UNSET
 
 
 def check_fits(batches: int, params: PyTree) -> None:
@@ -104,8 +105,9 @@ def start(xp: ModuleType, batches: int, layout: Layout) -> AdaptiveSANOptState:
         noise=full(0),
         falls=full(0, dtype=np.int32),
         trusts_given=full(False, dtype=bool),
-        step_size=StepSize(full(damping), curvature=full(1)),
+        largest_grad=full(0),
+        pace=StepSize(full(damping), curvature=full(1)),
         epoch=EpochSums.start(xp, batches, layout),
-        hessians=Hessians.start(xp, layout),
+        curvature=Hessians.start(xp, layout),
         watch=Watch.start(xp, layout),
     )

@@ -33,11 +33,11 @@ def step(
     visit, batch = state.epoch.visit(index), evaluate(loss, given, params, state, eps)
 
     hessians, has_hessian = _learn(state, batch, visit)
-    move = propose(batch, w, hessians.solve, state.step_size)
+    move = propose(batch, w, hessians.solve, state.pace)
     is_sound = visit.is_valid & batch.is_usable & ~batch.has_lost_grad
     is_sound &= has_hessian & move.is_finite
-    move = select(is_sound, move, Move(w, batch.iterate.grad, state.step_size, is_sound))
-    state = _with_batch(state._replace(hessians=hessians), batch, visit, move)
+    move = select(is_sound, move, Move(w, batch.iterate.grad, state.pace, is_sound))
+    state = _with_batch(state._replace(curvature=hessians), batch, visit, move)
 
     next_params, state = when_any(visit.is_last, lambda: close(batch, state), (move.params, state))
     nudge = jnp.where(batch.updates.is_held, chain.nudge(w, batch.iterate.grad, eps), 0)
@@ -53,6 +53,7 @@ def step(
         anchor=Anchor(layout.tree(point), value, layout.tree(grad)),
         skipped=jnp.maximum(state.skipped, state.skipped + (~is_sound).astype(np.int32)),
         status=status,
+        largest_grad=batch.gradients.largest_grad,
         watch=watch,
     )
 
@@ -67,7 +68,7 @@ def _opened(state: AdaptiveSANOptState, layout: Layout, w: jax.Array) -> Adaptiv
 def _learn(
     state: AdaptiveSANOptState, batch: Batch, visit: Visit
 ) -> tuple[curvature.Hessians, jax.Array]:
-    hessians, epoch, is_first = state.hessians, state.epoch, state.anchor.value == jnp.inf
+    hessians, epoch, is_first = state.curvature, state.epoch, state.anchor.value == jnp.inf
     total, count = Vectors(*epoch.vectors).anchor_grad, Numbers(*epoch.numbers).count
     mean_grad = (total + jnp.where(batch.is_usable, batch.anchor.grad, 0)) / (count + 1)
     # Newton's step needs the Hessian where the gradient is known. The start is too far off.
@@ -93,12 +94,12 @@ def _with_batch(
     late_change = jnp.where(epoch.is_late, move.grad - new.grad, 0)
     late_move = jnp.where(epoch.is_late, move.params - new.params, 0)
     vectors = Vectors(old.grad, new.grad, late_change, late_move, batch.extra)
-    is_opening = state.watch.largest_square == 0  # No batch has had a gradient yet.
+    is_opening = state.largest_grad == 0  # No batch has had a gradient yet.
     own, w = (jnp.where(batch.is_free, x, 0) for x in (batch.iterate.grad, batch.iterate.params))
     return state._replace(
         trusts_given=when_any(
             is_opening, lambda: ~chain.is_derived(own + batch.extra, own, w), state.trusts_given
         ),
-        step_size=move.step_size,
+        pace=move.step_size,
         epoch=epoch.added(visit, visit.is_new & batch.is_usable, numbers, vectors),
     )
