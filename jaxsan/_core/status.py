@@ -100,7 +100,7 @@ _MESSAGES = {
     ),
     Status.UNEVEN_EPOCHS: (
         "Some index never comes up, so the epoch never ends. num_examples must be the number of "
-        "batches, and under MultiSteps that of the accumulated ones. Or leave out index."
+        "batches. Or leave out index."
     ),
     Status.RUNAWAY: (
         "There is no minimum nearby: f levels out while some parameters grow without bound. If "

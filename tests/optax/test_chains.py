@@ -1,5 +1,7 @@
 """Freezing, accumulation and noise work, and a chain that cannot work is reported."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,11 +26,10 @@ def plain(params, x, y):
 
 
 def stepper(optimizer, loss, **extra):
-    """No index is passed."""
-
     @jax.jit
     def step(params, state, **batch):
-        grads = jax.grad(loss)(params, **batch)
+        names = inspect.signature(loss).parameters
+        grads = jax.grad(loss)(params, **{k: x for k, x in batch.items() if k in names})
         keywords = batch | {"all_params": params} | extra
         updates, state = optimizer.update(grads, state, params, **{"value_fn": loss} | keywords)
         return optax.apply_updates(params, updates), state
@@ -119,6 +120,15 @@ def test_accumulated_gradients_reach_the_minimum_of_all_the_rows(steps, seed):
     params, status = train(wrapped, plain, epochs=60, seed=seed)
     np.testing.assert_allclose(params["w"], best_weights(True), rtol=1e-4)
     assert status == Status.RUNNING
+
+
+def test_accumulation_works_though_the_index_is_that_of_the_small_batch():
+    optimizer = optax.MultiSteps(adaptive_san(BATCHES), 2, accumulator_dtype=jnp.float64)
+    step, params, state = stepper(optimizer, plain), START, optimizer.init(START)
+    for j in list(range(BATCHES)) * 60:
+        params, state = step(params, state, index=j, x=X[j::BATCHES], y=Y[j::BATCHES])
+    np.testing.assert_allclose(params["w"], best_weights(True), rtol=1e-4)
+    assert status_of(state) == Status.RUNNING
 
 
 @pytest.mark.parametrize("targets", [[0.0, 1, 5, 6], [6.0, 5, 1, 0], [9.0, -4, 2, 5]])

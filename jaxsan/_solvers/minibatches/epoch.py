@@ -118,9 +118,7 @@ class EpochSums(NamedTuple):
         candidate = jnp.where(Numbers(*numbers).count == 0, w, self.candidate)
         return self._replace(candidate=candidate, numbers=numbers, vectors=vectors)
 
-    def visit(self, index: jax.Array | None) -> Visit:
-        """With no index, the batches are numbered as they come."""
-        index = self.place if index is None else index
+    def visit(self, index: jax.Array) -> Visit:
         is_valid = (index >= 0) & (index < self.batches)
         is_new = is_valid & (self.visits[index] == self.is_odd)
         return Visit(index, is_valid, is_new, is_new & (self.place == self.batches - 1))

@@ -30,7 +30,13 @@ def step(
     layout = Layout.of(params)
     w = layout.flat(jnp, params)
     state = _opened(state, layout, w)
-    visit, batch = state.epoch.visit(index), evaluate(loss, given, params, state, eps)
+    batch = evaluate(loss, given, params, state, eps)
+    state = state._replace(trusts_given=_trusts_given(state, batch))
+    # Batches are numbered as they come, unless an index is given that names all that is in one.
+    place = state.epoch.place
+    visit = state.epoch.visit(
+        place if index is None else jnp.where(state.trusts_given, place, index)
+    )
 
     hessians, has_hessian = _learn(state, batch, visit)
     move = propose(batch, w, hessians.solve, state.pace)
@@ -65,6 +71,17 @@ def _opened(state: AdaptiveSANOptState, layout: Layout, w: jax.Array) -> Adaptiv
     return state._replace(anchor=Anchor(point, value, layout.flat(jnp, grad)), epoch=epoch)
 
 
+def _trusts_given(state: AdaptiveSANOptState, batch: Batch) -> jax.Array:
+    """Whether the given gradients hold more data than f_j. The first that is not zero decides."""
+
+    def decide() -> jax.Array:
+        now = batch.iterate
+        own, w = (jnp.where(batch.is_free, x, 0) for x in (now.grad, now.params))
+        return ~chain.is_derived(own + batch.extra, own, w)
+
+    return when_any(state.largest_grad == 0, decide, state.trusts_given)
+
+
 def _learn(
     state: AdaptiveSANOptState, batch: Batch, visit: Visit
 ) -> tuple[curvature.Hessians, jax.Array]:
@@ -94,12 +111,7 @@ def _with_batch(
     late_change = jnp.where(epoch.is_late, move.grad - new.grad, 0)
     late_move = jnp.where(epoch.is_late, move.params - new.params, 0)
     vectors = Vectors(old.grad, new.grad, late_change, late_move, batch.extra)
-    is_opening = state.largest_grad == 0  # No batch has had a gradient yet.
-    own, w = (jnp.where(batch.is_free, x, 0) for x in (batch.iterate.grad, batch.iterate.params))
     return state._replace(
-        trusts_given=when_any(
-            is_opening, lambda: ~chain.is_derived(own + batch.extra, own, w), state.trusts_given
-        ),
         pace=move.step_size,
         epoch=epoch.added(visit, visit.is_new & batch.is_usable, numbers, vectors),
     )
