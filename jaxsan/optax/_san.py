@@ -119,9 +119,10 @@ def san(
         point = _call.widened(params)
         # Leaves of several precisions share one Newton system, which is solved in the widest.
         with jax.numpy_dtype_promotion("standard"):
-            step, new = _step(fun, updates, state, point, index, step_size, linear_solver)
+            own = jax.value_and_grad(fun)(point)
+            step, new = _step(fun, updates, own, state, point, index, step_size, linear_solver)
             eps, grads = float(trees.precision(params).eps), _call.cast_like(updates, point)
-            seen = jax.lax.stop_gradient((grads, jax.grad(fun)(point), point, step))
+            seen = jax.lax.stop_gradient((grads, own[1], point, step))
             # The table stays out of the compiled call, which would copy it.
             new = _watched(new._replace(table=UNSET), *seen, eps)._replace(table=new.table)
         _call.warn_of_change(state.status, new.status)
@@ -149,13 +150,17 @@ def _initial_state(n: int, params: PyTree) -> SANOptState:
 def _step(
     fun: Callable[[PyTree], jax.Array],
     grads: PyTree,
+    own: tuple[jax.Array, PyTree],
     state: SANOptState,
     params: PyTree,
     index: jax.Array,
     step_size: ArrayLike,
     linear_solver: str,
 ) -> tuple[PyTree, SANOptState]:
-    """A row step, followed by the averaging step if it is the n-th."""
+    """A row step, followed by the averaging step if it is the n-th.
+
+    `own` is the value of `fun` and its gradient, which only the alarm reads.
+    """
     n = state.table.num_rows
     valid = (index >= 0) & (index < n) & jnp.isfinite(step_size)
     entries = state.table.visit(jnp.clip(index, 0, n - 1))
@@ -172,7 +177,7 @@ def _step(
     start = trees.add_scaled(params, n, state.table_mean)
     # (I + ∇²f_j) step = γ residual gives the curvature along the step with no further product.
     stiffness = step_size * trees.vdot(step, residual)
-    blown = _is_blowing_up(fun, *jax.lax.stop_gradient((params, start, step, stiffness)))
+    blown = _is_blowing_up(fun, *jax.lax.stop_gradient((params, own, start, step, stiffness)))
     outcome = flag(outcome, blown, Status.DIVERGED)
     entries, mean = entries.add_to_pending(state.table_mean, -1, step)
 
@@ -210,6 +215,7 @@ def _watched(
 def _is_blowing_up(
     fun: Callable[[PyTree], jax.Array],
     params: PyTree,
+    own: tuple[jax.Array, PyTree],
     start: PyTree,
     step: PyTree,
     stiffness: jax.Array,
@@ -224,7 +230,7 @@ def _is_blowing_up(
         value, grad = jax.value_and_grad(fun)(point)  # A `custom_vjp` has no forward mode.
         return value, trees.vdot(grad, step)
 
-    value, slope = along_step(params)
+    value, slope = own[0], trees.vdot(own[1], step)
     next_value, next_slope = along_step(trees.add_scaled(params, 1, step))
     # What Newton's quadratic model of f_j missed, beyond rounding.
     excess = next_value - value - slope - (stiffness - trees.vdot(step, step)) / 2
