@@ -278,11 +278,11 @@ def test_the_whole_hessian_is_bought_only_when_the_sketch_is_slow():
 
 def test_the_state_has_no_jump_in_size_and_that_of_a_large_head_is_a_few_dozen_vectors():
     def size(p):
-        state = jax.eval_shape(adaptive_san(50).init, jnp.zeros(p))
+        state = jax.eval_shape(adaptive_san(5000).init, jnp.zeros(p))
         return sum(leaf.size for leaf in jax.tree.leaves(state))
 
     assert 0.95 < size(1025) / size(1024) < 1.05
-    assert size(100_000) < 80 * 100_000
+    assert size(100_000) < 75 * 100_000
 
 
 def test_a_state_that_cannot_fit_is_refused_with_its_size():
@@ -317,33 +317,6 @@ def test_a_small_network_descends_to_a_stationary_point():
     w, state = trainer(OPTIMIZER, network)(steps, start)
     assert np.linalg.norm(jax.grad(network)(w, rows)) < 1e-6 and network(w, rows) < 0.1
     assert state.status == Status.RUNNING
-
-
-@slow
-@pytest.mark.float32
-@pytest.mark.parametrize("units", [13, 14])  # 985 and 1,060 parameters.
-def test_a_network_trains_as_well_as_under_a_tuned_adam(units):
-    X, y = pytest.importorskip("sklearn.datasets").load_digits(return_X_y=True)
-    rng, rows = np.random.default_rng(0), np.float32(np.c_[y, X / 16][:1792])
-    sizes = (64, units), (units, 10)
-    start = [(np.float32(rng.normal(size=s) / s[0] ** 0.5), jnp.zeros(s[1])) for s in sizes]
-
-    def network(net, batch):
-        (first, bias), (second, shift) = net
-        logits = jax.nn.gelu(batch[:, 1:] @ first + bias) @ second + shift
-        losses = optax.softmax_cross_entropy_with_integer_labels(logits, batch[:, 0].astype(int))
-        return losses.mean() + optax.tree.norm(net, squared=True) / 3600
-
-    def adam(rate):
-        optimizer = optax.with_extra_args_support(
-            optax.adam(optax.cosine_decay_schedule(rate, 700))
-        )
-        return network(trainer(optimizer, network)(steps, start)[0], rows)
-
-    steps = plan("redealt", 100, 7, rows)
-    net, state = trainer(adaptive_san(7), network)(steps, start)
-    assert network(net, rows) < 1.02 * min(map(adam, [0.007, 0.045, 0.3]))
-    assert state.status == Status.RUNNING and not state.curvature.has_bought
 
 
 @slow

@@ -148,7 +148,7 @@ def test_the_adaptive_optimiser_finishes_its_epoch_and_reaches_the_optimum(name)
     params, state = v2.optax_steps(name, optax_params(name), load(name), range(5, v1.N))
     assert_array_equal(v1.flat(state.anchor.params), load(name).epoch.candidate)
     assert_allclose(v1.flat(state.anchor.grad), gradient(state.anchor.params), atol=1e-14)
-    params, state = v2.optax_steps(name, params, state, range(15 * v1.N))
+    params, state = v2.optax_steps(name, params, state, range(8 * v1.N))
     assert np.linalg.norm(gradient(params)) < 1e-10 and state.status == jaxsan.Status.RUNNING
 
 

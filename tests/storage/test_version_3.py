@@ -84,7 +84,7 @@ def test_an_optimiser_resumes(name):
     params, state = v2.optax_steps(name, params, load(name), range(5, v1.N))
     value = jax.vmap(term, (None, 0))(state.anchor.params, (v1.X, v1.SIGNS)).mean()
     assert_allclose(state.anchor.value, value, rtol=1e-13)  # From the sums that were stored.
-    params, state = v2.optax_steps(name, params, state, range(15 * v1.N))
+    params, state = v2.optax_steps(name, params, state, range(8 * v1.N))
     rows = jax.vmap(jax.grad(term), (None, 0))(params, (v1.X, v1.SIGNS))
     assert np.linalg.norm(v1.flat(jax.tree.map(lambda x: x.mean(axis=0), rows))) < 1e-10
     assert state.status == jaxsan.Status.RUNNING

@@ -24,6 +24,10 @@ from jaxsan._solvers.minibatches.state import AdaptiveSANOptState
 
 Loss = Callable[[PyTree], jax.Array]
 
+# Under dropout, α_j adds noise of its own, and the iterates of a network are far from the anchor.
+# Such a control variate cancels the most noise if only a share of it is used.
+_SHARE_IF_NOISY = 0.7
+
 
 @dataclasses.dataclass
 class BatchFunction(Function):
@@ -88,7 +92,7 @@ def evaluate(
 ) -> Batch:
     """The anchor of `state` is flat."""
     anchor, candidate, so_far = state.anchor, state.epoch.candidate, Numbers(*state.epoch.numbers)
-    layout, is_first = Layout.of(params), anchor.value == jnp.inf
+    layout, is_first = Layout.of(params), state.is_first_epoch
     w, theirs = layout.flat(jnp, params), layout.flat(jnp, given)
 
     def flat_loss(w: jax.Array) -> jax.Array:
@@ -110,7 +114,9 @@ def evaluate(
     other, new, now = (jax.tree.map(operator.itemgetter(k), found) for k in range(3))
     old = select(is_first, new, other)
 
+    is_noisy = (state.noise > eps**0.5 * old.size) & ~state.curvature.is_convex
     alpha = jnp.where(is_first, 0, old.grad - anchor.grad)
+    alpha = jnp.where(is_noisy, _SHARE_IF_NOISY * alpha, alpha)
     drift, tangent, at_iterate, at_anchor, at_given = trees.sums(
         alpha * (w - anchor.params),
         other.grad * (w - other.params),

@@ -74,10 +74,13 @@ class Watch(NamedTuple):
 
     @classmethod
     def start(cls, xp: ModuleType, layout: Layout) -> "Watch":
-        p, real = layout.size, layout.dtype
-        last = (p, real), (p, real), (p, bool), (len(layout.shapes), real)
-        fields = *last, (len(_FAULTS), np.int32)
-        return cls(*(xp.zeros(shape, dtype) for shape, dtype in fields))
+        return cls(
+            params=xp.zeros(layout.size, layout.dtype),
+            update=xp.zeros(layout.size, layout.dtype),
+            is_held=xp.zeros(layout.size, bool),
+            strengths=xp.zeros(len(layout.shapes), layout.dtype),
+            faults=xp.zeros(len(_FAULTS), np.int32),
+        )
 
     def compare_updates(self, w: jax.Array, eps: float) -> Updates:
         is_large = jnp.abs(self.update) > eps**0.5 * jnp.abs(w)  # Rounding could not swallow it.
@@ -159,11 +162,17 @@ def is_derived(given: jax.Array, own: jax.Array, w: jax.Array) -> jax.Array:
     that holds more data, as under `MultiSteps`, differs from ours in each entry by its own factor.
     """
     size = jnp.abs(given)
-    go, oo, gw, ow, ww = trees.sums(given * own, own * own, given * w, own * w, w * w)
-    factor = (go - gw * ow / ww) / (oo - ow * ow / ww)  # By least squares, beside a weight decay.
-    guesses = own, go / oo * own, factor * own + (gw - factor * ow) / ww * w
+    given_own, own_own, given_w, own_w, w_w = trees.sums(
+        given * own, own * own, given * w, own * w, w * w
+    )
+    # The least-squares fit of factor · own + decay · w.
+    factor = (given_own - given_w * own_w / w_w) / (own_own - own_w * own_w / w_w)
+    decay = (given_w - factor * own_w) / w_w
+    guesses = own, given_own / own_own * own, factor * own + decay * w
     misses = [~(jnp.abs(given - guess) <= _EXACT * size) for guess in guesses]
-    misses.append(misses[0] & (size < (1 - _EXACT) * size.max()))  # Each entry may be clipped.
+    # The last guess is that the largest entries are clipped, and the others are our own.
+    misses.append(misses[0] & (size < (1 - _EXACT) * size.max()))
+    # For each guess, and then for all entries that are not zero, their number and total size.
     table = jnp.stack([*misses, size > 0]).astype(size.dtype)
     counts, sizes = trees.sums(table, table * size[None], axis=1)
     # Rounding spoils a few entries, which must be both few and small.

@@ -8,17 +8,25 @@ import jax.numpy as jnp
 from jaxsan._engine.damping import adapted
 from jaxsan._engine.plan import averaged_steps
 from jaxsan._jax import trees
-from jaxsan._jax.batching import select
+from jaxsan._jax.batching import select, when_any
 from jaxsan._jax.control import FALSE
 from jaxsan._solvers.minibatches.batch import Batch
+from jaxsan._solvers.minibatches.curvature import Hessians
 from jaxsan._solvers.minibatches.epoch import Numbers, Vectors
 from jaxsan._solvers.minibatches.state import LEAST_DAMPING, AdaptiveSANOptState, Anchor
 
 _SETTLED = 1e-4  # The fall of the decrement in one epoch after which the Hessian hardly changes.
 _LEAST_SHARE = 1 / 16  # Of a move that failed.
 _LONGEST = 3.0  # The most that the next candidate extends the iterates' mean move by.
+_MOMENTUM = 0.5  # The share of the last move that is repeated, if noise hides the best share.
 _NEAR = 0.01  # Iterates that gain less than this share of f have not left its quadratic model.
+_PARABOLA = 1e-4  # The most that the cubic term of a parabola may be, beside its quadratic one.
+_STRAIGHT = 0.999  # A slope that keeps this share of its size has met no positive curvature.
 _MOST_DAMPING = 1e12
+
+# If f is random, a change within this multiple of its noise says nothing of the step. To take it
+# for a setback would end the progress far too soon, so the damping grows by only the second number.
+_UNCLEAR, _COOLING = 3, 1.1
 
 
 class _Plane(NamedTuple):
@@ -41,57 +49,107 @@ class _Plane(NamedTuple):
     crossed: jax.Array
 
 
+class _Outcome(NamedTuple):
+    """What the sums of an epoch show.
+
+    Attributes:
+        old, new: The anchor and the candidate.
+        rise: Of f, from the one to the other.
+        size: The mean size of the f_j, which sets the rounding error.
+        noise: By how much this epoch and the last disagree on f at the anchor.
+        is_unclear: Whether f is random, and the noise hides the rise.
+        is_accepted: Whether the candidate becomes the anchor.
+    """
+
+    old: Anchor
+    new: Anchor
+    plane: _Plane
+    rise: jax.Array
+    size: jax.Array
+    noise: jax.Array
+    is_unclear: jax.Array
+    is_accepted: jax.Array
+
+
 def close(batch: Batch, state: AdaptiveSANOptState) -> tuple[jax.Array, AdaptiveSANOptState]:
     """Where the next epoch starts, and its state. `batch` is the last of this one."""
-    epoch, eps, is_first = state.epoch, batch.function.eps, state.anchor.value == jnp.inf
-    mean, means = Numbers(*epoch.numbers / epoch.batches), Vectors(*epoch.vectors / epoch.batches)
-    # If the given gradients hold batches that `value_fn` never sees, their mean stands in for them.
-    extra = jnp.where(state.trusts_given, means.extra, 0)
-    old = Anchor(state.anchor.params, mean.value, means.anchor_grad + extra)
-    new = Anchor(epoch.candidate, mean.candidate_value, means.candidate_grad + extra)
-    late, last = epoch.batches / averaged_steps(epoch.batches), new.params - old.params
-    move, change = late * means.late_move, late * means.late_change
-    *products, extra_rise = trees.sums(
-        *(new.grad * move, change * move, old.grad * last, new.grad * last),
-        *((new.grad - old.grad) * move, extra * last),
-    )
-    plane = _Plane(move, last, *products)
-
-    # Near the minimum f changes by less than its rounding error, and only the slopes can tell.
-    rise = jnp.where(jnp.isfinite(mean.rise + plane.after), mean.rise + extra_rise, jnp.inf)
-    is_level = rise <= eps**0.5 * mean.size
-    is_accepted = (rise <= 8 * eps * mean.size) | (is_level & (plane.before + plane.after <= 0))
-
-    onward = jnp.where(is_first, move, _lowest_in(plane, eps))
-    if state.curvature.sizes.is_whole:
-        is_near = _is_near(plane, rise, mean.size)
-        newton = -state.curvature.solve(jnp.where(batch.is_free, new.grad, 0))
-        onward = jnp.where(state.curvature.is_exact & is_near & batch.is_free, newton, onward)
+    eps, epoch = batch.function.eps, state.epoch
+    found = _outcome(state, eps)
+    old, new, plane = found.old, found.new, found.plane
+    onward = _onward(batch, state, found)
     anchor, params, cautious = select(
-        is_accepted,
-        (new, new.params + onward, new.params + move),
-        (old, old.params + _share_to_keep(plane, rise) * last, old.params),
+        found.is_accepted,
+        (new, new.params + onward, new.params + plane.move),
+        (old, old.params + _share_to_keep(plane, found.rise) * plane.last, old.params),
     )
     # A candidate costs an epoch to judge, so the batch in hand makes sure that it is not wild.
     ceiling = jnp.minimum(batch.anchor.value, batch.iterate.value) + batch.allowance
     is_tame = batch.function.evaluate_smooth(params, None).value <= ceiling
 
     grad_norm = trees.norm(jnp.where(batch.is_free, anchor.grad, 0))
-    (gain,) = trees.sums(-new.grad * onward)
-    has_converged = jnp.abs(gain) <= eps**1.5 * mean.size
-    has_settled = has_converged | (is_accepted & (gain <= -_SETTLED * plane.before))
+    has_all_batches = Numbers(*epoch.numbers).count >= epoch.batches * (1 - 1e-7)
+    has_fallen = found.rise < -(eps**0.5) * found.size
+    is_endless = has_fallen & (plane.after <= _STRAIGHT * plane.before)
+    return jnp.where(is_tame, params, cautious), state._replace(
+        grad_norm=jnp.where(has_all_batches, grad_norm, jnp.inf),
+        anchor=anchor,
+        noise=found.noise,
+        falls=jnp.where(is_endless, state.falls + 1, 0),
+        pace=state.pace._replace(damping=_damping(state.pace.damping, found)),
+        curvature=_next_hessians(state, found, onward, grad_norm, eps),
+    )
+
+
+def _outcome(state: AdaptiveSANOptState, eps: float) -> _Outcome:
+    epoch = state.epoch
+    mean, means = Numbers(*epoch.numbers / epoch.batches), Vectors(*epoch.vectors / epoch.batches)
+    old = Anchor(state.anchor.params, mean.value, means.anchor_grad)
+    new = Anchor(epoch.candidate, mean.candidate_value, means.candidate_grad)
+    late, last = epoch.batches / averaged_steps(epoch.batches), new.params - old.params
+    move, change = late * means.late_move, late * means.late_change
+    products = new.grad * move, change * move, old.grad * last, new.grad * last
+    *slopes, slope_noise = trees.sums(
+        *products, (new.grad - old.grad) * move, (old.grad - state.anchor.grad) * last
+    )
+    plane = _Plane(move, last, *slopes)
+
+    rise = jnp.where(jnp.isfinite(mean.rise + plane.after), mean.rise, jnp.inf)
+    noise = jnp.where(state.is_first_epoch, 0, jnp.abs(mean.value - state.anchor.value))
+    slight = eps**0.5 * mean.size
+    # Both ends of the rise saw the same draws. So its noise is not that of f, but of f's slope.
+    is_unclear = (noise > slight) & (jnp.abs(rise) < _UNCLEAR * jnp.abs(slope_noise))
+    # Near the minimum f changes by less than its rounding error, and only the slopes can tell.
+    slopes_fall = (rise <= slight) & (plane.before + plane.after <= 0)
+    is_accepted = (rise <= 8 * eps * mean.size) | slopes_fall | is_unclear
+    return _Outcome(old, new, plane, rise, mean.size, noise, is_unclear, is_accepted)
+
+
+def _onward(batch: Batch, state: AdaptiveSANOptState, found: _Outcome) -> jax.Array:
+    """The move from the candidate to the next: along the iterates' moves, or Newton's step."""
+    plane, hessians = found.plane, state.curvature
+    has_no_model = state.is_first_epoch | found.is_unclear
+    with_momentum = plane.move + _MOMENTUM * plane.last
+    move = jnp.where(has_no_model, with_momentum, _lowest_in(plane, batch.function.eps))
+    if not hessians.sizes.is_whole:
+        return move
+
+    def newton() -> jax.Array:
+        downhill = jnp.where(batch.is_free, -found.new.grad, 0)
+        return jnp.where(batch.is_free, hessians.dearest.solve(downhill), move)
+
+    return when_any(hessians.is_exact & _is_near(found), newton, move)
+
+
+def _next_hessians(
+    state: AdaptiveSANOptState, found: _Outcome, onward: jax.Array, grad_norm: jax.Array, eps: float
+) -> Hessians:
+    """An epoch is slow if ‖∇f‖ has not halved, or if Newton's method has yet to settle."""
+    (gain,) = trees.sums(-found.new.grad * onward)
+    has_converged = jnp.abs(gain) <= eps**1.5 * found.size
+    has_settled = has_converged | (found.is_accepted & (gain <= -_SETTLED * found.plane.before))
     is_slow = (grad_norm > state.grad_norm / 2) & ~has_converged
     is_slow = jnp.where(state.curvature.is_exact, ~has_settled, is_slow)
-    is_endless = (rise < -(eps**0.5) * mean.size) & (plane.after <= 0.999 * plane.before)
-    is_whole = Numbers(*epoch.numbers).count >= epoch.batches * (1 - 1e-7)
-    return jnp.where(is_tame, params, cautious), state._replace(
-        grad_norm=jnp.where(is_whole, grad_norm, jnp.inf),
-        anchor=anchor,
-        noise=jnp.where(is_first, 0, jnp.abs(mean.value - state.anchor.value)),
-        falls=jnp.where(is_endless, state.falls + 1, 0),
-        pace=state.pace._replace(damping=_damping(state.pace.damping, plane, is_accepted)),
-        curvature=state.curvature.for_next_epoch(is_slow, has_settled & ~is_first),
-    )
+    return state.curvature.for_next_epoch(is_slow, has_settled & ~state.is_first_epoch)
 
 
 def _lowest_in(plane: _Plane, eps: float) -> jax.Array:
@@ -108,11 +166,12 @@ def _lowest_in(plane: _Plane, eps: float) -> jax.Array:
     )
 
 
-def _is_near(plane: _Plane, rise: jax.Array, size: jax.Array) -> jax.Array:
+def _is_near(found: _Outcome) -> jax.Array:
     """Whether Newton's step is to be trusted: f has been a parabola, or iterates gain little."""
-    cubic_term = rise - (plane.before + plane.after) / 2
-    is_parabola = jnp.abs(cubic_term) < _NEAR**2 * (plane.after - plane.before)
-    return is_parabola | (-(plane.slope + plane.curvature / 2) <= _NEAR * size)
+    plane = found.plane
+    cubic_term = found.rise - (plane.before + plane.after) / 2
+    is_parabola = jnp.abs(cubic_term) < _PARABOLA * (plane.after - plane.before)
+    return is_parabola | (-(plane.slope + plane.curvature / 2) <= _NEAR * found.size)
 
 
 def _share_to_keep(plane: _Plane, rise: jax.Array) -> jax.Array:
@@ -126,8 +185,9 @@ def _share_to_keep(plane: _Plane, rise: jax.Array) -> jax.Array:
     return jnp.where(plane.before < 0, jnp.clip(share, _LEAST_SHARE, 0.5), 0)
 
 
-def _damping(old: jax.Array, plane: _Plane, is_accepted: jax.Array) -> jax.Array:
+def _damping(old: jax.Array, found: _Outcome) -> jax.Array:
     """By the engine's rule, from the best multiple of the iterates' move. A setback doubles it."""
-    best = -plane.slope / jnp.abs(plane.curvature)
+    best = -found.plane.slope / jnp.abs(found.plane.curvature)
     new = adapted(jnp, old, jnp.where(jnp.isfinite(best), best, 1), FALSE)
-    return jnp.clip(jnp.where(is_accepted, new, 2 * old), LEAST_DAMPING, _MOST_DAMPING)
+    new = jnp.where(found.is_unclear, jnp.minimum(new, _COOLING * old), new)
+    return jnp.clip(jnp.where(found.is_accepted, new, 2 * old), LEAST_DAMPING, _MOST_DAMPING)

@@ -19,28 +19,30 @@ from jaxsan._engine import scaling
 from jaxsan._engine.metric import Metric
 from jaxsan._engine.model import Function
 from jaxsan._jax import hashing, trees
-from jaxsan._jax.batching import if_any, select, while_any
+from jaxsan._jax.batching import if_any, select, when_any, while_any
 from jaxsan._jax.control import TRACED, integer
 from jaxsan._jax.trees import Layout
 from jaxsan._stored import stored
 
-_CHUNK = 32  # The products that are taken at once. They cost as much as one or a few steps.
+_CHUNK = 30  # The products that are taken at once. They cost as much as one or a few steps.
 _ROOM = 2**20  # The most numbers in the products of a dear metric.
 _NARROWEST, _LARGEST_CHUNK = 8, 2**25  # The least products in a chunk, and else its most numbers.
 
 _LONGEST_GAP = 32  # The cheap metric takes at least one batch in so many.
 _EARLY = 16  # At first it takes one batch in a row for every so many that an epoch has.
 
-_IF_NOT_CONVEX = (
-    8  # The Hessian is then soon stale, so a dear metric waits this many times as long.
-)
+# If f is not convex, its Hessian is soon stale. A dear metric then waits this many times as long.
+_WAIT_IF_NOT_CONVEX = 8
+# Nor does a flat direction stay flat for long. So the floor under the curvature is then at least
+# that of a gradient this many times the typical entry, and steps keep from saturating the units.
+_FLOOR_IF_NOT_CONVEX = 300
 
 # Rows of H within this factor of the typical one keep their scale. Scaling them would spread the
 # eigenvalues that an L2 penalty holds together, which costs more than it gains. If a quarter
 # of the rows differ by more, there is no such cluster to keep, and the factor is the second.
 _ALIKE, _EVEN = 10, 1.3
 # A network's rows also differ as its units saturate, and scaling those up would derail it.
-_ALIKE_IF_NOT_CONVEX = 1000
+_ALIKE_IF_NOT_CONVEX = 100
 
 _Shapes = tuple[tuple[int, ...], ...]
 
@@ -88,12 +90,15 @@ class LearnedMetric(NamedTuple):
 
     @classmethod
     def identity(cls, xp: ModuleType, rank: int, layout: Layout) -> "LearnedMetric":
-        fields = (layout.size, 1), (rank * layout.size, 0), (rank, 0), ((), 1)
-        return cls(*(xp.full(shape, x, layout.dtype) for shape, x in fields))
+        p, real = layout.size, layout.dtype
+        return cls(
+            xp.ones(p, real), xp.zeros(rank * p, real), xp.zeros(rank, real), xp.ones((), real)
+        )
 
     def solve(self, v: jax.Array) -> jax.Array:
-        rank, vectors = integer(len(self.factors)), self.vectors.reshape(-1, len(v))
-        return Metric(*self._replace(vectors=vectors), rank, sqrt_diagonal=v).solve(TRACED, v)
+        vectors, rank = self.vectors.reshape(-1, len(v)), integer(len(self.factors))
+        metric = Metric(self.scales, vectors, self.factors, self.rest, rank, jnp.zeros_like(v))
+        return metric.solve(TRACED, v)
 
 
 @stored
@@ -148,16 +153,29 @@ class Hessians(NamedTuple):
         """Whether M is the whole Hessian of an epoch, and so gives Newton's step."""
         return self.has_bought & self.sizes.is_whole
 
+    @property
+    def dearest(self) -> LearnedMetric:
+        return self.cheap if self.dear is None else self.dear
+
     def solve(self, v: jax.Array) -> jax.Array:
         """M⁻¹ v."""
-        if (dear := self.dear) is None:
+        if self.dear is None:
             return self.cheap.solve(v)
-        return TRACED.when(self.has_bought, lambda: dear.solve(v), self.cheap.solve(v))
+        return when_any(self.has_bought, lambda: self.dearest.solve(v), self.cheap.solve(v))
+
+    def floor(self, params: jax.Array, grad: jax.Array, is_free: jax.Array) -> jax.Array:
+        """What is added to the Hessian's diagonal, at a point with this gradient."""
+        # A mean of square roots keeps the few entries of a raw column from setting it for all.
+        roots, count = trees.sums(
+            jnp.where(is_free, jnp.sqrt(jnp.abs(grad)), 0), is_free.astype(grad.dtype)
+        )
+        typical = jnp.where(self.is_convex, 0, roots / jnp.maximum(count, 1)) ** 2
+        return metrics.floor_at(params, jnp.abs(grad) + _FLOOR_IF_NOT_CONVEX * typical)
 
     def for_next_epoch(self, is_slow: jax.Array, has_settled: jax.Array) -> "Hessians":
         """Decides whether to buy. The whole Hessian is bought again until Newton's step settles."""
         earned = is_slow.astype(self.credit.dtype) * (_CHUNK / self.sizes.rank)
-        earned = jnp.where(self.is_convex, earned, earned / _IF_NOT_CONVEX)
+        earned = jnp.where(self.is_convex, earned, earned / _WAIT_IF_NOT_CONVEX)
         credit = jnp.where(self.is_buying, 0, self.credit + earned)
         is_buying = (credit >= 1) | (self.is_buying & self.is_exact & ~has_settled)
         return self._replace(is_buying=is_buying, credit=credit)

@@ -41,14 +41,12 @@ class Vectors(NamedTuple):
         anchor_grad, candidate_grad: ∇f_j at those two points.
         late_change, late_move: The changes in ∇f_j and in w from the candidate to the next iterate.
             Only the last steps of the epoch add them.
-        extra: By how much the given gradient exceeds that of f_j.
     """
 
     anchor_grad: jax.Array
     candidate_grad: jax.Array
     late_change: jax.Array
     late_move: jax.Array
-    extra: jax.Array
 
 
 class Visit(NamedTuple):
@@ -83,10 +81,14 @@ class EpochSums(NamedTuple):
 
     @classmethod
     def start(cls, xp: ModuleType, batches: int, layout: Layout) -> "EpochSums":
-        p, real = layout.size, layout.dtype
-        sums = (len(Numbers._fields), real), ((len(Vectors._fields), p), real)
-        fields = (p, real), (batches, bool), ((), np.int32), ((), np.int32), *sums
-        return cls(*(xp.zeros(shape, dtype) for shape, dtype in fields))
+        return cls(
+            candidate=xp.zeros(layout.size, layout.dtype),
+            visits=xp.zeros(batches, bool),
+            turn=xp.zeros((), np.int32),
+            repeats=xp.zeros((), np.int32),
+            numbers=xp.zeros(len(Numbers._fields), layout.dtype),
+            vectors=xp.zeros((len(Vectors._fields), layout.size), layout.dtype),
+        )
 
     @property
     def batches(self) -> int:

@@ -74,6 +74,11 @@ class AdaptiveSANOptState(NamedTuple):
     trusts_given: jax.Array = UNSET  # Whether `grads` holds data that `value_fn` lacks.
     watch: Watch = UNSET
 
+    @property
+    def is_first_epoch(self) -> jax.Array:
+        """Whether no epoch has ended yet, so that f is known nowhere."""
+        return self.anchor.value == np.inf
+
 
 def check_fits(batches: int, params: PyTree) -> None:
     layout = Layout.of(params)

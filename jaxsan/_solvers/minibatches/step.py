@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsan._core.status import Status, flag
-from jaxsan._engine.metric import floor_at
+from jaxsan._jax import trees
 from jaxsan._jax.batching import select, when_any
 from jaxsan._jax.trees import Layout, PyTree
 from jaxsan._solvers.minibatches import chain, curvature
@@ -67,7 +67,7 @@ def step(
 def _opened(state: AdaptiveSANOptState, layout: Layout, w: jax.Array) -> AdaptiveSANOptState:
     """With a flat anchor. The first epoch has none yet, and its candidate stands in."""
     (point, value, grad), epoch = state.anchor, state.epoch.opened(w)
-    point = jnp.where(value == jnp.inf, epoch.candidate, layout.flat(jnp, point))
+    point = jnp.where(state.is_first_epoch, epoch.candidate, layout.flat(jnp, point))
     return state._replace(anchor=Anchor(point, value, layout.flat(jnp, grad)), epoch=epoch)
 
 
@@ -85,17 +85,19 @@ def _trusts_given(state: AdaptiveSANOptState, batch: Batch) -> jax.Array:
 def _learn(
     state: AdaptiveSANOptState, batch: Batch, visit: Visit
 ) -> tuple[curvature.Hessians, jax.Array]:
-    hessians, epoch, is_first = state.curvature, state.epoch, state.anchor.value == jnp.inf
+    hessians, epoch, is_first = state.curvature, state.epoch, state.is_first_epoch
     total, count = Vectors(*epoch.vectors).anchor_grad, Numbers(*epoch.numbers).count
     mean_grad = (total + jnp.where(batch.is_usable, batch.anchor.grad, 0)) / (count + 1)
+    grad = jnp.where(is_first, mean_grad, state.anchor.grad)
+    hessians = hessians._replace(is_convex=hessians.is_convex & ~batch.is_concave)
     # Newton's step needs the Hessian where the gradient is known. The start is too far off.
     is_for_newton = hessians.is_buying & ~is_first
     return curvature.learn(
-        hessians._replace(is_convex=hessians.is_convex & ~batch.is_concave),
+        hessians,
         batch.function,
         jnp.where(is_for_newton, epoch.candidate, batch.iterate.params),
         batch.is_free,
-        floor_at(state.anchor.params, jnp.where(is_first, mean_grad, state.anchor.grad)),
+        hessians.floor(state.anchor.params, grad, batch.is_free),
         epoch.batches,
         counts=visit.is_new & batch.is_usable,
         is_last=visit.is_last,
@@ -106,11 +108,13 @@ def _with_batch(
     state: AdaptiveSANOptState, batch: Batch, visit: Visit, move: Move
 ) -> AdaptiveSANOptState:
     epoch, old, new = state.epoch, batch.anchor, batch.candidate
-    one, rise = jnp.ones_like(old.value), new.value - old.value
-    numbers = Numbers(one, old.value, old.size, new.value, rise, batch.swing)
+    # If the given gradient holds data that `value_fn` never sees, a linear term stands in for it.
+    extra = jnp.where(state.trusts_given, batch.extra, 0)
+    rise = new.value - old.value + trees.sums(extra * (new.params - old.params))[0]
+    numbers = Numbers(jnp.ones_like(rise), old.value, old.size, new.value, rise, batch.swing)
     late_change = jnp.where(epoch.is_late, move.grad - new.grad, 0)
     late_move = jnp.where(epoch.is_late, move.params - new.params, 0)
-    vectors = Vectors(old.grad, new.grad, late_change, late_move, batch.extra)
+    vectors = Vectors(old.grad + extra, new.grad + extra, late_change, late_move)
     return state._replace(
         pace=move.step_size,
         epoch=epoch.added(visit, visit.is_new & batch.is_usable, numbers, vectors),
