@@ -58,10 +58,12 @@ def line_search(
     slope_left: Array | float = LOOSE,
     rows: Rows | None = None,
     may_grow: bool = True,
+    decrease: float = _DECREASE,
 ) -> Step:
     """Searches on `rows`, or on all of them. A direction that leads uphill gets the length 0.
 
     Unless it `may_grow`, the length is at most 1, and the first that is not too long will do.
+    A trial must bring the share `decrease` of the fall that the first slope promised.
     """
     control, xp, number = model.control, model.control.xp, model.number
     first_slope = control.dot(start.grad, direction)
@@ -73,7 +75,7 @@ def line_search(
         trial = model.evaluate(start.params + s.length * direction, rows)
         slope, rise = control.dot(trial.grad, direction), trial.value - start.value
         is_finite = xp.isfinite(rise + slope)
-        falls = (rise <= _DECREASE * s.length * first_slope) & (trial.value <= s.best.value)
+        falls = (rise <= decrease * s.length * first_slope) & (trial.value <= s.best.value)
         # Near the minimum f changes by less than its rounding error, and only the slopes can tell.
         falls |= xp.abs(rise) <= rounding.value
         is_kept = is_finite & falls & (slope <= steepest)

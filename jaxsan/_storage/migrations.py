@@ -123,9 +123,9 @@ def _adaptive_optimiser(old: Fields) -> AdaptiveSANOptState:
     fresh = minibatches.start(
         np, epoch["seen"].shape[-1], _layout_of_one(members, anchor["params"])
     )
+    new = _for_each(members, fresh)
     # A run that had the whole Hessian buys it again at once, and so keeps its pace.
-    hessians = fresh.curvature._replace(is_buying=np.array(fresh.curvature.sizes.is_whole))
-    new = _for_each(members, fresh._replace(curvature=hessians))
+    new.curvature.is_buying[...] = fresh.curvature.sizes.is_whole
     if (sums := epoch.get("sums")) is None:  # Version 3 stacked them.
         sums = dict(zip(_NUMBERS.split(), np.moveaxis(epoch["numbers"], -1, 0), strict=True))
         sums |= zip(_VECTORS.split(), np.moveaxis(epoch["vectors"], -2, 0), strict=True)

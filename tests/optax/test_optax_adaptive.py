@@ -166,6 +166,23 @@ def test_a_far_start_on_the_flat_of_the_loss(seed):
     assert state.status == Status.RUNNING
 
 
+@slow
+@pytest.mark.parametrize("seed", range(4))
+def test_rare_categories_that_are_standardised(seed):
+    """The few rows of such a column are huge, and most batches have none of them."""
+    rng, n = np.random.default_rng(seed), 8192
+    X = 1.0 * (rng.random((n, 30)) < np.geomspace(0.3, 4e-4, 30))
+    X = (X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 1e-3)
+    rows = X * np.sign(X @ rng.normal(size=30) / 4 + rng.logistic(size=n))[:, None]
+
+    def weakly_penalised(w, batch):
+        return jnp.mean(jnp.logaddexp(0, -batch @ w)) + w @ w / (2 * n)
+
+    steps = plan("redealt", 24, 128, rows, seed)
+    w, _ = trainer(adaptive_san(128), weakly_penalised)(steps, jnp.zeros(30))
+    assert np.linalg.norm(gradient(w, rows, 1 / n)) < 1e-6
+
+
 def test_a_stored_state_resumes_exactly():
     indices, batches = plan("shuffled", 3)
     stored = pickle.dumps(train((indices[:17], batches[:17])))

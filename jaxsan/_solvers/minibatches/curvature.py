@@ -36,6 +36,7 @@ _WAIT_IF_NOT_CONVEX = 8
 # Nor does a flat direction stay flat for long. So the floor under the curvature is then at least
 # that of a gradient this many times the typical entry, and steps keep from saturating the units.
 _FLOOR_IF_NOT_CONVEX = 300
+_MOST_CAUTION = 100
 
 # Rows of H within this factor of the typical one keep their scale. Scaling them would spread the
 # eigenvalues that an L2 penalty holds together, which costs more than it gains. If a quarter
@@ -163,14 +164,20 @@ class Hessians(NamedTuple):
             return self.cheap.solve(v)
         return when_any(self.has_bought, lambda: self.dearest.solve(v), self.cheap.solve(v))
 
-    def floor(self, params: jax.Array, grad: jax.Array, is_free: jax.Array) -> jax.Array:
-        """What is added to the Hessian's diagonal, at a point with this gradient."""
+    def floor(
+        self, params: jax.Array, grad: jax.Array, is_free: jax.Array, caution: jax.Array
+    ) -> jax.Array:
+        """What is added to the Hessian's diagonal, at a point with this gradient.
+
+        `caution` is the factor by which setbacks have raised the damping. As in Levenberg and
+        Marquardt's method, it shortens Newton's step along a flat that ends in a wall.
+        """
+        size = jnp.abs(grad)
         # A mean of square roots keeps the few entries of a raw column from setting it for all.
-        roots, count = trees.sums(
-            jnp.where(is_free, jnp.sqrt(jnp.abs(grad)), 0), is_free.astype(grad.dtype)
-        )
-        typical = jnp.where(self.is_convex, 0, roots / jnp.maximum(count, 1)) ** 2
-        return metrics.floor_at(params, jnp.abs(grad) + _FLOOR_IF_NOT_CONVEX * typical)
+        roots, count = trees.sums(jnp.where(is_free, jnp.sqrt(size), 0), is_free.astype(size.dtype))
+        shared = size + _FLOOR_IF_NOT_CONVEX * (roots / jnp.maximum(count, 1)) ** 2
+        own = jnp.clip(caution, 1, _MOST_CAUTION) ** 2 * size
+        return metrics.floor_at(params, jnp.where(self.is_convex, own, shared))
 
     def for_next_epoch(self, is_slow: jax.Array, has_settled: jax.Array) -> "Hessians":
         """Decides whether to buy. The whole Hessian is bought again until Newton's step settles."""

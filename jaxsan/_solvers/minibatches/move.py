@@ -21,6 +21,10 @@ _MEMORY = 8  # Steps, of the running mean of the curvature.
 _OUTLIER = 10  # A batch's curvature counts in that mean as at most so many times the mean.
 _FLATTEST = 1e-6  # On a flat the mean keeps falling, and this bounds the steps.
 
+# The share of its promised fall that a step must bring. With Armijo's usual share, one row of a
+# rare category could drive its coefficient far out onto a flat.
+_DECREASE = 0.25
+
 
 class Move(NamedTuple):
     """Where the step leads, ∇f_j there, and the next step size."""
@@ -43,7 +47,9 @@ def propose(batch: Batch, w: jax.Array, solve: LinearMap, step_size: StepSize) -
     rounding = rounding_at(function, start, sqrt_diagonal=jnp.zeros_like(w))
     rho = step_size.damping * step_size.curvature
     trial = 1 / (rho + step_size.curvature)
-    found = line_search(function, start, trial * direction, rounding, may_grow=False)
+    found = line_search(
+        function, start, trial * direction, rounding, may_grow=False, decrease=_DECREASE
+    )
     reach, change = trial * found.length, found.point.grad - start.grad
     gain, bend = trees.sums(direction * residual, direction * change)
 

@@ -80,6 +80,11 @@ class AdaptiveSANOptState(NamedTuple):
         return self.anchor.value == np.inf
 
 
+def first_damping(batches: int) -> float:
+    """The noise of an epoch's steps adds up like a random walk, so more steps must be shorter."""
+    return max(LEAST_DAMPING, math.sqrt(batches) / 2)
+
+
 def check_fits(batches: int, params: PyTree) -> None:
     layout = Layout.of(params)
     p, rows = layout.size, _WORKING_COPIES * Sizes.of(layout.size).rank + _VECTORS
@@ -100,8 +105,6 @@ def start(xp: ModuleType, batches: int, layout: Layout) -> AdaptiveSANOptState:
         return xp.full(shape, value, dtype)
 
     params, grad = (layout.tree(full(0, (layout.size,))) for _ in range(2))
-    # The noise of an epoch's steps adds up like a random walk, so more steps must be shorter.
-    damping = max(LEAST_DAMPING, math.sqrt(batches) / 2)
     return AdaptiveSANOptState(
         grad_norm=full(np.inf),
         anchor=Anchor(params, full(np.inf), grad),
@@ -111,7 +114,7 @@ def start(xp: ModuleType, batches: int, layout: Layout) -> AdaptiveSANOptState:
         falls=full(0, dtype=np.int32),
         trusts_given=full(False, dtype=bool),
         largest_grad=full(0),
-        pace=StepSize(full(damping), curvature=full(1)),
+        pace=StepSize(full(first_damping(batches)), curvature=full(1)),
         epoch=EpochSums.start(xp, batches, layout),
         curvature=Hessians.start(xp, layout),
         watch=Watch.start(xp, layout),

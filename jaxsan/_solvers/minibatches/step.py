@@ -13,7 +13,7 @@ from jaxsan._solvers.minibatches.batch import Batch, Loss, evaluate
 from jaxsan._solvers.minibatches.closing import close
 from jaxsan._solvers.minibatches.epoch import Numbers, Vectors, Visit
 from jaxsan._solvers.minibatches.move import Move, propose
-from jaxsan._solvers.minibatches.state import AdaptiveSANOptState, Anchor
+from jaxsan._solvers.minibatches.state import AdaptiveSANOptState, Anchor, first_damping
 
 _ENDLESS = 12  # f seems to have no lower bound after so many falls with no positive curvature.
 
@@ -90,6 +90,7 @@ def _learn(
     mean_grad = (total + jnp.where(batch.is_usable, batch.anchor.grad, 0)) / (count + 1)
     grad = jnp.where(is_first, mean_grad, state.anchor.grad)
     hessians = hessians._replace(is_convex=hessians.is_convex & ~batch.is_concave)
+    caution = state.pace.damping / first_damping(epoch.batches)
     # Newton's step needs the Hessian where the gradient is known. The start is too far off.
     is_for_newton = hessians.is_buying & ~is_first
     return curvature.learn(
@@ -97,7 +98,7 @@ def _learn(
         batch.function,
         jnp.where(is_for_newton, epoch.candidate, batch.iterate.params),
         batch.is_free,
-        hessians.floor(state.anchor.params, grad, batch.is_free),
+        hessians.floor(state.anchor.params, grad, batch.is_free, caution),
         epoch.batches,
         counts=visit.is_new & batch.is_usable,
         is_last=visit.is_last,
