@@ -11,6 +11,8 @@ from helpers import import_nnx
 
 import jaxsan
 from jaxsan import Status
+from jaxsan._jax.trees import Layout
+from jaxsan._solvers.minibatches.chain import Watch
 from jaxsan.optax import adaptive_san, san
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
@@ -151,6 +153,15 @@ def test_a_gradient_that_is_biased_is_reported_and_ignored(before):
     params, status = train(optax.chain(before, adaptive_san(BATCHES)), plain)
     np.testing.assert_allclose(params["w"], best_weights(True), rtol=1e-4)
     assert status == Status.WRONG_GRADIENT
+
+
+def test_the_rounding_of_a_gradient_that_has_blown_up_is_no_weight_decay():
+    w = jnp.linspace(1, 2, 50)
+    own, watch = 1e50 * w, Watch.start(jnp, Layout.of(w))
+    found = watch.compare_gradients(
+        own * (1 + 1e-14), own, w, jnp.zeros(()), 2.2e-16, may_freeze=True
+    )
+    assert found.agree and not found.decay.any()
 
 
 def test_clipping_is_reported_beside_a_weight_decay():

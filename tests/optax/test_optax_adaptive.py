@@ -183,6 +183,25 @@ def test_rare_categories_that_are_standardised(seed):
     assert np.linalg.norm(gradient(w, rows, 1 / n)) < 1e-6
 
 
+@slow
+@pytest.mark.parametrize("seed", range(4))
+def test_heavy_tails_that_overflow_an_exponential_loss_are_no_fault(seed):
+    """The rows are sorted by their counts, so each batch misjudges the others."""
+    rng, n, d = np.random.default_rng(seed), 4096, 150
+    X = rng.standard_t(1.5, (n, d))
+    X = np.c_[np.ones(n), ((X - X.mean(axis=0)) / X.std(axis=0))[:, 1:]]
+    y = rng.poisson(np.exp(np.clip(X @ rng.normal(size=d) / d**0.5, -9, 4) + 3))
+    steps = plan("fixed", 60, 16, np.c_[y, X][np.argsort(y, kind="stable")])
+    w, state = trainer(adaptive_san(16), counts_loss)(steps, jnp.zeros(d))
+    assert np.linalg.norm((np.exp(X @ w) - y) @ X + w) / n < 1e-6
+    assert state.status == Status.RUNNING
+
+
+def counts_loss(w, batch):
+    t = batch[:, 1:] @ w
+    return jnp.mean(jnp.exp(t) - batch[:, 0] * t) + w @ w / 8192
+
+
 def test_a_stored_state_resumes_exactly():
     indices, batches = plan("shuffled", 3)
     stored = pickle.dumps(train((indices[:17], batches[:17])))

@@ -115,8 +115,10 @@ class Watch(NamedTuple):
             strength = along / jnp.where(length > 0, length, 1)
             fitted = strength * along
             is_decay = (along > 0) & (fitted * w.size > _SIGNIFICANT**2 * (total - fitted))
-            if w.size < _FEW:  # Some λ fits almost any difference, so it must also be steady.
-                is_decay &= jnp.abs(strength - last) <= _MISMATCH * strength
+            # Some λ fits almost any difference in a few entries, and the rounding of a gradient
+            # that has blown up may point along w. Such a λ must also be steady.
+            is_clear = (fitted > eps * square) & (w.size >= _FEW)
+            is_decay &= is_clear | (jnp.abs(strength - last) <= _MISMATCH * strength)
             left = total - jnp.where(is_decay, fitted, 0) - _MISMATCH**2 * (square + total)
             excess, squares = excess + jnp.where(is_zeroed, 0, left), squares + square
             is_frozen.append(jnp.full(w.size, is_zeroed))

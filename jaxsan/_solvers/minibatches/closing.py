@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxsan._engine.damping import adapted
 from jaxsan._engine.plan import averaged_steps
 from jaxsan._jax import trees
-from jaxsan._jax.batching import select, when_any
+from jaxsan._jax.batching import select, when_any, while_any
 from jaxsan._jax.control import FALSE
 from jaxsan._solvers.minibatches.batch import Batch
 from jaxsan._solvers.minibatches.curvature import Hessians
@@ -17,12 +17,14 @@ from jaxsan._solvers.minibatches.state import LEAST_DAMPING, AdaptiveSANOptState
 
 _SETTLED = 1e-4  # The fall of the decrement in one epoch after which the Hessian hardly changes.
 _LEAST_SHARE = 1 / 16  # Of a move that failed.
+_SHORTEST = 1e-4  # The share of a wild move below which it is dropped.
 _LONGEST = 3.0  # The most that the next candidate extends the iterates' mean move by.
 _MOMENTUM = 0.5  # The share of the last move that is repeated, if noise hides the best share.
 _NEAR = 0.01  # Iterates that gain less than this share of f have not left its quadratic model.
 _PARABOLA = 1e-4  # The most that the cubic term of a parabola may be, beside its quadratic one.
 _STRAIGHT = 0.999  # A slope that keeps this share of its size has met no positive curvature.
 _MOST_DAMPING = 1e12
+_BLOW_UP = 8  # If f has risen by so many times its size, the damping rises by that factor too.
 
 # If f is random, a change within this multiple of its noise says nothing of the step. To take it
 # for a setback would end the progress far too soon, so the damping grows by only the second number.
@@ -77,20 +79,14 @@ def close(batch: Batch, state: AdaptiveSANOptState) -> tuple[jax.Array, Adaptive
     found = _outcome(state, eps)
     old, new, plane = found.old, found.new, found.plane
     onward = _onward(batch, state, found)
-    anchor, params, cautious = select(
-        found.is_accepted,
-        (new, new.params + onward, new.params + plane.move),
-        (old, old.params + _share_to_keep(plane, found.rise) * plane.last, old.params),
-    )
-    # A candidate costs an epoch to judge, so the batch in hand makes sure that it is not wild.
-    ceiling = jnp.minimum(batch.anchor.value, batch.iterate.value) + batch.allowance
-    is_tame = batch.function.evaluate_smooth(params, None).value <= ceiling
+    back = _share_to_keep(plane, found.rise) * plane.last
+    anchor, move = select(found.is_accepted, (new, onward), (old, back))
 
     grad_norm = trees.norm(jnp.where(batch.is_free, anchor.grad, 0))
     has_all_batches = Numbers(*epoch.numbers).count >= epoch.batches * (1 - 1e-7)
-    has_fallen = found.rise < -(eps**0.5) * found.size
-    is_endless = has_fallen & (plane.after <= _STRAIGHT * plane.before)
-    return jnp.where(is_tame, params, cautious), state._replace(
+    # A short step is straight on any f, so the fall must be a large one.
+    is_endless = (found.rise < -_NEAR * found.size) & (plane.after <= _STRAIGHT * plane.before)
+    return _tamed(batch, anchor.params, move), state._replace(
         grad_norm=jnp.where(has_all_batches, grad_norm, jnp.inf),
         anchor=anchor,
         noise=found.noise,
@@ -140,6 +136,22 @@ def _onward(batch: Batch, state: AdaptiveSANOptState, found: _Outcome) -> jax.Ar
     return when_any(hessians.is_exact & _is_near(found), newton, move)
 
 
+def _tamed(batch: Batch, start: jax.Array, move: jax.Array) -> jax.Array:
+    """The end of the move, which is halved for as long as the batch in hand finds that wild.
+
+    This guards the next candidate, which costs a whole epoch to judge.
+    """
+    ceiling = jnp.minimum(batch.anchor.value, batch.iterate.value) + batch.allowance
+
+    def attempt(s: tuple[jax.Array, jax.Array], goes_on: jax.Array) -> tuple[jax.Array, jax.Array]:
+        share = s[0] / 2
+        is_tame = batch.function.evaluate_smooth(start + share * move, None).value <= ceiling
+        return select(goes_on, (share, ~is_tame & (share > _SHORTEST)), s)
+
+    share, _ = while_any(lambda s: s[1], attempt, (batch.function.number(2), jnp.ones((), bool)))
+    return jnp.where(share > _SHORTEST, start + share * move, start)
+
+
 def _next_hessians(
     state: AdaptiveSANOptState, found: _Outcome, onward: jax.Array, grad_norm: jax.Array, eps: float
 ) -> Hessians:
@@ -186,8 +198,9 @@ def _share_to_keep(plane: _Plane, rise: jax.Array) -> jax.Array:
 
 
 def _damping(old: jax.Array, found: _Outcome) -> jax.Array:
-    """By the engine's rule, from the best multiple of the iterates' move. A setback doubles it."""
+    """By the engine's rule, from the best multiple of the iterates' move. A setback raises it."""
     best = -found.plane.slope / jnp.abs(found.plane.curvature)
     new = adapted(jnp, old, jnp.where(jnp.isfinite(best), best, 1), FALSE)
     new = jnp.where(found.is_unclear, jnp.minimum(new, _COOLING * old), new)
-    return jnp.clip(jnp.where(found.is_accepted, new, 2 * old), LEAST_DAMPING, _MOST_DAMPING)
+    after_setback = old * jnp.where(found.rise > _BLOW_UP * found.size, _BLOW_UP, 2)
+    return jnp.clip(jnp.where(found.is_accepted, new, after_setback), LEAST_DAMPING, _MOST_DAMPING)

@@ -36,7 +36,8 @@ _WAIT_IF_NOT_CONVEX = 8
 # Nor does a flat direction stay flat for long. So the floor under the curvature is then at least
 # that of a gradient this many times the typical entry, and steps keep from saturating the units.
 _FLOOR_IF_NOT_CONVEX = 300
-_MOST_CAUTION = 100
+
+_MOST_CAUTION = 10  # With it, a step along a flat may still double a parameter.
 
 # Rows of H within this factor of the typical one keep their scale. Scaling them would spread the
 # eigenvalues that an L2 penalty holds together, which costs more than it gains. If a quarter

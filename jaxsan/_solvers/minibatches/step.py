@@ -91,8 +91,9 @@ def _learn(
     grad = jnp.where(is_first, mean_grad, state.anchor.grad)
     hessians = hessians._replace(is_convex=hessians.is_convex & ~batch.is_concave)
     caution = state.pace.damping / first_damping(epoch.batches)
-    # Newton's step needs the Hessian where the gradient is known. The start is too far off.
-    is_for_newton = hessians.is_buying & ~is_first
+    # Newton's step needs the Hessian where the gradient is known, unless that is too far off.
+    is_tame = batch.candidate.value <= batch.anchor.value + batch.allowance
+    is_for_newton = hessians.is_buying & is_tame & ~is_first
     return curvature.learn(
         hessians,
         batch.function,
