@@ -23,6 +23,7 @@ _MOMENTUM = 0.5  # The share of the last move that is repeated, if noise hides t
 _NEAR = 0.01  # Iterates that gain less than this share of f have not left its quadratic model.
 _PARABOLA = 1e-4  # The most that the cubic term of a parabola may be, beside its quadratic one.
 _STRAIGHT = 0.999  # A slope that keeps this share of its size has met no positive curvature.
+_LARGE_FALL = 0.01  # Of the size of f.
 _MOST_DAMPING = 1e12
 _BLOW_UP = 8  # If f has risen by so many times its size, the damping rises by that factor too.
 
@@ -84,8 +85,9 @@ def close(batch: Batch, state: AdaptiveSANOptState) -> tuple[jax.Array, Adaptive
 
     grad_norm = trees.norm(jnp.where(batch.is_free, anchor.grad, 0))
     has_all_batches = Numbers(*epoch.numbers).count >= epoch.batches * (1 - 1e-7)
+    is_straight = plane.after <= _STRAIGHT * plane.before
     # A short step is straight on any f, so the fall must be a large one.
-    is_endless = (found.rise < -_NEAR * found.size) & (plane.after <= _STRAIGHT * plane.before)
+    is_endless = (found.rise < -_LARGE_FALL * found.size) & is_straight
     return _tamed(batch, anchor.params, move), state._replace(
         grad_norm=jnp.where(has_all_batches, grad_norm, jnp.inf),
         anchor=anchor,
@@ -141,11 +143,14 @@ def _tamed(batch: Batch, start: jax.Array, move: jax.Array) -> jax.Array:
 
     This guards the next candidate, which costs a whole epoch to judge.
     """
+    # A batch may rise by as much as its own slope differs from that of f.
+    (drift,) = trees.sums(batch.alpha * move)
     ceiling = jnp.minimum(batch.anchor.value, batch.iterate.value) + batch.allowance
 
     def attempt(s: tuple[jax.Array, jax.Array], goes_on: jax.Array) -> tuple[jax.Array, jax.Array]:
         share = s[0] / 2
-        is_tame = batch.function.evaluate_smooth(start + share * move, None).value <= ceiling
+        value = batch.function.evaluate_smooth(start + share * move, None).value
+        is_tame = value <= ceiling + share * jnp.maximum(drift, 0)
         return select(goes_on, (share, ~is_tame & (share > _SHORTEST)), s)
 
     share, _ = while_any(lambda s: s[1], attempt, (batch.function.number(2), jnp.ones((), bool)))
