@@ -6,6 +6,7 @@ import pickle
 import chex
 import numpy as np
 import pytest
+import threadpoolctl
 from helpers import D, as_tree, failed_solve, key, make_data, tree_problem
 
 import jaxsan
@@ -16,6 +17,13 @@ pytestmark = pytest.mark.slow
 # A shape of its own: code that `quick_compilation` left in the cache would round differently.
 X, Y = make_data(n=25)
 NETWORK = network_models.surface(0, 12)
+
+
+@pytest.fixture(autouse=True)
+def one_blas_thread():
+    """Or else BLAS would use more, and round differently, while a thread of orbax's lingers."""
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        yield
 
 
 def through_pickle(state, template, folder):
