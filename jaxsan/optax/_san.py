@@ -123,8 +123,8 @@ def san(
             step, new = _step(fun, updates, own, state, point, index, step_size, linear_solver)
             eps, grads = float(trees.precision(params).eps), _call.cast_like(updates, point)
             seen = jax.lax.stop_gradient((grads, own[1], point, step))
-            # The table stays out of the compiled call, which would copy it.
-            new = _watched(new._replace(table=UNSET), *seen, eps)._replace(table=new.table)
+            status, largest, watch = _watched(new.status, new.largest_grad, new.watch, *seen, eps)
+            new = new._replace(status=status, largest_grad=largest, watch=watch)
         _call.warn_of_change(state.status, new.status)
         return _call.cast_like(step, params), new
 
@@ -194,21 +194,25 @@ def _step(
     )
 
 
-@functools.partial(programs.jit, static_argnums=5)
+@functools.partial(programs.jit, static_argnames="eps")
 def _watched(
-    state: SANOptState, given: PyTree, own: PyTree, params: PyTree, step: PyTree, eps: float
-) -> SANOptState:
+    status: jax.Array,
+    largest_grad: jax.Array,
+    watch: Watch,
+    given: PyTree,
+    own: PyTree,
+    params: PyTree,
+    step: PyTree,
+    eps: float,
+) -> tuple[jax.Array, jax.Array, Watch]:
     """Every α_j must follow its own gradient and the whole step, so no leaf can be frozen."""
-    layout, watch = Layout.of(params), state.watch
+    layout = Layout.of(params)
     w, update = layout.flat(jnp, params), layout.flat(jnp, step)
-    gradients = watch.compare_gradients(
-        given, own, params, state.largest_grad, eps, may_freeze=False
-    )
+    gradients = watch.compare_gradients(given, own, params, largest_grad, eps, may_freeze=False)
     updates = watch.compare_updates(w, eps)
     updates = updates._replace(is_lost=updates.is_lost | updates.is_held.any())
     watch = watch.following(w, update, gradients, updates, ~gradients.agree)
-    status = watch.flagged(state.status)
-    return state._replace(status=status, largest_grad=gradients.largest_grad, watch=watch)
+    return watch.flagged(status), gradients.largest_grad, watch
 
 
 @jax.debug_nans(False)  # The probes may leave the domain of f_j. A NaN there raises no alarm.

@@ -138,6 +138,11 @@ def _onward(batch: Batch, state: AdaptiveSANOptState, found: _Outcome) -> jax.Ar
     return when_any(hessians.is_exact & _is_near(found), newton, move)
 
 
+class _Trial(NamedTuple):
+    share: jax.Array
+    goes_on: jax.Array
+
+
 def _tamed(batch: Batch, start: jax.Array, move: jax.Array) -> jax.Array:
     """The end of the move, which is halved for as long as the batch in hand finds that wild.
 
@@ -147,13 +152,14 @@ def _tamed(batch: Batch, start: jax.Array, move: jax.Array) -> jax.Array:
     (drift,) = trees.sums(batch.alpha * move)
     ceiling = jnp.minimum(batch.anchor.value, batch.iterate.value) + batch.allowance
 
-    def attempt(s: tuple[jax.Array, jax.Array], goes_on: jax.Array) -> tuple[jax.Array, jax.Array]:
-        share = s[0] / 2
+    def attempt(last: _Trial, goes_on: jax.Array) -> _Trial:
+        share = last.share / 2
         value = batch.function.evaluate_smooth(start + share * move, None).value
         is_tame = value <= ceiling + share * jnp.maximum(drift, 0)
-        return select(goes_on, (share, ~is_tame & (share > _SHORTEST)), s)
+        return select(goes_on, _Trial(share, ~is_tame & (share > _SHORTEST)), last)
 
-    share, _ = while_any(lambda s: s[1], attempt, (batch.function.number(2), jnp.ones((), bool)))
+    before_first = _Trial(batch.function.number(2), jnp.ones((), bool))
+    share = while_any(lambda trial: trial.goes_on, attempt, before_first).share
     return jnp.where(share > _SHORTEST, start + share * move, start)
 
 
